@@ -1,0 +1,66 @@
+//! Bounds that turn runaway input into a quick refusal. docs/input.md lists them.
+
+use super::error::refusal;
+use anyhow::Result;
+use std::sync::OnceLock;
+
+pub const FORMULA_BYTES: usize = 100_000;
+pub const NESTING: usize = 200;
+pub const OPERATIONS_IN_A_VARIABLE: usize = 1_000;
+pub const TERMS: usize = 10_000;
+pub const COEFFICIENTS: usize = 1_000_000;
+pub const BASIS_COLUMNS: usize = 1_000;
+pub const CATEGORIES: usize = 200;
+pub const LINE_BYTES: usize = 16 << 20;
+
+static DATA_BUDGET: OnceLock<usize> = OnceLock::new();
+
+pub fn set_data_budget(bytes: usize) {
+    DATA_BUDGET.get_or_init(|| bytes);
+}
+
+/// The bytes that rows may take before they go to disk.
+pub fn data_budget() -> usize {
+    *DATA_BUDGET.get_or_init(|| machine_memory() / 2)
+}
+
+/// The least of the machine's memory, its container's, and the room left in the address space.
+fn machine_memory() -> usize {
+    static BYTES: OnceLock<usize> = OnceLock::new();
+    *BYTES.get_or_init(|| {
+        let system = sysinfo::System::new().ok().map(|mut system| {
+            system.refresh_memory();
+            system
+        });
+        let container = system.as_ref().and_then(sysinfo::System::cgroup_limits).map(|limits| limits.total_memory);
+        let known = [system.map(|system| system.total_memory()), container, address_room()];
+        known.into_iter().flatten().filter(|&bytes| bytes > 0).min().unwrap_or(4 << 30) as usize
+    })
+}
+
+/// What `ulimit -v` leaves, where /proc tells.
+fn address_room() -> Option<u64> {
+    let figure = |file: &str, label: &str| -> Option<u64> {
+        let text = std::fs::read_to_string(file).ok()?;
+        text.lines().find_map(|line| line.strip_prefix(label))?.split_whitespace().next()?.parse().ok()
+    };
+    let limit = figure("/proc/self/limits", "Max address space")?;
+    let taken = figure("/proc/self/status", "VmSize:").unwrap_or(0) * 1024;
+    Some(limit.saturating_sub(taken).max(limit / 8))
+}
+
+/// Refuses work whose matrices, of `numbers` doubles in all, would not fit in memory.
+pub fn reserve(numbers: f64, what: &str) -> Result<()> {
+    let bytes = numbers * 8.0;
+    if bytes < 32e6 || bytes <= 0.8 * machine_memory() as f64 {
+        return Ok(());
+    }
+    Err(refusal(
+        format!(
+            "{what} would need {:.1} GB of memory, over the limit of {:.1} GB here",
+            bytes / 1e9,
+            0.8 * machine_memory() as f64 / 1e9
+        ),
+        "use fewer terms, or merge the levels of the largest factors",
+    ))
+}

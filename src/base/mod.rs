@@ -1,0 +1,11 @@
+//! What every layer shares: messages, limits, number text, ordered parallelism and chunk storage.
+
+pub mod error;
+pub mod limits;
+pub mod number;
+pub mod parallel;
+pub mod progress;
+pub mod simd;
+pub mod store;
+pub mod text;
+pub mod warning;

@@ -1,0 +1,32 @@
+use super::flags::{LevelFlag, Shared};
+use super::job::Job;
+use crate::report::estimates;
+use anyhow::Result;
+
+#[derive(clap::Args)]
+#[command(before_long_help = "Examples:
+  glmfit effects -f binomial \"low ~ lwt + factor(race)*smoke\" data/birthwt.csv
+  glmfit effects -f binomial \"Kyphosis ~ poly(Age, 2) + Start\" data/kyphosis.csv --first-difference")]
+pub struct Flags {
+    /// From the first quartile to the third, with the rest at their means
+    #[arg(long)]
+    first_difference: bool,
+    #[command(flatten)]
+    limits: LevelFlag,
+    #[command(flatten)]
+    pub shared: Shared,
+}
+
+impl Flags {
+    pub fn run(&self, job: &mut Job) -> Result<()> {
+        let analysis = job.analysis()?;
+        let effects = analysis.effects(self.first_difference, self.limits.level)?;
+        job.emit(estimates::effects(
+            &job.subject(analysis.study),
+            &analysis,
+            &effects,
+            self.limits.level,
+            self.first_difference,
+        ))
+    }
+}

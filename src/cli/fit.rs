@@ -1,0 +1,44 @@
+use super::flags::{Shared, ViewFlags};
+use super::job::Job;
+use crate::base::error::refusal;
+use crate::infer::SavedModel;
+use crate::report::summary;
+use anyhow::Result;
+use std::path::PathBuf;
+
+#[derive(clap::Args)]
+#[command(before_long_help = "Examples:
+  glmfit fit -f poisson \"dead ~ age + smoke + offset(log(pop))\" data/doctors.csv --exponentiate
+  glmfit fit -f binomial \"Kyphosis ~ Age + Start\" data/kyphosis.csv --save spine.json
+  glmfit fit -f binomial \"cbind(incidence, size - incidence) ~ (1 | herd)\" data/cbpp.csv --ranef")]
+pub struct Flags {
+    #[command(flatten)]
+    view: ViewFlags,
+    /// Save the model for `predict --model`
+    #[arg(long, value_name = "FILE")]
+    save: Option<PathBuf>,
+    /// Print the conditional modes of the random effects instead
+    #[arg(long)]
+    ranef: bool,
+    #[command(flatten)]
+    pub shared: Shared,
+}
+
+impl Flags {
+    pub fn run(&self, job: &mut Job) -> Result<()> {
+        job.check_targets(self.save.as_ref(), &[])?;
+        let (analysis, view) = (job.analysis()?, self.view.view());
+        let subject = job.subject(analysis.study);
+        let report = match (self.ranef, &analysis.fit.random) {
+            (false, _) => summary::report(&subject, &analysis, &analysis.summary(view.level)?, view),
+            (true, Some(random)) => summary::modes(&subject, &analysis, random),
+            (true, None) => {
+                return Err(refusal("--ranef needs a model with random effects", "add one, as in y ~ x + (1 | group)"));
+            }
+        };
+        if let Some(path) = &self.save {
+            job.save(&SavedModel::of(&subject.formula, &analysis), path)?;
+        }
+        job.emit(report)
+    }
+}

@@ -1,0 +1,304 @@
+//! The flags that every modelling command has.
+
+use super::values::{self, List, Numbers};
+use crate::design::{Contrast, FactorOptions};
+use crate::family::FamilyOptions;
+use crate::infer::Robust;
+use crate::infer::anova::Test;
+use crate::input::{self, DateOrder, Mark};
+use crate::report::Format;
+use crate::report::estimates::View;
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+use clap::{Args, value_parser};
+use std::path::PathBuf;
+
+/// A parser of one of some words, in any letter case if the flag ignores it.
+pub fn choice<T: Copy + Send + Sync + 'static>(
+    choices: &'static [(&'static str, T)],
+) -> impl TypedValueParser<Value = T> {
+    let chosen = |word: String| {
+        choices.iter().find(|(name, _)| name.eq_ignore_ascii_case(&word)).map_or(choices[0].1, |(_, value)| *value)
+    };
+    PossibleValuesParser::new(choices.iter().map(|(name, _)| name)).map(chosen)
+}
+
+const FORMATS: [(&str, Format); 5] = [
+    ("table", Format::Table),
+    ("csv", Format::Csv),
+    ("tsv", Format::Tsv),
+    ("json", Format::Json),
+    ("markdown", Format::Markdown),
+];
+const COVARIANCES: [(&str, Robust); 5] =
+    [("model", Robust::Model), ("hc0", Robust::Hc0), ("hc1", Robust::Hc1), ("hc2", Robust::Hc2), ("hc3", Robust::Hc3)];
+const TESTS: [(&str, Test); 5] =
+    [("chisq", Test::Chisq), ("lrt", Test::Chisq), ("f", Test::F), ("rao", Test::Rao), ("wald", Test::Wald)];
+
+#[derive(Args)]
+pub struct Shared {
+    /// A formula, then files or globs; none, or -, is standard input
+    #[arg(value_name = "FORMULA> <DATA", value_hint = clap::ValueHint::FilePath)]
+    pub words: Vec<PathBuf>,
+    #[command(flatten)]
+    pub model: ModelFlags,
+    #[command(flatten)]
+    pub fitting: FittingFlags,
+    #[command(flatten)]
+    pub input: InputFlags,
+    #[command(flatten)]
+    pub output: OutputFlags,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Model")]
+pub struct ModelFlags {
+    /// The family, as NAME or NAME(LINK) [default: gaussian]
+    ///
+    /// gaussian, binomial, poisson, gamma, inverse.gaussian, quasibinomial, quasipoisson, quasi, negbin, tweedie,
+    /// betabinomial, zip, zinb, hurdle-poisson, hurdle-negbin, multinomial, ordinal, adjacent or clogit
+    #[arg(short, long, value_name = "NAME")]
+    pub family: Option<String>,
+    /// identity, log, logit, probit, cloglog, loglog, cauchit, sqrt, inverse, 1/mu^2 or power(k)
+    #[arg(short, long, hide_short_help = true)]
+    pub link: Option<String>,
+    /// Prior weights: a column or an expression
+    #[arg(short, long, value_name = "EXPR", allow_hyphen_values = true)]
+    pub weights: Option<String>,
+    /// Added to the linear predictor: a column or an expression
+    #[arg(long, value_name = "EXPR", allow_hyphen_values = true, hide_short_help = true)]
+    pub offset: Option<String>,
+    /// Use only the rows where this is true
+    #[arg(long, value_name = "EXPR", allow_hyphen_values = true, hide_short_help = true)]
+    pub subset: Option<String>,
+    /// These columns are factors, even if they hold numbers
+    #[arg(long, value_name = "A,B", value_parser = values::list, hide_short_help = true)]
+    pub factor: Vec<List>,
+    /// A factor's baseline (repeatable)
+    #[arg(long = "ref", value_name = "A=LEVEL", value_parser = values::reference, hide_short_help = true)]
+    pub reference: Vec<(String, String)>,
+    /// A factor's whole order (repeatable)
+    #[arg(long, value_name = "A=L1,L2", value_parser = values::levels, hide_short_help = true)]
+    pub levels: Vec<(String, Vec<String>)>,
+    /// treatment, sum, helmert or poly, for one factor or for all unordered ones (repeatable)
+    #[arg(long, value_name = "[A=]KIND", value_parser = values::contrast, hide_short_help = true)]
+    pub contrasts: Vec<(Option<String>, Contrast)>,
+    /// For quasi: constant, mu, mu^2, mu^3 or mu(1-mu)
+    #[arg(long, hide_short_help = true)]
+    pub variance: Option<String>,
+    /// For negbin: a known theta
+    #[arg(long, value_name = "X", value_parser = values::positive, hide_short_help = true)]
+    pub theta: Option<f64>,
+    /// For tweedie: the power of the mean in the variance
+    #[arg(long, value_name = "P", value_parser = values::not_negative, hide_short_help = true)]
+    pub power: Option<f64>,
+    /// For ordinal and adjacent: the terms whose slopes vary by threshold
+    #[arg(long, value_name = "FORMULA", hide_short_help = true)]
+    pub nominal: Option<String>,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Fitting")]
+pub struct FittingFlags {
+    /// The covariance of the coefficients
+    #[arg(long, value_name = "KIND", value_parser = choice(&COVARIANCES), ignore_case = true, default_value = "model", hide_short_help = true)]
+    pub vcov: Robust,
+    /// Standard errors that allow for dependence within these groups
+    #[arg(long, value_name = "COL", hide_short_help = true)]
+    pub cluster: Option<String>,
+    /// A known dispersion
+    #[arg(long, value_name = "X", value_parser = values::positive, hide_short_help = true)]
+    pub dispersion: Option<f64>,
+    /// Mean bias reduction, which gives finite estimates under separation
+    #[arg(long, hide_short_help = true)]
+    pub firth: bool,
+    /// Points of adaptive Gauss-Hermite quadrature, for one scalar random effect
+    #[arg(long, value_name = "N", value_parser = value_parser!(u8).range(1..=100), hide_short_help = true)]
+    pub quadrature: Option<u8>,
+    /// Fit a Gaussian mixed model by REML
+    #[arg(long, hide_short_help = true)]
+    pub reml: bool,
+    /// R's epsilon: the relative change in deviance at which to stop
+    #[arg(long, value_name = "X", value_parser = values::positive, default_value = "1e-8", hide_short_help = true)]
+    pub tol: f64,
+    /// The most iterations
+    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..), default_value_t = 200, hide_short_help = true)]
+    pub max_iter: u32,
+    /// Starting coefficients
+    #[arg(long, value_name = "B0,B1", value_parser = values::numbers, allow_hyphen_values = true, hide_short_help = true)]
+    pub start: Option<Numbers>,
+    /// Print each iteration's deviance on standard error
+    #[arg(long, hide_short_help = true)]
+    pub trace: bool,
+    /// Threads to use [default: all cores]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u16).range(1..=1024), hide_short_help = true)]
+    pub threads: Option<u16>,
+    /// Beyond this, rows go to a temporary file, as in 512M or 4G [default: half of the machine's]
+    #[arg(long, value_name = "SIZE", value_parser = values::size, hide_short_help = true)]
+    pub memory: Option<usize>,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Input (detected unless given)")]
+pub struct InputFlags {
+    /// The field separator: a character, tab or space
+    #[arg(long, value_name = "CHAR", value_parser = values::separator, hide_short_help = true)]
+    sep: Option<u8>,
+    /// The decimal mark: . or ,
+    #[arg(long, value_name = "MARK", value_parser = values::decimal, hide_short_help = true)]
+    decimal: Option<Mark>,
+    /// The text encoding, such as windows-1250
+    #[arg(long, value_name = "NAME", value_parser = values::encoding, hide_short_help = true)]
+    encoding: Option<&'static encoding_rs::Encoding>,
+    /// What marks a missing value, in place of NA, N/A, n/a, #N/A, NaN, NULL, null and .
+    #[arg(long, value_name = "A,B", value_parser = values::list, allow_hyphen_values = true, hide_short_help = true)]
+    na: Vec<List>,
+    /// Lines to pass over at the top
+    #[arg(long, value_name = "N", hide_short_help = true)]
+    skip: Option<u32>,
+    /// A workbook's sheet, by name or number
+    #[arg(long, hide_short_help = true)]
+    sheet: Option<String>,
+    /// How to read a date such as 01/02/2024: dmy or mdy
+    #[arg(long, value_name = "ORDER", value_parser = values::date_order, hide_short_help = true)]
+    date_order: Option<DateOrder>,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Output")]
+pub struct OutputFlags {
+    /// table, csv, tsv, json or markdown [default: table, or by FILE]
+    #[arg(long, value_name = "KIND", value_parser = choice(&FORMATS), ignore_case = true, hide_possible_values = true, group = "formats")]
+    format: Option<Format>,
+    /// Short for --format json
+    #[arg(long, group = "formats", hide_short_help = true)]
+    json: bool,
+    /// Short for --format csv
+    #[arg(long, group = "formats", hide_short_help = true)]
+    csv: bool,
+    /// Write to this file, whole or not at all
+    #[arg(short, long, value_name = "FILE")]
+    pub output: Option<PathBuf>,
+    /// Significant digits in a table or Markdown; the other formats are exact
+    #[arg(long, value_name = "N", value_parser = value_parser!(u8).range(1..=17), hide_short_help = true)]
+    pub digits: Option<u8>,
+    /// Write text to CSV and TSV as it is, even if a spreadsheet would run it
+    #[arg(long, hide_short_help = true)]
+    pub raw: bool,
+    /// Print the seconds spent reading and fitting on standard error
+    #[arg(long, hide_short_help = true)]
+    pub timing: bool,
+    /// Print no notes, warnings or progress
+    #[arg(short, long, hide_short_help = true)]
+    pub quiet: bool,
+    /// Exit with 3 if there is any warning
+    #[arg(long, hide_short_help = true)]
+    pub strict: bool,
+}
+
+#[derive(Args)]
+pub struct LevelFlag {
+    /// The confidence level
+    #[arg(long, value_name = "X", value_parser = values::level, default_value_t = 0.95)]
+    pub level: f64,
+}
+
+#[derive(Args)]
+pub struct ViewFlags {
+    #[command(flatten)]
+    limits: LevelFlag,
+    /// Show odds, rate or risk ratios
+    #[arg(long)]
+    exponentiate: bool,
+}
+
+#[derive(Args)]
+pub struct TestFlag {
+    /// chisq, f, rao or wald [default: f if the dispersion is estimated, else chisq]
+    #[arg(long, value_parser = choice(&TESTS), ignore_case = true, hide_possible_values = true)]
+    pub test: Option<Test>,
+}
+
+#[derive(Args)]
+pub struct KeepFlag {
+    /// Copy these columns of the input, or all, to the output
+    #[arg(long, value_name = "A,B|all", value_parser = values::list)]
+    keep: Vec<List>,
+}
+
+#[derive(Args)]
+pub struct FoldFlags {
+    /// Cross-validate over K folds
+    #[arg(long, value_name = "K", value_parser = value_parser!(u32).range(2..))]
+    pub cv: Option<u32>,
+    /// The seed that deals the rows into folds
+    #[arg(long, value_name = "N", default_value_t = 1)]
+    pub seed: u64,
+}
+
+fn joined(lists: &[List]) -> Vec<String> {
+    lists.iter().flat_map(|list| list.0.clone()).collect()
+}
+
+impl ViewFlags {
+    pub fn view(&self) -> View {
+        View { level: self.limits.level, exponentiate: self.exponentiate }
+    }
+}
+
+impl KeepFlag {
+    /// `header` is the data's, which `all` stands for.
+    pub fn names(&self, header: &[String]) -> Vec<String> {
+        match joined(&self.keep).as_slice() {
+            [all] if all == "all" => header.iter().filter(|name| !name.is_empty()).cloned().collect(),
+            names => names.to_vec(),
+        }
+    }
+}
+
+impl ModelFlags {
+    pub fn family_options(&self) -> FamilyOptions {
+        FamilyOptions { link: self.link.clone(), variance: self.variance.clone(), theta: self.theta, power: self.power }
+    }
+
+    pub fn factor_options(&self) -> FactorOptions {
+        let factors = joined(&self.factor).iter().map(|name| name.trim_matches('`').to_string()).collect();
+        FactorOptions {
+            factors,
+            references: self.reference.clone(),
+            levels: self.levels.clone(),
+            contrasts: self.contrasts.clone(),
+        }
+    }
+}
+
+impl InputFlags {
+    pub fn options(&self, is_scored: bool) -> input::Options {
+        input::Options {
+            separator: self.sep,
+            decimal: self.decimal,
+            encoding: self.encoding,
+            missing: (!self.na.is_empty()).then(|| joined(&self.na)),
+            skip: self.skip.unwrap_or(0) as usize,
+            sheet: self.sheet.clone(),
+            date_order: self.date_order,
+            keep_empty_rows: is_scored,
+        }
+    }
+}
+
+impl OutputFlags {
+    pub fn given_format(&self) -> Option<Format> {
+        self.format.or(self.json.then_some(Format::Json)).or(self.csv.then_some(Format::Csv))
+    }
+
+    pub fn extension(&self) -> Option<String> {
+        Some(self.output.as_ref()?.extension()?.to_string_lossy().to_lowercase())
+    }
+
+    pub fn format(&self) -> Format {
+        let named = |extension: String| {
+            FORMATS.iter().find(|(name, _)| *name == extension || (*name == "markdown" && extension == "md"))
+        };
+        self.given_format().or_else(|| Some(named(self.extension()?)?.1)).unwrap_or(Format::Table)
+    }
+}

@@ -1,0 +1,327 @@
+//! What every command does around its own work: read the data, fit, write the report, and choose the exit code.
+
+use super::flags::{KeepFlag, Shared};
+use super::output;
+use crate::base::error::misuse;
+use crate::base::warning::{Code, Remarks};
+use crate::base::{limits, number, progress};
+use crate::design::Plan;
+use crate::family::{Family, Kind};
+use crate::fit::{Controls, Model};
+use crate::formula::{Expr, Formula, parse_expression};
+use crate::infer::{Analysis, SavedModel, Study};
+use crate::input::{Reader, Table, Want};
+use crate::report::by_row::Kept;
+use crate::report::{Report, Sink, Style, Subject};
+use anstyle::AnsiColor;
+use anyhow::Result;
+use std::io::{IsTerminal, Write};
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+/// What a command needs of the data beyond its formula.
+#[derive(Default)]
+pub struct Needs<'a> {
+    pub takes_several_formulas: bool,
+    pub ignores_response: bool,
+    pub scopes: Vec<&'a str>,
+    pub keep: Option<&'a KeepFlag>,
+}
+
+pub struct Job<'a> {
+    command: &'static str,
+    pub flags: &'a Shared,
+    pub formulas: Vec<String>,
+    pub files: Vec<PathBuf>,
+    pub remarks: Remarks,
+    kept: Vec<String>,
+    started: Instant,
+    reading: Duration,
+}
+
+fn trace(iteration: usize, deviance: f64) {
+    let _ = writeln!(std::io::stderr(), "Deviance = {} Iterations - {iteration}", number::format(deviance, 7));
+}
+
+/// A flag's value may be a column's name as the header has it, even one that no formula could spell bare.
+fn flag_expression(text: &Option<String>) -> Result<Option<Expr>> {
+    let is_name = |text: &str| {
+        text.chars().all(|letter| letter.is_alphanumeric() || " _.".contains(letter)) && !text.trim().is_empty()
+    };
+    text.as_deref()
+        .map(|text| {
+            parse_expression(text)
+                .or_else(|error| if is_name(text) { Ok(Expr::column(text.trim())) } else { Err(error) })
+        })
+        .transpose()
+}
+
+/// A one-sided formula, whose `~` may be left out.
+fn side(text: &str) -> Result<Formula> {
+    Formula::parse(&if text.contains('~') { text.to_string() } else { format!("~ {text}") })
+        .map(|formula| Formula { response: None, ..formula })
+}
+
+impl<'a> Job<'a> {
+    pub fn run(command: &'static str, flags: &'a Shared, work: impl FnOnce(&mut Job) -> Result<()>) -> Result<u8> {
+        let is_formula = |word: &&PathBuf| {
+            word.to_string_lossy().contains('~')
+                && !word.exists()
+                && Reader::paths(std::slice::from_ref(word)).is_empty()
+        };
+        let (formulas, files): (Vec<&PathBuf>, Vec<&PathBuf>) = flags.words.iter().partition(is_formula);
+        let (formulas, files) = (
+            formulas.iter().map(|word| word.to_string_lossy().trim().to_string()).collect(),
+            files.into_iter().cloned().collect(),
+        );
+        let mut job = Job {
+            command,
+            flags,
+            formulas,
+            files,
+            remarks: Remarks::default(),
+            kept: Vec::new(),
+            started: Instant::now(),
+            reading: Duration::ZERO,
+        };
+        if let Some(threads) = flags.fitting.threads {
+            rayon::ThreadPoolBuilder::new().num_threads(threads.into()).build_global()?;
+        }
+        flags.fitting.memory.into_iter().for_each(limits::set_data_budget);
+        if std::io::stderr().is_terminal() && !flags.output.quiet && !flags.fitting.trace {
+            progress::start();
+        }
+        let outcome = job.check_targets(None, &[]).and_then(|()| work(&mut job));
+        progress::finish();
+        if !flags.output.quiet && !outcome.as_ref().is_err_and(output::is_closed_pipe) {
+            job.remarks.notes.iter().for_each(|note| output::say("note", AnsiColor::Cyan, note));
+            job.remarks.warnings.iter().for_each(|warning| output::say("warning", AnsiColor::Yellow, &warning.message));
+        }
+        outcome?;
+        if flags.output.timing {
+            let (read, fit) = (job.reading.as_secs_f64(), (job.started.elapsed() - job.reading).as_secs_f64());
+            let _ = writeln!(std::io::stderr(), "read={read:.3} fit={fit:.3}");
+        }
+        Ok(if job.remarks.warnings.iter().any(|warning| flags.output.strict || warning.code == Code::NotConverged) {
+            3
+        } else {
+            0
+        })
+    }
+
+    /// Checks `-o`, and a file to save to, against the data and any further inputs.
+    pub fn check_targets(&self, saved: Option<&PathBuf>, more_inputs: &[PathBuf]) -> Result<()> {
+        let mut taken = [Reader::paths(&self.files), Reader::paths(more_inputs), vec!["/dev/stdin".into()]].concat();
+        for target in self.flags.output.output.iter().chain(saved) {
+            output::check_target(target, &taken)?;
+            taken.push(target.clone());
+        }
+        Ok(())
+    }
+
+    fn plan(&self, family: &Family, needs: &Needs) -> Result<Plan> {
+        let flags = &self.flags.model;
+        match self.formulas.len() {
+            0 => return Err(misuse("no formula is given", "write one in quotes, as in: glmfit \"y ~ x\" data.csv")),
+            2.. if !needs.takes_several_formulas => {
+                return Err(misuse(
+                    format!(
+                        "`{}` takes one formula; `{}` is a second, or a file that is not there",
+                        self.command, self.formulas[1]
+                    ),
+                    "compare several with `anova`",
+                ));
+            }
+            _ if flags.nominal.is_some() && !family.has_thresholds() => {
+                return Err(misuse(
+                    "--nominal has no meaning for this family",
+                    "use it with --family ordinal or adjacent",
+                ));
+            }
+            _ => {}
+        }
+        let mut formulas: Vec<Formula> =
+            self.formulas.iter().map(|text| Formula::parse(text)).collect::<Result<_>>()?;
+        if let Some(nominal) = flags.nominal.as_deref().map(side).transpose()? {
+            formulas.iter_mut().for_each(|formula| formula.parts.extend(nominal.parts.iter().cloned()));
+        }
+        let plan = Plan {
+            formulas,
+            scopes: needs.scopes.iter().map(|text| side(text)).collect::<Result<_>>()?,
+            weights: flag_expression(&flags.weights)?,
+            offset: flag_expression(&flags.offset)?,
+            subset: flag_expression(&flags.subset)?,
+            cluster: flag_expression(&self.flags.fitting.cluster)?,
+            factors: flags.factor_options(),
+            rule: (!needs.ignores_response).then(|| Model::response_rule(family)),
+        };
+        plan.check().map(|()| plan)
+    }
+
+    /// Refuses a flag that the model would ignore.
+    fn check_fitting(&self, family: &Family, is_mixed: bool) -> Result<()> {
+        let flags = &self.flags.fitting;
+        let misfits = [
+            (
+                flags.firth && (is_mixed || !matches!(family.kind, Kind::Binomial | Kind::Poisson)),
+                "--firth",
+                "a binomial or Poisson model without random effects",
+            ),
+            (
+                flags.reml && !(is_mixed && family.kind == Kind::Gaussian),
+                "--reml",
+                "a Gaussian model with random effects",
+            ),
+            (flags.quadrature.is_some() && !is_mixed, "--quadrature", "a model with a random effect"),
+            (
+                flags.dispersion.is_some() && (is_mixed || !family.is_plain()),
+                "--dispersion",
+                "a GLM without random effects",
+            ),
+            (flags.start.is_some() && is_mixed, "--start", "a model without random effects"),
+        ];
+        misfits
+            .iter()
+            .find(|it| it.0)
+            .map_or(Ok(()), |(_, flag, serves)| Err(misuse(format!("{flag} serves only {serves}"), "leave it out")))
+    }
+
+    /// Opens files, and reads what `wants` asks of them given their header.
+    pub fn read<T>(
+        &mut self,
+        files: &[PathBuf],
+        typed: &[String],
+        is_scored: bool,
+        keep: Option<&KeepFlag>,
+        wants: impl FnOnce(&Reader) -> Result<(Vec<(String, Want)>, T)>,
+    ) -> Result<(T, Table)> {
+        if (files.is_empty() || files.contains(&"-".into())) && std::io::stdin().is_terminal() {
+            return Err(misuse("no data is given", "name a file after the formula, or pipe the data in"));
+        }
+        progress::stage("reading");
+        let (started, reader) = (Instant::now(), Reader::open(files, &self.flags.input.options(is_scored), typed)?);
+        let (mut wants, extra) = wants(&reader)?;
+        self.kept = keep.map(|keep| keep.names(reader.names())).unwrap_or_default();
+        wants.extend(self.kept.iter().map(|name| (name.clone(), Want::Verbatim)));
+        let table = reader.read(&wants, &mut self.remarks)?;
+        self.reading += started.elapsed();
+        progress::stage("fitting");
+        Ok((extra, table))
+    }
+
+    /// The study lasts as long as the process: freeing its chunks one by one would only take time.
+    pub fn study(&mut self, needs: Needs) -> Result<&'static mut Study> {
+        let (flags, files) = (self.flags, self.files.clone());
+        let family = Family::parse(flags.model.family.as_deref().unwrap_or("gaussian"), &flags.model.family_options())?;
+        let plan = self.plan(&family, &needs)?;
+        let (resolved, table) = self.read(&files, &plan.typed_names(), false, needs.keep, |reader| {
+            plan.resolve(reader).map(|resolved| (resolved.wants.clone(), resolved))
+        })?;
+        self.check_fitting(&family, resolved.sides.iter().flatten().any(|part| !part.random.is_empty()))?;
+        let fitting = &flags.fitting;
+        let controls = Controls {
+            tolerance: fitting.tol,
+            max_iterations: fitting.max_iter as usize,
+            firth: fitting.firth,
+            quadrature: fitting.quadrature.map_or(1, usize::from),
+            reml: fitting.reml,
+            trace: fitting.trace.then_some(trace),
+        };
+        let (data, cluster) =
+            (plan.prepare(resolved, table, &mut self.remarks)?, plan.cluster.as_ref().map(Expr::to_string));
+        Ok(Box::leak(Box::new(Study {
+            data,
+            family,
+            controls,
+            robust: fitting.vcov,
+            cluster,
+            dispersion: fitting.dispersion,
+        })))
+    }
+
+    /// For the commands that compare likelihoods, which REML's are not fit for.
+    pub fn study_by_likelihood(&mut self, needs: Needs) -> Result<&'static Study> {
+        let study = self.study(needs)?;
+        if std::mem::take(&mut study.controls.reml) {
+            self.remarks.note(
+                "the models are fitted by maximum likelihood, since REML cannot compare fixed effects".to_string(),
+            );
+        }
+        Ok(study)
+    }
+
+    /// Fits one of the formulas, and takes note of its warnings.
+    pub fn analyse(&mut self, study: &'static Study, formula: usize) -> Result<Analysis<'static>> {
+        let start =
+            self.flags.fitting.start.as_ref().filter(|_| formula + 1 == self.formulas.len()).map(|start| &start.0[..]);
+        let analysis = study.analyse(study.model(study.data.sides[formula].clone())?, start)?;
+        self.remarks.add(analysis.warnings());
+        Ok(analysis)
+    }
+
+    /// The study and the fit of a command that needs nothing more.
+    pub fn analysis(&mut self) -> Result<Analysis<'static>> {
+        let study = self.study(Needs::default())?;
+        self.analyse(study, 0)
+    }
+
+    pub fn subject(&self, study: &Study) -> Subject {
+        self.subject_of(
+            self.formulas.last().map_or("", String::as_str),
+            study.family,
+            study.frame().rows(),
+            study.data.incomplete,
+        )
+    }
+
+    pub fn subject_of(&self, formula: &str, family: Family, n_obs: usize, n_dropped: usize) -> Subject {
+        Subject {
+            command: self.command,
+            formula: formula.to_string(),
+            family,
+            n_obs,
+            n_dropped,
+            digits: self.flags.output.digits.map(usize::from),
+        }
+    }
+
+    pub fn kept<'t>(&self, table: &'t Table) -> Kept<'t> {
+        Kept { table, columns: self.kept.iter().filter_map(|name| table.position(name)).collect() }
+    }
+
+    pub fn is_at_terminal(&self) -> bool {
+        self.flags.output.output.is_none() && std::io::stdout().is_terminal()
+    }
+
+    pub fn has_colour(&self) -> bool {
+        self.is_at_terminal() && output::has_colour(&std::io::stdout())
+    }
+
+    pub fn write(&self, write: impl FnOnce(Sink) -> Result<()>) -> Result<()> {
+        if self.flags.output.output.is_none() && std::io::stdout().is_terminal() {
+            progress::finish();
+        }
+        progress::stage("writing");
+        output::deliver(self.flags.output.output.as_deref(), write)
+    }
+
+    pub fn emit(&self, mut report: Report) -> Result<()> {
+        let flags = &self.flags.output;
+        report.warnings = self.remarks.warnings.clone();
+        let style = Style {
+            format: flags.format(),
+            digits: report.subject.digits,
+            has_colour: self.has_colour(),
+            is_raw: flags.raw,
+            is_terminal: self.is_at_terminal(),
+        };
+        self.write(|out| report.write(style, out))
+    }
+
+    pub fn save(&self, model: &SavedModel, path: &Path) -> Result<()> {
+        output::deliver(Some(path), |out| {
+            serde_json::to_writer(&mut *out, model).map_err(std::io::Error::from)?;
+            Ok(writeln!(out)?)
+        })
+    }
+}

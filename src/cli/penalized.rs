@@ -1,0 +1,107 @@
+use super::flags::{FoldFlags, Shared};
+use super::job::{Job, Needs};
+use super::values;
+use crate::base::error::misuse;
+use crate::base::warning::Code;
+use crate::fit::Model;
+use crate::fit::penalized::{self, Penalized, Settings};
+use crate::infer::{SavedModel, Study, validation};
+use crate::report;
+use anyhow::Result;
+use std::path::PathBuf;
+
+#[derive(clap::Args)]
+pub struct PenaltyFlags {
+    /// The lasso's share of the penalty: 1 is the lasso, 0 a ridge
+    #[arg(long, value_name = "A", value_parser = values::share, default_value_t = 1.0)]
+    alpha: f64,
+    /// Penalise each coefficient inversely to a first estimate
+    #[arg(long)]
+    adaptive: bool,
+    #[command(flatten)]
+    folds: FoldFlags,
+}
+
+impl PenaltyFlags {
+    /// `validates` says whether to cross-validate even if `--cv` is not given.
+    pub fn fit(
+        &self,
+        job: &mut Job,
+        lambda: Option<f64>,
+        wants_path: bool,
+        validates: bool,
+    ) -> Result<(&'static Study, Model, Settings, Penalized)> {
+        let study: &Study = job.study(Needs::default())?;
+        if study.is_robust() || study.controls.firth || study.dispersion.is_some() || job.flags.fitting.start.is_some()
+        {
+            return Err(misuse(
+                "a penalised fit takes no --vcov, --cluster, --dispersion, --firth or --start",
+                "leave them out",
+            ));
+        }
+        let (model, rows) = (study.model(study.data.sides[0].clone())?, study.frame().rows());
+        let count = self.folds.cv.map(|count| count as usize).or(validates.then(|| rows.clamp(2, 10)));
+        let folds = count.map(|count| validation::folds(rows, count, self.folds.seed)).transpose()?;
+        let settings = Settings { alpha: self.alpha, is_adaptive: self.adaptive, lambda, wants_path, folds };
+        let found = penalized::fit(&model, study.frame(), &study.controls, &settings)?;
+        if found.steps.iter().any(|step| !step.converged) {
+            job.remarks.warn(
+                Code::NotConverged,
+                "coordinate descent did not converge at every lambda; use a larger --lambda, or an --alpha below 1",
+            );
+        }
+        Ok((study, model, settings, found))
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+enum Rule {
+    Min,
+    #[value(name = "1se")]
+    OneError,
+}
+
+#[derive(clap::Args)]
+#[command(before_long_help = "Examples:
+  glmfit penalized \"mpg ~ .\" data/mtcars.csv --lambda 0.5
+  glmfit penalized -f binomial \"low ~ age + lwt + factor(race) + smoke + ht\" data/birthwt.csv --alpha 0.5 --rule 1se
+  glmfit penalized -f poisson \"Days ~ Eth*Sex + Age\" data/quine.csv --path --csv")]
+pub struct Flags {
+    #[command(flatten)]
+    penalty: PenaltyFlags,
+    /// The strength of the penalty [default: by 10-fold cross-validation]
+    #[arg(long, value_name = "X", value_parser = values::not_negative, conflicts_with_all = ["cv", "rule"])]
+    lambda: Option<f64>,
+    /// The cross-validated lambda to use: min or 1se [default: min]
+    #[arg(long, hide_possible_values = true)]
+    rule: Option<Rule>,
+    /// Print the coefficients at every lambda
+    #[arg(long)]
+    path: bool,
+    /// Save the model for `predict --model`
+    #[arg(long, value_name = "FILE")]
+    save: Option<PathBuf>,
+    #[command(flatten)]
+    pub shared: Shared,
+}
+
+impl Flags {
+    pub fn run(&self, job: &mut Job) -> Result<()> {
+        job.check_targets(self.save.as_ref(), &[])?;
+        let must_choose = self.lambda.is_none() && (!self.path || self.save.is_some() || self.rule.is_some());
+        let (study, model, settings, found) = self.penalty.fit(job, self.lambda, self.path, must_choose)?;
+        let chosen = match &found.validation {
+            Some(validation) if self.rule == Some(Rule::OneError) => validation.within_one_error,
+            Some(validation) => validation.least,
+            None => found.steps.len() - 1,
+        };
+        let subject = job.subject(study);
+        if let Some(path) = &self.save {
+            job.save(
+                &SavedModel::bare(&subject.formula, study, &model, found.steps[chosen].coefficients.clone()),
+                path,
+            )?;
+        }
+        job.emit(report::penalized::report(&subject, study, &model, &found, chosen, &settings))
+    }
+}

@@ -1,0 +1,105 @@
+use super::flags::{KeepFlag, LevelFlag, Shared, choice};
+use super::job::{Job, Needs};
+use crate::base::error::{misuse, refusal};
+use crate::base::text::count;
+use crate::infer::{Predictor, SavedModel, Scale, Scoring};
+use crate::input::Table;
+use crate::report::by_row;
+use anyhow::Result;
+use std::path::{Path, PathBuf};
+
+const SCALES: [(&str, Scale); 2] = [("response", Scale::Response), ("link", Scale::Link)];
+
+/// The flags that shape a fit, which a saved model is past.
+const FITTING: [&str; 20] = [
+    "new",
+    "family",
+    "link",
+    "weights",
+    "offset",
+    "subset",
+    "factor",
+    "reference",
+    "levels",
+    "contrasts",
+    "variance",
+    "theta",
+    "power",
+    "nominal",
+    "vcov",
+    "cluster",
+    "dispersion",
+    "firth",
+    "quadrature",
+    "reml",
+];
+
+#[derive(clap::Args)]
+#[command(before_long_help = "Examples:
+  glmfit predict -f poisson \"dead ~ age + smoke + offset(log(pop))\" data/doctors.csv --keep age,smoke
+  glmfit fit -f binomial \"Kyphosis ~ Age + Start\" data/kyphosis.csv --save spine.json
+  glmfit predict --model spine.json data/kyphosis.csv --csv")]
+pub struct Flags {
+    /// Predict for these rows rather than for DATA
+    #[arg(long, value_name = "FILE")]
+    new: Option<PathBuf>,
+    /// Use a model from `--save` in place of a formula
+    #[arg(long = "model", value_name = "FILE", conflicts_with_all = FITTING)]
+    saved: Option<PathBuf>,
+    /// response or link
+    #[arg(long = "type", value_name = "SCALE", value_parser = choice(&SCALES), default_value = "response", hide_possible_values = true)]
+    scale: Scale,
+    #[command(flatten)]
+    limits: LevelFlag,
+    #[command(flatten)]
+    keep: KeepFlag,
+    #[command(flatten)]
+    pub shared: Shared,
+}
+
+fn load(path: &Path) -> Result<Predictor> {
+    let name = path.to_string_lossy();
+    let bytes = std::fs::read(path).map_err(|error| {
+        refusal(format!("cannot read the model {name}: {error}"), "make one with `glmfit fit --save`")
+    })?;
+    SavedModel::read(&bytes, &name)
+}
+
+impl Flags {
+    pub fn run(&self, job: &mut Job) -> Result<()> {
+        job.check_targets(None, &self.new.iter().chain(&self.saved).cloned().collect::<Vec<_>>())?;
+        if let Some(path) = &self.saved {
+            if !job.formulas.is_empty() {
+                return Err(misuse("both a formula and --model are given", "give one of them"));
+            }
+            return self.score_files(job, &load(path)?, &job.files.clone());
+        }
+        let study = job.study(Needs { keep: self.new.is_none().then_some(&self.keep), ..Needs::default() })?;
+        let analysis = job.analyse(study, 0)?;
+        let predictor = SavedModel::of(&job.formulas[0], &analysis).open()?;
+        match &self.new {
+            Some(new) => self.score_files(job, &predictor, std::slice::from_ref(new)),
+            None => self.score(job, &predictor, &study.data.table, true),
+        }
+    }
+
+    fn score_files(&self, job: &mut Job, predictor: &Predictor, files: &[PathBuf]) -> Result<()> {
+        let recipe = &predictor.saved.recipe;
+        let names: Vec<String> = recipe.inputs.keys().cloned().collect();
+        let ((), table) = job.read(files, &names, true, Some(&self.keep), |reader| Ok((recipe.wants(reader)?, ())))?;
+        self.score(job, predictor, &table, false)
+    }
+
+    fn score(&self, job: &mut Job, predictor: &Predictor, table: &Table, is_own: bool) -> Result<()> {
+        let (scoring, saved) =
+            (Scoring::new(predictor, table, is_own, self.scale, self.limits.level)?, &predictor.saved);
+        if scoring.incomplete > 0 {
+            job.remarks.note(format!("no prediction for {} with missing values", count(scoring.incomplete, "row")));
+        }
+        for name in saved.recipe.inputs.keys().filter(|name| table.position(name).is_none()) {
+            job.remarks.note(format!("there is no column `{name}`, so its random effects are taken as 0"));
+        }
+        let subject = job.subject_of(&saved.formula, saved.family, saved.n_obs, saved.n_dropped);
+        job.emit(by_row::predictions(&subject, &scoring, job.kept(table)))
+    }
+}

@@ -1,0 +1,28 @@
+use super::flags::{Shared, ViewFlags};
+use super::job::Job;
+use crate::formula::{Expr, parse_equation};
+use crate::report::estimates;
+use anyhow::Result;
+
+#[derive(clap::Args)]
+#[command(before_long_help = "Examples:
+  glmfit test -f binomial \"Kyphosis ~ Age + Number + Start\" data/kyphosis.csv -H \"Age = 0\" -H \"Number = 0\"
+  glmfit test -f binomial \"Kyphosis ~ Start\" data/kyphosis.csv -H '-`(Intercept)`/Start'")]
+pub struct Flags {
+    /// An equation in the coefficients, or an expression to estimate (repeatable)
+    #[arg(short = 'H', long, value_name = "EQUATION", required = true, allow_hyphen_values = true)]
+    hypothesis: Vec<String>,
+    #[command(flatten)]
+    view: ViewFlags,
+    #[command(flatten)]
+    pub shared: Shared,
+}
+
+impl Flags {
+    pub fn run(&self, job: &mut Job) -> Result<()> {
+        let hypotheses: Vec<Expr> = self.hypothesis.iter().map(|text| parse_equation(text)).collect::<Result<_>>()?;
+        let (analysis, view) = (job.analysis()?, self.view.view());
+        let tested = analysis.test(&hypotheses, view.level)?;
+        job.emit(estimates::hypotheses(&job.subject(analysis.study), &analysis, &self.hypothesis, tested, view))
+    }
+}

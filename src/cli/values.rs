@@ -1,0 +1,123 @@
+//! Parsers for the values of flags.
+
+use crate::design::Contrast;
+use crate::input::{DateOrder, Mark};
+
+type Parsed<T> = Result<T, String>;
+
+/// A list, which clap must take as one value.
+#[derive(Clone, Debug)]
+pub struct List(pub Vec<String>);
+
+/// Items between commas. One that holds a comma goes in double quotes.
+pub fn list(text: &str) -> Parsed<List> {
+    let (mut items, mut is_quoted) = (vec![String::new()], false);
+    for letter in text.chars() {
+        match (letter, items.last_mut()) {
+            ('"', _) => is_quoted = !is_quoted,
+            (',', _) if !is_quoted => items.push(String::new()),
+            (_, last) => last.into_iter().for_each(|last| last.push(letter)),
+        }
+    }
+    Ok(List(items.iter().map(|item| crate::base::text::composed(item.trim()).into_owned()).collect()))
+}
+
+pub fn numbers(text: &str) -> Parsed<Numbers> {
+    list(text)?.0.iter().map(|item| within(item, f64::MIN, f64::MAX)).collect::<Parsed<_>>().map(Numbers)
+}
+
+#[derive(Clone, Debug)]
+pub struct Numbers(pub Vec<f64>);
+
+pub fn reference(text: &str) -> Parsed<(String, String)> {
+    let (name, value) = text.split_once('=').ok_or("write COLUMN=VALUE")?;
+    Ok((name.trim().trim_matches('`').to_string(), crate::base::text::composed(value.trim()).into_owned()))
+}
+
+pub fn levels(text: &str) -> Parsed<(String, Vec<String>)> {
+    reference(text).and_then(|(name, levels)| Ok((name, list(&levels)?.0)))
+}
+
+pub fn contrast(text: &str) -> Parsed<(Option<String>, Contrast)> {
+    let (name, kind) = text.rsplit_once('=').map_or((None, text), |(name, kind)| (Some(name.trim().to_string()), kind));
+    match kind.trim().to_lowercase().trim_start_matches("contr.") {
+        "treatment" => Ok((name, Contrast::Treatment)),
+        "sum" => Ok((name, Contrast::Sum)),
+        "helmert" => Ok((name, Contrast::Helmert)),
+        "poly" => Ok((name, Contrast::Poly)),
+        _ => Err("use treatment, sum, helmert or poly".to_string()),
+    }
+}
+
+fn within(text: &str, low: f64, high: f64) -> Parsed<f64> {
+    let value: f64 =
+        text.trim().parse().ok().filter(|value: &f64| value.is_finite()).ok_or(format!("`{text}` is not a number"))?;
+    Some(value).filter(|value| (low..=high).contains(value)).ok_or(match high {
+        f64::MAX => format!("it must be {}", if low > 0.0 { "above 0" } else { "0 or more" }),
+        _ => "it must lie between 0 and 1".to_string(),
+    })
+}
+
+pub fn positive(text: &str) -> Parsed<f64> {
+    within(text, f64::MIN_POSITIVE, f64::MAX)
+}
+
+pub fn not_negative(text: &str) -> Parsed<f64> {
+    within(text, 0.0, f64::MAX)
+}
+
+pub fn share(text: &str) -> Parsed<f64> {
+    within(text, 0.0, 1.0)
+}
+
+pub fn level(text: &str) -> Parsed<f64> {
+    within(text, 1e-9, 1.0 - 1e-15).map_err(|error| error + ", as in 0.95")
+}
+
+pub fn size(text: &str) -> Parsed<usize> {
+    let text = text.trim().to_uppercase();
+    let text = text.trim_end_matches('B').trim_end_matches('I');
+    let power = ['K', 'M', 'G', 'T'].iter().position(|unit| text.ends_with(*unit)).map_or(0, |at| at as i32 + 1);
+    let number =
+        positive(text.trim_end_matches(['K', 'M', 'G', 'T'])).map_err(|_| "write a size such as 512M or 4G")?;
+    Ok((number * 1024f64.powi(power)) as usize)
+}
+
+pub fn separator(text: &str) -> Parsed<u8> {
+    match text.to_lowercase().as_bytes() {
+        b"\\t" | b"tab" => Ok(b'\t'),
+        b"space" | b"whitespace" | b"" => Ok(b' '),
+        b"comma" => Ok(b','),
+        b"semicolon" => Ok(b';'),
+        b"pipe" => Ok(b'|'),
+        &[byte] if !byte.is_ascii_alphanumeric() && !b"\"\r\n".contains(&byte) => Ok(byte),
+        _ => Err("give one character, or `tab` or `space`".to_string()),
+    }
+}
+
+pub fn decimal(text: &str) -> Parsed<Mark> {
+    match text {
+        "." | "point" => Ok(Mark::Point),
+        "," | "comma" => Ok(Mark::Comma),
+        _ => Err("use . or ,".to_string()),
+    }
+}
+
+pub fn date_order(text: &str) -> Parsed<DateOrder> {
+    match text.to_lowercase().as_str() {
+        "dmy" => Ok(DateOrder::Dmy),
+        "mdy" => Ok(DateOrder::Mdy),
+        _ => Err("use dmy or mdy".to_string()),
+    }
+}
+
+pub fn encoding(text: &str) -> Parsed<&'static encoding_rs::Encoding> {
+    let spellings = [
+        text.to_string(),
+        text.replace('_', "-"),
+        text.replace(['-', '_'], ""),
+        text.to_lowercase().replace("-sig", ""),
+    ];
+    let known = spellings.iter().find_map(|label| encoding_rs::Encoding::for_label_no_replacement(label.as_bytes()));
+    known.ok_or("use a name such as utf-8, utf-16le, windows-1250 or shift_jis".to_string())
+}

@@ -1,0 +1,126 @@
+//! Binds an expression to a table. What it must learn from the data is recorded, or replayed from a record.
+
+use super::plan::FactorOptions;
+use super::recipe::{Input, Lesson};
+use super::value::{Constant, Eval, Value};
+use crate::base::text::printable;
+use crate::formula::{Expr, Kind};
+use crate::input::{Numbers, Table, Type};
+use anyhow::{Result, anyhow};
+use indexmap::IndexMap;
+use std::collections::VecDeque;
+
+pub struct Binder<'a> {
+    pub table: &'a Table,
+    pub inputs: &'a IndexMap<String, Input>,
+    pub options: &'a FactorOptions,
+    pub lessons: VecDeque<Lesson>,
+    pub is_replay: bool,
+    /// A level that was not learned is missing, rather than an error.
+    pub is_lenient: bool,
+}
+
+/// The value of a name that needs no column.
+pub fn constant_named(name: &str) -> Option<Constant> {
+    match name {
+        "pi" => Some(Constant::Number(std::f64::consts::PI)),
+        "Inf" => Some(Constant::Number(f64::INFINITY)),
+        "TRUE" | "T" => Some(Constant::Logical(1.0)),
+        "FALSE" | "F" => Some(Constant::Logical(0.0)),
+        "NA" | "NaN" => Some(Constant::Logical(f64::NAN)),
+        _ => None,
+    }
+}
+
+impl Binder<'_> {
+    pub fn bind(&mut self, expr: &Expr) -> Result<Value> {
+        match &expr.kind {
+            Kind::Number(value) => Ok(Value::number(*value)),
+            Kind::Text(text) => Ok(Value::Constants(vec![Constant::Text(text.clone())])),
+            Kind::Name(name) => match (self.column(expr), constant_named(name)) {
+                (Some((_, input)), _) if input.factor => Ok(Value::Factor(self.factor(expr)?)),
+                (Some(_), _) => self.plain(expr),
+                (None, Some(constant)) => Ok(Value::Constants(vec![constant])),
+                (None, None) => {
+                    Err(expr.span.error(format!("`{}` cannot stand here", printable(name)), "name a column"))
+                }
+            },
+            Kind::Group(inner) => self.bind(inner),
+            Kind::Unary(operator, inner) => self.unary(operator, inner),
+            Kind::Binary(operator, left, right) => self.binary(operator, left, right, expr),
+            Kind::Call(_, arguments) => self.call(expr, arguments),
+        }
+    }
+
+    /// The column that `expr` is no more than the name of.
+    pub fn column(&self, expr: &Expr) -> Option<(usize, Input)> {
+        let name = expr.name()?;
+        self.table.position(name).zip(self.inputs.get(name).copied())
+    }
+
+    /// As `bind`, but a column keeps its own type even if a flag made it a factor.
+    pub fn plain(&mut self, expr: &Expr) -> Result<Value> {
+        let Some((column, input)) = self.column(expr) else { return self.bind(expr) };
+        if !input.factor {
+            self.table.require_sound(column)?;
+        }
+        let numbers = Eval::new(move |rows| Ok(rows.columns[column].numbers()));
+        Ok(match input.kind {
+            Type::Number | Type::Date => Value::Numbers(numbers),
+            Type::Logical => Value::Logical(numbers),
+            Type::Text => Value::Text(Eval::new(move |rows| Ok(rows.columns[column].labels()))),
+        })
+    }
+
+    pub fn numbers(&mut self, expr: &Expr) -> Result<Eval<Numbers>> {
+        self.plain(expr)?.numbers().ok_or_else(|| self.not_numeric(expr))
+    }
+
+    pub fn not_numeric(&self, expr: &Expr) -> anyhow::Error {
+        let sample = self.column(expr).and_then(|(column, _)| {
+            let labels = self.table.chunk(0).ok()?.columns[column].labels();
+            Some(format!(": it holds text such as {}", crate::base::text::quoted(labels.entries().flatten().next()?)))
+        });
+        expr.span.error(
+            format!("`{expr}` is not a column of numbers{}", sample.unwrap_or_default()),
+            "use a numeric column here, or compare this one with a level, as in (g == \"a\")",
+        )
+    }
+
+    fn lesson(&mut self, learn: impl FnOnce(&Self) -> Result<Lesson>) -> Result<Option<Lesson>> {
+        if self.is_replay {
+            return Ok(self.lessons.pop_front());
+        }
+        let lesson = learn(self)?;
+        self.lessons.push_back(lesson.clone());
+        Ok(Some(lesson))
+    }
+
+    /// `count` numbers that `expr` takes from the data.
+    pub fn learn_numbers(
+        &mut self,
+        expr: &Expr,
+        count: usize,
+        learn: impl FnOnce(&Table) -> Result<Vec<f64>>,
+    ) -> Result<Vec<f64>> {
+        match self.lesson(|binder| learn(binder.table).map(Lesson::Numbers))? {
+            Some(Lesson::Numbers(numbers)) if numbers.iter().any(|number| !number.is_finite()) => Err(expr.span.error(
+                format!("`{expr}` cannot be computed: its column is empty, constant or has infinite values"),
+                "check the column, or use it without this function",
+            )),
+            Some(Lesson::Numbers(numbers)) if numbers.len() == count => Ok(numbers),
+            _ => Err(anyhow!("what was learned for `{expr}` is incomplete")),
+        }
+    }
+
+    pub fn learn_levels(
+        &mut self,
+        expr: &Expr,
+        learn: impl FnOnce(&Self) -> Result<Vec<String>>,
+    ) -> Result<Vec<String>> {
+        match self.lesson(|binder| learn(binder).map(Lesson::Levels))? {
+            Some(Lesson::Levels(levels)) => Ok(levels),
+            _ => Err(anyhow!("the levels of `{expr}` are absent")),
+        }
+    }
+}

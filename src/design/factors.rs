@@ -1,0 +1,321 @@
+//! Everything that makes a factor: text, `factor`, `relevel`, `cut`, `interaction`, `Diag` and `Symm`.
+
+use super::arguments::{fixed, matched, required};
+use super::binder::Binder;
+use super::learn;
+use super::value::{Eval, Factor, LOGICAL_LEVELS, MISSING_CODE, Unseen, Value};
+use crate::base::error::{refusal, suggestion};
+use crate::base::text::{collate, list, quoted};
+use crate::base::{limits, number};
+use crate::formula::{Argument, Expr};
+use crate::input::{Labels, Type};
+use anyhow::Result;
+use foldhash::HashMap;
+use indexmap::IndexSet;
+use std::sync::Arc;
+
+const UNSEEN_CODE: u32 = MISSING_CODE - 1;
+
+/// Finds a level by its spelling, or else by its value, so that `1` finds `001`.
+struct Lookup(HashMap<String, u32>, HashMap<u64, u32>);
+
+impl Lookup {
+    fn new(levels: &[String]) -> Self {
+        let values = levels.iter().zip(0..).filter_map(|(level, code)| Some((Self::value(level)?, code)));
+        Self(levels.iter().cloned().zip(0..).collect(), values.collect())
+    }
+
+    fn value(label: &str) -> Option<u64> {
+        label.parse::<f64>().ok().filter(|value| value.abs() < 1e15).map(f64::to_bits)
+    }
+
+    fn find(&self, label: &str) -> Option<u32> {
+        self.0.get(label).or_else(|| self.1.get(&Self::value(label)?)).copied()
+    }
+}
+
+/// Codes labels by `levels`. Another label is missing, or if the `variable` is named, an error.
+pub fn coded(labels: Eval<Arc<Labels>>, levels: Vec<String>, variable: Option<String>) -> Factor {
+    let (lookup, known) = (Lookup::new(&levels), Arc::new(levels.clone()));
+    let stranger = if variable.is_some() { UNSEEN_CODE } else { MISSING_CODE };
+    let codes = Eval::new(move |rows| {
+        let (labels, mut has_unseen) = (labels.on(rows)?, false);
+        let codes = labels.map(|cell| {
+            let code = cell.map_or(MISSING_CODE, |cell| lookup.find(cell).unwrap_or(stranger));
+            has_unseen |= code == UNSEEN_CODE;
+            code
+        });
+        match has_unseen.then(|| codes.iter().position(|&code| code == UNSEEN_CODE)).flatten() {
+            Some(row) => {
+                let level = labels.cell(row).unwrap_or_default().to_string();
+                Err(Unseen { row, variable: variable.clone().unwrap_or_default(), level, known: known.clone() })
+            }
+            None => Ok(Arc::new(codes)),
+        }
+    });
+    Factor::new(codes, levels)
+}
+
+fn sorted(mut levels: Vec<String>, by_value: bool) -> Vec<String> {
+    let value = |label: &String| label.replace("Inf", "inf").parse::<f64>().unwrap_or(f64::NAN);
+    if by_value {
+        let mut keyed: Vec<(f64, String)> = levels.into_iter().map(|level| (value(&level), level)).collect();
+        keyed.sort_unstable_by(|a, b| a.0.total_cmp(&b.0).then_with(|| a.1.cmp(&b.1)));
+        return keyed.into_iter().map(|(_, level)| level).collect();
+    }
+    levels.sort_unstable_by(|a, b| collate(a, b));
+    levels
+}
+
+/// Moves the levels that `first` names to the front, in that order.
+fn led_by(levels: Vec<String>, first: &[String]) -> Vec<String> {
+    let lookup = Lookup::new(&levels);
+    let leading = first.iter().filter_map(|level| lookup.find(level)).map(|code| levels[code as usize].clone());
+    leading.chain(levels.iter().cloned()).collect::<IndexSet<String>>().into_iter().collect()
+}
+
+impl Binder<'_> {
+    /// Any single column as a factor.
+    pub fn factor(&mut self, expr: &Expr) -> Result<Factor> {
+        let column = self.column(expr);
+        let (labels, kind) = match column {
+            Some((column, input)) => {
+                if !input.factor && !input.spelled {
+                    self.table.require_sound(column)?;
+                }
+                (Eval::new(move |rows| Ok(rows.columns[column].labels())), input.kind)
+            }
+            None => match self.bind(expr)? {
+                Value::Factor(factor) => return Ok(factor),
+                value => {
+                    let kind = if value.is_textual() || value.is_logical() { Type::Text } else { Type::Number };
+                    (value.labels().ok_or_else(|| expr.span.error("this cannot be a factor", "give one column"))?, kind)
+                }
+            },
+        };
+        let name = expr.name().map_or_else(|| expr.to_string(), String::from);
+        let mut is_alphabetical = kind == Type::Text;
+        let levels = self.learn_levels(expr, |binder| {
+            let levels = sorted(learn::distinct(binder.table, &labels, &name)?, kind == Type::Number);
+            let Some((column, _)) = column else { return Ok(levels) };
+            let declared = &binder.table.columns[column].order;
+            let (given, reference) = binder.options.order_of(binder.table, column);
+            is_alphabetical &= declared.is_empty() && given.is_none();
+            check_given_levels(&name, &levels, given, reference)?;
+            Ok([declared.as_slice(), given.unwrap_or_default(), reference.cloned().as_slice()]
+                .into_iter()
+                .fold(levels, led_by))
+        })?;
+        Ok(Factor { is_alphabetical, ..coded(labels, levels, (!self.is_lenient).then_some(name)) })
+    }
+
+    /// A truth value has both levels, whichever occur.
+    pub fn truth_factor(value: &Value) -> Option<Factor> {
+        let code = |&truth: &f64| if truth.is_nan() { MISSING_CODE } else { truth as u32 };
+        let Value::Logical(truths) = value else { return None };
+        Some(Factor::new(
+            truths.clone().map(move |it| Arc::new(it.iter().map(code).collect())),
+            LOGICAL_LEVELS.map(String::from).into(),
+        ))
+    }
+
+    pub fn declared_factor(&mut self, call: &Expr, arguments: &[Argument]) -> Result<Value> {
+        let (x, [_, levels, labels, ordered]) = fixed(call, arguments, ["x", "levels", "labels", "ordered"])?;
+        let mut factor = match levels {
+            None => self.factor(x)?,
+            Some(written) => {
+                let levels = self.constant_labels(written)?;
+                if levels.iter().collect::<IndexSet<_>>().len() < levels.len() {
+                    return Err(written.span.error("a level is listed twice", "list each once"));
+                }
+                let cells = match self.column(x) {
+                    Some((column, _)) => Eval::new(move |rows| Ok(rows.columns[column].labels())),
+                    None => self.bind(x)?.labels().ok_or_else(|| self.not_numeric(x))?,
+                };
+                coded(cells, levels, None)
+            }
+        };
+        if let Some(labels) = labels {
+            factor = self.relabelled(&factor, labels)?;
+        }
+        factor.is_ordered =
+            self.flag(ordered, factor.is_ordered || call.function().is_some_and(|name| name.ends_with("ordered")))?;
+        Ok(Value::Factor(factor))
+    }
+
+    /// Equal labels merge their levels.
+    fn relabelled(&mut self, factor: &Factor, written: &Expr) -> Result<Factor> {
+        let labels = self.constant_labels(written)?;
+        if labels.len() != factor.levels.len() {
+            let cause = format!("{} labels are given for {} levels", labels.len(), factor.levels.len());
+            return Err(written.span.error(cause, format!("give one for each of {}", list(&factor.levels, 12))));
+        }
+        let mut levels = IndexSet::new();
+        let codes = labels.into_iter().map(|label| levels.insert_full(label).0 as u32).collect();
+        Ok(factor.recoded(codes, levels.into_iter().collect()))
+    }
+
+    pub fn relevel(&mut self, call: &Expr, arguments: &[Argument]) -> Result<Value> {
+        let (x, [_, written]) = fixed(call, arguments, ["x", "ref"])?;
+        let (factor, written) = (self.factor(x)?, required(call, written, "ref")?);
+        let reference = self.constants(written)?.into_iter().next();
+        let label = reference.as_ref().and_then(|it| it.label()).unwrap_or_default();
+        // As in R, a number is a position.
+        let first = match reference.and_then(|it| it.number()) {
+            Some(position) => (position as usize).checked_sub(1).filter(|&at| at < factor.levels.len()),
+            None => Lookup::new(&factor.levels).find(&label).map(|code| code as usize),
+        };
+        let remedy = format!("put the level in quotes; {}", suggestion(&label, &factor.levels, "levels"));
+        let first =
+            first.ok_or_else(|| written.span.error(format!("`{x}` has no level {}", quoted(&label)), remedy))?;
+        let codes = (0..factor.levels.len())
+            .map(|code| if code == first { 0 } else { (code + usize::from(code < first)) as u32 });
+        Ok(Value::Factor(
+            factor.recoded(codes.collect(), led_by(factor.levels.to_vec(), &factor.levels[first..=first])),
+        ))
+    }
+
+    pub fn cut(&mut self, call: &Expr, arguments: &[Argument]) -> Result<Value> {
+        let parameters = ["x", "breaks", "labels", "include.lowest", "right", "dig.lab", "ordered_result"];
+        let (x, [_, written, labels, closed, right, digits, ordered]) = fixed(call, arguments, parameters)?;
+        let (x, written) = (self.numbers(x)?, required(call, written, "breaks")?);
+        let mut breaks = self.constant_numbers(written)?;
+        if breaks.len() == 1 {
+            let intervals = self.count(written, 2)?;
+            let range = self.learn_numbers(call, 2, |table| Ok(learn::range(table, &x)?.into()))?;
+            breaks = even_breaks(range[0], range[1], intervals);
+        }
+        breaks.sort_by(f64::total_cmp);
+        if breaks.len() < 2 || breaks.windows(2).any(|pair| pair[0] == pair[1]) {
+            return Err(written.span.error("the breaks are not distinct", "give at least two different ones"));
+        }
+        let (closed, right) = (self.flag(closed, false)?, self.flag(right, true)?);
+        let levels = interval_labels(&breaks, digits.map_or(Ok(3), |digits| self.count(digits, 1))?, right, closed);
+        let code = move |x: f64| {
+            let (last, below) = (breaks.len() - 1, breaks.partition_point(|&at| if right { at < x } else { at <= x }));
+            match below {
+                _ if closed && x == breaks[if right { 0 } else { last }] => {
+                    if right {
+                        0
+                    } else {
+                        last as u32 - 1
+                    }
+                }
+                1.. if below <= last => below as u32 - 1,
+                _ => MISSING_CODE,
+            }
+        };
+        let mut factor = Factor::new(x.map(move |values| Arc::new(values.iter().map(|&x| code(x)).collect())), levels);
+        match labels {
+            Some(labels) if matches!(labels.name(), Some("FALSE" | "F")) => {
+                return Ok(Value::Numbers(factor.numbers(1.0)));
+            }
+            Some(labels) => factor = self.relabelled(&factor, labels)?,
+            None => {}
+        }
+        Ok(Value::Factor(Factor { is_ordered: self.flag(ordered, false)?, ..factor }))
+    }
+
+    /// `interaction`, `Diag` and `Symm`.
+    pub fn combination(&mut self, call: &Expr, arguments: &[Argument]) -> Result<Value> {
+        let ([separator, binary, _], columns) = matched(call, arguments, ["separator", "binary", "drop"], true)?;
+        let function = call.function().unwrap_or_default();
+        let separator = separator.map(|it| self.constant_labels(it)).transpose()?.map(|it| it.concat());
+        let factors: Vec<Factor> = columns.iter().map(|column| self.factor(column)).collect::<Result<_>>()?;
+        if factors.iter().map(|factor| factor.levels.len() as f64).product::<f64>() > 4.0 * limits::COEFFICIENTS as f64
+        {
+            return Err(call
+                .span
+                .error("this has more combinations than the limit allows", "combine fewer or smaller factors"));
+        }
+        let separator = separator.unwrap_or(if function == "Symm" { ":" } else { "." }.to_string());
+        let all =
+            factors.iter().cloned().reduce(|a, b| crossed(&a, &b, &separator)).expect("`matched` requires an argument");
+        let (true, [a, b]) = (function != "interaction", factors.as_slice()) else {
+            let two = || {
+                call.span.error(format!("{function}() takes two factors"), format!("write {function}(rows, columns)"))
+            };
+            return if function == "interaction" { Ok(Value::Factor(all)) } else { Err(two()) };
+        };
+        let shared: IndexSet<&String> = a.levels.iter().chain(b.levels.iter()).collect();
+        let place = |level: &String| shared.get_index_of(level).unwrap_or(0);
+        let cells = b
+            .levels
+            .iter()
+            .flat_map(|b| a.levels.iter().map(move |a| (place(a).min(place(b)), place(a).max(place(b)))));
+        let cells: Vec<Option<(usize, usize)>> =
+            cells.map(|(i, j)| (function == "Symm" || i == j).then_some((i, j))).collect();
+        let kinds: Vec<_> = cells.iter().copied().collect::<std::collections::BTreeSet<_>>().into_iter().collect();
+        let label = |kind: &Option<(usize, usize)>| match *kind {
+            None => ".".to_string(),
+            Some((i, _)) if function == "Diag" => shared[i].clone(),
+            Some((i, j)) => format!("{}{separator}{}", shared[i], shared[j]),
+        };
+        let codes = cells.iter().map(|cell| kinds.partition_point(|kind| kind < cell) as u32).collect();
+        let factor = all.recoded(codes, kinds.iter().map(label).collect());
+        Ok(if self.flag(binary, false)? {
+            Value::Numbers(factor.numbers(0.0).each(|code| code.clamp(0.0, 1.0)))
+        } else {
+            Value::Factor(factor)
+        })
+    }
+}
+
+fn check_given_levels(
+    name: &str,
+    levels: &[String],
+    given: Option<&[String]>,
+    reference: Option<&String>,
+) -> Result<()> {
+    if let Some(reference) = reference.filter(|level| Lookup::new(levels).find(level).is_none()) {
+        return Err(refusal(
+            format!("--ref: `{name}` has no level {}", quoted(reference)),
+            suggestion(reference, levels, "levels"),
+        ));
+    }
+    let Some(lookup) = given.map(Lookup::new) else { return Ok(()) };
+    let left_out: Vec<String> =
+        levels.iter().filter(|level| lookup.find(level).is_none()).map(|level| quoted(level)).collect();
+    if left_out.is_empty() {
+        return Ok(());
+    }
+    Err(refusal(
+        format!("--levels leaves out {} of `{name}`", list(&left_out, 8)),
+        "list every level, and drop rows with --subset",
+    ))
+}
+
+fn crossed(a: &Factor, b: &Factor, separator: &str) -> Factor {
+    let across = a.levels.len() as u32;
+    let code = move |(&a, &b): (&u32, &u32)| if a.max(b) == MISSING_CODE { MISSING_CODE } else { a + across * b };
+    let codes = a.codes.clone().zip(b.codes.clone()).map(move |(a, b)| Arc::new(a.iter().zip(&*b).map(code).collect()));
+    Factor::new(
+        codes,
+        b.levels.iter().flat_map(|b| a.levels.iter().map(move |a| format!("{a}{separator}{b}"))).collect(),
+    )
+}
+
+/// Equal intervals, with the outer ends moved out by a thousandth of the range.
+fn even_breaks(low: f64, high: f64, intervals: usize) -> Vec<f64> {
+    let margin = [high - low, low.abs(), 1.0].into_iter().find(|&width| width > 0.0).unwrap_or(1.0) / 1000.0;
+    let (from, to) = if low == high { (low - margin, high + margin) } else { (low, high) };
+    let inner = (1..intervals).map(|step| from + step as f64 * ((to - from) / intervals as f64));
+    [low - margin].into_iter().chain(inner).chain([high + margin]).collect()
+}
+
+fn interval_labels(breaks: &[f64], digits: usize, right: bool, closed: bool) -> Vec<String> {
+    let spell = |digits: usize| -> Vec<String> {
+        breaks
+            .iter()
+            .map(|&at| if at == f64::INFINITY { " Inf".to_string() } else { number::general(at, digits) })
+            .collect()
+    };
+    let distinct = (digits..17).map(spell).find(|ends| ends.windows(2).all(|pair| pair[0] != pair[1]));
+    let ends = distinct.unwrap_or_else(|| spell(17));
+    let label = |at: usize| {
+        let open = if !right || (closed && at == 0) { '[' } else { '(' };
+        let close = if right || (closed && at + 2 == ends.len()) { ']' } else { ')' };
+        format!("{open}{},{}{close}", ends[at], ends[at + 1])
+    };
+    (0..ends.len() - 1).map(label).collect()
+}

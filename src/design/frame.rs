@@ -1,0 +1,116 @@
+//! The model frame: every variable, evaluated on the rows that are used, chunk by chunk.
+
+use super::recipe::picked;
+use crate::base::store::{Chunk, Store};
+use crate::input::Numbers;
+use crate::linalg::Columns;
+use anyhow::Result;
+use serde::{Deserialize, Serialize};
+use std::sync::Arc;
+
+/// The used rows of one chunk of the table.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Block {
+    pub columns: Columns,
+    /// One column, or one for each category.
+    pub response: Vec<Numbers>,
+    pub weights: Option<Numbers>,
+    pub trials: Option<Numbers>,
+    /// Its rows' places in the table's chunk, unless it has them all.
+    pub origins: Option<Arc<Vec<u32>>>,
+}
+
+impl Chunk for Block {
+    fn rows(&self) -> usize {
+        self.columns.rows
+    }
+
+    fn bytes(&self) -> usize {
+        let numbers =
+            self.columns.numbers.len() + self.response.len() + self.weights.iter().chain(&self.trials).count();
+        self.rows() * (8 * numbers + 4 * (self.columns.codes.len() + self.origins.iter().count()))
+    }
+}
+
+impl Block {
+    pub fn origins(&self) -> Arc<Vec<u32>> {
+        self.origins.clone().unwrap_or_else(|| Arc::new((0..self.rows() as u32).collect()))
+    }
+
+    pub fn weight(&self, row: usize) -> f64 {
+        self.weights.as_ref().map_or(1.0, |weights| weights[row])
+    }
+
+    pub fn select(&self, rows: &[u32]) -> Self {
+        let numbers = |column: &Numbers| picked(column, Some(rows));
+        let codes = self.columns.codes.iter().map(|codes| picked(codes, Some(rows))).collect();
+        Self {
+            columns: Columns { rows: rows.len(), numbers: self.columns.numbers.iter().map(numbers).collect(), codes },
+            response: self.response.iter().map(numbers).collect(),
+            weights: self.weights.as_ref().map(numbers),
+            trials: self.trials.as_ref().map(numbers),
+            origins: Some(
+                self.origins.as_ref().map_or_else(|| Arc::new(rows.to_vec()), |origins| picked(origins, Some(rows))),
+            ),
+        }
+    }
+
+    /// All rows of `blocks` as one block, without their origins.
+    pub fn joined(blocks: &[Arc<Block>]) -> Self {
+        fn join<T: Copy>(blocks: &[Arc<Block>], part: impl Fn(&Block) -> &[Arc<Vec<T>>]) -> Vec<Arc<Vec<T>>> {
+            let column =
+                |at: usize| Arc::new(blocks.iter().flat_map(|block| part(block)[at].iter().copied()).collect());
+            (0..blocks.first().map_or(0, |first| part(first).len())).map(column).collect()
+        }
+        let rows = blocks.iter().map(|block| block.rows()).sum();
+        Self {
+            columns: Columns {
+                rows,
+                numbers: join(blocks, |it| &it.columns.numbers),
+                codes: join(blocks, |it| &it.columns.codes),
+            },
+            response: join(blocks, |block| &block.response),
+            weights: join(blocks, |block| block.weights.as_slice()).pop(),
+            trials: join(blocks, |block| block.trials.as_slice()).pop(),
+            origins: None,
+        }
+    }
+}
+
+/// One block for each chunk of the table.
+pub struct Frame {
+    pub blocks: Store<Block>,
+}
+
+impl Frame {
+    pub fn rows(&self) -> usize {
+        self.blocks.rows()
+    }
+
+    /// The frame of the rows that `pick` chooses from each block, given the rows before it and its length.
+    pub fn subset(&self, pick: impl Fn(usize, usize) -> Vec<u32> + Sync) -> Result<Frame> {
+        let mut blocks = Store::new();
+        let select = |index, block: &Block| Ok(block.select(&pick(self.blocks.rows_before(index), block.rows())));
+        self.blocks.scan(select, |block| blocks.push(block))?;
+        Ok(Frame { blocks })
+    }
+
+    /// The frame of the rows, counted from 0, that pass a test.
+    pub fn filter(&self, keeps: impl Fn(usize) -> bool + Sync) -> Result<Frame> {
+        self.subset(|before, rows| (0..rows as u32).filter(|&row| keeps(before + row as usize)).collect())
+    }
+
+    /// All rows at once, for the models that cannot fold over chunks.
+    pub fn in_memory(&self, what: &str) -> Result<Block> {
+        let first = self.first_rows(1)?;
+        crate::base::limits::reserve(self.rows() as f64 * (first.bytes() as f64 / 4.0 + 16.0), what)?;
+        Ok(Block::joined(&(0..self.blocks.chunks()).map(|index| self.blocks.get(index)).collect::<Result<Vec<_>>>()?))
+    }
+
+    /// Up to `most` rows from the first block that has any.
+    pub fn first_rows(&self, most: usize) -> Result<Block> {
+        let first = (0..self.blocks.chunks()).find(|&index| self.blocks.rows_before(index + 1) > 0).unwrap_or(0);
+        let block = self.blocks.get(first)?;
+        Ok(block.select(&(0..block.rows().min(most) as u32).collect::<Vec<_>>()))
+    }
+}

@@ -1,0 +1,211 @@
+//! Terms as the columns of a design matrix, with R's choice of contrasts and R's names.
+
+use super::contrast::indicators;
+use super::recipe::{Recipe, Shape};
+use crate::base::error::refusal;
+use crate::base::text::quoted;
+use crate::base::{limits, simd};
+use crate::formula::{Term, Terms};
+use crate::linalg::{Columns, Layout, Part, Product, Spread, Tile};
+use anyhow::{Result, ensure};
+use std::ops::Range;
+use std::sync::Arc;
+
+#[derive(Clone, Debug)]
+struct Coded {
+    /// `None` for the intercept.
+    term: Option<Term>,
+    product: Product,
+    names: Vec<String>,
+}
+
+/// A view of a frame. It holds no rows, so a refit on other terms copies nothing.
+#[derive(Clone, Debug)]
+pub struct Design {
+    coded: Vec<Arc<Coded>>,
+    pub layout: Arc<Layout>,
+    /// The stored columns that are added to the linear predictor.
+    offsets: Vec<usize>,
+}
+
+/// Whether `variable` gets contrasts in a term: it does if the rest of the term is within an earlier one.
+fn has_margin(terms: &[Term], index: usize, variable: &String) -> bool {
+    let margin = Term(terms[index].0.iter().filter(|other| *other != variable).cloned().collect());
+    margin.0.is_empty() || terms[..index].iter().any(|earlier| earlier.contains(&margin))
+}
+
+fn too_wide(what: &str) -> anyhow::Error {
+    refusal(
+        format!("{what} has more than the limit of {} coefficients", limits::COEFFICIENTS),
+        "use fewer interactions, or merge the levels of the largest factors",
+    )
+}
+
+impl Design {
+    pub fn new(terms: &Terms, recipe: &Recipe) -> Result<Self> {
+        let mut coded = if terms.intercept { Self::constant().coded } else { Vec::new() };
+        // Without an intercept, the first factor stands in for it.
+        let (mut lacks_constant, mut width) = (!terms.intercept, 0);
+        for (index, term) in terms.terms.iter().enumerate() {
+            let (mut parts, mut names) = (Vec::new(), vec![String::new()]);
+            for label in &term.0 {
+                let (variable, first) = recipe.find(label, false)?;
+                let suffixes = match &variable.shape {
+                    Shape::Factor { levels, contrast } => {
+                        if let [] | [_] = levels.as_slice() {
+                            let only = quoted(&levels.concat());
+                            return Err(refusal(
+                                format!("`{label}` has only one level in the rows used: {only}"),
+                                "leave it out, or check --subset",
+                            ));
+                        }
+                        let is_full = std::mem::take(&mut lacks_constant) || !has_margin(&terms.terms, index, label);
+                        if !is_full && contrast.is_dense() {
+                            limits::reserve(
+                                8.0 * (levels.len() as f64).powi(2),
+                                &format!("the contrasts of `{label}`"),
+                            )?;
+                        }
+                        let (coding, suffixes) = if is_full { indicators(levels) } else { contrast.coding(levels) };
+                        parts.push(Part::Codes(first, coding.into()));
+                        suffixes
+                    }
+                    Shape::Numeric { columns } => {
+                        parts.push(Part::Numbers(first..first + columns.len()));
+                        columns.clone()
+                    }
+                    Shape::Grouping { .. } => unreachable!("a predictor was asked for"),
+                };
+                if width + names.len() * suffixes.len() > limits::COEFFICIENTS {
+                    return Err(too_wide(&format!("with `{}`, the model", term.label())));
+                }
+                let joint = if parts.len() > 1 { ":" } else { "" };
+                names = suffixes
+                    .iter()
+                    .flat_map(|suffix| names.iter().map(move |name| format!("{name}{joint}{label}{suffix}")))
+                    .collect();
+            }
+            width += names.len();
+            coded.push(Coded { term: Some(term.clone()), product: Product(parts), names }.into());
+        }
+        limits::reserve(coded.iter().map(|it| 6.0 * it.product.weight()).sum(), "the model's terms")?;
+        let offset = |label: &String| {
+            let (variable, column) = recipe.find(label, false)?;
+            ensure!(variable.levels().is_none(), "the offset `{label}` is not numeric");
+            Ok(column)
+        };
+        Ok(Self::of(coded, terms.offsets.iter().map(offset).collect::<Result<_>>()?))
+    }
+
+    /// An intercept alone.
+    pub fn constant() -> Self {
+        let intercept = Coded { term: None, product: Product(Vec::new()), names: vec!["(Intercept)".to_string()] };
+        Self::of(vec![intercept.into()], Vec::new())
+    }
+
+    fn of(coded: Vec<Arc<Coded>>, offsets: Vec<usize>) -> Self {
+        let layout = Layout::new(&coded.iter().map(|it| it.product.clone()).collect::<Vec<_>>());
+        Self { coded, layout: Arc::new(layout), offsets }
+    }
+
+    /// Refuses a design whose cross products would not fit in memory.
+    pub fn reserve(&self) -> Result<()> {
+        let tallies = self.layout.tally_size() as f64;
+        if tallies + (self.layout.gram_size() as f64) < 1e5 {
+            return Ok(());
+        }
+        let copies = 2.0 * rayon::current_num_threads() as f64 + 2.0;
+        limits::reserve(
+            copies * tallies + 6.0 * self.layout.gram_size() as f64,
+            &format!("a model of {} coefficients", self.width()),
+        )
+    }
+
+    /// The intercept, the offsets and the terms that pass a test, coded as they are here.
+    pub fn keeping(&self, keeps: impl Fn(&Term) -> bool) -> Self {
+        Self::of(
+            self.coded.iter().filter(|it| it.term.as_ref().is_none_or(&keeps)).cloned().collect(),
+            self.offsets.clone(),
+        )
+    }
+
+    /// One design with the columns of all and the offsets of the first, and where each one's columns stand in it.
+    pub fn union(designs: &[&Design]) -> (Self, Vec<Vec<usize>>) {
+        let (mut coded, mut places) = (Vec::<Arc<Coded>>::new(), Vec::new());
+        for design in designs {
+            let mut columns = Vec::new();
+            for term in &design.coded {
+                let known = coded.iter().position(|known| known.product == term.product).unwrap_or(coded.len());
+                let first: usize = coded[..known].iter().map(|it| it.names.len()).sum();
+                columns.extend(first..first + term.names.len());
+                coded.extend((known == coded.len()).then(|| term.clone()));
+            }
+            places.push(columns);
+        }
+        (Self::of(coded, designs[0].offsets.clone()), places)
+    }
+
+    pub fn width(&self) -> usize {
+        self.layout.width
+    }
+
+    pub fn names(&self) -> impl Iterator<Item = &String> {
+        self.coded.iter().flat_map(|it| &it.names)
+    }
+
+    /// Each term with its columns.
+    pub fn terms(&self) -> Vec<(&Term, Range<usize>)> {
+        let ends = self.coded.iter().scan(0, |end, it| {
+            *end += it.names.len();
+            Some(*end)
+        });
+        self.coded
+            .iter()
+            .zip(ends)
+            .filter_map(|(it, end)| Some((it.term.as_ref()?, end - it.names.len()..end)))
+            .collect()
+    }
+
+    /// Whether some term codes a factor by contrasts, rather than by a column for each level.
+    pub fn contrasts(&self, label: &str) -> bool {
+        let parts = self.coded.iter().flat_map(|it| it.term.iter().flat_map(|term| term.0.iter().zip(&it.product.0)));
+        parts
+            .filter(|(own, _)| *own == label)
+            .any(|(_, part)| matches!(part, Part::Codes(_, coding) if coding.width < coding.rows.len()))
+    }
+
+    pub fn has_offset(&self) -> bool {
+        !self.offsets.is_empty()
+    }
+
+    /// Sets `target` to the offsets over a tile.
+    pub fn offset(&self, columns: &Columns, tile: &Tile, target: &mut [f64]) {
+        target.fill(0.0);
+        self.offsets.iter().for_each(|&column| simd::add(target, &columns.numbers[column][tile.rows.clone()]));
+    }
+
+    /// Sets `target` to the linear predictor over a tile.
+    pub fn predictor(&self, columns: &Columns, tile: &Tile, coefficients: &Spread, target: &mut [f64]) {
+        self.offset(columns, tile, target);
+        tile.multiply(coefficients, target);
+    }
+
+    /// The matrix itself, by columns.
+    pub fn dense(&self, columns: &Columns) -> Vec<Vec<f64>> {
+        let (mut matrix, mut entries) = (vec![vec![0.0; columns.rows]; self.width()], Vec::new());
+        self.layout.tiles(columns, |tile| {
+            for (at, row) in tile.rows.clone().enumerate() {
+                tile.row(at, &mut entries);
+                entries.iter().for_each(|&(column, value)| matrix[column][row] = value);
+            }
+        });
+        matrix
+    }
+
+    /// The linear predictor of every row.
+    pub fn predictors(&self, columns: &Columns, coefficients: &[f64]) -> Vec<f64> {
+        let (spread, mut all) = (self.layout.spread(coefficients), vec![0.0; columns.rows]);
+        self.layout.tiles(columns, |tile| self.predictor(columns, tile, &spread, &mut all[tile.rows.clone()]));
+        all
+    }
+}

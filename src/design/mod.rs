@@ -1,0 +1,29 @@
+//! Learns a `Recipe` from data, and turns rows into the columns of a design. Nothing here knows a family.
+
+mod arguments;
+mod bases;
+mod binder;
+mod contrast;
+mod factors;
+mod frame;
+mod functions;
+mod learn;
+mod matrix;
+mod operators;
+mod plan;
+mod prepare;
+mod recipe;
+mod response;
+mod screen;
+mod spline;
+mod value;
+
+pub use contrast::Contrast;
+pub use frame::{Block, Frame};
+pub use learn::quantiles;
+pub use matrix::Design;
+pub use plan::{FactorOptions, Plan};
+pub use prepare::Prepared;
+pub use recipe::{Encoder, Recipe, Shape, Variable};
+pub use response::{Form, Response, ResponseRule};
+pub use value::Eval;

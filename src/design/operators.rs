@@ -1,0 +1,184 @@
+//! Arithmetic, comparison and logic, with R's rules for missing values.
+
+use super::binder::Binder;
+use super::value::{Constant, Eval, Value};
+use crate::base::error::suggestion;
+use crate::base::limits;
+use crate::base::text::{collate, quoted};
+use crate::formula::Expr;
+use crate::input::{Type, iso_date};
+use anyhow::Result;
+use std::cmp::Ordering;
+use std::sync::Arc;
+
+fn arithmetic(operator: &str) -> fn(f64, f64) -> f64 {
+    fn remainder(a: f64, b: f64) -> f64 {
+        let rest = a % b;
+        if rest != 0.0 && (rest < 0.0) != (b < 0.0) { rest + b } else { rest }
+    }
+    fn unless_missing(a: f64, b: f64, truth: bool) -> f64 {
+        if a.is_nan() || b.is_nan() { f64::NAN } else { f64::from(truth) }
+    }
+    match operator {
+        "+" => |a, b| a + b,
+        "-" => |a, b| a - b,
+        "*" => |a, b| a * b,
+        "/" => |a, b| a / b,
+        "^" => |a, b| if b == 2.0 { a * a } else { a.powf(b) },
+        "%%" => remainder,
+        "%/%" => |a, b| if b == 0.0 { a / b } else { ((a - remainder(a, b)) / b).round() },
+        "&" | "&&" => |a, b| if a == 0.0 || b == 0.0 { 0.0 } else { unless_missing(a, b, true) },
+        "|" | "||" => |a, b| if a.abs() > 0.0 || b.abs() > 0.0 { 1.0 } else { unless_missing(a, b, false) },
+        "==" => |a, b| unless_missing(a, b, a == b),
+        "!=" => |a, b| unless_missing(a, b, a != b),
+        "<" => |a, b| unless_missing(a, b, a < b),
+        "<=" => |a, b| unless_missing(a, b, a <= b),
+        ">" => |a, b| unless_missing(a, b, a > b),
+        _ => |a, b| unless_missing(a, b, a >= b),
+    }
+}
+
+/// Applies a function to numbers, keeping constants constant and a matrix a matrix.
+pub fn mapped(value: &Value, function: impl Fn(f64) -> f64 + Copy + Send + Sync + 'static) -> Option<Value> {
+    Some(match value {
+        Value::Constants(constants) => Value::Constants(
+            constants.iter().map(|it| Some(Constant::Number(function(it.number()?)))).collect::<Option<_>>()?,
+        ),
+        Value::Matrix(columns, names) => {
+            let each = move |column: &Arc<Vec<f64>>| Arc::new(column.iter().map(|&value| function(value)).collect());
+            Value::Matrix(columns.clone().map(move |columns| columns.iter().map(each).collect()), names.clone())
+        }
+        other => Value::Numbers(other.numbers()?.each(function)),
+    })
+}
+
+pub fn combined(left: &Value, right: &Value, function: fn(f64, f64) -> f64) -> Option<Value> {
+    let lone = |value: &Value| match value {
+        Value::Constants(constants) if constants.len() == 1 => constants[0].number(),
+        _ => None,
+    };
+    match (lone(left), lone(right)) {
+        (_, Some(b)) => mapped(left, move |a| function(a, b)),
+        (Some(a), _) => mapped(right, move |b| function(a, b)),
+        _ => {
+            let both = left.numbers()?.zip(right.numbers()?);
+            Some(Value::Numbers(
+                both.map(move |(a, b)| Arc::new(a.iter().zip(&*b).map(|(&a, &b)| function(a, b)).collect())),
+            ))
+        }
+    }
+}
+
+fn as_logical(value: Value) -> Value {
+    match value {
+        Value::Constants(constants) => {
+            Value::Constants(constants.iter().filter_map(Constant::number).map(Constant::Logical).collect())
+        }
+        other => other.numbers().map_or(other, Value::Logical),
+    }
+}
+
+impl Binder<'_> {
+    pub fn unary(&mut self, operator: &str, inner: &Expr) -> Result<Value> {
+        let value = self.plain(inner)?;
+        let result = match operator {
+            "!" => combined(&value, &Value::number(0.0), arithmetic("==")).map(as_logical),
+            "-" => mapped(&value, |x| -x),
+            _ => mapped(&value, |x| x),
+        };
+        result.ok_or_else(|| self.not_numeric(inner))
+    }
+
+    pub fn binary(&mut self, operator: &str, left: &Expr, right: &Expr, whole: &Expr) -> Result<Value> {
+        match operator {
+            ":" => return self.sequence(whole, left, right, None),
+            "%in%" => return self.membership(left, right),
+            "==" | "!=" | "<" | "<=" | ">" | ">=" => return self.comparison(operator, left, right, whole),
+            _ => {}
+        }
+        let (a, b) = (self.plain(left)?, self.plain(right)?);
+        let culprit = if a.numbers().is_none() { left } else { right };
+        let result = combined(&a, &b, arithmetic(operator)).ok_or_else(|| self.not_numeric(culprit))?;
+        Ok(if operator.starts_with(['&', '|']) { as_logical(result) } else { result })
+    }
+
+    pub fn sequence(&mut self, whole: &Expr, from: &Expr, to: &Expr, by: Option<&Expr>) -> Result<Value> {
+        let (from, to) = (self.constant_number(from)?, self.constant_number(to)?);
+        let by = by.map_or(Ok(if to < from { -1.0 } else { 1.0 }), |by| self.constant_number(by))?;
+        let steps = ((to - from) / by + 1e-10).floor();
+        if !(0.0..limits::COEFFICIENTS as f64).contains(&steps) {
+            let cause = format!("this sequence is empty, or longer than the limit of {}", limits::COEFFICIENTS);
+            return Err(whole.span.error(cause, "check its ends and its step"));
+        }
+        Ok(Value::Constants((0..=steps as usize).map(|step| Constant::Number(from + step as f64 * by)).collect()))
+    }
+
+    /// Text constants that stand against a column of numbers, dates or truth values, as numbers.
+    fn as_numbers_of(&self, column: &Expr, other: &Value, constants: Value, written: &Expr) -> Result<Value> {
+        let (Value::Constants(items), false) = (&constants, other.is_textual()) else { return Ok(constants) };
+        let is_date = self.column(column).is_some_and(|(_, input)| input.kind == Type::Date);
+        let convert = |item: &Constant| match item {
+            Constant::Text(text) => {
+                let truth = super::binder::constant_named(&text.to_uppercase()).and_then(|it| it.number());
+                let number = if is_date { iso_date(text) } else { text.parse().ok().or(truth) };
+                let what = if is_date { "a date such as \"2024-03-15\"" } else { "a number" };
+                let cause = format!("{} is compared with `{column}`, which is not text", quoted(text));
+                number.map(Constant::Number).ok_or_else(|| written.span.error(cause, format!("write {what}")))
+            }
+            number => Ok(number.clone()),
+        };
+        Ok(Value::Constants(items.iter().map(convert).collect::<Result<_>>()?))
+    }
+
+    fn comparison(&mut self, operator: &str, left: &Expr, right: &Expr, whole: &Expr) -> Result<Value> {
+        let (a, b) = (self.plain(left)?, self.plain(right)?);
+        let b = self.as_numbers_of(left, &a, b, right)?;
+        let a = self.as_numbers_of(right, &b, a, left)?;
+        let (test, is_equality) = (arithmetic(operator), matches!(operator, "==" | "!="));
+        let unlike =
+            || whole.span.error("these cannot be compared", "compare a column with one value, or use %in% c(…)");
+        if !a.is_textual() && !b.is_textual() {
+            return combined(&a, &b, test).map(as_logical).ok_or_else(unlike);
+        }
+        if !is_equality && a.is_textual() != b.is_textual() && !matches!(a, Value::Factor(_)) {
+            return Err(self.not_numeric(if a.is_textual() { left } else { right }));
+        }
+        // A factor whose order was chosen is compared by that order.
+        if let (false, Value::Constants(level)) = (is_equality, &b)
+            && let Value::Factor(factor) = self.bind(left)?
+            && !factor.is_alphabetical
+        {
+            let label = level.first().and_then(Constant::label).unwrap_or_default();
+            let absent = || {
+                right.span.error(format!("`{left}` has no such level"), suggestion(&label, &factor.levels, "levels"))
+            };
+            let rank = factor.levels.iter().position(|known| *known == label).ok_or_else(absent)? as f64;
+            return Ok(Value::Logical(factor.numbers(0.0).each(move |code| test(code, rank))));
+        }
+        let compare = move |a: Option<&str>, b: Option<&str>| match a.zip(b) {
+            Some((a, b)) if is_equality => test(f64::from(a != b), 0.0),
+            Some((a, b)) => test(f64::from(collate(a, b) as i8), f64::from(Ordering::Equal as i8)),
+            None => f64::NAN,
+        };
+        let both = a.labels().zip(b.labels()).map(|(a, b)| a.zip(b)).ok_or_else(unlike)?;
+        Ok(Value::Logical(both.map(move |(a, b)| match b.entries().len() {
+            1 => Arc::new(a.map(|cell| compare(cell, b.entry(0)))),
+            _ => Arc::new((0..a.codes.len()).map(|row| compare(a.cell(row), b.cell(row))).collect()),
+        })))
+    }
+
+    fn membership(&mut self, left: &Expr, right: &Expr) -> Result<Value> {
+        let (value, members) = (self.plain(left)?, Value::Constants(self.constants(right)?));
+        let Value::Constants(members) = self.as_numbers_of(left, &value, members, right)? else { unreachable!() };
+        if let Some(numbers) = value.numbers() {
+            let key = |x: f64| if x.is_nan() { u64::MAX } else { (x + 0.0).to_bits() };
+            let members: foldhash::HashSet<u64> = members.iter().filter_map(Constant::number).map(key).collect();
+            return Ok(Value::Logical(numbers.each(move |x| f64::from(members.contains(&key(x))))));
+        }
+        let members: foldhash::HashSet<Option<String>> = members.iter().map(Constant::label).collect();
+        let labels: Eval<_> = value.labels().ok_or_else(|| self.not_numeric(left))?;
+        Ok(Value::Logical(
+            labels.map(move |it| Arc::new(it.map(|cell| f64::from(members.contains(&cell.map(String::from)))))),
+        ))
+    }
+}

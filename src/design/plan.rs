@@ -1,0 +1,176 @@
+//! From formulas and flags to the columns that must be read.
+
+use super::binder::constant_named;
+use super::contrast::Contrast;
+use super::functions::{FACTOR_MAKERS, check_known};
+use super::response::ResponseRule;
+use crate::base::error::refusal;
+use crate::formula::{Catalogue, Expr, Formula, Kind, Term, Terms};
+use crate::input::{Reader, Table, Want};
+use anyhow::Result;
+use indexmap::IndexMap;
+
+/// What the flags say about factors, by column or variable.
+#[derive(Clone, Debug, Default)]
+pub struct FactorOptions {
+    pub factors: Vec<String>,
+    pub references: Vec<(String, String)>,
+    pub levels: Vec<(String, Vec<String>)>,
+    /// `None` stands for every unordered factor.
+    pub contrasts: Vec<(Option<String>, Contrast)>,
+}
+
+impl FactorOptions {
+    /// The columns that the flags make factors of.
+    pub(super) fn columns(&self) -> impl Iterator<Item = &String> {
+        self.factors.iter().chain(self.references.iter().map(|it| &it.0)).chain(self.levels.iter().map(|it| &it.0))
+    }
+
+    /// The order and the baseline that were asked for.
+    pub(super) fn order_of(&self, table: &Table, column: usize) -> (Option<&[String]>, Option<&String>) {
+        let is_it = |name: &String| table.position(name) == Some(column);
+        let levels = self.levels.iter().rfind(|(name, _)| is_it(name)).map(|(_, levels)| levels.as_slice());
+        (levels, self.references.iter().rfind(|(name, _)| is_it(name)).map(|(_, level)| level))
+    }
+}
+
+/// All that a command asks of the data. Every formula is evaluated on the rows that are complete for all.
+#[derive(Clone, Default)]
+pub struct Plan {
+    pub formulas: Vec<Formula>,
+    /// Formulas in which `.` stands for the terms of the first formula.
+    pub scopes: Vec<Formula>,
+    pub weights: Option<Expr>,
+    pub offset: Option<Expr>,
+    pub subset: Option<Expr>,
+    pub cluster: Option<Expr>,
+    pub factors: FactorOptions,
+    /// `None` leaves the response as a column that must merely be present.
+    pub rule: Option<ResponseRule>,
+}
+
+/// A plan whose names have all found their columns.
+pub struct Resolved {
+    /// The parts of each formula, and then of each scope.
+    pub sides: Vec<Vec<Terms>>,
+    pub(super) catalogue: Catalogue,
+    pub wants: Vec<(String, Want)>,
+    /// The names that some function makes a factor of.
+    pub(super) spelled: Vec<String>,
+}
+
+/// The label of the variable that `--offset` gives.
+pub(super) const OFFSET_FLAG: &str = "--offset";
+
+impl Plan {
+    fn flag_expressions(&self) -> impl Iterator<Item = &Expr> {
+        [&self.weights, &self.offset, &self.cluster].into_iter().flatten()
+    }
+
+    fn expressions(&self) -> impl Iterator<Item = &Expr> {
+        let formulas = self.formulas.iter().chain(&self.scopes).flat_map(Formula::expressions);
+        formulas.chain(self.flag_expressions()).chain(&self.subset)
+    }
+
+    pub(super) fn response(&self) -> Option<&Expr> {
+        self.formulas.first()?.response.as_ref()
+    }
+
+    /// The column names that the user typed.
+    pub fn typed_names(&self) -> Vec<String> {
+        let names =
+            self.expressions().flat_map(Expr::names).filter(|name| *name != "." && constant_named(name).is_none());
+        names.map(String::from).collect::<indexmap::IndexSet<_>>().into_iter().collect()
+    }
+
+    /// The faults that need no data to be seen.
+    pub fn check(&self) -> Result<()> {
+        self.expressions().flat_map(Expr::walk).try_for_each(check_known)?;
+        for formula in &self.formulas {
+            match (&formula.response, self.response()) {
+                (None, _) if self.rule.is_some() => {
+                    return Err(refusal(
+                        format!("the formula `{}` has no response", formula.text),
+                        "name one before the ~, as in y ~ x",
+                    ));
+                }
+                (Some(this), Some(first)) if this.to_string() != first.to_string() && this.name() != Some(".") => {
+                    return Err(this.span.error(
+                        format!("the models have different responses: `{first}` and `{this}`"),
+                        "compare models of one response",
+                    ));
+                }
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+
+    /// The position of the column that a name means, or `None` for a constant.
+    fn locate(expr: &Expr, reader: &Reader) -> Result<Option<usize>> {
+        let Some(name) = expr.name().filter(|name| *name != ".") else { return Ok(None) };
+        if constant_named(name).is_some() && !reader.names().iter().any(|column| column == name) {
+            return Ok(None);
+        }
+        let absent = || {
+            let (cause, remedy) = reader.explain_absence(name);
+            expr.span.error(cause, remedy)
+        };
+        reader.find(name)?.ok_or_else(absent).map(Some)
+    }
+
+    /// The columns that `.` stands for, spelled as the formulas spell them.
+    fn other_columns(&self, reader: &Reader, spellings: &IndexMap<usize, &Expr>) -> Result<Vec<Expr>> {
+        let taken = self.response().into_iter().chain(self.flag_expressions()).flat_map(Expr::walk);
+        let taken: Vec<Option<usize>> = taken.map(|expr| Self::locate(expr, reader)).collect::<Result<_>>()?;
+        let free =
+            reader.names().iter().enumerate().filter(|(at, name)| !name.is_empty() && !taken.contains(&Some(*at)));
+        Ok(free.map(|(at, name)| spellings.get(&at).map_or_else(|| Expr::column(name), |&expr| expr.clone())).collect())
+    }
+
+    pub fn resolve(&self, reader: &Reader) -> Result<Resolved> {
+        let (mut spellings, mut wants) = (IndexMap::new(), IndexMap::<String, Want>::new());
+        for expr in self.expressions().flat_map(Expr::walk) {
+            if let Some(position) = Self::locate(expr, reader)? {
+                spellings.entry(position).or_insert(expr);
+                wants.insert(expr.name().unwrap_or_default().to_string(), Want::Values);
+            }
+        }
+        let (mut catalogue, mut sides) = (Catalogue::new(), Vec::<Vec<Terms>>::new());
+        let has_dot = |formula: &Formula| formula.parts.iter().flat_map(Expr::names).any(|name| name == ".");
+        let others =
+            if self.formulas.iter().any(has_dot) { self.other_columns(reader, &spellings)? } else { Vec::new() };
+        let dot: Vec<Term> = others.iter().map(|expr| Term(vec![expr.to_string()])).collect();
+        wants.extend(others.iter().filter_map(Expr::name).map(|name| (name.to_string(), Want::Values)));
+        catalogue.extend(others.into_iter().map(|expr| (expr.to_string(), expr)));
+        for (index, formula) in self.formulas.iter().chain(&self.scopes).enumerate() {
+            let is_scope = index >= self.formulas.len();
+            let expand = |(part, side): (usize, &Expr)| {
+                let dot = if is_scope { sides[0].get(part).map_or(&[][..], |terms| &terms.terms) } else { &dot };
+                Terms::expand(side, self.response(), dot, &mut catalogue)
+            };
+            let mut parts: Vec<Terms> = formula.parts.iter().enumerate().map(expand).collect::<Result<_>>()?;
+            parts[0].offsets.extend(self.offset.iter().map(|_| OFFSET_FLAG.to_string()));
+            sides.push(parts);
+        }
+        catalogue.extend(self.offset.iter().map(|offset| (OFFSET_FLAG.to_string(), offset.clone())));
+
+        let is_maker = |expr: &&Expr| expr.function().is_some_and(|function| FACTOR_MAKERS.contains(&function));
+        let first_arguments =
+            self.expressions().flat_map(Expr::walk).filter(is_maker).flat_map(|call| match &call.kind {
+                Kind::Call(_, arguments) => arguments.as_slice(),
+                _ => &[],
+            });
+        let groups =
+            sides.iter().flatten().flat_map(Terms::groupings).map(|label| &catalogue[label]).chain(&self.cluster);
+        let names = first_arguments.map(|argument| &argument.value).chain(groups).filter_map(Expr::name);
+        let spelled: Vec<String> = names.filter(|name| wants.contains_key(*name)).map(String::from).collect();
+        let categorical =
+            self.response().filter(|_| self.rule.as_ref().is_some_and(|rule| rule.form == super::Form::Category));
+        let mut wants: Vec<(String, Want)> = wants.into_iter().collect();
+        let coded =
+            spelled.iter().chain(self.factors.columns()).map(String::as_str).chain(categorical.and_then(Expr::name));
+        wants.extend(coded.map(|name| (name.to_string(), Want::Spelling)));
+        Ok(Resolved { sides, catalogue, wants, spelled })
+    }
+}

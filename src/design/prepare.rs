@@ -1,0 +1,287 @@
+//! Learns the recipe and builds the model frame, for all of a command's formulas at once.
+
+use super::binder::Binder;
+use super::contrast::Contrast;
+use super::frame::Frame;
+use super::plan::{OFFSET_FLAG, Plan, Resolved};
+use super::recipe::{Bound, Input, Recipe, Shape, Variable};
+use super::response::{self, Form, Response};
+use super::screen::{Census, Screen};
+use super::value::{Factor, LOGICAL_LEVELS, MISSING_CODE, Value};
+use crate::base::error::{refusal, suggestion};
+use crate::base::text::{self, count, list, quoted};
+use crate::base::warning::{Code, Remarks};
+use crate::formula::{Expr, Terms};
+use crate::input::{Numbers, Table};
+use anyhow::Result;
+use indexmap::{IndexMap, IndexSet};
+
+pub struct Prepared {
+    pub table: Table,
+    pub recipe: Recipe,
+    pub frame: Frame,
+    pub response: Response,
+    /// The parts of each formula, and then of each scope.
+    pub sides: Vec<Vec<Terms>>,
+    pub incomplete: usize,
+    /// The variables that had missing values, and how many each.
+    pub gaps: Vec<(String, usize)>,
+    pub outside_subset: usize,
+    pub weightless: usize,
+    /// The expressions that flags gave, by what they are.
+    pub conditions: Vec<(&'static str, String)>,
+}
+
+impl Plan {
+    pub fn prepare(&self, resolved: Resolved, table: Table, remarks: &mut Remarks) -> Result<Prepared> {
+        let inputs = self.inputs(&resolved, &table);
+        let mut binder = Binder {
+            table: &table,
+            inputs: &inputs,
+            options: &self.factors,
+            lessons: Default::default(),
+            is_replay: false,
+            is_lenient: false,
+        };
+        let (mut variables, screen) = self.bind(&resolved, &mut binder)?;
+        let (screen, frame, census) = without_unused_levels(screen, variables.len())?;
+        let labels = screen
+            .columns
+            .iter()
+            .map(|it| Some(&it.0))
+            .chain([&screen.weights, &screen.subset].map(|it| it.as_ref().map(|it| &it.0)));
+        let gaps: IndexMap<String, usize> = labels
+            .zip(&census.gaps)
+            .filter(|(_, gaps)| **gaps > 0)
+            .filter_map(|(label, gaps)| Some((label?.clone(), *gaps)))
+            .collect();
+        let gaps: Vec<(String, usize)> = gaps.into_iter().collect();
+        let causes = list(&gaps.iter().map(|(label, gaps)| format!("{label} ({gaps})")).collect::<Vec<_>>(), 12);
+        if frame.rows() == 0 {
+            return Err(no_rows(&census, &causes));
+        }
+        if census.incomplete > 0 {
+            remarks.note(format!(
+                "dropped {} with missing or undefined values in {causes}",
+                count(census.incomplete, "row")
+            ));
+        }
+        if census.weightless > 0 {
+            remarks.note(format!("left out {} of weight 0", count(census.weightless, "row")));
+        }
+        for (variable, (_, bound)) in variables.iter_mut().zip(&screen.columns) {
+            if let (Shape::Factor { levels, .. } | Shape::Grouping { levels }, Bound::Factor(factor)) =
+                (&mut variable.shape, bound)
+            {
+                *levels = factor.levels.to_vec();
+            }
+            if let Some(levels) = variable.levels() {
+                review_levels(&variable.label, levels, (!variable.is_grouping()).then_some(frame.rows()), remarks);
+            }
+        }
+        let response =
+            self.rule.as_ref().map(|rule| describe_response(&screen.columns[variables.len()], rule.form, remarks));
+        let Census { incomplete, outside_subset, weightless, .. } = census;
+        let (response, sides, recipe) = (response.unwrap_or_default(), resolved.sides, Recipe { inputs, variables });
+        let conditions = [("Weights", &self.weights), ("Offset", &self.offset), ("Subset", &self.subset)];
+        let conditions =
+            conditions.into_iter().filter_map(|(what, expr)| Some((what, expr.as_ref()?.to_string()))).collect();
+        Ok(Prepared { table, recipe, frame, response, sides, incomplete, gaps, outside_subset, weightless, conditions })
+    }
+
+    fn inputs(&self, resolved: &Resolved, table: &Table) -> IndexMap<String, Input> {
+        let flagged: Vec<Option<usize>> = self.factors.columns().map(|name| table.position(name)).collect();
+        let input = |(name, _): &(String, _)| {
+            let column = table.position(name)?;
+            let (factor, spelled) = (flagged.contains(&Some(column)), resolved.spelled.contains(name));
+            Some((name.clone(), Input { kind: table.columns[column].kind, factor, spelled }))
+        };
+        resolved.wants.iter().filter_map(input).collect()
+    }
+
+    fn bind<'a>(&'a self, resolved: &Resolved, binder: &mut Binder<'a>) -> Result<(Vec<Variable>, Screen<'a>)> {
+        let parts = || resolved.sides.iter().flatten();
+        let predictors: IndexSet<&String> = parts().flat_map(Terms::variables).collect();
+        let groupings = parts().flat_map(Terms::groupings).map(|label| (label.clone(), &resolved.catalogue[label]));
+        let groupings: IndexMap<String, &Expr> =
+            groupings.chain(self.cluster.iter().map(|expr| (expr.to_string(), expr))).collect();
+        let all = predictors.iter().map(|&label| (label, &resolved.catalogue[label], false));
+        let (mut variables, mut columns) = (Vec::new(), Vec::new());
+        for (label, expr, is_grouping) in all.chain(groupings.iter().map(|(label, expr)| (label, *expr, true))) {
+            let bound = if label == OFFSET_FLAG {
+                Bound::single(binder.numbers(expr)?)
+            } else {
+                Bound::new(binder, expr, is_grouping)?
+            };
+            let shape = match &bound {
+                Bound::Numeric(_, names) => Shape::Numeric { columns: names.clone() },
+                Bound::Factor(_) if is_grouping => Shape::Grouping { levels: Vec::new() },
+                Bound::Factor(factor) => {
+                    Shape::Factor { levels: Vec::new(), contrast: self.contrast(label, expr, factor) }
+                }
+            };
+            let (expression, learned) = (expr.span.text().to_string(), std::mem::take(&mut binder.lessons).into());
+            variables.push(Variable { label: label.clone(), expression, learned, shape });
+            columns.push((if label == OFFSET_FLAG { expr.to_string() } else { label.clone() }, bound));
+        }
+        self.check_contrast_names(&variables)?;
+        let rule = self.rule.as_ref();
+        if let Some((rule, expr)) = rule.zip(self.response()) {
+            columns.push((expr.to_string(), response::bind(binder, expr, rule)?));
+        }
+        // As in R, a variable that was named and then taken out still decides which rows are complete.
+        let removed = resolved
+            .catalogue
+            .iter()
+            .filter(|(label, _)| !predictors.contains(label) && !groupings.contains_key(*label));
+        for expr in removed.map(|(_, expr)| expr).chain(self.response().filter(|_| rule.is_none())) {
+            columns.push((expr.to_string(), presence(binder, expr)?));
+        }
+        let weights =
+            self.weights.as_ref().map(|expr| anyhow::Ok((expr.to_string(), binder.numbers(expr)?))).transpose()?;
+        let subset =
+            self.subset.as_ref().map(|expr| anyhow::Ok((expr.to_string(), condition(binder, expr)?))).transpose()?;
+        let screen = Screen { table: binder.table, columns, variables: variables.len(), rule, weights, subset };
+        Ok((variables, screen))
+    }
+
+    fn contrast(&self, label: &str, expr: &Expr, factor: &Factor) -> Contrast {
+        let given = || self.factors.contrasts.iter().rev();
+        let named = given()
+            .find(|(name, _)| name.as_ref().is_some_and(|name| name == label || expr.names().eq([name.as_str()])));
+        let general = given().find(|(name, _)| name.is_none()).map_or(Contrast::Treatment, |(_, contrast)| *contrast);
+        named.map_or(if factor.is_ordered { Contrast::Poly } else { general }, |(_, contrast)| *contrast)
+    }
+
+    fn check_contrast_names(&self, variables: &[Variable]) -> Result<()> {
+        let factors = || variables.iter().filter(|variable| matches!(variable.shape, Shape::Factor { .. }));
+        for name in self.factors.contrasts.iter().filter_map(|(name, _)| name.as_ref()) {
+            if !factors().any(|factor| factor.label == *name || factor.inputs() == [name.clone()]) {
+                let labels: Vec<&String> = factors().map(|factor| &factor.label).collect();
+                let remedy = if labels.is_empty() {
+                    format!("make it one with --factor {name}")
+                } else {
+                    suggestion(name, &labels, "factors")
+                };
+                return Err(refusal(format!("--contrasts: `{name}` is not a factor of the model"), remedy));
+            }
+        }
+        Ok(())
+    }
+}
+
+/// A column that is missing where `expr` is, and 0 elsewhere.
+fn presence(binder: &mut Binder, expr: &Expr) -> Result<Bound> {
+    let value = match binder.column(expr) {
+        Some((column, input)) if input.kind == crate::input::Type::Text => {
+            Value::Text(super::Eval::new(move |rows| Ok(rows.columns[column].labels())))
+        }
+        _ => binder.plain(expr)?,
+    };
+    let missing = value.missingness().ok_or_else(|| binder.not_numeric(expr))?;
+    Ok(Bound::single(missing.each(|missing| if missing == 1.0 { f64::NAN } else { 0.0 })))
+}
+
+fn condition(binder: &mut Binder, expr: &Expr) -> Result<super::Eval<Numbers>> {
+    let value = binder.plain(expr)?;
+    let wrong = || {
+        expr.span.error(
+            "--subset needs a condition that is true or false for each row",
+            "write a comparison, as in \"age > 40\"",
+        )
+    };
+    value.numbers().filter(|_| value.is_logical()).ok_or_else(wrong)
+}
+
+/// Runs the screen, and once more if some level turns out to have no rows.
+fn without_unused_levels(mut screen: Screen<'_>, variables: usize) -> Result<(Screen<'_>, Frame, Census)> {
+    let (frame, census) = screen.run()?;
+    let mut has_changed = false;
+    for (index, ((_, bound), counts)) in screen.columns.iter_mut().zip(&census.level_counts).enumerate() {
+        if let Bound::Factor(factor) = bound
+            && counts.contains(&0)
+            && (index == variables || *factor.levels != LOGICAL_LEVELS)
+        {
+            let mut next = 0..;
+            let codes =
+                counts.iter().map(|&rows| if rows > 0 { next.next().unwrap_or(0) } else { MISSING_CODE }).collect();
+            let levels = factor
+                .levels
+                .iter()
+                .zip(counts)
+                .filter(|(_, rows)| **rows > 0)
+                .map(|(level, _)| level.clone())
+                .collect();
+            *factor = Factor { is_alphabetical: factor.is_alphabetical, ..factor.recoded(codes, levels) };
+            has_changed = true;
+        }
+    }
+    if !has_changed || frame.rows() == 0 {
+        return Ok((screen, frame, census));
+    }
+    drop(frame);
+    let (frame, _) = screen.run()?;
+    Ok((screen, frame, census))
+}
+
+fn no_rows(census: &Census, causes: &str) -> anyhow::Error {
+    let reasons = [
+        (census.outside_subset, "outside --subset".to_string()),
+        (census.incomplete, format!("with missing values in {causes}")),
+        (census.weightless, "of weight 0".to_string()),
+    ];
+    let reasons: Vec<String> =
+        reasons.iter().filter(|(rows, _)| *rows > 0).map(|(rows, why)| format!("{rows} {why}")).collect();
+    refusal(
+        format!("no rows are left to fit: {}", reasons.join("; ")),
+        "check --subset and --na, or leave out a column that is mostly missing",
+    )
+}
+
+/// Warns of levels that look like slips. `rows` is given for a factor that gets coefficients.
+fn review_levels(label: &str, levels: &[String], rows: Option<usize>, remarks: &mut Remarks) {
+    let mut folded = foldhash::HashMap::default();
+    let key = |level: &String| {
+        if level.is_ascii() { level.to_ascii_lowercase().replace(char::is_whitespace, "") } else { text::fold(level) }
+    };
+    let twins: Vec<String> = levels
+        .iter()
+        .filter_map(|level| Some(format!("{} and {}", quoted(folded.insert(key(level), level)?), quoted(level))))
+        .collect();
+    if !twins.is_empty() {
+        let twins = list(&twins, 5);
+        remarks.warn(
+            Code::SuspectData,
+            format!(
+                "levels of `{label}` differ only in case or spacing: {twins}; make them alike if they mean the same"
+            ),
+        );
+    }
+    if let Some(rows) = rows.filter(|&rows| levels.len() >= 10 && levels.len() as f64 > 0.8 * rows as f64) {
+        let message =
+            format!("`{label}` has {} levels for {rows} rows; if it is an identifier, leave it out", levels.len());
+        remarks.warn(Code::SuspectData, message);
+    }
+}
+
+fn describe_response((label, bound): &(String, Bound), form: Form, remarks: &mut Remarks) -> Response {
+    let response = Response { label: label.clone(), ..Response::default() };
+    match bound {
+        Bound::Numeric(_, names) if form == Form::Category => {
+            let name = |(at, name): (usize, &String)| if name.is_empty() { (at + 1).to_string() } else { name.clone() };
+            Response { levels: names.iter().enumerate().map(name).collect(), is_counts: true, ..response }
+        }
+        Bound::Numeric(_, names) => Response { is_counts: names.len() > 1, ..response },
+        Bound::Factor(factor) => {
+            review_levels(label, &factor.levels, None, remarks);
+            if form == Form::Share && factor.levels.len() > 2 {
+                remarks.note(format!(
+                    "`{label}` has {} levels: all but {} count as success",
+                    factor.levels.len(),
+                    quoted(&factor.levels[0])
+                ));
+            }
+            Response { levels: factor.levels.to_vec(), is_alphabetical: factor.is_alphabetical, ..response }
+        }
+    }
+}

@@ -1,0 +1,198 @@
+//! Decides which rows are used, counts the others by cause, and refuses values that no model could take.
+
+use super::frame::{Block, Frame};
+use super::learn::known;
+use super::recipe::{Bound, Computed, assemble, picked};
+use super::response::{self, ResponseRule};
+use super::value::Eval;
+use crate::base::error::refusal;
+use crate::base::number;
+use crate::base::store::Store;
+use crate::input::{Numbers, Rows, Table};
+use anyhow::{Result, anyhow};
+use std::sync::Arc;
+
+/// Everything that has a say in whether a row is used.
+pub struct Screen<'a> {
+    pub table: &'a Table,
+    /// The variables, then the response if there is one, then what must merely be present.
+    pub columns: Vec<(String, Bound)>,
+    pub variables: usize,
+    pub rule: Option<&'a ResponseRule>,
+    pub weights: Option<(String, Eval<Numbers>)>,
+    pub subset: Option<(String, Eval<Numbers>)>,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Census {
+    pub incomplete: usize,
+    pub outside_subset: usize,
+    pub weightless: usize,
+    /// The missing values of each of the screen's columns, then of the weights and of the subset.
+    pub gaps: Vec<usize>,
+    /// For each of the screen's columns, the rows at each level.
+    pub level_counts: Vec<Vec<usize>>,
+}
+
+impl Census {
+    fn merge(&mut self, other: Census) {
+        let add = |ours: &mut Vec<usize>, theirs: Vec<usize>| {
+            ours.resize(theirs.len(), 0);
+            ours.iter_mut().zip(theirs).for_each(|(ours, theirs)| *ours += theirs);
+        };
+        self.incomplete += other.incomplete;
+        self.outside_subset += other.outside_subset;
+        self.weightless += other.weightless;
+        add(&mut self.gaps, other.gaps);
+        self.level_counts.resize(other.level_counts.len(), Vec::new());
+        self.level_counts.iter_mut().zip(other.level_counts).for_each(|(ours, theirs)| add(ours, theirs));
+    }
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Fate {
+    Used,
+    Outside,
+    Incomplete,
+    Weightless,
+}
+
+pub fn infinite(label: &str, value: f64, place: &str) -> anyhow::Error {
+    let remedy = match label.contains("log") {
+        true => "the logarithm of 0 is infinite; leave such rows out with --subset, or change the term",
+        false => "mend the value, leave the row out with --subset, or treat it as missing with --na Inf,-Inf",
+    };
+    refusal(format!("`{label}` is infinite: {} ({place})", number::format(value, 7)), remedy)
+}
+
+impl Screen<'_> {
+    pub fn run(&self) -> Result<(Frame, Census)> {
+        let (mut blocks, mut census) = (Store::new(), Census::default());
+        self.table.scan(
+            |index, rows| self.block(index, rows),
+            |(block, counted)| {
+                census.merge(counted);
+                blocks.push(block)
+            },
+        )?;
+        Ok((Frame { blocks }, census))
+    }
+
+    fn block(&self, index: usize, rows: &Rows) -> Result<(Block, Census)> {
+        let place = |row: usize| self.table.place(self.table.rows_before(index) + row);
+        let compute =
+            |(_, bound): &(String, Bound)| bound.on(rows).map_err(|it| anyhow!("unexpected level {}", it.level));
+        let computed: Vec<Computed> = self.columns.iter().map(compute).collect::<Result<_>>()?;
+        let evaluate =
+            |option: &Option<(String, Eval<Numbers>)>| option.as_ref().map(|(_, eval)| known(eval, rows)).transpose();
+        let (weights, subset) = (evaluate(&self.weights)?, evaluate(&self.subset)?);
+        let gaps_of = |column: &Option<Numbers>| {
+            column.iter().flat_map(|it| Computed::Numbers(vec![it.clone()]).gaps()).collect()
+        };
+        let gaps: Vec<Vec<(usize, f64)>> =
+            computed.iter().map(Computed::gaps).chain([gaps_of(&weights), gaps_of(&subset)]).collect();
+
+        let mut fates = vec![Fate::Used; rows.len];
+        let mut census = Census { gaps: vec![0; gaps.len()], ..Census::default() };
+        subset
+            .iter()
+            .flat_map(|it| it.iter())
+            .zip(&mut fates)
+            .filter(|(keep, _)| **keep == 0.0)
+            .for_each(|(_, fate)| *fate = Fate::Outside);
+        for (gaps, count) in gaps.iter().zip(&mut census.gaps) {
+            for (row, _) in gaps.iter().filter(|(_, value)| value.is_nan()) {
+                if fates[*row] != Fate::Outside {
+                    (fates[*row], *count) = (Fate::Incomplete, *count + 1);
+                }
+            }
+        }
+        let response = self.rule.map(|rule| (rule, &computed[self.variables]));
+        if let (Some(weights), Some((label, _))) = (&weights, &self.weights) {
+            set_aside_weightless(&mut fates, std::slice::from_ref(weights), |row, weight| {
+                let cause = format!("the weight `{label}` is negative: {} ({})", number::format(weight, 7), place(row));
+                refusal(cause, "weights must be 0 or more")
+            })?;
+        }
+        if let Some((rule, Computed::Numbers(columns))) = response {
+            self.check_response(rule, columns, &mut fates, &place)?;
+        }
+        let labels = self.columns.iter().map(|(label, _)| label).chain(self.weights.iter().map(|(label, _)| label));
+        for (gaps, label) in gaps[..=computed.len()].iter().zip(labels) {
+            if let Some(&(row, value)) = gaps.iter().find(|(row, _)| fates[*row] == Fate::Used) {
+                return Err(infinite(label, value, &place(row)));
+            }
+        }
+
+        let count = |fate: Fate| fates.iter().filter(|&&other| other == fate).count();
+        let is_whole = count(Fate::Used) == rows.len;
+        if !is_whole {
+            (census.incomplete, census.outside_subset, census.weightless) =
+                (count(Fate::Incomplete), count(Fate::Outside), count(Fate::Weightless));
+        }
+        let origins = (!is_whole)
+            .then(|| (0..rows.len as u32).filter(|&row| fates[row as usize] == Fate::Used).collect::<Vec<_>>());
+        let used = origins.as_deref();
+        for ((_, bound), computed) in self.columns.iter().zip(&computed) {
+            census.level_counts.push(match (bound, computed) {
+                (Bound::Factor(factor), Computed::Codes(codes)) => {
+                    let mut counts = vec![0; factor.levels.len()];
+                    picked(codes, used).iter().for_each(|&code| counts[code as usize] += 1);
+                    counts
+                }
+                _ => Vec::new(),
+            });
+        }
+        let mut block = Block { columns: assemble(&computed[..self.variables], used, rows.len), ..Block::default() };
+        if let Some((rule, response)) = response {
+            let converted = response::convert(response, rule.form, weights.map(|weights| picked(&weights, used)), used);
+            (block.response, block.weights, block.trials) = (converted.columns, converted.weights, converted.trials);
+        }
+        Ok((Block { origins: origins.map(Arc::new), ..block }, census))
+    }
+
+    fn check_response(
+        &self,
+        rule: &ResponseRule,
+        columns: &[Numbers],
+        fates: &mut [Fate],
+        place: &dyn Fn(usize) -> String,
+    ) -> Result<()> {
+        let label = &self.columns[self.variables].0;
+        let [values] = columns else {
+            return set_aside_weightless(fates, columns, |row, count| {
+                let cause = format!("`{label}` has a negative count: {} ({})", number::format(count, 7), place(row));
+                refusal(cause, "the columns of cbind() count successes and failures, as in cbind(s, n - s)")
+            });
+        };
+        let is_refused =
+            |&(value, fate): &(&f64, &Fate)| !(rule.allows)(*value) && *fate == Fate::Used && value.is_finite();
+        match values.iter().zip(&*fates).position(|row| is_refused(&row)) {
+            Some(row) => {
+                let value = number::format(values[row], 7);
+                Err(refusal(
+                    format!("the response `{label}` is {value} ({}), but {}", place(row), rule.requirement),
+                    rule.remedy,
+                ))
+            }
+            None => Ok(()),
+        }
+    }
+}
+
+/// A row whose weights or counts are all 0 is absent.
+fn set_aside_weightless(
+    fates: &mut [Fate],
+    columns: &[Numbers],
+    negative: impl Fn(usize, f64) -> anyhow::Error,
+) -> Result<()> {
+    for (row, fate) in fates.iter_mut().enumerate().filter(|(_, fate)| **fate == Fate::Used) {
+        if let Some(column) = columns.iter().find(|column| column[row] < 0.0) {
+            return Err(negative(row, column[row]));
+        }
+        if columns.iter().all(|column| column[row] == 0.0) {
+            *fate = Fate::Weightless;
+        }
+    }
+    Ok(())
+}

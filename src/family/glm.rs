@@ -1,0 +1,241 @@
+//! A link and a variance together: all that IRLS needs to know of a family.
+
+use super::link::{Link, Mean};
+use super::variance::Variance;
+use crate::base::simd;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Glm {
+    pub link: Link,
+    pub variance: Variance,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Curvature {
+    Expected,
+    Observed,
+}
+
+/// One observation of weight 1, with derivatives by the linear predictor.
+#[derive(Clone, Copy, Debug)]
+pub struct Point {
+    pub at: Mean,
+    pub deviance: f64,
+    pub score: f64,
+    pub weight: f64,
+    pub observed: f64,
+}
+
+/// An end of the range of the mean, which the likelihood of some responses does not keep the fit away from.
+#[derive(Clone, Copy, Debug)]
+pub struct Edge {
+    /// The linear predictor there, which may be infinite.
+    pub eta: f64,
+    /// 1 if the linear predictor rises towards it, and -1 if it falls.
+    pub direction: f64,
+    /// The response that draws the fit there. `None` stands for any.
+    pub response: Option<f64>,
+}
+
+impl Edge {
+    #[inline(always)]
+    pub fn draws(&self, y: f64) -> bool {
+        self.response.is_none_or(|response| response == y)
+    }
+
+    pub fn distance(&self, eta: f64) -> f64 {
+        self.direction * (self.eta - eta)
+    }
+}
+
+impl Glm {
+    #[inline(always)]
+    fn point_of(self, eta: f64, y: f64, is_binary: bool) -> Point {
+        let at = self.link.invert(eta);
+        let (gain, tilt) = self.variance.leverage(at);
+        let (score, weight, observed) = if self.variance == Variance::Binomial {
+            let (up, down) = (if y > 0.0 { y * at.rise } else { 0.0 }, if y < 1.0 { (1.0 - y) * at.fall } else { 0.0 });
+            (up - down, at.rise * at.fall, up * (at.rise - at.bend) + down * (at.fall + at.bend))
+        } else {
+            let (score, weight) = ((y - at.mean) * gain, at.slope * gain);
+            (score, weight, weight - score * (at.bend - tilt))
+        };
+        Point { at, deviance: self.variance.deviance(y, at, is_binary), score, weight, observed }
+    }
+
+    pub fn point(self, eta: f64, y: f64) -> Point {
+        self.point_of(eta, y, false)
+    }
+
+    /// Multiplies each value by the derivative of the logarithm of its row's weight.
+    pub fn scale_by_weight_growth(self, eta: &[f64], values: &mut [f64]) {
+        simd::vectorised(
+            #[inline(always)]
+            || {
+                for (value, &eta) in values.iter_mut().zip(eta) {
+                    let at = self.link.invert(eta);
+                    *value *= 2.0 * at.bend - self.variance.leverage(at).1;
+                }
+            },
+        )
+    }
+
+    /// Whether expected and observed information are the same.
+    pub fn is_canonical(self) -> bool {
+        use {Link as L, Variance as V};
+        matches!(
+            (self.link, self.variance),
+            (L::Identity, V::Constant)
+                | (L::Logit, V::Binomial)
+                | (L::Log, V::Mean)
+                | (L::Inverse, V::Square)
+                | (L::InverseSquare, V::Cube)
+        )
+    }
+
+    pub fn is_linear(self) -> bool {
+        (self.link, self.variance) == (Link::Identity, Variance::Constant)
+    }
+
+    /// The open range of valid means.
+    pub fn mean_range(self) -> (f64, f64) {
+        let is_signed = self.variance == Variance::Constant && matches!(self.link, Link::Identity | Link::Inverse);
+        let is_share = self.variance == Variance::Binomial || self.link.is_sigmoid();
+        (if is_signed { f64::NEG_INFINITY } else { 0.0 }, if is_share { 1.0 } else { f64::INFINITY })
+    }
+
+    /// The open range of valid linear predictors.
+    pub fn predictor_range(self) -> (f64, f64) {
+        let (low, high) = self.mean_range();
+        let (a, b) = if low < 0.0 { (low, high) } else { (self.link.apply(low), self.link.apply(high)) };
+        (a.min(b), a.max(b))
+    }
+
+    pub fn edges(self) -> Vec<Edge> {
+        let ((low, high), power) = (self.mean_range(), self.variance.power());
+        let rising = self.link.invert(self.link.apply(0.5)).slope.signum();
+        let edge =
+            |mean: f64, side: f64, response| Edge { eta: self.link.apply(mean), direction: side * rising, response };
+        let lower = (low == 0.0 && power.is_none_or(|power| power < 2.0)).then(|| {
+            // A Gaussian response has no floor of its own, so any row may be pressed against the link's.
+            edge(0.0, -1.0, (power != Some(0.0) || self.link.apply(0.0).is_infinite()).then_some(0.0))
+        });
+        let upper = match high == 1.0 {
+            true => Some(edge(1.0, 1.0, Some(1.0))),
+            false => Some(edge(high, 1.0, None))
+                .filter(|edge| edge.eta.is_finite() && power.is_some_and(|power| power > 2.0)),
+        };
+        lower.into_iter().chain(upper).collect()
+    }
+
+    /// Fills in each row's weight and score, and returns the deviance.
+    pub fn weigh(self, rows: [&[f64]; 3], curvature: Curvature, weights: &mut [f64], scores: &mut [f64]) -> f64 {
+        use {Link as L, Variance as V};
+        let is_binary =
+            self.variance == V::Binomial && rows[1].iter().fold(true, |all, &y| all & ((y == 0.0) | (y == 1.0)));
+        let is_observed = curvature == Curvature::Observed && !self.is_canonical();
+        // Each listed pair is compiled apart, with its branches resolved, so that its loop is vectorised.
+        macro_rules! specialised {
+            ($(($link:ident, $variance:ident $(($parameter:ident))?, $binary:literal)),*) => {
+                match (self.link, self.variance, is_binary) {
+                    $((L::$link, V::$variance $(($parameter))?, $binary) => simd::vectorised(
+                        #[inline(always)]
+                        || Glm { link: L::$link, variance: V::$variance $(($parameter))? }.weigh_rows(rows, $binary, is_observed, weights, scores),
+                    ),)*
+                    _ => simd::vectorised(#[inline(always)] || self.weigh_rows(rows, is_binary, is_observed, weights, scores)),
+                }
+            };
+        }
+        specialised!(
+            (Logit, Binomial, true),
+            (Logit, Binomial, false),
+            (Probit, Binomial, true),
+            (Probit, Binomial, false),
+            (Cloglog, Binomial, true),
+            (Log, Binomial, true),
+            (Log, Mean, false),
+            (Log, Square, false),
+            (Log, Cube, false),
+            (Log, Constant, false),
+            (Log, Power(power), false),
+            (Log, NegativeBinomial(theta), false),
+            (Identity, Constant, false),
+            (Identity, Mean, false),
+            (Inverse, Square, false),
+            (InverseSquare, Cube, false)
+        )
+    }
+
+    #[inline(always)]
+    fn weigh_rows(
+        self,
+        [eta, y, prior]: [&[f64]; 3],
+        is_binary: bool,
+        is_observed: bool,
+        weights: &mut [f64],
+        scores: &mut [f64],
+    ) -> f64 {
+        const RUN: usize = 128;
+        let (mut total, mut deviances) = (0.0, [0.0; RUN]);
+        for start in (0..eta.len()).step_by(RUN) {
+            let rows = start..eta.len().min(start + RUN);
+            let inputs = eta[rows.clone()].iter().zip(&y[rows.clone()]).zip(&prior[rows.clone()]);
+            let outputs = weights[rows.clone()].iter_mut().zip(&mut scores[rows.clone()]).zip(&mut deviances);
+            for (((&eta, &y), prior), ((weight, score), deviance)) in inputs.zip(outputs) {
+                let point = self.point_of(eta, y, is_binary);
+                // A row with no observed curvature keeps a trace, so that the step stays defined.
+                let observed =
+                    if point.observed.abs() < 1e-10 * point.weight { 1e-10 * point.weight } else { point.observed };
+                *weight = prior * if is_observed { observed } else { point.weight };
+                (*score, *deviance) = (prior * point.score, prior * point.deviance);
+            }
+            total += simd::sum(&deviances[..rows.len()]);
+        }
+        total
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn score_and_curvature_are_the_derivatives_of_the_deviance() {
+        use {Link as L, Variance as V};
+        let links = [
+            L::Identity,
+            L::Log,
+            L::Logit,
+            L::Probit,
+            L::Cloglog,
+            L::Loglog,
+            L::Cauchit,
+            L::Sqrt,
+            L::Inverse,
+            L::InverseSquare,
+        ];
+        let variances =
+            [V::Constant, V::Binomial, V::Mean, V::Square, V::Cube, V::Power(1.5), V::NegativeBinomial(2.0)];
+        for glm in links.into_iter().flat_map(|link| variances.map(|variance| Glm { link, variance })) {
+            for (mean, y) in [(0.3, 0.6), (0.8, 0.25), (0.4, 1.0)] {
+                let eta = glm.link.apply(mean);
+                let [below, at, above] = [-1e-5, 0.0, 1e-5].map(|step| glm.point(eta + step, y));
+                let agree = |a: f64, b: f64| (a - b).abs() < 1e-6 * (1.0 + b.abs());
+                assert!(agree(at.score, (below.deviance - above.deviance) / 4e-5), "score of {glm:?}");
+                assert!(agree(at.observed, (below.score - above.score) / 2e-5), "curvature of {glm:?}");
+                let mut growth = [1.0];
+                glm.scale_by_weight_growth(&[eta], &mut growth);
+                assert!(agree(growth[0], (above.weight / below.weight).ln() / 2e-5), "weight of {glm:?}");
+                assert!(glm.point(eta, mean).deviance.abs() < 1e-12, "deviance of {glm:?}");
+            }
+        }
+    }
+
+    #[test]
+    fn deviances_are_exact_in_the_far_tails() {
+        let poisson = Glm { link: Link::Log, variance: Variance::Mean };
+        assert!((poisson.point(-750.0, 1.0).deviance - 1498.0).abs() < 1e-10);
+        let logit = Glm { link: Link::Logit, variance: Variance::Binomial };
+        assert_eq!((logit.point(750.0, 0.0).deviance, logit.point(750.0, 1.0).deviance), (1500.0, 0.0));
+    }
+}

@@ -1,0 +1,111 @@
+//! A value with its exact first and second derivatives, carried through arithmetic by the chain rule.
+
+use crate::base::simd;
+use std::array::from_fn;
+use std::ops::{Add, Mul, Sub};
+
+/// A function of `N` linear predictors.
+#[derive(Clone, Copy, Debug)]
+pub struct Jet<const N: usize> {
+    pub value: f64,
+    pub first: [f64; N],
+    pub second: [[f64; N]; N],
+}
+
+impl<const N: usize> Jet<N> {
+    #[inline(always)]
+    pub fn variable(index: usize, value: f64) -> Self {
+        Self { value, first: from_fn(|at| f64::from(at == index)), second: [[0.0; N]; N] }
+    }
+
+    /// `f(self)`, given `f` and its two derivatives at this value.
+    #[inline(always)]
+    pub fn chain(self, [value, first, second]: [f64; 3]) -> Self {
+        let curvature = |i: usize| from_fn(|j| first * self.second[i][j] + second * self.first[i] * self.first[j]);
+        Self { value, first: self.first.map(|it| first * it), second: from_fn(curvature) }
+    }
+
+    #[inline(always)]
+    pub fn exp(self) -> Self {
+        self.chain([simd::exp(self.value); 3])
+    }
+
+    /// `ln(1 + e^self)`.
+    #[inline(always)]
+    pub fn softplus(self) -> Self {
+        let at = super::Link::Logit.invert(self.value);
+        self.chain([-at.log_complement, at.mean, at.slope])
+    }
+
+    /// `ln(1 - e^self)`.
+    #[inline(always)]
+    pub fn ln_one_less_exp(self) -> Self {
+        let at = super::Link::Log.invert(self.value);
+        self.chain([at.log_complement, -at.fall, -at.fall * (1.0 + at.fall)])
+    }
+
+    /// The logarithms of the probability that a link gives, and of its complement.
+    #[inline(always)]
+    pub fn log_shares(self, link: super::Link) -> (Self, Self) {
+        let at = link.invert(self.value);
+        (
+            self.chain([at.log_mean, at.rise, at.rise * (at.bend - at.rise)]),
+            self.chain([at.log_complement, -at.fall, -at.fall * (at.bend + at.fall)]),
+        )
+    }
+}
+
+impl<const N: usize> Add for Jet<N> {
+    type Output = Self;
+
+    #[inline(always)]
+    fn add(self, other: Self) -> Self {
+        let second = from_fn(|i| from_fn(|j| self.second[i][j] + other.second[i][j]));
+        Self { value: self.value + other.value, first: from_fn(|i| self.first[i] + other.first[i]), second }
+    }
+}
+
+impl<const N: usize> Add<f64> for Jet<N> {
+    type Output = Self;
+
+    #[inline(always)]
+    fn add(self, constant: f64) -> Self {
+        Self { value: self.value + constant, ..self }
+    }
+}
+
+impl<const N: usize> Mul<f64> for Jet<N> {
+    type Output = Self;
+
+    #[inline(always)]
+    fn mul(self, by: f64) -> Self {
+        Self {
+            value: by * self.value,
+            first: self.first.map(|it| by * it),
+            second: self.second.map(|row| row.map(|it| by * it)),
+        }
+    }
+}
+
+impl<const N: usize> Sub for Jet<N> {
+    type Output = Self;
+
+    #[inline(always)]
+    fn sub(self, other: Self) -> Self {
+        self + other * -1.0
+    }
+}
+
+impl<const N: usize> Mul for Jet<N> {
+    type Output = Self;
+
+    #[inline(always)]
+    fn mul(self, other: Self) -> Self {
+        let mut product = self * other.value + other * self.value;
+        product.value = self.value * other.value;
+        product.second = from_fn(|i| {
+            from_fn(|j| product.second[i][j] + self.first[i] * other.first[j] + self.first[j] * other.first[i])
+        });
+        product
+    }
+}

@@ -1,0 +1,19 @@
+//! Links, variances, deviances, likelihoods and tail probabilities. Nothing here sees a matrix.
+
+mod catalogue;
+mod categories;
+mod counts;
+mod glm;
+mod jet;
+mod likelihood;
+mod link;
+mod special;
+pub mod tails;
+mod variance;
+
+pub use catalogue::{Family, FamilyOptions, Kind};
+pub use glm::{Curvature, Glm};
+pub use likelihood::{Derivatives, Outcome, pair_index};
+pub use link::Link;
+pub use special::gauss_hermite;
+pub use variance::Variance;

@@ -1,0 +1,159 @@
+//! Tail probabilities and quantiles, accurate down to 1e-300 and at any degrees of freedom.
+//!
+//! statrs serves where it is accurate. Its normal distribution has 10 digits, and its incomplete beta
+//! function stops short at large degrees of freedom, so those two are computed here.
+
+use super::special::stirling_rest;
+use statrs::function::{erf::erfc_inv, gamma::checked_gamma_ur};
+use std::f64::consts::SQRT_2;
+
+pub const LN_ROOT_2_PI: f64 = 0.918_938_533_204_672_7;
+
+pub fn normal_upper(z: f64) -> f64 {
+    0.5 * libm::erfc(z / SQRT_2)
+}
+
+/// The normal upper tail over the density, for `z >= 0`, without a branch.
+///
+/// The terms interpolate `(z + 4) × ratio` at the Chebyshev points of `(z - 4) / (z + 4)`.
+#[inline(always)]
+pub fn mills_ratio(z: f64) -> f64 {
+    const TERMS: [f64; 26] = [
+        1.8932190633084853,
+        -1.523770910819983,
+        0.9704095548675884,
+        -0.46754096299838227,
+        0.15139176231244417,
+        -0.018900450860177838,
+        -0.008722295274272426,
+        0.004087855659304865,
+        0.00033424461634679655,
+        -0.0005792691295615175,
+        -4.78326488484487e-06,
+        8.809486565615379e-05,
+        1.796399305199001e-06,
+        -1.4840482207251022e-05,
+        -1.5787716000960715e-06,
+        2.562686953998108e-06,
+        6.829711462727005e-07,
+        -3.9157226211802494e-07,
+        -2.1774987446650273e-07,
+        3.596756959715938e-08,
+        5.3716177374040514e-08,
+        4.034685395942614e-09,
+        -9.353258847618453e-09,
+        -2.3028806675727577e-09,
+        8.53397642991103e-10,
+        3.2028412405861333e-10,
+    ];
+    let inverse = 1.0 / (z + 4.0);
+    crate::base::simd::polynomial(&TERMS, 1.0 - 8.0 * inverse) * inverse
+}
+
+pub fn normal_quantile(p: f64) -> f64 {
+    if p > 0.5 {
+        return -normal_quantile(1.0 - p);
+    }
+    let z = -SQRT_2 * erfc_inv(2.0 * p);
+    let density = (-0.5 * z * z - LN_ROOT_2_PI).exp();
+    if density > 1e-300 { z - (normal_upper(-z) - p) / density } else { z }
+}
+
+pub fn chi_squared_upper(statistic: f64, df: f64) -> f64 {
+    match statistic {
+        _ if statistic.is_nan() || df.is_nan() || df <= 0.0 => f64::NAN,
+        ..=0.0 => 1.0,
+        f64::INFINITY => 0.0,
+        _ if df == 1.0 => 2.0 * normal_upper(statistic.sqrt()),
+        _ => checked_gamma_ur(df / 2.0, statistic / 2.0).unwrap_or(f64::NAN),
+    }
+}
+
+/// The regularised incomplete beta function at `x`, given also `1 - x`.
+fn incomplete_beta(a: f64, b: f64, x: f64, complement: f64) -> f64 {
+    if x * (b + 1.0) > complement * (a + 1.0) {
+        return 1.0 - incomplete_beta(b, a, complement, x);
+    }
+    let ln_ratio = |ratio: f64, excess: f64| if excess.abs() < 0.5 { excess.ln_1p() } else { ratio.ln() };
+    let gap = x * b - complement * a;
+    let powers = a * ln_ratio(x * (a + b) / a, gap / a) + b * ln_ratio(complement * (a + b) / b, -gap / b);
+    let rest = stirling_rest(a + b)[0] - stirling_rest(a)[0] - stirling_rest(b)[0];
+    let front = powers + rest + 0.5 * (b / (a * (a + b))).ln() - LN_ROOT_2_PI;
+    // The continued fraction of DLMF 8.17.22, by Lentz's method.
+    let (mut value, mut upper, mut lower) = (1.0, 1.0, 0.0);
+    for step in 1..200_000 {
+        let (k, m) = (f64::from(step), f64::from(step / 2));
+        let term = x * if step % 2 == 0 { m * (b - m) } else { -(a + m) * (a + b + m) } / ((a + k - 1.0) * (a + k));
+        (upper, lower) = (1.0 + term / upper, 1.0 / (1.0 + term * lower));
+        value *= upper * lower;
+        if step % 2 == 1 && (upper * lower - 1.0).abs() < 1e-15 {
+            break;
+        }
+    }
+    (front - value.ln()).exp()
+}
+
+pub fn f_upper(statistic: f64, df: f64, df_residual: f64) -> f64 {
+    let ratio = statistic * df / df_residual;
+    match ratio {
+        _ if df_residual.is_infinite() => chi_squared_upper(statistic * df, df),
+        _ if ratio.is_nan() || df <= 0.0 || df_residual <= 0.0 => f64::NAN,
+        ..=0.0 => 1.0,
+        f64::INFINITY => 0.0,
+        _ => incomplete_beta(df_residual / 2.0, df / 2.0, 1.0 / (1.0 + ratio), ratio / (1.0 + ratio)),
+    }
+}
+
+/// The two-sided p-value of a t statistic. Infinite degrees of freedom make it a z statistic.
+pub fn two_sided(statistic: f64, df: f64) -> f64 {
+    f_upper(statistic * statistic, 1.0, df)
+}
+
+/// The multiple of a standard error that gives two-sided limits at `level`.
+pub fn critical_value(level: f64, df: f64) -> f64 {
+    let mut low = -normal_quantile((1.0 - level) / 2.0);
+    if df.is_infinite() || df <= 0.0 {
+        return if df > 0.0 { low } else { f64::NAN };
+    }
+    let mut high = 2.0 * low;
+    while two_sided(high, df) > 1.0 - level {
+        high *= high.max(2.0);
+    }
+    for _ in 0..64 {
+        let middle = (low * high).sqrt();
+        *(if two_sided(middle, df) > 1.0 - level { &mut low } else { &mut high }) = middle;
+    }
+    high
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn tails_and_quantiles_match_r() {
+        for line in include_str!("../../tests/recorded/tails.csv").lines().skip(1) {
+            let (name, numbers) = line.split_once(',').unwrap();
+            let [x, a, b, want] = numbers.split(',').map(|it| it.parse().unwrap()).collect::<Vec<f64>>()[..] else {
+                panic!("{line}")
+            };
+            let got = match name {
+                "t" => two_sided(x, a),
+                "chisq" => chi_squared_upper(x, a),
+                "f" => f_upper(x, a, b),
+                "qt" => critical_value(x, a),
+                _ => normal_quantile(x),
+            };
+            let tolerance = if a.min(1e8).max(b) > 1e4 && a.is_finite() { 1e-7 } else { 1e-10 };
+            assert!((got / want - 1.0).abs() < tolerance, "{line}: got {got:e}");
+        }
+    }
+
+    #[test]
+    fn mills_ratio_matches_erfc() {
+        for z in (0..3000).map(|step| f64::from(step) / 256.0) {
+            let want = normal_upper(z) / (-0.5 * z * z - LN_ROOT_2_PI).exp();
+            assert!((mills_ratio(z) / want - 1.0).abs() < 1e-15 * (4.0 + z * z), "{z}");
+        }
+    }
+}

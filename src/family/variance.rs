@@ -1,0 +1,118 @@
+//! Variance functions, with the deviance that each implies.
+
+use super::link::Mean;
+use super::special;
+use crate::base::simd::{exp, ln, ln_1p};
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Variance {
+    Constant,
+    Binomial,
+    Mean,
+    Square,
+    Cube,
+    Power(f64),
+    /// With its theta.
+    NegativeBinomial(f64),
+}
+
+/// `y ln(y / mean)`, even where the mean has underflowed.
+#[inline(always)]
+fn entropy(y: f64, at: Mean) -> f64 {
+    const TINY: f64 = 1e-290;
+    const LN_TINY: f64 = -667.749_676_968_273_3;
+    let lost = if at.mean < TINY { LN_TINY - at.log_mean } else { 0.0 };
+    if y > 0.0 { y * (ln(y / at.mean.max(TINY)) + lost) } else { 0.0 }
+}
+
+impl Variance {
+    pub fn of_power(power: f64) -> Self {
+        let named = [Variance::Constant, Variance::Mean, Variance::Square, Variance::Cube];
+        named.into_iter().find(|named| named.power() == Some(power)).unwrap_or(Variance::Power(power))
+    }
+
+    pub fn power(self) -> Option<f64> {
+        match self {
+            Variance::Constant => Some(0.0),
+            Variance::Mean => Some(1.0),
+            Variance::Square => Some(2.0),
+            Variance::Cube => Some(3.0),
+            Variance::Power(power) => Some(power),
+            Variance::Binomial | Variance::NegativeBinomial(_) => None,
+        }
+    }
+
+    /// The slope over the variance, and the derivative of the log variance by the linear predictor.
+    #[inline(always)]
+    pub(super) fn leverage(self, at: Mean) -> (f64, f64) {
+        match self {
+            Variance::Constant => (at.slope, 0.0),
+            Variance::Binomial => (at.rise + at.fall, at.rise - at.fall),
+            Variance::Mean => (at.rise, at.rise),
+            Variance::Square => (at.rise / at.mean, 2.0 * at.rise),
+            Variance::Cube => (at.rise / (at.mean * at.mean), 3.0 * at.rise),
+            Variance::Power(power) => (at.rise * exp((1.0 - power) * at.log_mean), power * at.rise),
+            Variance::NegativeBinomial(theta) => {
+                let share = 1.0 / (1.0 + at.mean / theta);
+                (at.rise * share, at.rise * (2.0 - share))
+            }
+        }
+    }
+
+    pub fn at(self, at: Mean) -> f64 {
+        match self {
+            Variance::Binomial => at.mean * at.complement,
+            Variance::NegativeBinomial(theta) => at.mean * (1.0 + at.mean / theta),
+            _ => at.mean.powf(self.power().unwrap_or(0.0)),
+        }
+    }
+
+    /// The unit deviance, or NaN where the mean is not a valid one. `is_binary` promises that `y` is 0 or 1.
+    #[inline(always)]
+    pub(super) fn deviance(self, y: f64, at: Mean, is_binary: bool) -> f64 {
+        let (mean, is_positive) = (at.mean, at.log_mean > f64::NEG_INFINITY);
+        let (half, is_valid) = match self {
+            Variance::Constant => (0.5 * (y - mean) * (y - mean), true),
+            Variance::Binomial => {
+                let side = |share: f64, log_mean: f64| if share > 0.0 { share * (ln(share) - log_mean) } else { 0.0 };
+                let half = match is_binary {
+                    true => -if y > 0.0 { at.log_mean } else { at.log_complement },
+                    false => side(y, at.log_mean) + side(1.0 - y, at.log_complement),
+                };
+                (half, is_positive & (at.log_complement > f64::NEG_INFINITY))
+            }
+            Variance::Mean => (entropy(y, at) - (y - mean), is_positive),
+            // At y = 0 the deviance is infinite, and only its differences count. This is R's stand-in.
+            Variance::Square => {
+                (if y > 0.0 { (y / mean - 1.0) - ln(y / mean) } else { (at.log_mean - 1.0).max(0.0) }, is_positive)
+            }
+            Variance::Cube => (0.5 * (y / mean - 1.0) * (y / mean - 1.0) / y, is_positive),
+            Variance::Power(power) => {
+                let (of_y, of_mean) = (exp((2.0 - power) * ln(y)), exp((1.0 - power) * at.log_mean));
+                let crossed = if y > 0.0 { (of_y - y * of_mean) / (1.0 - power) } else { 0.0 };
+                (crossed - (of_y - exp((2.0 - power) * at.log_mean)) / (2.0 - power), is_positive)
+            }
+            Variance::NegativeBinomial(theta) => {
+                (entropy(y, at) - (y + theta) * ln_1p((y - mean) / (mean + theta)), is_positive)
+            }
+        };
+        if is_valid { 2.0 * half } else { f64::NAN }
+    }
+
+    /// The transform that makes the response most nearly normal: the integral of the variance to the power -1/3.
+    pub fn anscombe(self, x: f64) -> f64 {
+        match (self, self.power()) {
+            (Variance::NegativeBinomial(theta), _) => {
+                // With t = x s^3 the integrand is smooth.
+                let integrand = |s: f64| 3.0 * s * (1.0 + x * s.powi(3) / theta).powf(-1.0 / 3.0);
+                x.powf(2.0 / 3.0) * special::integral_to_one(integrand)
+            }
+            (_, None) => statrs::function::beta::beta_inc(2.0 / 3.0, 2.0 / 3.0, x.clamp(0.0, 1.0)),
+            (_, Some(0.0)) => x,
+            (_, Some(3.0)) => x.ln(),
+            (_, Some(power)) => x.powf(1.0 - power / 3.0) / (1.0 - power / 3.0),
+        }
+    }
+}

@@ -1,0 +1,249 @@
+//! The likelihood of a model with several linear predictors, over the same chunks and block products as IRLS.
+
+use super::centring::Centring;
+use super::model::Model;
+use super::newton::Evaluation;
+use super::result::Fit;
+use crate::base::{limits, simd};
+use crate::design::{Block, Design, Frame};
+use crate::family::{Derivatives, Kind, Outcome, pair_index};
+use crate::linalg::{Spread, TILE_ROWS, Tally};
+use anyhow::Result;
+use faer::Mat;
+
+pub struct Joint<'a> {
+    model: &'a Model,
+    frame: &'a Frame,
+    /// The columns of all predictors, and where each design's stand among them.
+    union: Design,
+    places: Vec<Vec<usize>>,
+    centres: Vec<f64>,
+    pub centring: Centring,
+    /// The pairs of predictors whose second derivative is not always 0.
+    pairs: Vec<(usize, usize)>,
+}
+
+/// X'WX for a pair of predictors, or only X'w if one of them is a constant.
+enum Product<'a> {
+    Matrix(Box<Tally<'a>>),
+    Vector(Spread),
+}
+
+struct Sums<'a> {
+    log_lik: f64,
+    gradients: Vec<Spread>,
+    products: Vec<Product<'a>>,
+}
+
+/// Evaluates rows of a block, and hands each one's weight, log-likelihood and derivatives to `take`.
+#[inline(always)]
+fn each_row(
+    model: &Model,
+    block: &Block,
+    eta: &[Vec<f64>],
+    rows: std::ops::Range<usize>,
+    mut take: impl FnMut(usize, f64, f64, &Derivatives),
+) {
+    let (mut derivatives, mut at, mut values) =
+        (Derivatives::new(eta.len()), vec![0.0; eta.len()], vec![0.0; block.response.len()]);
+    for row in rows {
+        at.iter_mut().zip(eta).for_each(|(at, eta)| *at = eta[row]);
+        values.iter_mut().zip(&block.response).for_each(|(value, column)| *value = column[row]);
+        let trials = if model.family.kind == Kind::BetaBinomial {
+            block.trials.as_ref().map_or(block.weight(row), |it| it[row])
+        } else {
+            1.0
+        };
+        let log_lik = model.family.log_likelihood(&at, Outcome { values: &values, trials }, &mut derivatives);
+        take(row, block.weight(row) / trials, log_lik, &derivatives);
+    }
+}
+
+/// The derivative of each row's log-likelihood by each linear predictor.
+pub fn row_scores(model: &Model, fit: &Fit, block: &Block) -> Vec<Vec<f64>> {
+    let eta = model.linear_predictors(&block.columns, &fit.coefficients);
+    let mut scores = vec![vec![0.0; block.columns.rows]; eta.len()];
+    if model.is_plain() {
+        let (glm, earlier) = (fit.family.glm(), model.designs[0].predictors(&block.columns, &fit.weights_at));
+        for (row, score) in scores[0].iter_mut().enumerate() {
+            let (point, weight) = (
+                glm.point(eta[0][row], block.response[0][row]),
+                glm.point(earlier[row], block.response[0][row]).weight,
+            );
+            *score = block.weight(row) * point.score * if point.weight > 0.0 { weight / point.weight } else { 1.0 };
+        }
+        return scores;
+    }
+    each_row(model, block, &eta, 0..block.columns.rows, |row, weight, _, derivatives| {
+        scores.iter_mut().zip(&derivatives.gradient).for_each(|(scores, entry)| scores[row] = weight * entry);
+    });
+    scores
+}
+
+/// The deviance of any rows under a fit: minus twice their log-likelihood, unless the model is a GLM.
+pub fn deviance_of(model: &Model, fit: &Fit, block: &Block) -> f64 {
+    let (eta, rows) = (model.linear_predictors(&block.columns, &fit.coefficients), 0..block.columns.rows);
+    if model.is_plain() {
+        return rows
+            .map(|row| block.weight(row) * fit.family.glm().point(eta[0][row], block.response[0][row]).deviance)
+            .sum();
+    }
+    let mut deviance = 0.0;
+    each_row(model, block, &eta, rows, |_, weight, log_lik, _| deviance -= 2.0 * weight * log_lik);
+    deviance
+}
+
+impl<'a> Joint<'a> {
+    pub fn new(model: &'a Model, frame: &'a Frame, active: &[bool]) -> Result<Self> {
+        let (union, places) = Design::union(&model.designs.iter().collect::<Vec<_>>());
+        let count = model.predictors.len();
+        let is_coupled = |&(a, b): &(usize, usize)| model.family.kind != Kind::Ordinal || b == 0 || a <= b + 1;
+        let pairs: Vec<(usize, usize)> =
+            (0..count).flat_map(|a| (0..=a).map(move |b| (a, b))).filter(is_coupled).collect();
+        let tallies = (pairs.len() * (union.layout.tally_size() + TILE_ROWS)) as f64 * 8.0;
+        limits::reserve(
+            tallies + 6.0 * (active.len() as f64).powi(2),
+            &format!("a model of {} coefficients", active.len()),
+        )?;
+        let intercept = |number: usize| {
+            let predictor = &model.predictors[number];
+            model.designs[predictor.design]
+                .layout
+                .intercept()
+                .map(|at| predictor.parameters.start + at)
+                .filter(|&at| active[at])
+        };
+        // The thresholds stand in for the intercept of the slopes.
+        let owners = usize::from(model.family.has_thresholds())..count;
+        let (mut centres, mut centring) = (vec![0.0; union.width()], Centring::default());
+        if owners.clone().all(|number| intercept(number).is_some()) {
+            centres = Centring::centres(&union, frame)?;
+            for (number, target) in owners.filter_map(|number| Some((number, intercept(number)?))) {
+                for (source, sign) in
+                    [(number, -1.0)].into_iter().chain(model.family.has_thresholds().then_some((0, 1.0)))
+                {
+                    let source = &model.predictors[source];
+                    centring.absorb(
+                        target,
+                        source.parameters.start,
+                        places[source.design].iter().map(|&at| centres[at]),
+                        sign,
+                    );
+                }
+            }
+        }
+        Ok(Self { model, frame, union, places, centres, centring, pairs })
+    }
+
+    fn is_constant(&self, predictor: usize) -> bool {
+        self.model.designs[self.model.predictors[predictor].design].layout.is_intercept_only()
+    }
+
+    /// Each parameter with its column in the union.
+    fn columns(&self, predictor: usize) -> impl Iterator<Item = (usize, usize)> {
+        let predictor = &self.model.predictors[predictor];
+        predictor.parameters.clone().zip(self.places[predictor.design].iter().copied())
+    }
+
+    /// A typical size of each parameter's column: 1 for a factor's, and else its root mean square.
+    pub fn sizes(&self) -> Result<Vec<f64>> {
+        let (first, mut entries) = (self.frame.first_rows(1024)?, Vec::new());
+        let mut sums = vec![(0.0, 0.0); self.union.width()];
+        self.union.layout.tiles(&first.columns, |tile| {
+            for row in 0..tile.len() {
+                tile.row(row, &mut entries);
+                entries
+                    .iter()
+                    .filter(|(_, x)| *x != 0.0)
+                    .for_each(|&(at, x)| sums[at] = (sums[at].0 + (x - self.centres[at]).powi(2), sums[at].1 + 1.0));
+            }
+        });
+        let size = |(_, at): (usize, usize)| if sums[at].1 > 0.0 { f64::sqrt(sums[at].0 / sums[at].1) } else { 1.0 };
+        Ok((0..self.model.predictors.len()).flat_map(|predictor| self.columns(predictor)).map(size).collect())
+    }
+
+    fn add_block(&self, sums: &mut Sums, block: &Block, parameters: &[f64]) {
+        let eta = self.model.linear_predictors(&block.columns, parameters);
+        let (mut gradients, mut weights) =
+            (vec![[0.0; TILE_ROWS]; eta.len()], vec![[0.0; TILE_ROWS]; self.pairs.len()]);
+        self.union.layout.tiles(&block.columns, |tile| {
+            simd::vectorised(
+                #[inline(always)]
+                || {
+                    each_row(self.model, block, &eta, tile.rows.clone(), |row, weight, log_lik, derivatives| {
+                        let at = row - tile.rows.start;
+                        sums.log_lik += weight * log_lik;
+                        gradients
+                            .iter_mut()
+                            .zip(&derivatives.gradient)
+                            .for_each(|(column, entry)| column[at] = weight * entry);
+                        for (column, &(a, b)) in weights.iter_mut().zip(&self.pairs) {
+                            column[at] = weight * derivatives.information[pair_index(a, b)];
+                        }
+                    })
+                },
+            );
+            sums.gradients
+                .iter_mut()
+                .zip(&gradients)
+                .for_each(|(sums, column)| tile.accumulate(&column[..tile.len()], &self.centres, sums));
+            for (product, column) in sums.products.iter_mut().zip(&weights) {
+                let column = &column[..tile.len()];
+                match product {
+                    Product::Matrix(tally) => tally.add(tile, column, column),
+                    Product::Vector(sums) => tile.accumulate(column, &self.centres, sums),
+                }
+            }
+        });
+    }
+
+    pub fn evaluate(&self, parameters: &[f64]) -> Result<Evaluation> {
+        let layout = &self.union.layout;
+        let product = |&(a, b): &(usize, usize)| match self.is_constant(a) || self.is_constant(b) {
+            true => Product::Vector(layout.zeros()),
+            false => Product::Matrix(Box::new(Tally::new(layout, &self.centres))),
+        };
+        let empty = || Sums {
+            log_lik: 0.0,
+            gradients: vec![layout.zeros(); self.model.predictors.len()],
+            products: self.pairs.iter().map(product).collect(),
+        };
+        let sums = self.frame.blocks.fold(
+            layout.tally_size() / 4,
+            empty,
+            |sums, _, block| self.add_block(sums, block, parameters),
+            |all, other| {
+                all.log_lik += other.log_lik;
+                all.gradients.iter_mut().zip(&other.gradients).for_each(|(ours, theirs)| ours.merge(theirs));
+                for pair in all.products.iter_mut().zip(other.products) {
+                    match pair {
+                        (Product::Matrix(ours), Product::Matrix(theirs)) => ours.merge(*theirs),
+                        (Product::Vector(ours), Product::Vector(theirs)) => ours.merge(&theirs),
+                        _ => unreachable!("all sums have one shape"),
+                    }
+                }
+            },
+        )?;
+        let (mut gradient, mut information) =
+            (vec![0.0; parameters.len()], Mat::zeros(parameters.len(), parameters.len()));
+        for (predictor, sums) in sums.gradients.iter().enumerate() {
+            let by_column = layout.gather(sums);
+            self.columns(predictor).for_each(|(parameter, column)| gradient[parameter] = by_column[column]);
+        }
+        for (&(a, b), product) in self.pairs.iter().zip(sums.products) {
+            let entry: Box<dyn Fn(usize, usize) -> f64> = match product {
+                Product::Matrix(tally) => {
+                    let gram = tally.finish();
+                    Box::new(move |i, j| gram.get(i, j))
+                }
+                Product::Vector(sums) => {
+                    let (by_column, is_first_constant) = (layout.gather(&sums), self.is_constant(a));
+                    Box::new(move |i, j| by_column[if is_first_constant { j } else { i }])
+                }
+            };
+            self.columns(a)
+                .for_each(|(row, i)| self.columns(b).for_each(|(column, j)| information[(row, column)] = entry(i, j)));
+        }
+        Ok(Evaluation { log_lik: sums.log_lik, gradient, information })
+    }
+}

@@ -1,0 +1,30 @@
+//! Fits a model to a frame: IRLS, and a file for each other kind of model. Nothing here prints.
+
+mod centring;
+mod clogit;
+mod firth;
+mod irls;
+mod joint;
+mod mixed;
+mod model;
+mod multipart;
+mod negbin;
+mod newton;
+pub mod penalized;
+mod plain;
+mod rescue;
+mod result;
+mod review;
+mod separation;
+mod solver;
+
+pub use centring::Centring;
+pub use clogit::stratum_scores;
+pub use irls::LARGE;
+pub use joint::{deviance_of, row_scores};
+pub use mixed::{RandomBlock, RandomEffects};
+pub use model::{Coefficient, Controls, LinearPredictor, Model, Request};
+pub use multipart::ranked;
+pub use plain::{null_deviance, score_statistic};
+pub use result::{Direction, Fit};
+pub use solver::{Row, Solver};

@@ -1,0 +1,170 @@
+//! A generalised linear model from start to finish: the route to the optimum, and the verdict on it.
+
+use super::irls::{Estimate, Irls};
+use super::model::{Controls, Request};
+use super::result::{Direction, Fit, Troubles};
+use super::review::Review;
+use super::solver::{Row, Solver};
+use crate::base::{number, simd};
+use crate::design::{Design, Frame};
+use crate::family::{Curvature, Family, Glm, Link, Variance};
+use crate::linalg::TILE_ROWS;
+use anyhow::Result;
+
+/// A linear predictor this close to an edge, as a share of a typical distance, is on it.
+const ON_THE_EDGE: f64 = 1e-5;
+
+pub fn fit(family: Family, design: &Design, frame: &Frame, controls: &Controls, request: &Request) -> Result<Fit> {
+    let mut irls = Irls::new(Solver::new(frame, design, &request.fixed)?, family, controls, &request.fixed);
+    let has_walls = irls.glm.edges().iter().any(|edge| edge.eta.is_finite());
+    let scored = match request.start.as_deref() {
+        start if controls.firth => Some(irls.reduce_bias(start)?),
+        start if irls.is_large() => {
+            let sampled = if start.is_none() { irls.start_from_sample(&request.fixed)? } else { None };
+            // An inner fit is wanted for its deviance, which the step's promise gives to far more digits.
+            irls.hurry(start.or(sampled.as_deref()), controls.tolerance * if request.is_inner { 1e6 } else { 100.0 })?
+        }
+        start => irls.follow_r(start)?,
+    };
+    let mut was_rescued = scored.is_none();
+    let mut estimate = scored.map_or_else(|| irls.rescue(), Ok)?;
+    let mut review = Review { deviance: estimate.deviance, least_distance: f64::INFINITY, ..Review::default() };
+    let is_reviewed = !request.is_inner || has_walls;
+    if is_reviewed {
+        review = irls.review(&estimate)?;
+    }
+    let room = if has_walls { irls.room(irls.typical_predictor()?) } else { 1.0 };
+    // Scoring creeps towards an edge, and R's rule stops it on the way.
+    let is_creeping = review.approach > 0.01 || review.least_distance < 10.0 * ON_THE_EDGE * room;
+    if !was_rescued && !controls.firth && (is_creeping || !review.deviance.is_finite()) {
+        (estimate, was_rescued) = (irls.rescue()?, true);
+        review = irls.review(&estimate)?;
+    }
+    let mut troubles = Troubles { has_fractional_counts: review.has_fractional_counts, ..Troubles::default() };
+    if !request.is_inner && !controls.firth {
+        troubles.infinite = infinite_estimates(&irls, &estimate, &review, was_rescued && has_walls)?;
+    }
+    if review.least_distance < ON_THE_EDGE * room {
+        let edges = irls.glm.edges().into_iter().filter(|edge| edge.eta.is_finite());
+        let means: Vec<String> = edges
+            .map(|edge| number::format(irls.glm.link.extrapolate(edge.eta).0.round(), 7).replace("NA", "0"))
+            .collect();
+        let what = if family.variance == Variance::Binomial { "probability" } else { "mean" };
+        troubles.boundary = Some(format!("a fitted {what} is {}", means.join(" or ")));
+    }
+    if estimate.solution.error > 1e-7 && troubles.infinite.is_empty() && troubles.boundary.is_none() {
+        troubles.digits_left = Some((-estimate.solution.error.log10()).max(0.0) as usize);
+    }
+    let Estimate { coefficients, weights_at, solution, converged, .. } = estimate;
+    let rows = frame.rows() as f64;
+    let log_lik = if is_reviewed {
+        family.log_likelihood_of(review.deviance, review.likelihood_rest, rows, review.weight)
+    } else {
+        f64::NAN
+    };
+    let fit = Fit::by_likelihood(family, coefficients, irls.solver.aliased, solution.covariance, log_lik, rows);
+    let estimated = if fit.df_residual > 0.0 { review.working_pearson / fit.df_residual } else { f64::NAN };
+    Ok(Fit {
+        null_space: irls.solver.null_space,
+        weights_at,
+        deviance: review.deviance,
+        pearson: review.pearson,
+        dispersion: if family.estimates_dispersion() { estimated } else { 1.0 },
+        counted: fit.rank + family.scale_parameters(),
+        iterations: irls.iterations,
+        converged,
+        troubles,
+        ..fit
+    })
+}
+
+fn infinite_estimates(
+    irls: &Irls,
+    estimate: &Estimate,
+    review: &Review,
+    is_unproved: bool,
+) -> Result<Vec<(usize, Direction)>> {
+    let has_proof =
+        review.flight < 0.5 && estimate.solution.error < 1e-4 && !estimate.solution.has_lost_rank && !is_unproved;
+    let can_separate = irls.glm.edges().iter().any(|edge| edge.eta.is_infinite());
+    let found = if can_separate && !has_proof { irls.separation(estimate)? } else { Vec::new() };
+    // A Gaussian mean under the log link flees to 0 where a group's responses average 0 or less.
+    if found.is_empty()
+        && can_separate
+        && irls.glm.variance == Variance::Constant
+        && estimate.converged
+        && review.largest_change > 0.1
+    {
+        let centres = &irls.solver.centres;
+        let is_moving =
+            |&(at, step): &(usize, &f64)| (step * if centres[at] == 0.0 { 1.0 } else { centres[at] }).abs() > 0.01;
+        return Ok(estimate
+            .next_step
+            .iter()
+            .enumerate()
+            .filter(is_moving)
+            .map(|(at, step)| (at, Direction::of(*step)))
+            .collect());
+    }
+    Ok(found)
+}
+
+/// Rao's score statistic for the columns that `larger` adds to a fit of `smaller`, before any dispersion.
+pub fn score_statistic(fit: &Fit, smaller: &Design, larger: &Design, frame: &Frame) -> Result<f64> {
+    let ((union, places), controls) = (Design::union(&[smaller, larger]), Controls::default());
+    let mut coefficients = vec![0.0; union.width()];
+    places[0].iter().zip(&fit.coefficients).for_each(|(&at, &value)| coefficients[at] = value);
+    let mut irls = Irls::new(Solver::new(frame, &union, &[])?, fit.family, &controls, &[]);
+    let position = irls.visit(coefficients, super::irls::SCORING)?;
+    Ok(irls.solve(&position)?.decrement)
+}
+
+/// The deviance with no terms: only the offset, and the intercept if the model has one.
+pub fn null_deviance(family: Family, design: &Design, frame: &Frame, controls: &Controls) -> Result<f64> {
+    let null = design.keeping(|_| false);
+    let has_intercept = null.width() > 0;
+    let is_scalable = family.glm() == Glm { link: Link::Log, variance: Variance::Mean };
+    if has_intercept && (controls.firth || (null.has_offset() && !is_scalable)) {
+        return Ok(fit(
+            family,
+            &null,
+            frame,
+            &Controls { trace: None, max_iterations: 200, ..controls.clone() },
+            &Request::inner(None),
+        )?
+        .deviance);
+    }
+    let (solver, mut glm, mut constant) = (Solver::new(frame, &null, &[])?, family.glm(), 0.0);
+    let offsets = |row: Row| {
+        let mut offsets = [0.0; TILE_ROWS];
+        null.offset(&row.block.columns, row.tile, &mut offsets[..row.tile.len()]);
+        offsets
+    };
+    if has_intercept {
+        let [total, exposure] = solver.sum(|row| {
+            let exposures = if null.has_offset() { offsets(row).map(simd::exp) } else { [1.0; TILE_ROWS] };
+            [simd::dot(row.prior(), row.response()), simd::dot(row.prior(), &exposures)]
+        })?;
+        // The fitted mean is the same under any link, so one that has no edge is used.
+        glm.link = match glm.variance {
+            Variance::Constant => Link::Identity,
+            Variance::Binomial => Link::Logit,
+            _ => Link::Log,
+        };
+        constant = glm.link.apply(total / exposure);
+        if constant.is_infinite() {
+            return Ok(0.0);
+        }
+    }
+    let [deviance] = solver.sum(|row| {
+        let (rows, mut weights, mut scores) = (row.tile.len(), [0.0; TILE_ROWS], [0.0; TILE_ROWS]);
+        let eta = offsets(row).map(|offset| offset + constant);
+        [glm.weigh(
+            [&eta[..rows], row.response(), row.prior()],
+            Curvature::Expected,
+            &mut weights[..rows],
+            &mut scores[..rows],
+        )]
+    })?;
+    Ok(deviance)
+}

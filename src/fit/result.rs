@@ -1,0 +1,119 @@
+//! What every kind of fit gives back.
+
+use super::mixed::RandomEffects;
+use crate::family::Family;
+use crate::linalg::{Covariance, Entries};
+
+/// Where an estimate that does not exist is heading.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Direction {
+    Up,
+    Down,
+    /// The data allow both.
+    Either,
+}
+
+impl Direction {
+    pub fn of(change: f64) -> Self {
+        if change > 0.0 { Direction::Up } else { Direction::Down }
+    }
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Troubles {
+    pub infinite: Vec<(usize, Direction)>,
+    /// What lies on the edge of its range.
+    pub boundary: Option<String>,
+    /// About how many digits of the standard errors survive, if few do.
+    pub digits_left: Option<usize>,
+    pub has_fractional_counts: bool,
+    pub is_singular: bool,
+}
+
+#[derive(Clone, Debug)]
+pub struct Fit {
+    /// With an estimated theta filled in.
+    pub family: Family,
+    /// All parameters. An aliased one is 0.
+    pub coefficients: Vec<f64>,
+    pub aliased: Vec<bool>,
+    /// Combinations of the parameters that the data say nothing about.
+    pub null_space: Vec<Entries>,
+    /// Before it is multiplied by the dispersion.
+    pub unscaled: Covariance,
+    /// The coefficients whose weights gave the covariance. R's are one iteration old.
+    pub weights_at: Vec<f64>,
+    /// Minus twice the log-likelihood, where the family has no deviance of its own.
+    pub deviance: f64,
+    pub log_lik: f64,
+    pub pearson: f64,
+    pub dispersion: f64,
+    /// The parameters that use up residual degrees of freedom.
+    pub rank: usize,
+    /// The parameters that the AIC counts.
+    pub counted: usize,
+    /// The number of observations, for degrees of freedom and for the BIC.
+    pub size: f64,
+    pub df_residual: f64,
+    pub iterations: usize,
+    pub converged: bool,
+    pub troubles: Troubles,
+    /// A shape parameter with its standard error: theta, or the beta-binomial correlation.
+    pub shape: Option<(f64, f64)>,
+    /// The log-likelihood of the Poisson model within a negative binomial one.
+    pub poisson_log_lik: Option<f64>,
+    pub random: Option<RandomEffects>,
+}
+
+impl Fit {
+    /// A fit by maximum likelihood, with nothing else to it.
+    pub(super) fn by_likelihood(
+        family: Family,
+        coefficients: Vec<f64>,
+        aliased: Vec<bool>,
+        unscaled: Covariance,
+        log_lik: f64,
+        size: f64,
+    ) -> Self {
+        let rank = aliased.iter().filter(|aliased| !**aliased).count();
+        Self {
+            family,
+            weights_at: coefficients.clone(),
+            coefficients,
+            aliased,
+            null_space: Vec::new(),
+            unscaled,
+            deviance: -2.0 * log_lik,
+            log_lik,
+            pearson: f64::NAN,
+            dispersion: 1.0,
+            rank,
+            counted: rank,
+            size,
+            df_residual: size - rank as f64,
+            iterations: 0,
+            converged: true,
+            troubles: Troubles::default(),
+            shape: None,
+            poisson_log_lik: None,
+            random: None,
+        }
+    }
+
+    pub fn aic(&self) -> f64 {
+        self.criterion(2.0)
+    }
+
+    pub fn bic(&self) -> f64 {
+        self.criterion(self.size.ln())
+    }
+
+    pub fn criterion(&self, penalty: f64) -> f64 {
+        penalty * self.counted as f64 - 2.0 * self.log_lik
+    }
+
+    /// NaN if it is aliased.
+    pub fn estimate(&self, index: usize) -> f64 {
+        if self.aliased[index] { f64::NAN } else { self.coefficients[index] }
+    }
+}

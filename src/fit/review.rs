@@ -1,0 +1,114 @@
+//! The last pass over a fitted GLM: its likelihood, its dispersion, and any sign of an edge.
+
+use super::irls::{Estimate, Irls};
+use super::solver::Row;
+use crate::base::simd;
+use crate::family::Curvature;
+use crate::linalg::TILE_ROWS;
+use anyhow::Result;
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Review {
+    pub deviance: f64,
+    pub pearson: f64,
+    /// Pearson's statistic under the weights of the last solve, from which R takes the dispersion.
+    pub working_pearson: f64,
+    pub likelihood_rest: f64,
+    pub weight: f64,
+    pub weighted_response: f64,
+    pub has_fractional_counts: bool,
+    /// Over the rows at an infinite edge, the largest share of the working residual that the next step closes.
+    /// Below 1, what is left of the residuals proves that the data are not separated.
+    pub flight: f64,
+    /// The same for the rows at a finite edge, and their least distance from it.
+    pub approach: f64,
+    pub least_distance: f64,
+    /// The largest change in a linear predictor that the next step makes.
+    pub largest_change: f64,
+}
+
+impl Review {
+    fn merge(&mut self, other: Review) {
+        self.deviance += other.deviance;
+        self.pearson += other.pearson;
+        self.working_pearson += other.working_pearson;
+        self.likelihood_rest += other.likelihood_rest;
+        self.weight += other.weight;
+        self.weighted_response += other.weighted_response;
+        self.has_fractional_counts |= other.has_fractional_counts;
+        self.flight = self.flight.max(other.flight);
+        self.approach = self.approach.max(other.approach);
+        self.least_distance = self.least_distance.min(other.least_distance);
+        self.largest_change = self.largest_change.max(other.largest_change);
+    }
+}
+
+/// The largest of values that are not negative. NaN counts as 0.
+#[inline(always)]
+fn largest(values: impl Iterator<Item = f64>) -> f64 {
+    // Such doubles are ordered as their bits are, and an integer maximum can be vectorised.
+    f64::from_bits(values.map(|value| if value > 0.0 { value.to_bits() as i64 } else { 0 }).fold(0, i64::max) as u64)
+}
+
+impl Irls<'_> {
+    pub fn review(&self, estimate: &Estimate) -> Result<Review> {
+        let (design, edges) = (self.solver.design, self.glm.edges());
+        let [coefficients, earlier, step] =
+            [&estimate.coefficients, &estimate.weights_at, &estimate.next_step].map(|it| design.layout.spread(it));
+        let needs_earlier = self.family.estimates_dispersion() && !self.glm.is_linear() && !self.is_large();
+        let empty = || Review { least_distance: f64::INFINITY, ..Review::default() };
+        let add = |review: &mut Review, row: Row| {
+            let (y, prior, mut buffers) = (row.response(), row.prior(), [[0.0; TILE_ROWS]; 6]);
+            let [eta, weights, scores, change, residuals, spare] =
+                buffers.each_mut().map(|buffer| &mut buffer[..y.len()]);
+            design.predictor(&row.block.columns, row.tile, &coefficients, eta);
+            row.tile.multiply(&step, change);
+            let mut tile =
+                Review { deviance: self.glm.weigh([eta, y, prior], Curvature::Expected, weights, scores), ..empty() };
+            simd::vectorised(
+                #[inline(always)]
+                || {
+                    for ((residual, weight), score) in residuals.iter_mut().zip(&*weights).zip(&*scores) {
+                        *residual = if *score == 0.0 { 0.0 } else { score / weight };
+                    }
+                    (tile.pearson, tile.weight, tile.weighted_response) =
+                        (simd::dot(residuals, scores), simd::sum(prior), simd::dot(prior, y));
+                    tile.largest_change = largest(change.iter().map(|change| change.abs()));
+                    for edge in &edges {
+                        let rows = y.iter().zip(&*change).zip(&*residuals).zip(&*eta);
+                        let Some(response) = edge.response.filter(|_| edge.eta.is_infinite()) else {
+                            for (((_, change), _), &eta) in rows.filter(|(((y, _), _), _)| edge.draws(**y)) {
+                                tile.approach = tile.approach.max(edge.direction * change / edge.distance(eta));
+                                tile.least_distance = tile.least_distance.min(edge.distance(eta));
+                            }
+                            continue;
+                        };
+                        let shares =
+                            rows.map(
+                                |(((&y, change), &residual), _)| {
+                                    if (y == response) & (residual != 0.0) { change / residual } else { 0.0 }
+                                },
+                            );
+                        tile.flight = tile.flight.max(largest(shares));
+                    }
+                    let trials = row.block.trials.as_ref().map(|trials| &trials[row.tile.rows.clone()]);
+                    for at in 0..y.len() {
+                        let (rest, is_whole) =
+                            self.family.likelihood_rest(y[at], prior[at], trials.map(|trials| trials[at]), eta[at]);
+                        tile.likelihood_rest += rest;
+                        tile.has_fractional_counts |= !is_whole;
+                    }
+                },
+            );
+            tile.working_pearson = tile.pearson;
+            if needs_earlier {
+                design.predictor(&row.block.columns, row.tile, &earlier, eta);
+                self.glm.weigh([eta, y, prior], Curvature::Expected, weights, spare);
+                tile.working_pearson =
+                    weights.iter().zip(&*residuals).map(|(weight, residual)| weight * residual * residual).sum();
+            }
+            review.merge(tile);
+        };
+        self.solver.fold(0, empty, add, Review::merge)
+    }
+}

@@ -1,0 +1,143 @@
+//! The syntax tree, which remembers where each node was written and prints itself as R would.
+
+use crate::base::{error::refusal, number, text};
+use std::fmt::{self, Display};
+use std::sync::Arc;
+use unicode_width::UnicodeWidthStr;
+
+#[derive(Clone, Debug)]
+pub struct Span {
+    pub source: Arc<str>,
+    pub start: usize,
+    pub end: usize,
+}
+
+impl Span {
+    pub fn text(&self) -> &str {
+        &self.source[self.start..self.end]
+    }
+
+    /// An error that reprints the source with carets under this span.
+    pub fn error(&self, cause: impl Display, remedy: impl Display) -> anyhow::Error {
+        let flat = |part: &str| part.replace(char::is_whitespace, " ");
+        let before = flat(&self.source[..self.start]);
+        let before = match before.char_indices().rev().nth(70) {
+            Some((cut, _)) => format!("…{}", text::printable(&before[cut..])),
+            None => text::printable(&before).into_owned(),
+        };
+        let marked = text::shortened(&flat(self.text()), 60);
+        let after = text::shortened(&flat(&self.source[self.end..]), 40);
+        let carets = " ".repeat(before.width()) + &"^".repeat(marked.width().max(1));
+        refusal(format!("{cause}\n    {before}{marked}{after}\n    {carets}"), remedy)
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Expr {
+    pub kind: Kind,
+    pub span: Span,
+    /// The longest path down to a leaf.
+    pub depth: usize,
+}
+
+#[derive(Clone, Debug)]
+pub enum Kind {
+    Number(f64),
+    Text(String),
+    Name(String),
+    Group(Arc<Expr>),
+    Unary(&'static str, Arc<Expr>),
+    Binary(&'static str, Arc<Expr>, Arc<Expr>),
+    Call(String, Vec<Argument>),
+}
+
+#[derive(Clone, Debug)]
+pub struct Argument {
+    pub name: Option<String>,
+    pub value: Expr,
+}
+
+impl Expr {
+    pub fn new(kind: Kind, span: Span) -> Self {
+        let mut expr = Self { kind, span, depth: 0 };
+        expr.depth = expr.children().iter().map(|child| child.depth + 1).max().unwrap_or(0);
+        expr
+    }
+
+    /// A reference to a column that nobody typed, as for the columns that `.` stands for.
+    pub fn column(name: &str) -> Self {
+        let source: Arc<str> = backticked(name).into();
+        Self::new(Kind::Name(name.to_string()), Span { start: 0, end: source.len(), source })
+    }
+
+    pub fn children(&self) -> Vec<&Expr> {
+        match &self.kind {
+            Kind::Group(inner) | Kind::Unary(_, inner) => vec![inner],
+            Kind::Binary(_, left, right) => vec![left, right],
+            Kind::Call(_, arguments) => arguments.iter().map(|argument| &argument.value).collect(),
+            _ => Vec::new(),
+        }
+    }
+
+    /// Every node, parents first, from left to right.
+    pub fn walk(&self) -> impl Iterator<Item = &Expr> {
+        let mut pending = vec![self];
+        std::iter::from_fn(move || {
+            let next = pending.pop()?;
+            pending.extend(next.children().into_iter().rev());
+            Some(next)
+        })
+    }
+
+    pub fn name(&self) -> Option<&str> {
+        if let Kind::Name(name) = &self.kind { Some(name) } else { None }
+    }
+
+    pub fn names(&self) -> impl Iterator<Item = &str> {
+        self.walk().filter_map(Expr::name)
+    }
+
+    pub fn function(&self) -> Option<&str> {
+        if let Kind::Call(function, _) = &self.kind { function.rsplit("::").next() } else { None }
+    }
+}
+
+/// A name as a formula must spell it.
+pub fn backticked(name: &str) -> String {
+    let mut letters = name.chars();
+    let starts_well = match letters.next() {
+        Some('.') => !letters.next().is_some_and(|second| second.is_ascii_digit()),
+        first => first.is_some_and(char::is_alphabetic),
+    };
+    let reserved = ["if", "else", "repeat", "while", "function", "for", "next", "break", "in"].contains(&name);
+    if starts_well && !reserved && name.chars().all(|c| c.is_alphanumeric() || c == '.' || c == '_') {
+        name.to_string()
+    } else {
+        format!("`{}`", name.replace('\\', "\\\\").replace('`', "\\`"))
+    }
+}
+
+impl Display for Expr {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.kind {
+            Kind::Number(_) if self.span.text().ends_with('L') => out.write_str(self.span.text()),
+            Kind::Number(value) => out.write_str(&number::format(*value, 15)),
+            Kind::Text(value) => write!(out, "\"{}\"", value.replace('\\', "\\\\").replace('"', "\\\"")),
+            Kind::Name(name) => out.write_str(&backticked(name)),
+            Kind::Group(inner) => write!(out, "({inner})"),
+            Kind::Unary(operator, inner) => write!(out, "{operator}{inner}"),
+            Kind::Binary(operator @ ("/" | "^" | ":" | "%%" | "%/%"), left, right) => {
+                write!(out, "{left}{operator}{right}")
+            }
+            Kind::Binary(operator, left, right) => write!(out, "{left} {operator} {right}"),
+            Kind::Call(function, arguments) => {
+                write!(out, "{function}(")?;
+                for (index, Argument { name, value }) in arguments.iter().enumerate() {
+                    let name = name.as_ref().map(|name| format!("{} = ", backticked(name))).unwrap_or_default();
+                    write!(out, "{}{name}{value}", if index > 0 { ", " } else { "" })?;
+                }
+                out.write_str(")")
+            }
+        }
+    }
+}

@@ -1,0 +1,9 @@
+//! Formula text to terms. Nothing here sees data.
+
+mod expr;
+mod parse;
+mod terms;
+
+pub use expr::{Argument, Expr, Kind, Span};
+pub use parse::{Formula, parse_equation, parse_expression};
+pub use terms::{Catalogue, RandomTerm, Term, Terms};

@@ -1,0 +1,199 @@
+//! A fitted model together with the covariance that its tests and intervals use.
+
+use super::robust::{self, Robust};
+use super::verdict;
+use crate::base::warning::Warning;
+use crate::design::{Frame, Prepared};
+use crate::family::{Family, Kind, tails};
+use crate::fit::{Controls, Fit, Model, Request};
+use crate::formula::Terms;
+use crate::linalg::{Covariance, Entries, Pivots, invert_dense};
+use anyhow::Result;
+use faer::Mat;
+
+/// The data and the settings that all of a command's models share.
+pub struct Study {
+    pub data: Prepared,
+    pub family: Family,
+    pub controls: Controls,
+    pub robust: Robust,
+    /// The label of the variable that names the clusters.
+    pub cluster: Option<String>,
+    pub dispersion: Option<f64>,
+}
+
+pub struct Analysis<'a> {
+    pub study: &'a Study,
+    pub model: Model,
+    pub fit: Fit,
+    pub dispersion: f64,
+    pub covariance: Covariance,
+    /// Of t statistics. It is infinite where they are z statistics.
+    pub df: f64,
+}
+
+/// An estimate with its Wald test and limits.
+#[derive(Clone, Copy, Debug)]
+pub struct Estimate {
+    pub value: f64,
+    pub std_error: f64,
+    pub statistic: f64,
+    pub p_value: f64,
+    pub low: f64,
+    pub high: f64,
+}
+
+impl Estimate {
+    pub fn new(value: f64, variance: f64, df: f64, critical: f64) -> Self {
+        let std_error = if value.is_nan() { f64::NAN } else { variance.sqrt() };
+        let (statistic, reach) = (value / std_error, critical * std_error);
+        Self {
+            value,
+            std_error,
+            statistic,
+            p_value: tails::two_sided(statistic, df),
+            low: value - reach,
+            high: value + reach,
+        }
+    }
+
+    /// The standard error and the test stay on the scale of the link.
+    pub fn exponentiated(self) -> Self {
+        Self { value: self.value.exp(), low: self.low.exp(), high: self.high.exp(), ..self }
+    }
+}
+
+impl Study {
+    pub fn frame(&self) -> &Frame {
+        &self.data.frame
+    }
+
+    pub fn is_robust(&self) -> bool {
+        self.robust != Robust::Model || self.cluster.is_some()
+    }
+
+    pub fn model(&self, parts: Vec<Terms>) -> Result<Model> {
+        Model::new(self.family, parts, &self.data.recipe, &self.data.response)
+    }
+
+    /// `start` has a value for each coefficient that the tables show.
+    pub fn analyse(&self, model: Model, start: Option<&[f64]>) -> Result<Analysis<'_>> {
+        let start = start.map(|start| parameters_from(&model, start)).transpose()?;
+        let fit = model.fit(self.frame(), &self.controls, &Request { start, ..Request::default() })?;
+        let dispersion = self.dispersion.unwrap_or(fit.dispersion);
+        let has_t =
+            model.is_plain() && self.family.estimates_dispersion() && self.dispersion.is_none() && !self.is_robust();
+        let covariance =
+            if self.is_robust() { robust::covariance(self, &model, &fit)? } else { fit.unscaled.scaled(dispersion) };
+        Ok(Analysis {
+            study: self,
+            df: if has_t { fit.df_residual } else { f64::INFINITY },
+            model,
+            fit,
+            dispersion,
+            covariance,
+        })
+    }
+}
+
+fn parameters_from(model: &Model, start: &[f64]) -> Result<Vec<f64>> {
+    let (shown, mut parameters) = (model.coefficients(), vec![0.0; model.parameters()]);
+    if shown.len() != start.len() {
+        let names: Vec<String> = shown.iter().map(|coefficient| coefficient.label()).collect();
+        let cause = format!("--start has {} values, but the model has {} coefficients", start.len(), shown.len());
+        return Err(crate::base::error::refusal(
+            cause,
+            format!("give one for each of {}", crate::base::text::list(&names, 20)),
+        ));
+    }
+    shown.iter().zip(start).for_each(|(coefficient, &value)| parameters[coefficient.index] = value);
+    Ok(parameters)
+}
+
+impl Analysis<'_> {
+    pub fn warnings(&self) -> Vec<Warning> {
+        verdict::warnings(&self.model, &self.fit)
+    }
+
+    /// One for each of `Model::coefficients`.
+    pub fn estimates(&self, level: f64) -> Vec<Estimate> {
+        let critical = tails::critical_value(level, self.df);
+        let estimate =
+            |index: usize| Estimate::new(self.fit.estimate(index), self.covariance.variance(index), self.df, critical);
+        self.model.coefficients().iter().map(|coefficient| estimate(coefficient.index)).collect()
+    }
+
+    /// A function of the coefficients, with its standard error by the delta method.
+    pub fn derived(&self, value: f64, gradient: &Entries, df: f64, level: f64) -> Estimate {
+        let value = if super::predictor::is_estimable(&self.fit.null_space, gradient) { value } else { f64::NAN };
+        Estimate::new(value, self.covariance.quadratic(gradient, &mut Vec::new()), df, tails::critical_value(level, df))
+    }
+
+    /// The Wald statistic that some parameters are all 0, and its degrees of freedom.
+    pub fn wald(&self, parameters: &[usize]) -> (f64, usize) {
+        let estimable: Vec<usize> = parameters.iter().copied().filter(|&at| !self.fit.aliased[at]).collect();
+        let values: Vec<f64> = estimable.iter().map(|&at| self.fit.coefficients[at]).collect();
+        let (statistic, rank) = quadratic_form(&values, &self.covariance.submatrix(&estimable));
+        (if rank == estimable.len() { statistic } else { f64::NAN }, estimable.len())
+    }
+
+    /// Fits a model that is nested in this one, or this one with more terms, on the same rows.
+    pub fn refit(&self, model: &Model) -> Result<Fit> {
+        // On small data R's own start gives R's digits. On large data a warm one saves most of the passes.
+        let start = (self.study.frame().rows() > crate::fit::LARGE && model.is_plain())
+            .then(|| self.warm_start(model))
+            .flatten();
+        model.refit(&self.fit, self.study.frame(), &self.study.controls, &Request::inner(start))
+    }
+
+    /// The best coefficients of a nested model by the quadratic approximation at this fit.
+    fn warm_start(&self, model: &Model) -> Option<Vec<f64>> {
+        let (union, places) = crate::design::Design::union(&[&self.model.designs[0], &model.designs[0]]);
+        let kept: foldhash::HashSet<&usize> = places[1].iter().collect();
+        let dropped: Vec<usize> =
+            (0..self.model.parameters()).filter(|at| !kept.contains(at) && !self.fit.aliased[*at]).collect();
+        if dropped.len() > 1000 || !self.fit.troubles.infinite.is_empty() || self.fit.aliased.contains(&true) {
+            return None;
+        }
+        let inverse =
+            invert_dense(&self.fit.unscaled.submatrix(&dropped), &vec![true; dropped.len()], Pivots::Raise).covariance;
+        let pulls = inverse.apply(&dropped.iter().map(|&at| self.fit.coefficients[at]).collect::<Vec<_>>());
+        let shifts = self.fit.unscaled.apply_sparse(&dropped.into_iter().zip(pulls).collect::<Entries>());
+        let mut start: Vec<f64> =
+            self.fit.coefficients.iter().zip(shifts).map(|(value, shift)| value - shift).collect();
+        start.resize(union.width(), 0.0);
+        Some(places[1].iter().map(|&at| start[at]).collect())
+    }
+
+    /// The deviance and the residual degrees of freedom of the model without terms.
+    pub fn null(&self) -> Result<(f64, f64)> {
+        let (study, design) = (self.study, &self.model.designs[0]);
+        if self.model.is_plain() {
+            let df = self.fit.size - f64::from(design.layout.intercept().is_some());
+            return Ok((crate::fit::null_deviance(self.fit.family, design, study.frame(), &study.controls)?, df));
+        }
+        let null = self.refit(&self.model.keeping(|_, _| false))?;
+        Ok((null.deviance, null.df_residual))
+    }
+
+    /// What the exponential of a coefficient is called.
+    pub fn ratio_name(&self) -> Option<&'static str> {
+        use crate::family::{Link, Variance};
+        let family = self.model.family;
+        Some(match (family.kind, family.link, family.variance) {
+            _ if family.has_two_parts() => "rate ratio",
+            (Kind::Multinomial, ..) | (_, Link::Logit, _) => "odds ratio",
+            (_, Link::Cloglog, _) => "hazard ratio",
+            (_, Link::Log, Variance::Binomial) => "risk ratio",
+            (_, Link::Log, Variance::Mean | Variance::NegativeBinomial(_)) => "rate ratio",
+            (_, Link::Log, _) => "mean ratio",
+            _ => return None,
+        })
+    }
+}
+
+/// `v' V^-1 v` over the entries that are not redundant, and their number.
+pub(super) fn quadratic_form(values: &[f64], covariance: &Mat<f64>) -> (f64, usize) {
+    let inverse = invert_dense(covariance, &vec![true; values.len()], Pivots::DropBelow(1e-13));
+    (crate::base::simd::dot(values, &inverse.covariance.apply(values)), values.len() - inverse.dependent.len())
+}

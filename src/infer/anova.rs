@@ -1,0 +1,176 @@
+//! The analysis of deviance of one model: terms added in turn, or each tested last.
+
+use super::analysis::Analysis;
+use super::verdict::not_converged;
+use crate::base::error::refusal;
+use crate::base::warning::Warning;
+use crate::family::tails;
+use crate::fit::{Fit, Model, score_statistic};
+use crate::formula::Term;
+use anyhow::Result;
+use rayon::prelude::*;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Test {
+    Chisq,
+    F,
+    Rao,
+    Wald,
+}
+
+/// A row of an analysis of deviance. What does not apply is NaN.
+#[derive(Clone, Debug)]
+pub struct Line {
+    pub term: String,
+    pub df: f64,
+    pub deviance: f64,
+    pub df_residual: f64,
+    pub residual_deviance: f64,
+    pub aic: f64,
+    pub statistic: f64,
+    pub p_value: f64,
+}
+
+impl Line {
+    /// The line of a model that nothing is compared with.
+    pub(super) fn alone(term: impl Into<String>, residual_deviance: f64, df_residual: f64) -> Self {
+        let none = f64::NAN;
+        Self {
+            term: term.into(),
+            df: none,
+            deviance: none,
+            df_residual,
+            residual_deviance,
+            aic: none,
+            statistic: none,
+            p_value: none,
+        }
+    }
+
+    /// Fills in the test. `amount` is the deviance, the score statistic or the Wald statistic that `df` are worth.
+    pub(super) fn tested(self, test: Test, amount: f64, dispersion: f64, df_dispersion: f64) -> Self {
+        let (df, scaled) = (self.df.abs(), self.df.signum() * amount / dispersion);
+        let (statistic, p_value) = match test {
+            _ if df == 0.0 || scaled < 0.0 => (f64::NAN, f64::NAN),
+            Test::F => (scaled / df, tails::f_upper(scaled / df, df, df_dispersion)),
+            Test::Chisq => (scaled, tails::chi_squared_upper(scaled, df)),
+            // R prints the score statistic before it divides by the dispersion.
+            Test::Rao => (amount.abs(), tails::chi_squared_upper(scaled, df)),
+            Test::Wald => (amount.abs(), tails::chi_squared_upper(amount.abs(), df)),
+        };
+        Self { statistic, p_value, ..self }
+    }
+}
+
+pub struct Lines {
+    pub test: Test,
+    pub lines: Vec<Line>,
+    pub warnings: Vec<Warning>,
+}
+
+impl Analysis<'_> {
+    /// The test that was asked for, if it applies, or else the usual one.
+    pub fn choose_test(&self, asked: Option<Test>) -> Result<Test> {
+        match asked {
+            None if self.study.is_robust() => Ok(Test::Wald),
+            None => Ok(if self.df.is_finite() { Test::F } else { Test::Chisq }),
+            Some(test) if self.study.is_robust() && test != Test::Wald => Err(refusal(
+                "only a Wald test can use robust errors",
+                "use --test wald, or leave out --vcov and --cluster",
+            )),
+            Some(Test::Rao | Test::F) if !self.model.is_plain() => {
+                Err(refusal("the F and score tests are only available for a GLM", "use --test chisq or --test wald"))
+            }
+            Some(test) => Ok(test),
+        }
+    }
+
+    /// What a difference in deviance is divided by.
+    pub(super) fn scale(&self) -> f64 {
+        if self.model.is_plain() { self.dispersion } else { 1.0 }
+    }
+
+    /// Refits each model, and warns of those that did not converge.
+    pub(super) fn refit_all(&self, models: &[Model], warnings: &mut Vec<Warning>) -> Result<Vec<Fit>> {
+        let refit =
+            |model: &Model| if model.parts == self.model.parts { Ok(self.fit.clone()) } else { self.refit(model) };
+        // One fit of large data already has all the cores.
+        let fits: Vec<Fit> = match self.study.frame().blocks.chunks() > 1 {
+            true => models.iter().map(refit).collect::<Result<_>>()?,
+            false => models.par_iter().map(refit).collect::<Result<_>>()?,
+        };
+        let named = |(model, fit): (&Model, &Fit)| not_converged(&format!("the fit of ~ {}", model.written()), fit);
+        warnings
+            .extend(models.iter().zip(&fits).filter(|(model, _)| model.parts != self.model.parts).filter_map(named));
+        Ok(fits)
+    }
+
+    /// The Wald statistic for the terms that this model has beyond `nested`.
+    pub(super) fn wald_beyond(&self, nested: &Model) -> f64 {
+        let absent = self.model.terms().into_iter().filter(|(part, term)| !nested.parts[*part].terms.contains(term));
+        self.wald(&absent.flat_map(|(part, term)| self.model.parameters_of(part, term)).collect::<Vec<_>>()).0
+    }
+
+    /// The line for what `larger` adds to `smaller`, both nested in this model.
+    fn contrast(&self, test: Test, label: String, smaller: (&Model, &Fit), larger: (&Model, &Fit)) -> Result<Line> {
+        let (df, deviance) =
+            (smaller.1.df_residual - larger.1.df_residual, (smaller.1.deviance - larger.1.deviance).max(0.0));
+        let amount = match test {
+            Test::Rao => score_statistic(smaller.1, &smaller.0.designs[0], &larger.0.designs[0], self.study.frame())?,
+            Test::Wald => (self.wald_beyond(smaller.0) - self.wald_beyond(larger.0)).abs(),
+            _ => deviance,
+        };
+        let line = Line { df: df.round(), deviance, ..Line::alone(label, larger.1.deviance, larger.1.df_residual) };
+        Ok(line.tested(test, amount, self.scale(), self.df))
+    }
+
+    pub fn sequential(&self, test: Test) -> Result<Lines> {
+        let (terms, mut warnings) = (self.model.terms(), Vec::new());
+        let first = |count: usize| self.model.keeping(|part, term| terms[..count].contains(&(part, term)));
+        let models: Vec<Model> = (0..=terms.len()).map(first).collect();
+        let fits = self.refit_all(&models, &mut warnings)?;
+        let mut lines = vec![Line::alone("NULL", fits[0].deviance, fits[0].df_residual)];
+        for (at, (part, term)) in terms.iter().enumerate() {
+            lines.push(self.contrast(
+                test,
+                self.model.term_label(*part, term),
+                (&models[at], &fits[at]),
+                (&models[at + 1], &fits[at + 1]),
+            )?);
+        }
+        Ok(Lines { test, lines, warnings })
+    }
+
+    /// Each term after all others. If it `respects_margins` (type II), the terms that contain it are left out first.
+    /// The residual figures are those of the model without the term.
+    pub fn marginal(&self, test: Test, respects_margins: bool) -> Result<Lines> {
+        let (terms, mut warnings) = (self.model.terms(), Vec::new());
+        let pair = |&(own_part, own): &(usize, &Term)| {
+            let is_above =
+                |part: usize, term: &Term| respects_margins && part == own_part && term != own && term.contains(own);
+            let larger = self.model.keeping(|part, term| !is_above(part, term));
+            [larger.keeping(|part, term| (part, term) != (own_part, own)), larger]
+        };
+        let models: Vec<Model> = terms.iter().flat_map(pair).collect();
+        let (fits, mut lines) = (self.refit_all(&models, &mut warnings)?, Vec::new());
+        for (at, (part, term)) in (0..).step_by(2).zip(&terms) {
+            let mut line = self.contrast(
+                test,
+                self.model.term_label(*part, term),
+                (&models[at], &fits[at]),
+                (&models[at + 1], &fits[at + 1]),
+            )?;
+            // As in car, the F test takes its dispersion from the data even for a binomial or Poisson model.
+            if test == Test::F && self.df.is_infinite() && self.study.dispersion.is_none() {
+                line = line.clone().tested(
+                    test,
+                    line.deviance,
+                    self.fit.pearson / self.fit.df_residual,
+                    self.fit.df_residual,
+                );
+            }
+            lines.push(Line { df_residual: fits[at].df_residual, residual_deviance: fits[at].deviance, ..line });
+        }
+        Ok(Lines { test, lines, warnings })
+    }
+}

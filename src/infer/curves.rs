@@ -1,0 +1,118 @@
+//! The fitted response over each predictor, with the others held at typical values.
+
+use super::analysis::Analysis;
+use super::inputs::{Input, Values};
+use super::predictor::{SavedModel, Scale};
+use crate::base::error::{refusal, suggestion};
+use crate::input::{Column, Rows, Type};
+use anyhow::Result;
+
+const GRID: usize = 101;
+const MOST_CURVES: usize = 8;
+
+pub struct Curve {
+    pub name: String,
+    /// The place along the axis, the fitted value, and its limits.
+    pub points: Vec<[f64; 4]>,
+}
+
+pub struct Profile {
+    pub name: String,
+    pub kind: Type,
+    /// For a factor, whose places are then 0, 1, 2 and so on.
+    pub levels: Vec<String>,
+    pub curves: Vec<Curve>,
+}
+
+/// The mean of a number, and the commonest level of a factor.
+fn typical(input: &Input, rows: usize) -> Column {
+    match &input.values {
+        Values::Continuous { mean, .. } => Column::of_numbers(vec![*mean; rows]),
+        Values::Levels(levels) => {
+            let commonest = levels.iter().rev().max_by(|a, b| a.1.total_cmp(&b.1)).map_or("", |(label, _)| label);
+            Column::repeating(commonest, input.kind, rows)
+        }
+    }
+}
+
+/// The factor to draw a curve for each level of, with those levels.
+fn splitter<'a>(analysis: &Analysis, inputs: &'a [Input], name: &str) -> Result<(&'a Input, Vec<String>)> {
+    let names: Vec<&String> = inputs.iter().map(|input| &input.name).collect();
+    let absent =
+        || refusal(format!("--by: the model has no predictor `{name}`"), suggestion(name, &names, "predictors"));
+    let input = inputs.iter().find(|input| input.name.eq_ignore_ascii_case(name)).ok_or_else(absent)?;
+    let levels: Vec<String> = match &input.values {
+        Values::Levels(levels) => levels.iter().map(|(label, _)| label.clone()).collect(),
+        Values::Continuous { .. } => {
+            let mut values = analysis.quantiles_of(input.column, &[0.1, 0.5, 0.9])?;
+            values.dedup();
+            values
+                .iter()
+                .map(|&value| {
+                    if input.kind == Type::Date {
+                        crate::input::iso_text(value)
+                    } else {
+                        crate::base::number::format(value, 4)
+                    }
+                })
+                .collect()
+        }
+    };
+    if levels.len() > MOST_CURVES || analysis.model.family.is_categorical() {
+        return Err(refusal(
+            format!("--by draws up to {MOST_CURVES} curves, and a categorical response already has its own"),
+            "choose a factor with fewer levels, or leave it out",
+        ));
+    }
+    Ok((input, levels))
+}
+
+impl Analysis<'_> {
+    /// A mixed model is drawn for a typical group, whose random effects are 0.
+    pub fn profiles(&self, by: Option<&str>, level: f64) -> Result<Vec<Profile>> {
+        let (table, inputs) = (&self.study.data.table, self.inputs()?);
+        let predictor = SavedModel::of("", self).for_typical_group().open()?;
+        let (encoder, template) = (predictor.saved.recipe.encoder(table, true)?, table.chunk(0)?);
+        let split = by.map(|name| splitter(self, &inputs, name)).transpose()?;
+        let is_drawn = |input: &&Input| {
+            !input.readers.is_empty()
+                && (inputs.len() == 1 || split.as_ref().is_none_or(|(by, _)| by.column != input.column))
+        };
+        let mut profiles = Vec::new();
+        for input in inputs.iter().filter(is_drawn) {
+            let (places, column, levels): (Vec<f64>, _, Vec<String>) = match &input.values {
+                Values::Levels(levels) => {
+                    let labels: Vec<String> = levels.iter().map(|(label, _)| label.clone()).collect();
+                    ((0..levels.len()).map(|at| at as f64).collect(), Column::of_labels(&labels, input.kind), labels)
+                }
+                Values::Continuous { .. } => {
+                    let ends = self.quantiles_of(input.column, &[0.0, 1.0])?;
+                    let grid: Vec<f64> =
+                        (0..GRID).map(|at| ends[0] + (ends[1] - ends[0]) * at as f64 / (GRID - 1) as f64).collect();
+                    (grid.clone(), Column::of_numbers(grid), Vec::new())
+                }
+            };
+            let mut rows: Rows = template.select(&vec![0; places.len()]);
+            inputs.iter().for_each(|other| rows.columns[other.column] = typical(other, places.len()));
+            let mut curves: Vec<Curve> = Vec::new();
+            let split = split.as_ref().filter(|(by, _)| by.column != input.column);
+            for label in split.map_or(vec![String::new()], |(_, levels)| levels.clone()) {
+                split
+                    .into_iter()
+                    .for_each(|(by, _)| rows.columns[by.column] = Column::repeating(&label, by.kind, places.len()));
+                rows.columns[input.column] = column.clone();
+                let names =
+                    if self.model.family.is_categorical() { self.model.response.levels.clone() } else { vec![label] };
+                let ((columns, complete), first) = (encoder.encode(&rows, |_| String::new())?, curves.len());
+                curves.extend(names.into_iter().map(|name| Curve { name, points: Vec::new() }));
+                predictor.intervals(&columns, Scale::Response, level, |category, [fit, _, low, high]| {
+                    let points = &mut curves[first + category].points;
+                    points.push([places[complete[points.len()] as usize], fit, low, high]);
+                });
+            }
+            curves.iter_mut().for_each(|curve| curve.points.retain(|point| point[1].is_finite()));
+            profiles.push(Profile { name: input.name.clone(), kind: input.kind, levels, curves });
+        }
+        Ok(profiles)
+    }
+}

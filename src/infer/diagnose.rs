@@ -1,0 +1,135 @@
+//! Checks of a fitted model: goodness of fit, overdispersion, explained deviance and collinearity.
+
+use super::analysis::Analysis;
+use crate::base::error::refusal;
+use crate::base::{limits, simd};
+use crate::design::Block;
+use crate::family::{Kind, tails};
+use crate::linalg::{Pivots, invert_dense};
+use anyhow::Result;
+use faer::{Mat, Side};
+
+pub struct Diagnosis {
+    pub pearson: f64,
+    pub pearson_p: f64,
+    /// The deviance that `deviance_p` tests, with its degrees of freedom.
+    pub deviance: f64,
+    pub df: f64,
+    pub deviance_p: f64,
+    /// Why the tests of fit are not given.
+    pub withheld: Option<&'static str>,
+    pub dispersion_ratio: f64,
+    pub advice: Option<&'static str>,
+    pub mcfadden_r2: f64,
+    pub deviance_r2: f64,
+    pub min_eigenvalue: f64,
+    /// Each term's generalised variance inflation factor, and its degrees of freedom.
+    pub inflations: Vec<(String, f64, usize)>,
+}
+
+fn log_determinant(matrix: &Mat<f64>) -> f64 {
+    matrix
+        .llt(Side::Lower)
+        .map_or(f64::NAN, |factor| factor.L().diagonal().column_vector().iter().map(|pivot| 2.0 * pivot.ln()).sum())
+}
+
+impl Analysis<'_> {
+    /// Fox and Monette's ratio of determinants, which is that of a term's covariance to its covariance given the others.
+    fn inflations(&self) -> Vec<(String, f64, usize)> {
+        let estimable = |(part, term)| -> Vec<usize> {
+            self.model.parameters_of(part, term).into_iter().filter(|&at| !self.fit.aliased[at]).collect()
+        };
+        let groups: Vec<Vec<usize>> = self.model.terms().into_iter().map(estimable).collect();
+        let all = groups.concat();
+        let precision =
+            invert_dense(&self.fit.unscaled.submatrix(&all), &vec![true; all.len()], Pivots::Raise).covariance;
+        let mut end = 0;
+        let inflation = |((part, term), own): ((usize, _), &Vec<usize>)| {
+            end += own.len();
+            let logs = log_determinant(&self.fit.unscaled.submatrix(own))
+                + log_determinant(&precision.submatrix(&(end - own.len()..end).collect::<Vec<_>>()));
+            (self.model.term_label(part, term), if own.is_empty() { f64::NAN } else { logs.exp() }, own.len())
+        };
+        self.model.terms().into_iter().zip(&groups).map(inflation).collect()
+    }
+
+    /// Pearson's statistic, and whether every row is a single success or failure.
+    fn pearson(&self) -> Result<(f64, bool)> {
+        let add = |sums: &mut [f64; 2], _, block: &Block| {
+            let is_grouped = |row: &usize| {
+                block.trials.as_ref().map_or(block.response[0][*row].fract() != 0.0, |trials| trials[*row] > 1.0)
+            };
+            sums[1] += (0..block.columns.rows).filter(is_grouped).count() as f64;
+            if !self.model.is_plain() && self.require_residuals().is_ok() {
+                sums[0] += self.residuals(block).iter().map(|it| it.pearson * it.pearson).sum::<f64>();
+            }
+        };
+        let [squares, grouped] =
+            self.study.frame().blocks.fold(0, || [0.0; 2], add, |all, other| simd::add(all, &other))?;
+        let pearson =
+            if self.model.is_plain() || self.require_residuals().is_err() { self.fit.pearson } else { squares };
+        Ok((pearson, self.model.family.takes_shares() && grouped == 0.0))
+    }
+
+    pub fn diagnose(&self) -> Result<Diagnosis> {
+        let (fit, family) = (&self.fit, self.model.family);
+        if fit.random.is_some() {
+            return Err(refusal(
+                "`diagnose` is not available for a mixed model",
+                "look at `residuals`, or compare models with `anova`",
+            ));
+        }
+        limits::reserve(6.0 * (self.model.parameters() as f64).powi(2), "the collinearity measures")?;
+        let ((pearson, is_binary), (null_deviance, _), grouped) =
+            (self.pearson()?, self.null()?, self.against_saturated()?);
+        let withheld = match family.kind {
+            Kind::Clogit => Some("a conditional likelihood has no saturated model"),
+            _ if family.is_categorical() => {
+                grouped.is_none().then_some("the rows do not group, so the deviance is not chi-squared")
+            }
+            _ if is_binary => Some("the data are ungrouped binary, for which neither statistic is chi-squared"),
+            _ if family.estimates_dispersion() && self.study.dispersion.is_none() => {
+                Some("the dispersion is estimated from these same residuals")
+            }
+            _ => (fit.df_residual == 0.0).then_some("the model is saturated"),
+        };
+        let own = (if self.model.is_plain() { fit.deviance } else { f64::NAN }, fit.df_residual);
+        let (deviance, df) = grouped.map_or(own, |test| (test.statistic, test.df as f64));
+        let tail = |statistic: f64| {
+            if withheld.is_some() { f64::NAN } else { tails::chi_squared_upper(statistic / self.scale(), df) }
+        };
+        let (pearson_p, dispersion_ratio) = (tail(pearson), pearson / fit.df_residual);
+        let advice = match family.kind {
+            Kind::Poisson if pearson_p < 0.05 => {
+                Some("overdispersed, so the standard errors are too small: try quasipoisson or negbin")
+            }
+            Kind::Binomial if pearson_p < 0.05 => {
+                Some("overdispersed, so the standard errors are too small: try quasibinomial or betabinomial")
+            }
+            Kind::Zip | Kind::HurdlePoisson if pearson_p < 0.05 => Some("overdispersed: try zinb or hurdle-negbin"),
+            Kind::Poisson | Kind::Binomial if pearson_p > 0.99 => {
+                Some("underdispersed, so the standard errors are too large: try the quasi family")
+            }
+            _ => None,
+        };
+        let estimable: Vec<usize> = (0..fit.aliased.len()).filter(|&at| !fit.aliased[at]).collect();
+        let eigenvalues =
+            self.covariance.submatrix(&estimable).self_adjoint_eigenvalues(Side::Lower).unwrap_or_default();
+        let null_log_lik = fit.log_lik - (null_deviance - fit.deviance) / 2.0;
+        let is_discrete = !family.estimates_dispersion() || family.kind == Kind::NegbinKnown;
+        Ok(Diagnosis {
+            pearson,
+            pearson_p,
+            deviance,
+            df,
+            deviance_p: tail(deviance),
+            withheld,
+            dispersion_ratio,
+            advice,
+            mcfadden_r2: if is_discrete { 1.0 - fit.log_lik / null_log_lik } else { f64::NAN },
+            deviance_r2: 1.0 - fit.deviance / null_deviance,
+            min_eigenvalue: eigenvalues.last().map_or(f64::NAN, |largest| 1.0 / largest),
+            inflations: self.inflations(),
+        })
+    }
+}

@@ -1,0 +1,266 @@
+//! Average marginal effects and first differences on the response scale, with delta-method errors.
+//!
+//! Each is found by changing a column of the data and passing the rows through the recipe again, so
+//! that every transform and interaction follows.
+
+use super::analysis::{Analysis, Estimate};
+use super::inputs::{Input, Values};
+use crate::base::error::refusal;
+use crate::base::{number, simd};
+use crate::design::{Block, Encoder};
+use crate::family::Kind;
+use crate::input::{Column, Rows};
+use crate::linalg::Columns;
+use anyhow::Result;
+use std::sync::Arc;
+
+pub struct Effect {
+    /// The category whose probability changes.
+    pub part: Option<String>,
+    pub term: String,
+    pub contrast: String,
+    pub estimate: Estimate,
+}
+
+/// A change to all rows.
+#[derive(Clone)]
+enum Change {
+    /// A factor's stored codes are set directly.
+    Code(usize, u32),
+    Label(usize, String),
+    Number(usize, f64),
+    /// The derivative by a column whose standard deviation is given.
+    Slope(usize, f64),
+}
+
+/// Values with their gradients by the parameters: one for each category, or for each linear predictor.
+type Sums = Vec<(f64, Vec<f64>)>;
+
+fn add(sums: &mut Sums, other: &Sums, scale: f64) {
+    sums.resize(other.len(), (0.0, vec![0.0; other.first().map_or(0, |first| first.1.len())]));
+    for (ours, theirs) in sums.iter_mut().zip(other) {
+        ours.0 += scale * theirs.0;
+        simd::add_scaled(&mut ours.1, scale, &theirs.1);
+    }
+}
+
+struct Averager<'a> {
+    analysis: &'a Analysis<'a>,
+    encoder: Encoder,
+    inputs: Vec<Input>,
+    /// The other numeric columns are held at their means, and the link is applied to the mean row.
+    at_means: bool,
+}
+
+/// The central difference, unless one side is undefined or crosses a jump.
+fn smooth_change(below: f64, at: f64, above: f64) -> f64 {
+    let (back, forth) = (at - below, above - at);
+    match () {
+        _ if !back.is_finite() || back.abs() > 1e-3 * (1.0 + at.abs()) && back.abs() > 1e3 * forth.abs() => forth,
+        _ if !forth.is_finite() || forth.abs() > 1e-3 * (1.0 + at.abs()) && forth.abs() > 1e3 * back.abs() => back,
+        _ => (back + forth) / 2.0,
+    }
+}
+
+impl Averager<'_> {
+    /// The weighted sum over rows of each expectation, or if `at_means` of each linear predictor.
+    fn sum(&self, columns: &Columns, weights: &[f64]) -> Sums {
+        let (model, fit) = (&self.analysis.model, &self.analysis.fit);
+        let eta = model.linear_predictors(columns, &fit.coefficients);
+        let outputs = if self.at_means { eta.len() } else { fit.family.expectations(&vec![0.5; eta.len()]).len() };
+        let (mut sums, mut slopes) = (
+            vec![(0.0, vec![0.0; model.parameters()]); outputs],
+            vec![vec![vec![0.0; columns.rows]; eta.len()]; outputs],
+        );
+        let mut at = vec![0.0; eta.len()];
+        for (row, weight) in weights.iter().enumerate() {
+            at.iter_mut().zip(&eta).for_each(|(at, eta)| *at = eta[row]);
+            if self.at_means || model.is_plain() {
+                for (output, &eta) in at.iter().enumerate() {
+                    let (value, slope) = if self.at_means { (eta, 1.0) } else { fit.family.link.extrapolate(eta) };
+                    (sums[output].0, slopes[output][output][row]) = (sums[output].0 + weight * value, weight * slope);
+                }
+                continue;
+            }
+            for (output, (value, by_predictor)) in fit.family.expectations(&at).into_iter().enumerate() {
+                sums[output].0 += weight * value;
+                slopes[output].iter_mut().zip(by_predictor).for_each(|(slopes, slope)| slopes[row] = weight * slope);
+            }
+        }
+        for ((_, gradient), slopes) in sums.iter_mut().zip(&slopes) {
+            for (predictor, slopes) in model.predictors.iter().zip(slopes) {
+                let layout = &model.designs[predictor.design].layout;
+                let mut spread = layout.zeros();
+                layout.tiles(columns, |tile| tile.accumulate(&slopes[tile.rows.clone()], &[], &mut spread));
+                gradient[predictor.parameters.clone()].copy_from_slice(&layout.gather(&spread));
+            }
+        }
+        sums
+    }
+
+    fn derivative(&self, rows: &Rows, columns: &Columns, weights: &[f64], column: usize, spread: f64) -> Sums {
+        let x = rows.columns[column].numbers();
+        // A step that is small beside the value too stays inside the domain of a logarithm.
+        let step = |x: f64| {
+            (1e-5 * if x == 0.0 { spread } else { spread.min(x.abs().max(1e-4 * spread)) })
+                .max(1e-12 * x.abs())
+                .max(1e-300)
+        };
+        let steps: Vec<f64> = x.iter().map(|&x| (x + step(x)) - x).collect();
+        let [below, above] = [-1.0, 1.0].map(|sign| {
+            let mut moved = rows.clone();
+            moved.columns[column] = Column::of_numbers(x.iter().zip(&steps).map(|(x, step)| x + sign * step).collect());
+            self.encoder.numbers(&moved)
+        });
+        let mut sums = Sums::new();
+        for sign in [-1.0, 1.0] {
+            let nudged = |(at, values): (usize, &Arc<Vec<f64>>)| {
+                Arc::new(
+                    (0..rows.len)
+                        .map(|row| values[row] + sign * smooth_change(below[at][row], values[row], above[at][row]))
+                        .collect(),
+                )
+            };
+            let moved =
+                Columns { numbers: columns.numbers.iter().enumerate().map(nudged).collect(), ..columns.clone() };
+            let weights: Vec<f64> = weights
+                .iter()
+                .zip(&steps)
+                .map(|(weight, step)| if step.is_nan() { 0.0 } else { weight / (2.0 * step) })
+                .collect();
+            add(&mut sums, &self.sum(&moved, &weights), sign);
+        }
+        sums
+    }
+
+    fn of_rows(&self, rows: &Rows, block: &Block, change: &Change) -> Result<Sums> {
+        let (mut rows, weights): (Rows, Vec<f64>) =
+            (rows.clone(), (0..rows.len).map(|row| block.weight(row)).collect());
+        for input in &self.inputs {
+            rows.columns[input.column] = match (change, &input.values) {
+                (Change::Label(column, label), _) if *column == input.column => {
+                    Column::repeating(label, input.kind, rows.len)
+                }
+                (Change::Number(column, value), _) if *column == input.column => {
+                    Column::of_numbers(vec![*value; rows.len])
+                }
+                (_, Values::Continuous { mean, .. }) if self.at_means => Column::of_numbers(vec![*mean; rows.len]),
+                _ => continue,
+            };
+        }
+        let mut columns = block.columns.clone();
+        if self.at_means || matches!(change, Change::Label(..)) {
+            (columns, _) = self.encoder.encode(&rows, |_| "in a changed row".to_string())?;
+        }
+        if columns.rows < rows.len {
+            return Err(refusal(
+                "a changed row has a term that is undefined, or a combination of levels that was never seen",
+                "write the interaction with `:` or `*`",
+            ));
+        }
+        match *change {
+            Change::Slope(column, spread) => return Ok(self.derivative(&rows, &columns, &weights, column, spread)),
+            Change::Code(column, code) => columns.codes[column] = Arc::new(vec![code; rows.len]),
+            _ => {}
+        }
+        Ok(self.sum(&columns, &weights))
+    }
+
+    fn average(&self, change: &Change) -> Result<Sums> {
+        let (mut sums, mut weight, mut means) = (Sums::new(), 0.0, Sums::new());
+        let of_rows = |rows: &Rows, block: &Block| {
+            Ok((self.of_rows(rows, block, change)?, (0..rows.len).map(|row| block.weight(row)).sum::<f64>()))
+        };
+        self.analysis.scan_rows(of_rows, |(part, part_weight)| {
+            add(&mut sums, &part, 1.0);
+            weight += part_weight;
+        })?;
+        add(&mut means, &sums, 1.0 / weight);
+        if !self.at_means {
+            return Ok(means);
+        }
+        let chained = |(value, slopes): (f64, Vec<f64>)| {
+            let mut gradient = vec![0.0; means[0].1.len()];
+            means
+                .iter()
+                .zip(slopes)
+                .for_each(|((_, by_parameter), slope)| simd::add_scaled(&mut gradient, slope, by_parameter));
+            (value, gradient)
+        };
+        Ok(self
+            .analysis
+            .fit
+            .family
+            .expectations(&means.iter().map(|(eta, _)| *eta).collect::<Vec<_>>())
+            .into_iter()
+            .map(chained)
+            .collect())
+    }
+
+    /// For each term, its named changes. Where there are several, each is compared with the first.
+    fn comparisons(&self) -> Result<Vec<(String, Vec<(String, Change)>)>> {
+        let (recipe, mut found) = (&self.analysis.study.data.recipe, Vec::<(String, Vec<(String, Change)>)>::new());
+        let by_codes = |variable: &crate::design::Variable| -> Option<Vec<(String, Change)>> {
+            let column = recipe.find(&variable.label, false).ok()?.1;
+            Some(variable.levels()?.iter().cloned().zip((0..).map(|code| Change::Code(column, code))).collect())
+        };
+        for Input { name, column, values, readers, .. } in self.inputs.iter().filter(|input| !input.readers.is_empty())
+        {
+            let changes = match (values, readers.as_slice()) {
+                (Values::Levels(_), [only]) if only.levels().is_some() && only.inputs().len() == 1 => by_codes(only),
+                (Values::Levels(levels), _) => Some(
+                    levels.iter().map(|(label, _)| (label.clone(), Change::Label(*column, label.clone()))).collect(),
+                ),
+                _ if readers.iter().all(|reader| reader.levels().is_some()) => None,
+                (Values::Continuous { spread, .. }, _) if !self.at_means => {
+                    Some(vec![("dY/dX".to_string(), Change::Slope(*column, *spread))])
+                }
+                _ => {
+                    // A column that is mostly one value, such as a rare 0 or 1, goes from its least to its greatest.
+                    let ends = self.analysis.quantiles_of(*column, &[0.25, 0.75, 0.0, 1.0])?;
+                    let ends = if ends[0] < ends[1] { &ends[..2] } else { &ends[2..] };
+                    Some(ends.iter().map(|&end| (number::format(end, 7), Change::Number(*column, end))).collect())
+                }
+            };
+            found.extend(changes.map(|changes| (name.clone(), changes)));
+            // A factor cut from a number has no derivative, and is compared level by level.
+            for reader in readers.iter().filter(|_| matches!(values, Values::Continuous { .. })) {
+                let is_new = found.iter().all(|(term, _)| *term != reader.label);
+                found.extend(by_codes(reader).filter(|_| is_new).map(|changes| (reader.label.clone(), changes)));
+            }
+        }
+        Ok(found)
+    }
+}
+
+impl Analysis<'_> {
+    pub fn effects(&self, first_difference: bool, level: f64) -> Result<Vec<Effect>> {
+        if self.fit.random.is_some() || self.model.family.kind == Kind::Clogit {
+            let cause = "marginal effects are not available for a mixed or a conditional model, whose groups have their own intercepts";
+            return Err(refusal(cause, "use --exponentiate with `fit`, or `predict` on rows of your choice"));
+        }
+        let encoder = self.study.data.recipe.encoder(&self.study.data.table, true)?;
+        let (averager, mut effects) =
+            (Averager { analysis: self, encoder, inputs: self.inputs()?, at_means: first_difference }, Vec::new());
+        for (term, changes) in averager.comparisons()? {
+            let has_baseline = !matches!(changes[0].1, Change::Slope(..));
+            let baseline = if has_baseline { averager.average(&changes[0].1)? } else { Sums::new() };
+            for (name, change) in &changes[usize::from(has_baseline)..] {
+                let mut sums = averager.average(change)?;
+                let mut contrast = name.clone();
+                if has_baseline {
+                    add(&mut sums, &baseline, -1.0);
+                    contrast = format!("{name} - {}", changes[0].0);
+                }
+                for (category, (value, gradient)) in sums.into_iter().enumerate() {
+                    let part = self.model.family.is_categorical().then(|| self.model.response.levels[category].clone());
+                    let estimate =
+                        self.derived(value, &gradient.into_iter().enumerate().collect(), f64::INFINITY, level);
+                    effects.push((category, Effect { part, term: term.clone(), contrast: contrast.clone(), estimate }));
+                }
+            }
+        }
+        effects.sort_by_key(|(category, _)| *category);
+        Ok(effects.into_iter().map(|(_, effect)| effect).collect())
+    }
+}

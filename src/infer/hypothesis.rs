@@ -1,0 +1,142 @@
+//! Wald tests of functions of the coefficients, singly and jointly, by the delta method.
+
+use super::analysis::{Analysis, Estimate, quadratic_form};
+use crate::base::error::{refusal, suggestion};
+use crate::base::simd;
+use crate::family::{Link, tails};
+use crate::formula::{Expr, Kind};
+use crate::linalg::Entries;
+use anyhow::Result;
+use faer::Mat;
+
+pub struct Joint {
+    pub statistic: f64,
+    pub df: usize,
+    pub p_value: f64,
+}
+
+/// A value and its gradient. A parameter may occur in the gradient more than once.
+type Dual = (f64, Entries);
+
+fn scaled(gradient: Entries, by: f64) -> Entries {
+    gradient.into_iter().map(|(at, slope)| (at, slope * by)).collect()
+}
+
+/// A function's value and derivative.
+fn elementary(name: &str, x: f64) -> Option<(f64, f64)> {
+    let link = |link: Link| (link.invert(x).mean, link.invert(x).slope);
+    Some(match name {
+        "exp" => (x.exp(), x.exp()),
+        "log" => (x.ln(), 1.0 / x),
+        "log2" => (x.log2(), std::f64::consts::LOG2_E / x),
+        "log10" => (x.log10(), std::f64::consts::LOG10_E / x),
+        "log1p" => (x.ln_1p(), 1.0 / (1.0 + x)),
+        "sqrt" => (x.sqrt(), 0.5 / x.sqrt()),
+        "abs" => (x.abs(), x.signum()),
+        "sin" => (x.sin(), x.cos()),
+        "cos" => (x.cos(), -x.sin()),
+        "plogis" => link(Link::Logit),
+        "pnorm" => link(Link::Probit),
+        "qlogis" => (Link::Logit.apply(x), 1.0 / (x * (1.0 - x))),
+        _ => return None,
+    })
+}
+
+impl Analysis<'_> {
+    fn differentiate(&self, expr: &Expr, names: &[(String, usize)]) -> Result<Dual> {
+        // A name such as (Intercept), a:b or log(x) is known even without backticks.
+        let spelled = expr.name().map_or_else(|| expr.to_string(), String::from);
+        let is_named = |name: &str| {
+            name == spelled || name == expr.span.text() || (spelled == "Intercept" && name == "(Intercept)")
+        };
+        if let Some((name, index)) =
+            names.iter().find(|(name, _)| !matches!(expr.kind, Kind::Number(_)) && is_named(name))
+        {
+            if self.fit.aliased[*index] {
+                return Err(expr.span.error(
+                    format!("`{name}` is aliased, and has no estimate"),
+                    "drop a redundant term from the model",
+                ));
+            }
+            return Ok((self.fit.coefficients[*index], vec![(*index, 1.0)]));
+        }
+        let unknown = || {
+            let labels: Vec<&String> = names.iter().map(|(name, _)| name).collect();
+            expr.span.error(
+                format!("the model has no coefficient `{spelled}`"),
+                suggestion(&spelled, &labels, "coefficients"),
+            )
+        };
+        Ok(match &expr.kind {
+            Kind::Number(value) => (*value, Vec::new()),
+            Kind::Name(name) if name == "pi" => (std::f64::consts::PI, Vec::new()),
+            Kind::Group(inner) | Kind::Unary("+", inner) => self.differentiate(inner, names)?,
+            Kind::Unary("-", inner) => {
+                self.differentiate(inner, names).map(|(value, gradient)| (-value, scaled(gradient, -1.0)))?
+            }
+            Kind::Binary(operator @ ("+" | "-" | "*" | "/" | "^"), left, right) => {
+                let ((a, left), (b, right)) = (self.differentiate(left, names)?, self.differentiate(right, names)?);
+                let (value, by_a, by_b) = match *operator {
+                    "+" => (a + b, 1.0, 1.0),
+                    "-" => (a - b, 1.0, -1.0),
+                    "*" => (a * b, b, a),
+                    "/" => (a / b, 1.0 / b, -a / (b * b)),
+                    _ => (a.powf(b), b * a.powf(b - 1.0), a.powf(b) * a.ln()),
+                };
+                (value, [scaled(left, by_a), scaled(right, by_b)].concat())
+            }
+            Kind::Call(function, arguments) if arguments.len() == 1 && elementary(function, 0.5).is_some() => {
+                let (x, gradient) = self.differentiate(&arguments[0].value, names)?;
+                elementary(function, x).map(|(value, slope)| (value, scaled(gradient, slope))).ok_or_else(unknown)?
+            }
+            _ => return Err(unknown()),
+        })
+    }
+
+    /// Tests that each expression is 0, and that all are.
+    pub fn test(&self, hypotheses: &[Expr], level: f64) -> Result<(Vec<Estimate>, Joint)> {
+        let names: Vec<(String, usize)> = self.model.coefficients().iter().map(|it| (it.label(), it.index)).collect();
+        let (mut values, mut gradients) = (Vec::new(), Vec::new());
+        for expr in hypotheses {
+            if expr.depth > crate::base::limits::OPERATIONS_IN_A_VARIABLE {
+                return Err(expr
+                    .span
+                    .error("this is over the limit on chained operations", "split it into several hypotheses"));
+            }
+            let ((value, entries), mut gradient) =
+                (self.differentiate(expr, &names)?, vec![0.0; self.model.parameters()]);
+            entries.into_iter().for_each(|(at, slope)| gradient[at] += slope);
+            if !(value + simd::sum(&gradient)).is_finite() || gradient.iter().all(|slope| *slope == 0.0) {
+                return Err(expr.span.error(
+                    "this is undefined at the estimates, or depends on none of them",
+                    "write it as in \"a = 2*b\"",
+                ));
+            }
+            values.push(value);
+            gradients.push(gradient);
+        }
+        let products: Vec<Vec<f64>> = gradients.iter().map(|gradient| self.covariance.apply(gradient)).collect();
+        let covariance = Mat::from_fn(values.len(), values.len(), |i, j| simd::dot(&gradients[i], &products[j]));
+        let (statistic, df) = quadratic_form(&values, &covariance);
+        // Redundant hypotheses give the same statistic whichever of them is left out, unless they contradict each other.
+        let reversed: Vec<f64> = values.iter().rev().copied().collect();
+        if df < values.len()
+            && (quadratic_form(&reversed, &covariance.reverse_rows_and_cols().to_owned()).0 - statistic).abs()
+                > 1e-6 * (1.0 + statistic)
+        {
+            return Err(refusal(
+                "the hypotheses contradict each other, or are more than the covariance can test",
+                "leave one out",
+            ));
+        }
+        let critical = tails::critical_value(level, self.df);
+        let variance = |gradient: &Vec<f64>| {
+            self.covariance.quadratic(&gradient.iter().copied().enumerate().collect::<Entries>(), &mut Vec::new())
+        };
+        let estimates = values
+            .iter()
+            .zip(&gradients)
+            .map(|(&value, gradient)| Estimate::new(value, variance(gradient), self.df, critical));
+        Ok((estimates.collect(), Joint { statistic, df, p_value: tails::chi_squared_upper(statistic, df as f64) }))
+    }
+}

@@ -1,0 +1,26 @@
+//! Tests, intervals, residuals and predictions: a fit in, plain values out. Nothing here prints.
+
+mod analysis;
+pub mod anova;
+pub mod classification;
+pub mod comparison;
+pub mod curves;
+pub mod diagnose;
+pub mod effects;
+pub mod hypothesis;
+mod inputs;
+pub mod portrait;
+mod predictor;
+mod profile;
+pub mod residuals;
+mod robust;
+mod scoring;
+pub mod selection;
+pub mod summary;
+pub mod validation;
+mod verdict;
+
+pub use analysis::{Analysis, Estimate, Study};
+pub use predictor::{Predictor, SavedModel, Scale};
+pub use robust::Robust;
+pub use scoring::Scoring;

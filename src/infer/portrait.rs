@@ -1,0 +1,193 @@
+//! The numbers behind the diagnostic and influence plots.
+
+use super::analysis::{Analysis, Estimate};
+use crate::base::limits;
+use crate::design::Block;
+use crate::family::tails;
+use crate::fit::Coefficient;
+use anyhow::Result;
+use rayon::prelude::*;
+
+/// One row, as the diagnostic plots see it. The standardised residuals are the plain ones where there is no leverage.
+#[derive(Clone, Copy, Debug)]
+pub struct Case {
+    /// It counts from 1.
+    pub row: usize,
+    pub observed: f64,
+    pub fitted: f64,
+    pub residual: f64,
+    pub std_deviance: f64,
+    pub std_pearson: f64,
+    pub hat: f64,
+    pub cooks_distance: f64,
+}
+
+/// A run of rows with neighbouring fitted values.
+#[derive(Clone, Copy, Debug)]
+pub struct Bin {
+    pub size: f64,
+    pub fitted: f64,
+    pub observed: f64,
+    pub residual: f64,
+}
+
+/// All rows, by rising fitted value.
+pub struct Portrait(pub Vec<Case>);
+
+/// The rows that move a coefficient most, up and down, in each stretch of the data: (row, change).
+pub type Spikes = Vec<(usize, f64)>;
+
+impl Analysis<'_> {
+    fn row_number(&self, chunk: usize, origin: u32) -> usize {
+        self.study.data.table.rows_before(chunk) + origin as usize + 1
+    }
+
+    pub fn portrait(&self) -> Result<Portrait> {
+        self.require_residuals()?;
+        limits::reserve(20.0 * self.study.frame().rows() as f64, "the diagnostic plots")?;
+        let of_block = |chunk: usize, block: &Block| {
+            let case = |(it, &origin): (super::residuals::Residual, &u32)| {
+                let (residual, scale) =
+                    (if it.deviance.is_nan() { it.pearson } else { it.deviance }, self.dispersion.sqrt());
+                let (std_deviance, std_pearson) = if it.hat.is_nan() {
+                    (residual / scale, it.pearson / scale)
+                } else {
+                    (it.std_deviance, it.std_pearson)
+                };
+                let (row, observed, fitted) = (self.row_number(chunk, origin), it.observed, it.fitted);
+                Case {
+                    row,
+                    observed,
+                    fitted,
+                    residual,
+                    std_deviance,
+                    std_pearson,
+                    hat: it.hat,
+                    cooks_distance: it.cooks_distance,
+                }
+            };
+            Ok(self.residuals(block).into_iter().zip(block.origins().iter()).map(case).collect::<Vec<Case>>())
+        };
+        let mut cases = Vec::with_capacity(self.study.frame().rows());
+        self.study.frame().blocks.scan(of_block, |found| {
+            cases.extend(found);
+            Ok(())
+        })?;
+        cases.par_sort_unstable_by(|a, b| a.fitted.total_cmp(&b.fitted).then(a.row.cmp(&b.row)));
+        Ok(Portrait(cases))
+    }
+
+    /// The coefficients of a forest plot, which leaves out intercepts. One that does not exist has a reason in its name.
+    pub fn slopes(&self, level: f64) -> Vec<(String, Option<Estimate>)> {
+        let all = self.model.coefficients().into_iter().zip(self.estimates(level));
+        let row = |(it, estimate): (Coefficient, Estimate)| match self
+            .fit
+            .troubles
+            .infinite
+            .iter()
+            .find(|(at, _)| *at == it.index)
+        {
+            Some((_, heading)) => (format!("{} ({})", it.label(), heading.name()), None),
+            None if estimate.value.is_nan() => (format!("{} (aliased)", it.label()), None),
+            None => (it.label(), Some(estimate)),
+        };
+        all.filter(|(it, _)| it.term != "(Intercept)" && it.part.as_deref() != Some("threshold")).map(row).collect()
+    }
+
+    /// The leave-one-out changes in some parameters: to one step for a GLM, and else by refitting.
+    pub fn influence(&self, parameters: &[usize]) -> Result<Vec<Spikes>> {
+        let (frame, stretch) = (self.study.frame(), self.study.frame().rows().div_ceil(250));
+        let exact = (!self.model.is_plain()).then(|| self.exact_changes()).transpose()?;
+        let of_block = |chunk: usize, block: &Block| {
+            let first = frame.blocks.rows_before(chunk);
+            let changes: Vec<Vec<f64>> = match &exact {
+                Some(all) => parameters
+                    .iter()
+                    .map(|&at| all[first..][..block.columns.rows].iter().map(|row| row[at]).collect())
+                    .collect(),
+                None => self.one_step_changes(block, &self.residuals(block), parameters),
+            };
+            let spikes = |changes: Vec<f64>| -> Spikes {
+                let all: Spikes = block
+                    .origins()
+                    .iter()
+                    .map(|&origin| self.row_number(chunk, origin))
+                    .zip(changes)
+                    .filter(|it| it.1.is_finite())
+                    .collect();
+                let by_change = |a: &&(usize, f64), b: &&(usize, f64)| a.1.total_cmp(&b.1);
+                let mut extremes: Spikes = all
+                    .chunks(stretch)
+                    .flat_map(|run| [run.iter().min_by(by_change), run.iter().max_by(by_change)])
+                    .flatten()
+                    .copied()
+                    .collect();
+                extremes.dedup();
+                extremes
+            };
+            Ok(changes.into_iter().map(spikes).collect::<Vec<Spikes>>())
+        };
+        let mut all = vec![Spikes::new(); parameters.len()];
+        frame.blocks.scan(of_block, |found| {
+            all.iter_mut().zip(found).for_each(|(all, found)| all.extend(found));
+            Ok(())
+        })?;
+        Ok(all)
+    }
+}
+
+impl Portrait {
+    pub fn is_binary(&self) -> bool {
+        self.0.iter().all(|case| case.observed == 0.0 || case.observed == 1.0)
+    }
+
+    /// About `count` bins of equal size. Rows with one fitted value stay together.
+    pub fn bins(&self, count: usize) -> Vec<Bin> {
+        let (mut bins, mut rest) = (Vec::new(), &self.0[..]);
+        while !rest.is_empty() {
+            let least = rest.len().div_ceil(count.saturating_sub(bins.len()).max(1));
+            let (cases, others) =
+                rest.split_at(rest.partition_point(|case| case.fitted <= rest[least - 1].fitted).max(least));
+            let mean = |of: fn(&Case) -> f64| cases.iter().map(of).sum::<f64>() / cases.len() as f64;
+            bins.push(Bin {
+                size: cases.len() as f64,
+                fitted: mean(|it| it.fitted),
+                observed: mean(|it| it.observed),
+                residual: mean(|it| it.residual),
+            });
+            rest = others;
+        }
+        bins
+    }
+
+    /// The residuals over the fitted values by local linear regression, on the nearest two thirds of the bins.
+    pub fn smooth(&self) -> Vec<(f64, f64)> {
+        let bins = self.bins(200);
+        let at = |centre: &Bin| {
+            let mut distances: Vec<f64> = bins.iter().map(|bin| (bin.fitted - centre.fitted).abs()).collect();
+            distances.sort_by(f64::total_cmp);
+            let reach = distances[2 * (bins.len() - 1) / 3] * 1.001 + 1e-300;
+            let mut sums = [0.0; 5];
+            for (bin, x) in bins.iter().map(|bin| (bin, (bin.fitted - centre.fitted) / reach)) {
+                let weight = bin.size * (1.0 - x.abs().min(1.0).powi(3)).powi(3);
+                crate::base::simd::add_scaled(&mut sums, weight, &[1.0, x, x * x, bin.residual, x * bin.residual]);
+            }
+            let [n, x, xx, y, xy] = sums;
+            let slope = if n * xx - x * x > 1e-3 * n * n { (n * xy - x * y) / (n * xx - x * x) } else { 0.0 };
+            (centre.fitted, (y - slope * x) / n)
+        };
+        bins.iter().map(at).collect()
+    }
+
+    /// The standardised residuals in order, each with its normal quantile and its row.
+    pub fn normal_quantiles(&self) -> Vec<(f64, f64, usize)> {
+        let mut sorted: Vec<(f64, usize)> =
+            self.0.iter().map(|case| (case.std_deviance, case.row)).filter(|it| it.0.is_finite()).collect();
+        sorted.par_sort_unstable_by(|a, b| a.0.total_cmp(&b.0).then(a.1.cmp(&b.1)));
+        let (count, shift) = (sorted.len() as f64, if sorted.len() <= 10 { 0.375 } else { 0.5 });
+        let point = |(at, &(value, row)): (usize, &(f64, usize))| {
+            (tails::normal_quantile((at as f64 + 1.0 - shift) / (count + 1.0 - 2.0 * shift)), value, row)
+        };
+        sorted.par_iter().enumerate().map(point).collect()
+    }
+}

@@ -1,0 +1,282 @@
+//! A model apart from its data: the form that is saved, and the predictions that it makes.
+//!
+//! A live fit predicts through the saved form too, so the two give the same bits.
+
+use super::analysis::Analysis;
+use crate::base::error::refusal;
+use crate::design::{Recipe, Response};
+use crate::family::{Family, Kind, Link, tails};
+use crate::fit::{Model, RandomEffects};
+use crate::formula::Terms;
+use crate::linalg::{Columns, Covariance, Entries};
+use anyhow::{Result, ensure};
+use serde::{Deserialize, Serialize};
+
+const FORMAT: &str = "glmfit-model";
+const VERSION: u64 = 1;
+
+/// docs/saved-models.md describes it. Any change to it, or to a type within it, needs a new version.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct SavedModel {
+    format: String,
+    version: u64,
+    pub formula: String,
+    pub family: Family,
+    pub response: Response,
+    pub n_obs: usize,
+    pub n_dropped: usize,
+    parts: Vec<Terms>,
+    pub recipe: Recipe,
+    /// By parameter. A shape parameter or an absorbed intercept has none.
+    names: Vec<Option<String>>,
+    parameters: Vec<f64>,
+    covariance: Option<Covariance>,
+    /// `None` for limits on the normal scale.
+    df: Option<f64>,
+    null_space: Vec<Entries>,
+    random: Option<RandomEffects>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Scale {
+    Response,
+    Link,
+}
+
+/// Whether a combination of the parameters is the same for all values that fit equally well.
+pub(super) fn is_estimable(null_space: &[Entries], combination: &[(usize, f64)]) -> bool {
+    null_space.iter().all(|vector| {
+        let terms = combination
+            .iter()
+            .filter_map(|&(at, value)| Some(value * vector[vector.binary_search_by_key(&at, |entry| entry.0).ok()?].1));
+        let (sum, size) = terms.fold((0.0, 0.0), |(sum, size): (f64, f64), term| (sum + term, size + term.abs()));
+        sum.abs() <= 1e-7 * size
+    })
+}
+
+impl SavedModel {
+    /// A model with estimates alone.
+    pub fn bare(formula: &str, study: &super::Study, model: &Model, parameters: Vec<f64>) -> Self {
+        let mut names = vec![None; parameters.len()];
+        model.coefficients().iter().for_each(|it| names[it.index] = Some(it.label()));
+        Self {
+            format: FORMAT.to_string(),
+            version: VERSION,
+            formula: formula.to_string(),
+            family: model.family,
+            response: model.response.clone(),
+            n_obs: study.frame().rows(),
+            n_dropped: study.data.incomplete,
+            parts: model.parts.clone(),
+            recipe: study.data.recipe.for_terms(&model.parts),
+            names,
+            parameters,
+            covariance: None,
+            df: None,
+            null_space: Vec::new(),
+            random: None,
+        }
+    }
+
+    pub fn of(formula: &str, analysis: &Analysis) -> Self {
+        let Analysis { study, model, fit, covariance, df, .. } = analysis;
+        let is_known = (0..covariance.size()).all(|at| covariance.variance(at).is_finite());
+        Self {
+            family: fit.family,
+            covariance: is_known.then(|| covariance.clone()),
+            df: df.is_finite().then_some(*df),
+            null_space: fit.null_space.clone(),
+            random: fit.random.clone(),
+            ..Self::bare(formula, study, model, fit.coefficients.clone())
+        }
+    }
+
+    /// `name` is the file that `bytes` came from.
+    pub fn read(bytes: &[u8], name: &str) -> Result<Predictor> {
+        #[derive(Deserialize)]
+        struct Label {
+            format: String,
+            version: u64,
+        }
+        let damaged = |detail: String| {
+            refusal(
+                format!("{name} is damaged, or is not a saved model: {detail}"),
+                "make it again with `glmfit fit --save`",
+            )
+        };
+        let label: Label = serde_json::from_slice(bytes).map_err(|error| damaged(error.to_string()))?;
+        match label.version {
+            _ if label.format != FORMAT => Err(damaged(format!("its format is not {FORMAT}"))),
+            VERSION => {
+                let saved: Self = serde_json::from_slice(bytes).map_err(|error| damaged(error.to_string()))?;
+                crate::base::error::guarded(|| saved.open()).map_err(|error| damaged(error.to_string()))
+            }
+            0 => Err(damaged("there is no version 0".to_string())),
+            newer => Err(refusal(
+                format!("{name} is a saved model of version {newer}, newer than the {VERSION} that this glmfit reads"),
+                "upgrade glmfit",
+            )),
+        }
+    }
+
+    pub(super) fn for_typical_group(mut self) -> Self {
+        self.parts.iter_mut().for_each(|part| part.random.clear());
+        Self { recipe: self.recipe.for_terms(&self.parts), random: None, ..self }
+    }
+
+    /// A predictor for the rows of the frame that `model` is bound to.
+    pub(super) fn in_place(self, model: &Model, fit: &crate::fit::Fit) -> Predictor {
+        Predictor { saved: Self { null_space: fit.null_space.clone(), ..self }, model: model.clone() }
+    }
+
+    pub fn open(self) -> Result<Predictor> {
+        ensure!(!self.parts.is_empty(), "it has no terms");
+        let model = Model::new(self.family, self.parts.clone(), &self.recipe, &self.response)?;
+        let size = model.parameters();
+        ensure!(self.parameters.len() == size && self.names.len() == size, "it has the wrong number of parameters");
+        ensure!(
+            model.coefficients().iter().all(|it| self.names[it.index] == Some(it.label())),
+            "its names do not match its terms"
+        );
+        ensure!(
+            self.covariance.as_ref().is_none_or(|it| it.size() == size && it.is_well_formed()),
+            "its covariance has the wrong shape"
+        );
+        ensure!(
+            self.null_space.iter().all(|it| it.is_sorted_by_key(|entry| entry.0)),
+            "its null space is out of order"
+        );
+        let is_whole = |block: &crate::fit::RandomBlock| {
+            let width = model.random.get(block.term).map(|part| part.design.width());
+            block.keys.is_sorted()
+                && block.keys.len() == block.modes.len()
+                && width.is_some()
+                && block.modes.iter().all(|it| Some(it.len()) == width)
+        };
+        let blocks = self.random.as_ref().map_or(&[][..], |random| &random.blocks);
+        ensure!(
+            blocks.len() == model.random.len() && blocks.iter().all(is_whole),
+            "its random effects do not match its terms"
+        );
+        Ok(Predictor { saved: self, model })
+    }
+}
+
+pub struct Predictor {
+    pub saved: SavedModel,
+    pub model: Model,
+}
+
+impl Predictor {
+    /// The names of the columns that `predict` gives.
+    pub fn names(&self, scale: Scale) -> Vec<String> {
+        let (family, levels) = (self.model.family, &self.model.response.levels);
+        match scale {
+            Scale::Response if family.is_categorical() => levels.iter().map(|level| format!("prob_{level}")).collect(),
+            Scale::Link if family.kind == Kind::Multinomial => {
+                levels[1..].iter().map(|level| format!("link_{level}")).collect()
+            }
+            _ => ["fit", "std_error", "conf_low", "conf_high"].map(String::from).into(),
+        }
+    }
+
+    /// Visits each row with its linear predictors, and their gradients by the parameters if they are `needed`.
+    fn each_row(&self, columns: &Columns, is_needed: bool, mut visit: impl FnMut(&[f64], &[Entries])) {
+        let model = &self.model;
+        let mut eta = model.linear_predictors(columns, &self.saved.parameters);
+        self.saved.random.iter().for_each(|random| random.add_to(&model.random, columns, &mut eta[0]));
+        let (union, places) = crate::design::Design::union(&model.designs.iter().collect::<Vec<_>>());
+        let parameter_of = |predictor: &crate::fit::LinearPredictor| {
+            let mut parameters = vec![None; union.width()];
+            places[predictor.design]
+                .iter()
+                .zip(predictor.parameters.clone())
+                .for_each(|(&column, at)| parameters[column] = Some(at));
+            parameters
+        };
+        let parameters: Vec<Vec<Option<usize>>> = model.predictors.iter().map(parameter_of).collect();
+        let (mut entries, mut gradients, mut at) = (Vec::new(), vec![Entries::new(); eta.len()], vec![0.0; eta.len()]);
+        union.layout.tiles(columns, |tile| {
+            for row in tile.rows.clone() {
+                at.iter_mut().zip(&eta).for_each(|(at, eta)| *at = eta[row]);
+                if is_needed || !self.saved.null_space.is_empty() {
+                    tile.row(row - tile.rows.start, &mut entries);
+                    for (gradient, parameters) in gradients.iter_mut().zip(&parameters) {
+                        gradient.clear();
+                        gradient
+                            .extend(entries.iter().filter_map(|&(column, value)| Some((parameters[column]?, value))));
+                    }
+                }
+                if !gradients.iter().all(|gradient| is_estimable(&self.saved.null_space, gradient)) {
+                    at.fill(f64::NAN);
+                }
+                visit(&at, &gradients);
+            }
+        });
+    }
+
+    /// For each category, or for the mean alone: the value, its standard error and its limits.
+    /// The limits are formed on the link's scale; a probability uses the logit, and a two-part mean the log.
+    pub fn intervals(&self, columns: &Columns, scale: Scale, level: f64, mut take: impl FnMut(usize, [f64; 4])) {
+        let (family, critical, mut scratch) =
+            (self.model.family, tails::critical_value(level, self.saved.df.unwrap_or(f64::INFINITY)), Vec::new());
+        let mut error = |gradient: &[(usize, f64)], value: f64| match &self.saved.covariance {
+            Some(covariance) if !value.is_nan() => covariance.quadratic(gradient, &mut scratch).sqrt(),
+            _ => f64::NAN,
+        };
+        let link = match family.kind {
+            _ if scale == Scale::Link => Link::Identity,
+            _ if family.is_categorical() => Link::Logit,
+            _ if family.has_two_parts() || family.kind == Kind::Clogit => Link::Log,
+            _ => family.link,
+        };
+        // A limit beyond the pole or the floor of a link stops there.
+        let floor = if matches!(link, Link::Sqrt | Link::Inverse | Link::InverseSquare | Link::Power(_)) {
+            1e-320
+        } else {
+            f64::NEG_INFINITY
+        };
+        let around = |eta: f64, error: f64| {
+            let end = |eta_end: f64| link.extrapolate(if eta > 0.0 && eta_end < floor { floor } else { eta_end }).0;
+            let ((mean, slope), a, b) =
+                (link.extrapolate(eta), end(eta - critical * error), end(eta + critical * error));
+            if a <= b { [mean, slope.abs() * error, a, b] } else { [mean, slope.abs() * error, b, a] }
+        };
+        self.each_row(columns, self.saved.covariance.is_some(), |eta, gradients| {
+            if !family.has_two_parts() && (!family.is_categorical() || scale == Scale::Link) {
+                return take(0, around(eta[0], error(&gradients[0], eta[0])));
+            }
+            for (category, (mean, slopes)) in family.expectations(eta).into_iter().enumerate() {
+                let chained = gradients
+                    .iter()
+                    .zip(slopes)
+                    .flat_map(|(gradient, slope)| gradient.iter().map(move |&(at, value)| (at, slope * value)));
+                let (error, inner) =
+                    (error(&chained.collect::<Entries>(), mean), if family.has_two_parts() { Link::Log } else { link });
+                let mut values = around(inner.apply(mean), error / inner.invert(inner.apply(mean)).slope);
+                if scale == Scale::Response {
+                    values[0] = mean;
+                }
+                take(category, values);
+            }
+        });
+    }
+
+    /// The columns of `names`, with NaN for a row that is not estimable.
+    pub fn predict(&self, columns: &Columns, scale: Scale, level: f64) -> Vec<Vec<f64>> {
+        let (family, mut out) = (self.model.family, vec![Vec::with_capacity(columns.rows); self.names(scale).len()]);
+        let mut push = |values: &mut dyn Iterator<Item = f64>| {
+            out.iter_mut().zip(values).for_each(|(column, value)| column.push(value))
+        };
+        match scale {
+            Scale::Response if family.is_categorical() => {
+                self.each_row(columns, false, |eta, _| push(&mut family.expectations(eta).into_iter().map(|it| it.0)))
+            }
+            Scale::Link if family.kind == Kind::Multinomial => {
+                self.each_row(columns, false, |eta, _| push(&mut eta.iter().copied()))
+            }
+            _ => self.intervals(columns, scale, level, |_, values| push(&mut values.into_iter())),
+        }
+        out
+    }
+}

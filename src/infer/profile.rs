@@ -1,0 +1,109 @@
+//! Confidence limits where the profile deviance crosses its threshold, found by root finding.
+
+use super::analysis::{Analysis, Estimate};
+use crate::base::text::list;
+use crate::base::warning::{Code, Warning};
+use crate::family::tails;
+use crate::fit::{Direction, Request};
+use rayon::prelude::*;
+
+/// The limit is found to this many standard errors.
+const ACCURACY: f64 = 1e-7;
+
+impl Analysis<'_> {
+    /// The root of the scaled rise in deviance with one coefficient held `by` from its estimate.
+    /// It is infinite where no fit is valid, and NaN where the fit does not converge.
+    fn signed_root(&self, index: usize, by: f64) -> f64 {
+        let fit = &self.fit;
+        let mut fixed: Vec<(usize, f64)> =
+            (0..fit.aliased.len()).filter(|&at| fit.aliased[at]).map(|at| (at, 0.0)).collect();
+        fixed.push((index, fit.coefficients[index] + by));
+        let trace = fit.unscaled.apply_sparse(&[(index, by / fit.unscaled.variance(index))]);
+        let is_near = fit.troubles.infinite.is_empty() && by * by < 100.0 * self.scale() * fit.unscaled.variance(index);
+        let start = is_near.then(|| fit.coefficients.iter().zip(trace).map(|(value, shift)| value + shift).collect());
+        let controls =
+            crate::fit::Controls { tolerance: self.study.controls.tolerance.min(1e-10), ..self.study.controls.clone() };
+        match self.model.refit(fit, self.study.frame(), &controls, &Request { start, fixed, is_inner: true }) {
+            Ok(held) => {
+                let root = ((held.deviance - fit.deviance).max(0.0) / self.scale()).sqrt();
+                if held.converged { root } else { f64::NAN }
+            }
+            Err(_) => f64::INFINITY,
+        }
+    }
+
+    /// The limit on one `side`, -1 or 1.
+    fn limit(&self, index: usize, side: f64, critical: f64) -> f64 {
+        let (estimate, error) = (self.fit.estimate(index), (self.scale() * self.fit.unscaled.variance(index)).sqrt());
+        let heading = self.fit.troubles.infinite.iter().find(|(at, _)| *at == index).map(|(_, heading)| *heading);
+        if heading.is_some_and(|heading| heading == Direction::Either || heading == Direction::of(side)) {
+            return side * f64::INFINITY;
+        }
+        if estimate.is_nan() || error.is_nan() || error == 0.0 {
+            return estimate + error;
+        }
+        // The standard error of an infinite estimate says nothing of where its other limit lies.
+        let mut distance =
+            if heading.is_some() { (0.5 * estimate.abs()).min(critical * error) } else { critical * error };
+        let (mut inside, mut outside, mut last, mut failures) =
+            ((0.0, -critical), None::<(f64, f64)>, (0.0, -critical), 0);
+        for round in 0..200 {
+            let gap = self.signed_root(index, side * distance) - critical;
+            if gap.abs() < ACCURACY {
+                break;
+            }
+            failures += usize::from(gap.is_nan());
+            if gap < 0.0 {
+                inside = (distance, gap);
+            } else {
+                outside = Some((distance, gap));
+            }
+            let secant = distance - gap * (distance - last.0) / (gap - last.1);
+            last = (distance, gap);
+            distance = match outside {
+                None if round > 40 || distance > 1e12 * error => return side * f64::INFINITY,
+                None if secant > distance => secant.min(4.0 * distance),
+                None => 4.0 * distance,
+                Some((far, gap)) if far - inside.0 <= 1e-9 * far || failures > 8 => {
+                    return if gap.is_nan() { gap } else { estimate + side * far };
+                }
+                Some((far, _)) if secant > inside.0 && secant < far && round % 8 != 7 => secant,
+                Some((far, _)) => (inside.0 + far) / 2.0,
+            };
+            // One more fit would only confirm a step this small.
+            if gap.abs() < 1e-5 && distance == secant {
+                break;
+            }
+        }
+        estimate + side * distance
+    }
+
+    pub fn why_no_profile(&self) -> Option<&'static str> {
+        let reasons = [
+            (self.study.is_robust(), "with robust errors"),
+            (self.study.controls.firth, "with --firth"),
+            (self.fit.random.is_some(), "for a mixed model"),
+        ];
+        reasons.into_iter().find_map(|(applies, reason)| applies.then_some(reason))
+    }
+
+    /// Replaces the limits of `Analysis::estimates`. As in R, the threshold is a normal quantile for every family.
+    pub fn profile(&self, estimates: &mut [Estimate], level: f64) -> Option<Warning> {
+        let (critical, shown) = (tails::critical_value(level, f64::INFINITY), self.model.coefficients());
+        estimates.par_iter_mut().zip(&shown).for_each(|(estimate, it)| {
+            (estimate.low, estimate.high) =
+                rayon::join(|| self.limit(it.index, -1.0, critical), || self.limit(it.index, 1.0, critical));
+        });
+        let has_failed =
+            |estimate: &Estimate| !estimate.std_error.is_nan() && (estimate.low.is_nan() || estimate.high.is_nan());
+        let failed: Vec<String> = shown
+            .iter()
+            .zip(&*estimates)
+            .filter(|(_, estimate)| has_failed(estimate))
+            .map(|(it, _)| it.label())
+            .collect();
+        let message =
+            format!("the profile of {} did not converge; raise --max-iter, or use --method wald", list(&failed, 8));
+        (!failed.is_empty()).then(|| Warning::new(Code::NotConverged, message))
+    }
+}

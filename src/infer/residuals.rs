@@ -1,0 +1,249 @@
+//! Residuals and influence, a block of rows at a time.
+
+use super::analysis::Analysis;
+use crate::base::error::refusal;
+use crate::design::Block;
+use crate::family::Kind;
+use crate::fit::{Fit, Model, Request};
+use anyhow::Result;
+use rayon::prelude::*;
+
+pub const NAMES: [&str; 13] = [
+    "observed",
+    "fitted",
+    "linear_predictor",
+    "response",
+    "working",
+    "pearson",
+    "deviance",
+    "anscombe",
+    "hat",
+    "cooks_distance",
+    "std_deviance",
+    "std_pearson",
+    "studentized",
+];
+
+/// One row's figures, in the order of `NAMES`. What a model does not have is NaN.
+#[derive(Clone, Copy, Debug)]
+pub struct Residual {
+    pub observed: f64,
+    pub fitted: f64,
+    pub linear_predictor: f64,
+    pub working: f64,
+    pub pearson: f64,
+    pub deviance: f64,
+    pub anscombe: f64,
+    pub hat: f64,
+    pub cooks_distance: f64,
+    pub std_deviance: f64,
+    pub std_pearson: f64,
+    pub studentized: f64,
+}
+
+impl Residual {
+    pub fn values(&self) -> [f64; 13] {
+        let Self {
+            observed,
+            fitted,
+            linear_predictor,
+            working,
+            pearson,
+            deviance,
+            anscombe,
+            hat,
+            cooks_distance,
+            std_deviance,
+            std_pearson,
+            studentized,
+        } = *self;
+        [
+            observed,
+            fitted,
+            linear_predictor,
+            observed - fitted,
+            working,
+            pearson,
+            deviance,
+            anscombe,
+            hat,
+            cooks_distance,
+            std_deviance,
+            std_pearson,
+            studentized,
+        ]
+    }
+}
+
+/// The weights that the covariance was computed with.
+fn working_weights(model: &Model, fit: &Fit, block: &Block) -> Vec<f64> {
+    let (eta, prior) = (
+        model.designs[0].predictors(&block.columns, &fit.weights_at),
+        (0..block.columns.rows).map(|row| block.weight(row)),
+    );
+    let (mut weights, mut scores) = (vec![0.0; eta.len()], vec![0.0; eta.len()]);
+    fit.family.glm().weigh(
+        [&eta, &block.response[0], &prior.collect::<Vec<_>>()],
+        crate::family::Curvature::Expected,
+        &mut weights,
+        &mut scores,
+    );
+    weights
+}
+
+/// The diagonal of a GLM's hat matrix.
+pub(super) fn leverages(model: &Model, fit: &Fit, block: &Block) -> Vec<f64> {
+    let (mut hats, mut entries, mut scratch) = (working_weights(model, fit, block), Vec::new(), Vec::new());
+    model.designs[0].layout.tiles(&block.columns, |tile| {
+        for (at, hat) in hats[tile.rows.clone()].iter_mut().enumerate() {
+            tile.row(at, &mut entries);
+            *hat = Some(*hat * fit.unscaled.quadratic(&entries, &mut scratch))
+                .filter(|hat| *hat < 1.0 - 1e-11)
+                .unwrap_or(1.0);
+        }
+    });
+    hats
+}
+
+impl Analysis<'_> {
+    pub fn require_residuals(&self) -> Result<()> {
+        if self.model.family.is_categorical() || self.model.family.kind == Kind::Clogit {
+            let cause = format!("a row of a {} model has no single residual", self.model.family.name());
+            return Err(refusal(cause, "compare `predict` with the response, or use `diagnose`"));
+        }
+        Ok(())
+    }
+
+    /// Each linear predictor of a block's rows, with any random effects.
+    pub fn predictors(&self, block: &Block) -> Vec<Vec<f64>> {
+        let mut eta = self.model.linear_predictors(&block.columns, &self.fit.coefficients);
+        self.fit.random.iter().for_each(|random| random.add_to(&self.model.random, &block.columns, &mut eta[0]));
+        eta
+    }
+
+    pub fn residuals(&self, block: &Block) -> Vec<Residual> {
+        let (family, eta, none) = (self.fit.family, self.predictors(block), f64::NAN);
+        let hats = if self.model.is_plain() {
+            leverages(&self.model, &self.fit, block)
+        } else {
+            vec![none; block.columns.rows]
+        };
+        let mut transformed = (none, none);
+        let of_row = |(row, &hat): (usize, &f64)| {
+            let (observed, weight, linear_predictor) = (block.response[0][row], block.weight(row), eta[0][row]);
+            let (fitted, working, pearson, deviance, anscombe);
+            if family.is_plain() {
+                let point = family.glm().point(linear_predictor, observed);
+                let (variance, is_above) =
+                    (family.variance.at(point.at), point.score * point.at.slope > 0.0 || observed > point.at.mean);
+                let gap = if observed == 1.0 && family.takes_shares() {
+                    point.at.complement
+                } else {
+                    observed - point.at.mean
+                };
+                (fitted, working) = (point.at.mean, gap / point.at.slope);
+                pearson = if gap == 0.0 { 0.0 } else { gap * (weight / variance).sqrt() };
+                deviance = (weight * point.deviance).max(0.0).sqrt() * if is_above { 1.0 } else { -1.0 };
+                if transformed.0 != observed {
+                    transformed = (observed, family.variance.anscombe(observed));
+                }
+                anscombe = (transformed.1 - family.variance.anscombe(fitted)) * (weight / variance.cbrt()).sqrt();
+            } else {
+                let at: Vec<f64> = eta.iter().map(|eta| eta[row]).collect();
+                let trials = if family.takes_shares() {
+                    block.trials.as_ref().map_or(weight, |trials| trials[row])
+                } else {
+                    1.0
+                };
+                (fitted, working, deviance, anscombe) = (family.expectations(&at)[0].0, none, none, none);
+                pearson = (observed - fitted) * (weight / trials / family.response_variance(&at, trials)).sqrt();
+            }
+            let rest = if hat < 1.0 { 1.0 - hat } else { none };
+            let standard = (self.dispersion * rest).sqrt();
+            let left_out = match family.kind {
+                Kind::Binomial | Kind::Poisson => 1.0,
+                _ => (self.fit.deviance - deviance * deviance / rest) / (self.fit.df_residual - 1.0),
+            };
+            Residual {
+                observed,
+                fitted,
+                linear_predictor,
+                working,
+                pearson,
+                deviance,
+                anscombe,
+                hat,
+                cooks_distance: (pearson / standard).powi(2) * hat / (rest * self.fit.rank as f64),
+                std_deviance: deviance / standard,
+                std_pearson: pearson / standard,
+                studentized: ((deviance * deviance + hat * pearson * pearson / rest) / left_out)
+                    .sqrt()
+                    .copysign(deviance),
+            }
+        };
+        hats.iter().enumerate().map(of_row).collect()
+    }
+
+    pub fn require_one_step(&self) -> Result<()> {
+        match self.model.is_plain() {
+            true => Ok(()),
+            false => Err(refusal(
+                "one-step changes need each row's leverage, which only a GLM has",
+                "use `residuals --jackknife`",
+            )),
+        }
+    }
+
+    /// For each of some parameters, how much it owes to each row, to one step. As in R, it is built on the
+    /// deviance residual.
+    pub fn one_step_changes(&self, block: &Block, residuals: &[Residual], parameters: &[usize]) -> Vec<Vec<f64>> {
+        let pull = |(weight, it): (f64, &Residual)| {
+            let direction = self.fit.family.link.invert(it.linear_predictor).slope.signum();
+            if it.hat < 1.0 { direction * weight.sqrt() * it.deviance / (1.0 - it.hat) } else { 0.0 }
+        };
+        let pulls: Vec<f64> =
+            working_weights(&self.model, &self.fit, block).into_iter().zip(residuals).map(pull).collect();
+        let layout = &self.model.designs[0].layout;
+        let of_parameter = |&at: &usize| {
+            let (spread, mut changes) =
+                (layout.spread(&self.fit.unscaled.apply_sparse(&[(at, 1.0)])), vec![0.0; pulls.len()]);
+            layout.tiles(&block.columns, |tile| tile.multiply(&spread, &mut changes[tile.rows.clone()]));
+            changes
+                .iter()
+                .zip(&pulls)
+                .map(|(change, pull)| if self.fit.aliased[at] { f64::NAN } else { change * pull })
+                .collect()
+        };
+        parameters.iter().map(of_parameter).collect()
+    }
+
+    /// By row, the estimates less those of a fit without it. They are NaN where that fit has none.
+    pub fn exact_changes(&self) -> Result<Vec<Vec<f64>>> {
+        let (frame, controls) =
+            (self.study.frame(), crate::fit::Controls { trace: None, ..self.study.controls.clone() });
+        if frame.rows() > 20_000 {
+            return Err(refusal(
+                "--jackknife refits once for each row, and has a limit of 20000 rows",
+                "use --dfbeta, which is close to it on data this large",
+            ));
+        }
+        let without = |row: usize| -> Result<Vec<f64>> {
+            let start = self.fit.troubles.infinite.is_empty().then(|| self.fit.coefficients.clone());
+            let fit = self
+                .model
+                .fit(&frame.filter(|other| other != row)?, &controls, &Request { start, ..Request::default() })
+                .ok();
+            let fit = fit.filter(|fit| fit.converged);
+            let change = |at: usize| {
+                let is_finite = |fit: &&Fit| {
+                    fit.troubles.infinite.iter().all(|(other, _)| *other != at)
+                        && (fit.aliased == self.fit.aliased
+                            || super::predictor::is_estimable(&fit.null_space, &[(at, 1.0)]))
+                };
+                fit.as_ref().filter(is_finite).map_or(f64::NAN, |fit| self.fit.estimate(at) - fit.estimate(at))
+            };
+            Ok((0..self.model.parameters()).map(change).collect())
+        };
+        (0..frame.rows()).into_par_iter().map(without).collect()
+    }
+}

@@ -1,0 +1,65 @@
+//! Predictions for every row of a table, complete or not.
+
+use super::predictor::{Predictor, Scale};
+use crate::design::Encoder;
+use crate::input::{Rows, Table};
+use anyhow::Result;
+
+pub struct Scoring<'a> {
+    predictor: &'a Predictor,
+    table: &'a Table,
+    encoder: Encoder,
+    scale: Scale,
+    level: f64,
+    /// The rows that get no prediction because a value is missing.
+    pub incomplete: usize,
+}
+
+impl<'a> Scoring<'a> {
+    /// Checks every row first, so that an error comes before any output. On the data that the model was fitted
+    /// to, which `is_own`, a row that was left out and cannot be predicted is no error.
+    pub fn new(predictor: &'a Predictor, table: &'a Table, is_own: bool, scale: Scale, level: f64) -> Result<Self> {
+        let (encoder, mut incomplete) = (predictor.saved.recipe.encoder(table, is_own)?, 0);
+        let check = |chunk: usize, rows: &Rows| {
+            Ok(rows.len - encoder.encode(rows, |row| table.place(table.rows_before(chunk) + row))?.1.len())
+        };
+        table.scan(check, |found| {
+            incomplete += found;
+            Ok(())
+        })?;
+        Ok(Self { predictor, table, encoder, scale, level, incomplete })
+    }
+
+    pub fn names(&self) -> Vec<String> {
+        self.predictor.names(self.scale)
+    }
+
+    pub fn has_classes(&self) -> bool {
+        self.scale == Scale::Response && self.predictor.model.family.is_categorical()
+    }
+
+    /// The columns of `names` for one chunk.
+    pub fn score(&self, chunk: usize, rows: &Rows) -> Result<Vec<Vec<f64>>> {
+        let (columns, complete) =
+            self.encoder.encode(rows, |row| self.table.place(self.table.rows_before(chunk) + row))?;
+        let spread = |values: Vec<f64>| {
+            let mut all = vec![f64::NAN; rows.len];
+            complete.iter().zip(values).for_each(|(&row, value)| all[row as usize] = value);
+            all
+        };
+        Ok(self.predictor.predict(&columns, self.scale, self.level).into_iter().map(spread).collect())
+    }
+
+    /// The likeliest category of each row. Of equals, it is the first.
+    pub fn classes(&self, probabilities: &[Vec<f64>]) -> Vec<Option<String>> {
+        let likeliest = |row: usize| {
+            let shares = probabilities.iter().map(|column| column[row]).zip(&self.predictor.model.response.levels);
+            shares
+                .rev()
+                .max_by(|a, b| a.0.total_cmp(&b.0))
+                .filter(|_| probabilities.iter().all(|it| !it[row].is_nan()))
+                .map(|(_, level)| level.clone())
+        };
+        (0..probabilities[0].len()).map(likeliest).collect()
+    }
+}

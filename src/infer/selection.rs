@@ -1,0 +1,206 @@
+//! Single-term deletions and additions, and stepwise selection.
+
+use super::analysis::Analysis;
+use super::anova::{Line, Lines, Test};
+use crate::base::error::refusal;
+use crate::base::warning::Warning;
+use crate::family::Kind;
+use crate::fit::{Fit, Model, score_statistic};
+use crate::formula::{Term, Terms};
+use anyhow::Result;
+
+/// A model that is one term away.
+struct Neighbour {
+    label: String,
+    is_addition: bool,
+    model: Model,
+}
+
+/// The terms that a search may add, and those that it must keep. Each has a part for each part of the model.
+pub struct Scope {
+    pub upper: Vec<Terms>,
+    pub lower: Vec<Terms>,
+    pub may_add: bool,
+    pub may_drop: bool,
+}
+
+impl Analysis<'_> {
+    /// A scope of one part serves both parts of a zero-heavy model.
+    fn scope_part<'s>(&self, scope: &'s [Terms], part: usize) -> Option<&'s Terms> {
+        scope.get(part).or(scope.first().filter(|_| self.model.family.has_two_parts()))
+    }
+
+    fn without(&self, own_part: usize, own: &Term) -> Neighbour {
+        let model = self.model.keeping(|part, term| (part, term) != (own_part, own));
+        Neighbour { label: self.model.term_label(own_part, own), is_addition: false, model }
+    }
+
+    fn deletions(&self, lower: &[Terms]) -> Vec<Neighbour> {
+        let is_kept =
+            |part: usize, term: &Term| self.scope_part(lower, part).is_some_and(|lower| lower.terms.contains(term));
+        let outermost = self
+            .model
+            .parts
+            .iter()
+            .enumerate()
+            .flat_map(|(part, terms)| terms.outermost().into_iter().map(move |at| (part, &terms.terms[at])));
+        outermost.filter(|(part, term)| !is_kept(*part, term)).map(|(part, term)| self.without(part, term)).collect()
+    }
+
+    fn additions(&self, upper: &[Terms]) -> Result<Vec<Neighbour>> {
+        let mut found = Vec::new();
+        for (part, terms) in self.model.parts.iter().enumerate() {
+            for term in self.scope_part(upper, part).map_or(Vec::new(), |upper| terms.additions(upper)) {
+                let mut parts = self.model.parts.clone();
+                parts[part] = terms.with_terms([&terms.terms[..], std::slice::from_ref(term)].concat());
+                found.push(Neighbour {
+                    label: self.model.term_label(part, term),
+                    is_addition: true,
+                    model: self.study.model(parts)?,
+                });
+            }
+        }
+        Ok(found)
+    }
+
+    /// Minus twice the log-likelihood up to a constant, with the dispersion held at this model's, as R has it.
+    fn misfit(&self, deviance: f64) -> f64 {
+        match self.model.family.kind {
+            Kind::Gaussian if self.model.is_plain() && self.study.dispersion.is_none() => self.fit.size * deviance.ln(),
+            _ => deviance / self.scale(),
+        }
+    }
+
+    /// Fits the neighbours. A line's `deviance` is that of its model, and its `aic` has `penalty` for each parameter.
+    fn weigh(
+        &self,
+        neighbours: &[Neighbour],
+        test: Test,
+        penalty: f64,
+        warnings: &mut Vec<Warning>,
+    ) -> Result<Vec<Line>> {
+        let fits = self.refit_all(&neighbours.iter().map(|it| it.model.clone()).collect::<Vec<_>>(), warnings)?;
+        let own = Line {
+            deviance: self.fit.deviance,
+            aic: self.fit.criterion(penalty),
+            ..Line::alone("<none>", self.fit.deviance, self.fit.df_residual)
+        };
+        let line = |(neighbour, fit): (&Neighbour, &Fit)| -> Result<Line> {
+            let (more, gain) = (
+                (self.fit.df_residual - fit.df_residual).round(),
+                self.misfit(self.fit.deviance) - self.misfit(fit.deviance),
+            );
+            let aic = own.aic - gain + penalty * more;
+            let line = Line {
+                df: more.abs(),
+                deviance: fit.deviance,
+                aic,
+                ..Line::alone(&neighbour.label, fit.deviance, fit.df_residual)
+            };
+            let (ours, theirs) = ((&self.model, &self.fit), (&neighbour.model, fit));
+            let (smaller, larger) = if neighbour.is_addition { (ours, theirs) } else { (theirs, ours) };
+            let (mean_deviance, df) = self
+                .study
+                .dispersion
+                .map_or((larger.1.deviance / larger.1.df_residual, larger.1.df_residual), |known| {
+                    (known, f64::INFINITY)
+                });
+            Ok(match test {
+                Test::Chisq => line.tested(
+                    test,
+                    (self.misfit(smaller.1.deviance) - self.misfit(larger.1.deviance)).max(0.0),
+                    1.0,
+                    df,
+                ),
+                Test::F => line.tested(test, (smaller.1.deviance - larger.1.deviance).max(0.0), mean_deviance, df),
+                Test::Rao => line.tested(
+                    test,
+                    score_statistic(smaller.1, &smaller.0.designs[0], &larger.0.designs[0], self.study.frame())?
+                        / self.scale(),
+                    1.0,
+                    df,
+                ),
+                Test::Wald => {
+                    let added =
+                        neighbour.is_addition.then(|| self.study.analyse(neighbour.model.clone(), None)).transpose()?;
+                    line.tested(test, added.as_ref().unwrap_or(self).wald_beyond(smaller.0), 1.0, df)
+                }
+            })
+        };
+        [Ok(own.clone())].into_iter().chain(neighbours.iter().zip(&fits).map(line)).collect()
+    }
+
+    /// Each term that marginality lets go, or else each that `scope` names.
+    pub fn drop_each(&self, scope: Option<&[Terms]>, test: Test) -> Result<Lines> {
+        let (mut neighbours, mut warnings) = (self.deletions(&[]), Vec::new());
+        if let Some(scope) = scope {
+            let terms = self.model.terms();
+            if let Some(stranger) =
+                scope.iter().flat_map(|part| &part.terms).find(|term| terms.iter().all(|(_, known)| known != term))
+            {
+                return Err(refusal(
+                    format!("--scope has `{}`, which is not a term of the model", stranger.label()),
+                    "name terms of the model, or use add1",
+                ));
+            }
+            let is_named = |(part, term): &(usize, &Term)| {
+                self.scope_part(scope, *part).is_some_and(|scope| scope.terms.contains(term))
+            };
+            neighbours = terms.into_iter().filter(is_named).map(|(part, term)| self.without(part, term)).collect();
+        }
+        Ok(Lines { test, lines: self.weigh(&neighbours, test, 2.0, &mut warnings)?, warnings })
+    }
+
+    pub fn add_each(&self, scope: &[Terms], test: Test) -> Result<Lines> {
+        let (neighbours, mut warnings) = (self.additions(scope)?, Vec::new());
+        if neighbours.is_empty() {
+            return Err(refusal(
+                "--scope has no term that the model lacks",
+                "name the terms to try, as in --scope \"~ . + x + a:b\"",
+            ));
+        }
+        Ok(Lines { test, lines: self.weigh(&neighbours, test, 2.0, &mut warnings)?, warnings })
+    }
+}
+
+/// Moves to the best neighbour while that lowers the criterion. Returns the steps and the last model.
+pub fn step<'a>(mut current: Analysis<'a>, scope: &Scope, penalty: f64) -> Result<(Lines, Analysis<'a>)> {
+    let criterion = |it: &Analysis| match it.study.dispersion {
+        Some(known) => it.fit.deviance / known + penalty * it.fit.rank as f64,
+        None => it.fit.criterion(penalty),
+    };
+    if !criterion(&current).is_finite() {
+        let cause = format!("this {} model has no AIC, which `step` compares", current.model.family.name());
+        return Err(refusal(cause, "use drop1 and add1, a family with a likelihood, or a known --dispersion"));
+    }
+    let state = |term: String, it: &Analysis| Line {
+        aic: criterion(it),
+        ..Line::alone(term, it.fit.deviance, it.fit.df_residual)
+    };
+    let mut path = Lines { test: Test::Chisq, lines: vec![state(String::new(), &current)], warnings: Vec::new() };
+    for _ in 0..1000 {
+        let mut neighbours = if scope.may_drop { current.deletions(&scope.lower) } else { Vec::new() };
+        neighbours.extend(if scope.may_add { current.additions(&scope.upper)? } else { Vec::new() });
+        let lines = current.weigh(&neighbours, Test::Chisq, penalty, &mut path.warnings)?.split_off(1);
+        let change = |at: usize| {
+            (current.misfit(lines[at].deviance) - current.misfit(current.fit.deviance))
+                + penalty * (current.fit.df_residual - lines[at].df_residual)
+        };
+        // A term that is wholly aliased goes first.
+        let idle = (0..lines.len()).rfind(|&at| lines[at].df == 0.0 && !neighbours[at].is_addition);
+        let best = (0..lines.len())
+            .filter(|&at| lines[at].df > 0.0 && change(at) < 0.0)
+            .min_by(|&a, &b| change(a).total_cmp(&change(b)));
+        let Some(chosen) = idle.or(best).map(|at| neighbours.swap_remove(at)) else { break };
+        let next = current.study.analyse(current.study.model(chosen.model.parts)?, None)?;
+        if criterion(&next) >= criterion(&current) + 1e-7 {
+            break;
+        }
+        let label = format!("{} {}", if chosen.is_addition { '+' } else { '-' }, chosen.label);
+        let (df, deviance) =
+            (next.fit.df_residual - current.fit.df_residual, (next.fit.deviance - current.fit.deviance).abs());
+        path.lines.push(Line { df, deviance, ..state(label, &next) });
+        current = next;
+    }
+    Ok((path, current))
+}

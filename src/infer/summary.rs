@@ -1,0 +1,90 @@
+//! The figures of a summary that go beyond the fit itself.
+
+use super::analysis::{Analysis, Estimate};
+use super::hypothesis::Joint;
+use crate::design::Block;
+use crate::family::tails;
+use anyhow::Result;
+use indexmap::IndexMap;
+
+pub struct Summary {
+    pub estimates: Vec<Estimate>,
+    pub null_deviance: f64,
+    pub df_null: f64,
+    /// For a negative binomial model.
+    pub against_poisson: Option<Joint>,
+    /// For a categorical response whose rows group.
+    pub against_saturated: Option<Joint>,
+}
+
+/// Beyond this many patterns of predictors, the rows are taken not to group.
+const MOST_PATTERNS: usize = 50_000;
+
+impl Analysis<'_> {
+    pub fn summary(&self, level: f64) -> Result<Summary> {
+        let (null_deviance, df_null) = if self.fit.random.is_some() { (f64::NAN, f64::NAN) } else { self.null()? };
+        // Poisson lies on the boundary of theta's range, so half of the null distribution is at 0.
+        let against_poisson = self.fit.poisson_log_lik.map(|poisson| {
+            let statistic = (2.0 * (self.fit.log_lik - poisson)).max(0.0);
+            Joint { statistic, df: 1, p_value: tails::chi_squared_upper(statistic, 1.0) / 2.0 }
+        });
+        Ok(Summary {
+            estimates: self.estimates(level),
+            null_deviance,
+            df_null,
+            against_poisson,
+            against_saturated: self.against_saturated()?,
+        })
+    }
+
+    /// The deviance of a categorical model against one with free probabilities for each pattern of predictors.
+    pub(super) fn against_saturated(&self) -> Result<Option<Joint>> {
+        let (frame, categories) = (self.study.frame(), self.model.response.levels.len());
+        if !self.model.family.is_categorical() {
+            return Ok(None);
+        }
+        let variables = self
+            .model
+            .parts
+            .iter()
+            .flat_map(|part| part.variables())
+            .map(|label| self.study.data.recipe.find(label, false));
+        let variables: Vec<_> = variables.collect::<Result<_>>()?;
+        let pattern = |block: &Block, row: usize| -> Vec<u64> {
+            let of_variable = |&(variable, first): &(&crate::design::Variable, usize)| match &variable.shape {
+                crate::design::Shape::Numeric { columns } => {
+                    block.columns.numbers[first..][..columns.len()].iter().map(|it| it[row].to_bits()).collect()
+                }
+                _ => vec![u64::from(block.columns.codes[first][row])],
+            };
+            variables.iter().flat_map(of_variable).collect()
+        };
+        let (mut groups, most) = (IndexMap::<Vec<u64>, Vec<f64>>::new(), MOST_PATTERNS.min(self.fit.size as usize / 2));
+        for index in 0..frame.blocks.chunks() {
+            let block = frame.blocks.get(index)?;
+            for row in 0..block.columns.rows {
+                let counts = groups.entry(pattern(&block, row)).or_insert_with(|| vec![0.0; categories]);
+                match block.response.as_slice() {
+                    [codes] => counts[codes[row] as usize] += block.weight(row),
+                    columns => counts
+                        .iter_mut()
+                        .zip(columns)
+                        .for_each(|(count, column)| *count += block.weight(row) * column[row]),
+                }
+                if groups.len() > most {
+                    return Ok(None);
+                }
+            }
+        }
+        let of_group = |counts: &Vec<f64>| {
+            counts
+                .iter()
+                .filter(|count| **count > 0.0)
+                .map(|count| count * (count / counts.iter().sum::<f64>()).ln())
+                .sum::<f64>()
+        };
+        let statistic = (2.0 * (groups.values().map(of_group).sum::<f64>() - self.fit.log_lik)).max(0.0);
+        let df = (groups.len() * (categories - 1)).saturating_sub(self.fit.rank);
+        Ok(Some(Joint { statistic, df, p_value: tails::chi_squared_upper(statistic, df as f64) }))
+    }
+}

@@ -1,0 +1,99 @@
+//! What went wrong in a fit, as warnings that give the symptom, the cause and what to try.
+
+use crate::base::text::{count, list};
+use crate::base::warning::{Code, Warning};
+use crate::family::Kind;
+use crate::fit::{Direction, Fit, Model};
+
+pub fn not_converged(what: &str, fit: &Fit) -> Option<Warning> {
+    let iterations = count(fit.iterations, "iteration");
+    let message = format!(
+        "{what} did not converge in {iterations}, so its numbers are not a maximum; raise --max-iter, or simplify the model"
+    );
+    (!fit.converged).then(|| Warning::new(Code::NotConverged, message))
+}
+
+fn separation(model: &Model, fit: &Fit) -> Option<Warning> {
+    let heading =
+        |index: usize| fit.troubles.infinite.iter().find(|(at, _)| *at == index).map(|(_, direction)| direction.name());
+    let infinite: Vec<(String, &str)> =
+        model.coefficients().iter().filter_map(|it| Some((it.label(), heading(it.index)?))).collect();
+    let described: Vec<String> = infinite.iter().map(|(label, heading)| format!("{label} ({heading})")).collect();
+    let remedy = match model.family.kind {
+        Kind::Binomial | Kind::Poisson if model.is_plain() => {
+            "use --firth for finite estimates, or merge sparse levels"
+        }
+        _ => "merge sparse levels, or drop the term",
+    };
+    let message = format!(
+        "separation: no finite estimate exists for {}; the values shown are only where the iteration stopped; {remedy}",
+        list(&described, 12)
+    );
+    (!infinite.is_empty())
+        .then(|| Warning::new(Code::Separation, message).about(infinite.into_iter().map(|(label, _)| label).collect()))
+}
+
+impl Direction {
+    pub fn name(self) -> &'static str {
+        match self {
+            Direction::Up => "+Inf",
+            Direction::Down => "-Inf",
+            Direction::Either => "±Inf",
+        }
+    }
+}
+
+pub fn warnings(model: &Model, fit: &Fit) -> Vec<Warning> {
+    let (troubles, mut warnings) = (&fit.troubles, Vec::new());
+    let aliased: Vec<String> =
+        model.coefficients().iter().filter(|it| fit.aliased[it.index]).map(|it| it.label()).collect();
+    if !aliased.is_empty() {
+        let cause = if model.family.kind == Kind::Clogit {
+            "constant within strata, or a combination of earlier columns"
+        } else {
+            "empty, or a combination of earlier columns"
+        };
+        let message = format!("not estimable, and shown as NA: {}; each is {cause}", list(&aliased, 12));
+        warnings.push(Warning::new(Code::Aliased, message).about(aliased));
+    }
+    warnings.extend(separation(model, fit));
+    warnings.extend(not_converged("the fit", fit));
+    let mut warn = |code, message: Option<String>| warnings.extend(message.map(|message| Warning::new(code, message)));
+    let boundary = |what: &String| {
+        format!("the maximum lies on the boundary, where {what}; Wald tests and limits do not hold there")
+    };
+    warn(Code::Boundary, troubles.boundary.as_ref().map(boundary));
+    let advice = "centre the columns, or use poly() or ns() in place of raw powers";
+    warn(
+        Code::IllConditioned,
+        troubles.digits_left.map(|digits| {
+            format!(
+                "the columns are so nearly collinear that only about {} can be trusted; {advice}",
+                count(digits, "digit")
+            )
+        }),
+    );
+    let fractional = match model.family.takes_shares() {
+        true => {
+            "the numbers of successes are not whole; give the trials with --weights or cbind(), or use quasibinomial"
+        }
+        false => {
+            "the counts are not whole, so the likelihood is not that of a count; use an offset for a rate, or quasipoisson"
+        }
+    };
+    warn(Code::NonIntegerResponse, troubles.has_fractional_counts.then(|| fractional.to_string()));
+    let singular = "singular fit: a variance is 0 or a correlation is ±1; the data cannot support all the random effects, so consider dropping one";
+    warn(Code::SingularFit, troubles.is_singular.then(|| singular.to_string()));
+    let (label, levels) = (&model.response.label, &model.response.levels);
+    let is_doubtful = model.family.has_thresholds() && model.response.is_alphabetical && levels.len() > 2;
+    warn(
+        Code::SuspectData,
+        is_doubtful.then(|| {
+            format!(
+                "the order {} is merely alphabetical; give the real one with --levels {label}=…",
+                levels.join(" < ")
+            )
+        }),
+    );
+    warnings
+}

@@ -1,0 +1,279 @@
+//! One column of one chunk: as it was stored, and as numbers or labels.
+
+use super::spelling::{self, DateOrder, Mark};
+use crate::base::{number, text};
+use foldhash::HashMap;
+use serde::{Deserialize, Serialize};
+use std::sync::Arc;
+
+/// NaN stands for a missing value.
+pub type Numbers = Arc<Vec<f64>>;
+
+/// Text cells as codes into a dictionary that belongs to this chunk alone.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Labels {
+    text: String,
+    ends: Vec<u32>,
+    missing: Vec<bool>,
+    pub codes: Arc<Vec<u32>>,
+}
+
+impl Labels {
+    /// `None` is an entry for missing cells.
+    pub fn new<S: AsRef<str>>(entries: impl IntoIterator<Item = Option<S>>, codes: Arc<Vec<u32>>) -> Self {
+        let mut labels = Self { codes, ..Self::default() };
+        for entry in entries {
+            labels.push_entry(entry.as_ref().map_or("", AsRef::as_ref), entry.is_none());
+        }
+        labels
+    }
+
+    fn push_entry(&mut self, spelling: &str, missing: bool) -> u32 {
+        self.text.push_str(spelling);
+        self.ends.push(self.text.len() as u32);
+        self.missing.push(missing);
+        self.ends.len() as u32 - 1
+    }
+
+    /// The cell as it was written, even if it marks a missing value.
+    pub fn spelling(&self, code: usize) -> &str {
+        &self.text[code.checked_sub(1).map_or(0, |before| self.ends[before] as usize)..self.ends[code] as usize]
+    }
+
+    pub fn entry(&self, code: usize) -> Option<&str> {
+        (!self.missing[code]).then(|| self.spelling(code))
+    }
+
+    /// The dictionary. Two entries may be equal.
+    pub fn entries(&self) -> impl ExactSizeIterator<Item = Option<&str>> {
+        (0..self.ends.len()).map(|code| self.entry(code))
+    }
+
+    pub fn cell(&self, row: usize) -> Option<&str> {
+        self.entry(self.codes[row] as usize)
+    }
+
+    /// A function of each cell, computed once for each entry.
+    pub fn map<T: Copy>(&self, convert: impl FnMut(Option<&str>) -> T) -> Vec<T> {
+        let converted: Vec<T> = self.entries().map(convert).collect();
+        self.codes.iter().map(|&code| converted[code as usize]).collect()
+    }
+
+    pub fn of_numbers(values: &[f64], spell: impl Fn(f64) -> String) -> Self {
+        let (mut seen, mut entries) = (HashMap::default(), Vec::new());
+        let code = |&value: &f64| {
+            *seen.entry((value + 0.0).to_bits()).or_insert_with(|| {
+                entries.push((!value.is_nan()).then(|| spell(value)));
+                entries.len() as u32 - 1
+            })
+        };
+        let codes = values.iter().map(code).collect();
+        Self::new(entries, Arc::new(codes))
+    }
+}
+
+/// The spellings of a missing cell. An empty cell is always missing.
+#[derive(Clone, Debug)]
+pub struct MissingMarks {
+    pub words: Vec<String>,
+    /// Those that are numbers, such as -999.
+    numbers: Vec<f64>,
+}
+
+impl MissingMarks {
+    pub fn new(given: Option<&[String]>) -> Self {
+        const USUAL: [&str; 8] = ["NA", "N/A", "n/a", "#N/A", "NaN", "NULL", "null", "."];
+        let words: Vec<String> = match given {
+            Some(given) => given.iter().map(|word| word.trim().to_string()).collect(),
+            None => USUAL.map(String::from).into(),
+        };
+        Self { numbers: words.iter().filter_map(|word| spelling::plain(word)).collect(), words }
+    }
+
+    pub fn matches(&self, cell: &str) -> bool {
+        cell.is_empty()
+            || self.words.iter().any(|word| word == cell)
+            || (!self.numbers.is_empty() && spelling::plain(cell).is_some_and(|value| self.numbers.contains(&value)))
+    }
+
+    pub fn blank_out(&self, mut values: Vec<f64>) -> Cells {
+        for code in &self.numbers {
+            values.iter_mut().filter(|value| *value == code).for_each(|value| *value = f64::NAN);
+        }
+        Cells::Numbers(Arc::new(values))
+    }
+
+    /// Text cells to dictionary form.
+    pub fn encode<'a>(&self, cells: impl Iterator<Item = &'a str>) -> Cells {
+        self.encode_keyed(cells, |cell| *cell)
+    }
+
+    /// As `encode`, for cells that have a key which is cheaper to hash than their text.
+    pub fn encode_keyed<K: std::hash::Hash + Eq, S: AsRef<str>>(
+        &self,
+        keys: impl Iterator<Item = K>,
+        spell: impl Fn(&K) -> S,
+    ) -> Cells {
+        let (mut labels, mut seen) = (Labels::default(), HashMap::<K, u32>::default());
+        let code = |key: K| match seen.get(&key) {
+            Some(&code) => code,
+            None => {
+                let cell = spell(&key);
+                let cell = text::composed(cell.as_ref().trim());
+                let code = labels.push_entry(&cell, self.matches(&cell));
+                seen.insert(key, code);
+                code
+            }
+        };
+        let codes = keys.map(code).collect();
+        Cells::Text(Arc::new(Labels { codes: Arc::new(codes), ..labels }))
+    }
+
+    /// Plain numbers as numbers, unless `as_text`, and anything else as text to be judged later.
+    pub fn store<'a>(&self, cells: impl Iterator<Item = &'a str> + Clone, as_text: bool, mark: Option<Mark>) -> Cells {
+        let parse = |cell: &str| match cell.trim() {
+            cell if self.matches(cell) => Some(f64::NAN),
+            cell if mark == Some(Mark::Point) || !cell.contains('.') => spelling::plain(cell),
+            _ => None,
+        };
+        match if as_text { None } else { cells.clone().map(parse).collect() } {
+            Some(values) => Cells::Numbers(Arc::new(values)),
+            None => self.encode(cells),
+        }
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Cells {
+    Numbers(Numbers),
+    Text(Arc<Labels>),
+}
+
+impl Cells {
+    pub fn bytes(&self) -> usize {
+        match self {
+            Cells::Numbers(values) => 8 * values.len(),
+            Cells::Text(labels) => 4 * labels.codes.len() + labels.text.len() + 5 * labels.ends.len(),
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Type {
+    Number,
+    Logical,
+    Date,
+    Text,
+}
+
+/// How the cells of a column are to be understood in one file.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Reading {
+    Number(Mark),
+    Logical,
+    Date(DateOrder),
+    Text,
+}
+
+impl Reading {
+    fn number(self, cell: &str) -> Option<f64> {
+        match self {
+            Reading::Number(mark) => spelling::amount(cell)?.value(mark),
+            Reading::Logical => spelling::logical(cell).map(f64::from),
+            Reading::Date(order) => spelling::date(cell)?.days(order),
+            Reading::Text => None,
+        }
+    }
+
+    /// One spelling for each value, so that `1.50` and `1,5` are one level. A code such as `001` keeps its own.
+    fn label(self, cell: &str) -> String {
+        match (self, self.number(cell)) {
+            (Reading::Number(_), Some(_)) if cell.bytes().all(|byte| byte.is_ascii_digit()) => cell.to_string(),
+            (Reading::Number(_), Some(value)) => number::level(value),
+            (Reading::Logical, Some(value)) => if value == 1.0 { "TRUE" } else { "FALSE" }.to_string(),
+            (Reading::Date(_), Some(days)) => spelling::iso_text(days),
+            _ => cell.to_string(),
+        }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Column {
+    pub cells: Cells,
+    pub reading: Reading,
+}
+
+impl Column {
+    pub fn of_numbers(values: Vec<f64>) -> Self {
+        Self { cells: Cells::Numbers(Arc::new(values)), reading: Reading::Number(Mark::Point) }
+    }
+
+    pub fn repeating(label: &str, kind: Type, rows: usize) -> Self {
+        Self::of_labels(&[label.to_string()], kind).select(&vec![0; rows])
+    }
+
+    /// A row for each label, which for a column of type `kind` may spell a number.
+    pub fn of_labels(labels: &[String], kind: Type) -> Self {
+        let reading = match kind {
+            Type::Number => Reading::Number(Mark::Point),
+            Type::Logical => Reading::Logical,
+            Type::Date => Reading::Date(DateOrder::Dmy),
+            Type::Text => Reading::Text,
+        };
+        Self {
+            cells: Cells::Text(Arc::new(Labels::new(
+                labels.iter().map(Some),
+                Arc::new((0..labels.len() as u32).collect()),
+            ))),
+            reading,
+        }
+    }
+
+    pub fn numbers(&self) -> Numbers {
+        match &self.cells {
+            Cells::Numbers(values) => values.clone(),
+            Cells::Text(labels) => {
+                Arc::new(labels.map(|cell| cell.and_then(|cell| self.reading.number(cell)).unwrap_or(f64::NAN)))
+            }
+        }
+    }
+
+    pub fn labels(&self) -> Arc<Labels> {
+        match &self.cells {
+            Cells::Numbers(values) => Arc::new(Labels::of_numbers(values, number::level)),
+            Cells::Text(labels) if self.reading == Reading::Text => labels.clone(),
+            Cells::Text(labels) => {
+                let entries = labels.entries().map(|cell| cell.map(|cell| self.reading.label(cell)));
+                Arc::new(Labels::new(entries, labels.codes.clone()))
+            }
+        }
+    }
+
+    /// The cells for an output file: as they were written, unless only this file's conventions explain them.
+    pub fn copied(&self) -> Arc<Labels> {
+        let Cells::Text(labels) = &self.cells else { return self.labels() };
+        let mut copy = Labels { codes: labels.codes.clone(), ..Labels::default() };
+        for (code, cell) in labels.entries().enumerate() {
+            let respelled = cell.and_then(|cell| match (self.reading, self.reading.number(cell)) {
+                (Reading::Number(_), Some(value)) => {
+                    (spelling::plain(cell) != Some(value)).then(|| value.to_string().replace("inf", "Inf"))
+                }
+                _ => Some(self.reading.label(cell)),
+            });
+            copy.push_entry(respelled.as_deref().unwrap_or(labels.spelling(code)), cell.is_none());
+        }
+        Arc::new(copy)
+    }
+
+    pub fn select(&self, rows: &[u32]) -> Self {
+        let cells = match &self.cells {
+            Cells::Numbers(values) => Cells::Numbers(Arc::new(rows.iter().map(|&row| values[row as usize]).collect())),
+            Cells::Text(labels) => {
+                let codes = Arc::new(rows.iter().map(|&row| labels.codes[row as usize]).collect());
+                Cells::Text(Arc::new(Labels { codes, ..Labels::clone(labels) }))
+            }
+        };
+        Self { cells, reading: self.reading }
+    }
+}

@@ -1,0 +1,190 @@
+//! Parquet and Arrow through polars, and polars columns to cells.
+
+use super::cells::{Cells, MissingMarks};
+use super::evidence::Conventions;
+use super::reader::{Format, Options, Pick, Sink};
+use super::source::{Content, Seekable, Source};
+use super::spelling::{self, Mark};
+use super::table::Examined;
+use crate::base::error::{guarded, refusal};
+use crate::base::parallel::{lock, map_in_order};
+use crate::base::{simd, text::printable};
+use anyhow::Result;
+use polars::io::mmap::MmapBytesReader;
+use polars::prelude::*;
+use std::sync::Mutex;
+
+const CHUNK_ROWS: usize = 1 << 15;
+/// Cells that are decoded at a time.
+const BATCH_CELLS: usize = 1 << 22;
+
+fn numbers(values: &Float64Chunked) -> Vec<f64> {
+    match values.cont_slice() {
+        Ok(all) => all.to_vec(),
+        Err(_) => values.iter().map(|value| value.unwrap_or(f64::NAN)).collect(),
+    }
+}
+
+/// `None` if a cell spelled an infinity or NaN, which only its spelling can judge.
+pub fn finite_numbers(values: &Float64Chunked) -> Option<Vec<f64>> {
+    values.downcast_iter().all(|array| simd::sum(array.values()).is_finite()).then(|| numbers(values))
+}
+
+pub fn text(cells: &StringChunked, missing: &MissingMarks) -> Cells {
+    // Arrow holds a short string inside its 16-byte view, which then serves as a cheap key.
+    if let Ok([array]) = <[_; 1]>::try_from(cells.downcast_iter().collect::<Vec<_>>())
+        && cells.null_count() == 0
+        && array.total_buffer_len() == 0
+    {
+        let spell =
+            |view: &u128| String::from_utf8_lossy(&view.to_le_bytes()[4..4 + *view as u32 as usize]).into_owned();
+        return missing.encode_keyed(array.views().iter().map(|view| view.as_u128()), spell);
+    }
+    missing.encode(cells.iter().map(Option::unwrap_or_default))
+}
+
+pub struct Columnar {
+    source: Source,
+    missing: MissingMarks,
+    names: Vec<String>,
+    /// For each column that the file types as text or categorical, its categories in order.
+    declared: Mutex<Vec<Option<Vec<String>>>>,
+}
+
+impl Columnar {
+    pub fn open(source: Source, options: &Options) -> Result<Self> {
+        let mut columnar = Self { source, missing: options.missing(), names: Vec::new(), declared: Mutex::default() };
+        let schema = columnar.attempt(|bytes| match columnar.source.content {
+            Content::Parquet => ParquetReader::new(bytes).schema(),
+            Content::ArrowFile => IpcReader::new(bytes).schema(),
+            _ => IpcStreamReader::new(bytes).arrow_schema().map(Arc::new),
+        })?;
+        // pandas stores an unnamed index under this name.
+        let name = |name: &PlSmallStr| if name == "__index_level_0__" { String::new() } else { name.to_string() };
+        columnar.names = schema.iter_names().map(name).collect();
+        columnar.declared = Mutex::new(vec![None; columnar.names.len()]);
+        Ok(columnar)
+    }
+
+    fn attempt<T>(&self, work: impl FnOnce(Box<dyn MmapBytesReader>) -> PolarsResult<T>) -> Result<T> {
+        let bytes: Box<dyn MmapBytesReader> = match self.source.seekable()? {
+            Seekable::File(file) => Box::new(file),
+            Seekable::Memory(bytes) => Box::new(bytes),
+        };
+        guarded(|| Ok(work(bytes)?)).map_err(|error| self.source.unreadable(error))
+    }
+
+    fn convert(&self, column: &Series, pick: &Pick) -> Result<Cells> {
+        let dates = |per_day: f64| -> Result<Cells> {
+            let ticks = column.to_physical_repr().cast(&DataType::Int64)?;
+            let spell =
+                |tick: &Option<i64>| tick.map(|tick| spelling::iso_text(tick as f64 / per_day)).unwrap_or_default();
+            Ok(self.missing.encode_keyed(ticks.i64()?.iter(), spell))
+        };
+        match column.dtype() {
+            DataType::Date => dates(1.0),
+            DataType::Datetime(TimeUnit::Milliseconds, _) => dates(86_400e3),
+            DataType::Datetime(TimeUnit::Microseconds, _) => dates(86_400e6),
+            DataType::Datetime(TimeUnit::Nanoseconds, _) => dates(86_400e9),
+            DataType::Boolean => Ok(self
+                .missing
+                .encode(column.bool()?.iter().map(|cell| cell.map_or("", |cell| if cell { "TRUE" } else { "FALSE" })))),
+            kind if (kind.is_numeric() || kind.is_null()) && !pick.as_text => {
+                Ok(self.missing.blank_out(numbers(column.cast(&DataType::Float64)?.f64()?)))
+            }
+            kind if kind.is_numeric()
+                || kind.is_null()
+                || kind.is_string()
+                || kind.is_categorical()
+                || kind.is_enum() =>
+            {
+                Ok(text(column.cast(&DataType::String)?.str()?, &self.missing))
+            }
+            _ if pick.verbatim => Ok(self.missing.encode(
+                (0..column.len())
+                    .map(|row| column.str_value(row).unwrap_or_default())
+                    .collect::<Vec<_>>()
+                    .iter()
+                    .map(|cell| &**cell),
+            )),
+            kind => Err(refusal(
+                format!("`{}` in {} has the type {kind}", printable(column.name()), self.source.name),
+                "convert it to numbers or text, or leave it out of the formula",
+            )),
+        }
+    }
+
+    fn declare(&self, column: &Series, position: usize) {
+        let mut declared = lock(&self.declared);
+        if column.dtype().is_string() {
+            declared[position] = Some(Vec::new());
+        } else if let Ok(mapping) = column.dtype().cat_mapping() {
+            let categories = (0..mapping.num_cats_upper_bound()).filter_map(|code| mapping.cat_to_str(code as u32));
+            declared[position] = Some(categories.map(String::from).collect());
+        }
+    }
+
+    fn deliver(&self, frame: &DataFrame, picks: &[Pick], rows_before: usize, sink: Sink) -> Result<()> {
+        let column = |pick: &Pick| -> Result<&Series> {
+            let name = Some(self.names[pick.position].as_str()).filter(|name| !name.is_empty());
+            Ok(frame
+                .column(name.unwrap_or("__index_level_0__"))
+                .or_else(|_| frame.column(""))?
+                .as_materialized_series())
+        };
+        let columns: Vec<&Series> = picks.iter().map(column).collect::<Result<_>>()?;
+        columns.iter().zip(picks).for_each(|(column, pick)| self.declare(column, pick.position));
+        let convert = |start: usize| {
+            let rows = CHUNK_ROWS.min(frame.height() - start);
+            let cells =
+                columns.iter().zip(picks).map(|(column, pick)| self.convert(&column.slice(start as i64, rows), pick));
+            Ok(Examined::new(rows, cells.collect::<Result<_>>()?, rows_before + start + 1, Vec::new()))
+        };
+        map_in_order((0..frame.height()).step_by(CHUNK_ROWS), convert, sink)
+    }
+}
+
+impl Format for Columnar {
+    fn names(&self) -> &[String] {
+        &self.names
+    }
+
+    fn unit(&self) -> &'static str {
+        "row"
+    }
+
+    fn conventions(&self) -> Conventions {
+        Conventions { mark: Some(Mark::Point), ..Conventions::default() }
+    }
+
+    fn declared_levels(&self, position: usize) -> Option<Vec<String>> {
+        lock(&self.declared)[position].clone()
+    }
+
+    fn read(&self, picks: &[Pick], sink: Sink) -> Result<()> {
+        let mut projection: Vec<usize> = picks.iter().map(|pick| pick.position).collect();
+        projection.sort_unstable();
+        let projection = Some(if projection.is_empty() { vec![0] } else { projection });
+        if self.source.content != Content::Parquet {
+            let frame = self.attempt(|bytes| match self.source.content {
+                Content::ArrowFile => IpcReader::new(bytes).with_projection(projection).finish(),
+                _ => IpcStreamReader::new(bytes).with_projection(projection).finish(),
+            })?;
+            return self.deliver(&frame, picks, 0, sink);
+        }
+        let metadata = self.attempt(|bytes| ParquetReader::new(bytes).get_metadata().cloned())?;
+        let batch = (BATCH_CELLS / picks.len().max(1)).next_multiple_of(CHUNK_ROWS);
+        for start in (0..metadata.num_rows).step_by(batch) {
+            let frame = self.attempt(|bytes| {
+                let mut reader = ParquetReader::new(bytes).with_projection(projection.clone());
+                reader.set_metadata(metadata.clone());
+                reader.with_slice(Some((start, batch.min(metadata.num_rows - start)))).finish()
+            })?;
+            if frame.height() == 0 {
+                return Err(self.source.unreadable("it has fewer rows than it declares"));
+            }
+            self.deliver(&frame, picks, start, sink)?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,260 @@
+//! Delimited text. polars parses the regular blocks, and the careful reader the others.
+
+use super::blocks::{self, BLOCK_BYTES, Blocks, SAMPLE_BYTES};
+use super::cells::{Cells, MissingMarks};
+use super::dialect::{self, Dialect};
+use super::evidence::Conventions;
+use super::reader::{Format, Options, Pick, Sink};
+use super::records::{self, Records, SPACES};
+use super::source::Source;
+use super::spelling::Mark;
+use super::table::Examined;
+use super::{columnar, regular};
+use crate::base::error::refusal;
+use crate::base::parallel::map_in_order;
+use crate::base::text::count;
+use crate::base::warning::Remarks;
+use anyhow::Result;
+use polars::io::csv::read::_csv_read_internal::{NullValuesCompiled, read_chunk};
+use polars::prelude::{CsvParseOptions, DataType, NullValues, Schema};
+use std::borrow::Cow;
+use std::io::Read;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+pub struct Delimited {
+    source: Source,
+    options: Options,
+    dialect: Dialect,
+    /// The bytes of the lines down to the header.
+    head_bytes: usize,
+    is_small: bool,
+    met_windows_1252: AtomicBool,
+}
+
+/// A fault on a line that counts from the start of its block.
+struct Flaw {
+    line: usize,
+    cause: String,
+    remedy: &'static str,
+}
+
+impl Delimited {
+    /// `sample` is the start of the text, and `ended` says that it is all of it.
+    pub fn open(
+        source: Source,
+        options: &Options,
+        mut sample: Vec<u8>,
+        mut ended: bool,
+        wanted: &[String],
+    ) -> Result<Self> {
+        let enough = |sample: &[u8]| {
+            records::count_lines(sample) > options.skip.saturating_add(20) || sample.len() > 16 * BLOCK_BYTES
+        };
+        while !ended && !enough(&sample) {
+            (sample, ended) = read_sample(&source, options, 4 * sample.len().max(SAMPLE_BYTES))?;
+        }
+        let skipped = dialect::offset_of_line(&sample, options.skip);
+        let Some(dialect) = dialect::detect(&blocks::as_text(&sample[skipped..]), options, wanted) else {
+            return Err(refusal(
+                format!("{} has no header and no rows", source.name),
+                "check the export, and any --skip",
+            ));
+        };
+        if dialect.names.iter().any(|name| name.contains('\0'))
+            || sample.iter().take(4096).filter(|&&byte| byte < 9).count() > 8
+        {
+            return Err(refusal(
+                format!("{} is not text", source.name),
+                "save it as CSV, Parquet, Arrow, JSON Lines or xlsx",
+            ));
+        }
+        let head_bytes = dialect::offset_of_line(&sample, options.skip + dialect.header_lines);
+        let met_windows_1252 = AtomicBool::new(std::str::from_utf8(&sample[..head_bytes]).is_err());
+        Ok(Self { source, options: options.clone(), dialect, head_bytes, is_small: ended, met_windows_1252 })
+    }
+
+    fn carefully(&self, text: &str, picks: &[Pick], missing: &MissingMarks) -> Result<Examined, Flaw> {
+        let names = &self.dialect.names;
+        let mut columns: Vec<Vec<Cow<str>>> = vec![Vec::new(); picks.len()];
+        let mut lines = Vec::new();
+        let named = names.iter().rposition(|name| !name.is_empty()).map_or(0, |last| last + 1);
+        for mut record in Records::new(text, self.dialect.separator) {
+            let (line, fields) = (record.line, record.fields.len());
+            if record.unclosed_quote {
+                return Err(Flaw {
+                    line,
+                    cause: "a quote is never closed".into(),
+                    remedy: "close it, or write it as \"\"",
+                });
+            }
+            if record.filled() == 0 && !(self.options.keep_empty_rows && fields == names.len() && fields > 1) {
+                continue;
+            }
+            if !(named..=names.len()).contains(&fields) {
+                let remedy = match fields > names.len() {
+                    true => "put quotes around a cell that holds the separator, or name the separator with --sep",
+                    false => "fill in the missing cells, or delete the line if it is a note or was cut short",
+                };
+                let cause = format!("a row has {}, but the header has {}", count(fields, "field"), names.len());
+                return Err(Flaw { line, cause, remedy });
+            }
+            for (column, pick) in columns.iter_mut().zip(picks) {
+                column.push(record.fields.get_mut(pick.position).map(std::mem::take).unwrap_or_default());
+            }
+            lines.push(line as u32);
+        }
+        let store = |(cells, pick): (&Vec<Cow<str>>, &Pick)| {
+            missing.store(cells.iter().map(|cell| &**cell), pick.as_text, self.dialect.mark)
+        };
+        Ok(Examined::new(lines.len(), columns.iter().zip(picks).map(store).collect(), 0, lines))
+    }
+}
+
+/// The first whole lines of a source, and whether they are all of it.
+pub fn read_sample(source: &Source, options: &Options, size: usize) -> Result<(Vec<u8>, bool)> {
+    let mut blocks = Blocks::new(source, blocks::decoded(source, options.encoding)?, None, size);
+    Ok((blocks.next().transpose()?.unwrap_or_default(), blocks.ended))
+}
+
+/// polars, set up for the columns in use.
+struct Fast<'a> {
+    dialect: &'a Dialect,
+    picks: &'a [Pick],
+    missing: &'a MissingMarks,
+    parsing: CsvParseOptions,
+    projection: Vec<usize>,
+    /// With the likely numbers as numbers, and with all as text.
+    schemas: [Schema; 2],
+    nulls: Option<NullValuesCompiled>,
+    /// Comparing each cell with the missing marks costs a third more, so it starts only once one is met.
+    needs_nulls: AtomicBool,
+}
+
+impl<'a> Fast<'a> {
+    fn new(dialect: &'a Dialect, picks: &'a [Pick], missing: &'a MissingMarks) -> Self {
+        let mut projection: Vec<usize> = picks.iter().map(|pick| pick.position).collect();
+        projection.sort_unstable();
+        let mut types = vec![DataType::String; dialect.names.len()];
+        let schema = |types: &[DataType]| {
+            types.iter().enumerate().map(|(at, kind)| (at.to_string().into(), kind.clone())).collect()
+        };
+        let texts: Schema = schema(&types);
+        for pick in picks.iter().filter(|pick| !pick.as_text && !dialect.holds_text[pick.position]) {
+            types[pick.position] = DataType::Float64;
+        }
+        let parsing = CsvParseOptions::default().with_separator(dialect.separator);
+        let parsing = parsing.with_decimal_comma(dialect.mark == Some(Mark::Comma));
+        // A column that is copied to the output must keep its missing marks as they were written.
+        let nulls = NullValues::AllColumns(missing.words.iter().map(Into::into).collect()).compile(&texts).ok();
+        let nulls = nulls.filter(|_| !picks.iter().any(|pick| pick.verbatim));
+        Self {
+            dialect,
+            picks,
+            missing,
+            parsing,
+            projection,
+            schemas: [schema(&types), texts],
+            nulls,
+            needs_nulls: false.into(),
+        }
+    }
+
+    fn parse(&self, block: &[u8]) -> Option<Examined> {
+        let rows = regular::count_rows(block, self.dialect.separator, self.dialect.names.len())?;
+        let attempt = |schema: &Schema, nulls: Option<&NullValuesCompiled>| -> Option<Vec<Cells>> {
+            let frame = read_chunk(
+                block,
+                &self.parsing,
+                schema,
+                false,
+                &self.projection,
+                0,
+                rows,
+                nulls,
+                usize::MAX,
+                block.len(),
+                Some(0),
+            );
+            let frame = frame.ok().filter(|frame| frame.height() == rows)?;
+            let convert = |pick: &Pick| {
+                let column =
+                    frame.columns()[self.projection.binary_search(&pick.position).ok()?].as_materialized_series();
+                match column.f64() {
+                    Ok(values) => columnar::finite_numbers(values).map(|values| self.missing.blank_out(values)),
+                    Err(_) => Some(columnar::text(column.str().ok()?, self.missing)),
+                }
+            };
+            self.picks.iter().map(convert).collect()
+        };
+        let points_are_decimal = self.dialect.mark == Some(Mark::Point) || memchr::memchr(b'.', block).is_none();
+        let mut columns = None;
+        if points_are_decimal && !self.needs_nulls.load(Relaxed) {
+            columns = attempt(&self.schemas[0], None);
+        }
+        if columns.is_none() && points_are_decimal {
+            self.needs_nulls.store(true, Relaxed);
+            columns = attempt(&self.schemas[0], self.nulls.as_ref());
+        }
+        Some(Examined::new(rows, columns.or_else(|| attempt(&self.schemas[1], None))?, 0, Vec::new()))
+    }
+}
+
+impl Format for Delimited {
+    fn names(&self) -> &[String] {
+        &self.dialect.names
+    }
+
+    fn conventions(&self) -> Conventions {
+        let Dialect { mark, mark_is_seen, separator, .. } = self.dialect;
+        Conventions { mark, commas_may_be_decimal: !mark_is_seen && separator != b',', ..self.options.conventions() }
+    }
+
+    fn read(&self, picks: &[Pick], sink: Sink) -> Result<()> {
+        let (source, separator, missing) = (&self.source, self.dialect.separator, self.options.missing());
+        let mut stream = blocks::decoded(source, self.options.encoding)?;
+        let mut head = stream.by_ref().take(self.head_bytes as u64);
+        std::io::copy(&mut head, &mut std::io::sink()).map_err(|error| source.unreadable(error))?;
+        let suits_polars = !self.is_small && separator != SPACES && !picks.is_empty();
+        let fast = suits_polars.then(|| Fast::new(&self.dialect, picks, &missing));
+        let parse = |block: Result<Vec<u8>>| {
+            let mut block = block?;
+            if !matches!(block.last(), None | Some(b'\n' | b'\x1a')) {
+                block.push(b'\n');
+            }
+            let text = blocks::as_text(&block);
+            self.met_windows_1252.fetch_or(matches!(text, Cow::Owned(_)), Relaxed);
+            Ok(match fast.as_ref().filter(|_| text.ends_with('\n')).and_then(|fast| fast.parse(text.as_bytes())) {
+                Some(examined) => (examined.0.rows, Ok(examined)),
+                None => (records::count_lines(&block), self.carefully(&text, picks, &missing)),
+            })
+        };
+        let mut next_line = self.options.skip + self.dialect.header_lines + 1;
+        let mut take = |(lines, parsed): (usize, Result<Examined, Flaw>)| {
+            let place = |flaw: Flaw| {
+                refusal(format!("{} ({}, line {})", flaw.cause, source.name, next_line + flaw.line), flaw.remedy)
+            };
+            let mut examined = parsed.map_err(place)?;
+            examined.0.first_line = next_line;
+            next_line += lines;
+            sink(examined)
+        };
+        let size = if self.is_small { SAMPLE_BYTES } else { BLOCK_BYTES.max(picks.len() << 13) };
+        let blocks = Blocks::new(source, stream, Some(separator), size);
+        // A small file is not worth starting threads for.
+        if self.is_small {
+            blocks.map(parse).try_for_each(|parsed| take(parsed?))
+        } else {
+            map_in_order(blocks, parse, take)
+        }
+    }
+
+    fn remark(&self, remarks: &mut Remarks) {
+        let name = &self.source.name;
+        if self.dialect.passed_over > 0 {
+            remarks.note(format!("passed over {} above the header of {name}", count(self.dialect.passed_over, "line")));
+        }
+        if self.met_windows_1252.load(Relaxed) {
+            remarks.note(format!("{name} is not UTF-8, and was read as Windows-1252; --encoding names another"));
+        }
+    }
+}

@@ -1,0 +1,23 @@
+//! Files to typed column chunks. Nothing here knows a model, and no polars type leaves.
+
+mod blocks;
+mod cells;
+mod columnar;
+mod delimited;
+mod dialect;
+mod evidence;
+mod header;
+mod json_lines;
+mod names;
+mod reader;
+mod records;
+mod regular;
+mod source;
+mod spelling;
+mod table;
+mod workbook;
+
+pub use cells::{Column, Labels, Numbers, Type};
+pub use reader::{Options, Reader, Want};
+pub use spelling::{DateOrder, Mark, iso_date, iso_text};
+pub use table::{Rows, Table};

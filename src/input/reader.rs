@@ -1,0 +1,292 @@
+//! Opens the files, reads the columns in use, and settles each column's type from all of its cells.
+
+use super::blocks::SAMPLE_BYTES;
+use super::cells::{MissingMarks, Reading, Type};
+use super::columnar::Columnar;
+use super::delimited::{self, Delimited};
+use super::evidence::{Conventions, Evidence};
+use super::json_lines::JsonLines;
+use super::names;
+use super::source::{self, Content, Source};
+use super::spelling::{DateOrder, Mark};
+use super::table::{ColumnInfo, Examined, Origin, Piece, Table};
+use super::workbook::Workbook;
+use crate::base::error::{refusal, suggestion};
+use crate::base::store::Store;
+use crate::base::text::{self, list, printable};
+use crate::base::warning::{Code, Remarks};
+use anyhow::Result;
+use indexmap::IndexMap;
+use std::path::PathBuf;
+
+/// What the flags say about the files. Whatever is `None` is detected.
+#[derive(Clone, Debug, Default)]
+pub struct Options {
+    pub separator: Option<u8>,
+    pub decimal: Option<Mark>,
+    pub encoding: Option<&'static encoding_rs::Encoding>,
+    pub missing: Option<Vec<String>>,
+    pub skip: usize,
+    pub sheet: Option<String>,
+    pub date_order: Option<DateOrder>,
+    /// For rows that are only scored: each gets an answer, even an empty one, and few stay in memory.
+    pub keep_empty_rows: bool,
+}
+
+impl Options {
+    pub(super) fn missing(&self) -> MissingMarks {
+        MissingMarks::new(self.missing.as_deref())
+    }
+
+    pub(super) fn conventions(&self) -> Conventions {
+        Conventions { given_mark: self.decimal, date_order: self.date_order, ..Conventions::default() }
+    }
+}
+
+/// How a column is needed. A later one includes the earlier ones.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Want {
+    Values,
+    /// Its numbers may be codes, whose spelling matters.
+    Spelling,
+    /// It is copied to the output.
+    Verbatim,
+    /// It is text whatever it looks like.
+    Text,
+}
+
+pub(super) struct Pick {
+    pub position: usize,
+    pub as_text: bool,
+    pub verbatim: bool,
+}
+
+pub(super) type Sink<'a> = &'a mut (dyn FnMut(Examined) -> Result<()> + Send);
+
+pub(super) trait Format {
+    fn names(&self) -> &[String];
+    fn conventions(&self) -> Conventions;
+    /// Hands over the picked columns of all rows, in order.
+    fn read(&self, picks: &[Pick], sink: Sink) -> Result<()>;
+    fn unit(&self) -> &'static str {
+        "line"
+    }
+    /// For a column that the file itself types as text, its levels in order, if it has any.
+    fn declared_levels(&self, _position: usize) -> Option<Vec<String>> {
+        None
+    }
+    fn remark(&self, _remarks: &mut Remarks) {}
+}
+
+struct File {
+    name: String,
+    format: Box<dyn Format>,
+    /// Where each column of the first file stands in this one.
+    positions: Vec<usize>,
+}
+
+pub struct Reader {
+    files: Vec<File>,
+    /// The memory that the table may hold.
+    cap: usize,
+}
+
+fn open_format(source: Source, options: &Options, wanted: &[String]) -> Result<Box<dyn Format>> {
+    Ok(match source.content {
+        Content::Workbook => Box::new(Workbook::open(&source, options, wanted)?),
+        Content::Text => match delimited::read_sample(&source, options, SAMPLE_BYTES)? {
+            (sample, _) if JsonLines::recognises(&sample) => {
+                Box::new(JsonLines::open(source, options, &sample, wanted)?)
+            }
+            (sample, ended) => Box::new(Delimited::open(source, options, sample, ended, wanted)?),
+        },
+        _ => Box::new(Columnar::open(source, options)?),
+    })
+}
+
+/// Matches the columns of a later file to those of the first, by name.
+fn align(first: &File, name: &str, header: &[String]) -> Result<Vec<usize>> {
+    let ours = first.format.names();
+    if ours == header {
+        return Ok((0..header.len()).collect());
+    }
+    let lone_match = |column: &String, among: &[String]| match names::matches(column, among).0.as_slice() {
+        [position] => Some(*position),
+        _ => None,
+    };
+    let unmatched = |these: &[String], among: &[String]| -> Vec<String> {
+        these.iter().filter(|column| !column.is_empty() && lone_match(column, among).is_none()).cloned().collect()
+    };
+    let differences = [(unmatched(ours, header), "lacks"), (unmatched(header, ours), "adds")];
+    let described = differences.iter().filter(|(columns, _)| !columns.is_empty());
+    let described: Vec<String> = described.map(|(columns, verb)| format!("{verb} {}", list(columns, 6))).collect();
+    if !described.is_empty() {
+        let cause =
+            format!("the columns of {name} differ from those of {}: it {}", first.name, described.join(" and "));
+        return Err(refusal(cause, "give only files that have the same columns"));
+    }
+    Ok(ours.iter().map(|column| lone_match(column, header).unwrap_or(usize::MAX)).collect())
+}
+
+impl Reader {
+    /// The files that `arguments` name, globs expanded and standard input left out.
+    pub fn paths(arguments: &[PathBuf]) -> Vec<PathBuf> {
+        source::expand(arguments).into_iter().flatten().flatten().collect()
+    }
+
+    /// Opens files, globs or `-`. `wanted` are the column names that the user typed.
+    pub fn open(arguments: &[PathBuf], options: &Options, wanted: &[String]) -> Result<Self> {
+        let mut files: Vec<File> = Vec::new();
+        for path in source::expand(arguments)? {
+            let source = Source::open(path.as_deref())?;
+            let name = source.name.clone();
+            let format = open_format(source, options, wanted)?;
+            let positions = match files.first() {
+                Some(first) => align(first, &name, format.names())?,
+                None => (0..format.names().len()).collect(),
+            };
+            files.push(File { name, format, positions });
+        }
+        Ok(Self { files, cap: if options.keep_empty_rows { 32 << 20 } else { usize::MAX } })
+    }
+
+    /// The header. Row names and empty columns have an empty name.
+    pub fn names(&self) -> &[String] {
+        self.files[0].format.names()
+    }
+
+    pub fn find(&self, name: &str) -> Result<Option<usize>> {
+        match names::matches(name, self.names()).0.as_slice() {
+            [] => Ok(None),
+            [position] => Ok(Some(*position)),
+            several => {
+                let columns: Vec<String> =
+                    several.iter().map(|&at| format!("{} (`{}`)", at + 1, self.names()[at])).collect();
+                let cause = format!(
+                    "the name `{}` is duplicated in the header of {}: columns {}",
+                    printable(name),
+                    self.files[0].name,
+                    list(&columns, 6)
+                );
+                Err(refusal(cause, "give each of them a name of its own"))
+            }
+        }
+    }
+
+    /// The cause and the remedy for a name that finds no column.
+    pub fn explain_absence(&self, name: &str) -> (String, String) {
+        let named: Vec<&String> = self.names().iter().filter(|name| !name.is_empty()).collect();
+        let mut remedy = suggestion(name, &named, "columns");
+        if named.iter().any(|name| super::header::is_value(name)) && !remedy.ends_with('?') {
+            remedy += "; if that is a row of data, the file needs a header line";
+        } else if named.len() == 1 {
+            remedy += "; if that should be several, name the separator with --sep";
+        }
+        (format!("{} has no column `{}`", self.files[0].name, printable(name)), remedy)
+    }
+
+    pub fn read(&self, wants: &[(String, Want)], remarks: &mut Remarks) -> Result<Table> {
+        let (mut index, mut picked) = (IndexMap::new(), IndexMap::<usize, Want>::new());
+        for (name, want) in wants {
+            let Some(position) = self.find(name)? else {
+                let (cause, remedy) = self.explain_absence(name);
+                return Err(refusal(cause, remedy));
+            };
+            if names::matches(name, self.names()).1 {
+                remarks.note(format!(
+                    "took `{}` to mean the column `{}`",
+                    printable(name),
+                    printable(&self.names()[position])
+                ));
+            }
+            let entry = picked.entry(position);
+            index.insert(name.clone(), entry.index());
+            entry.and_modify(|known| *known = *want.max(known)).or_insert(*want);
+        }
+        loop {
+            let (store, evidence) = self.gather(&picked)?;
+            let mut again = false;
+            let mut columns = Vec::new();
+            for (column, (&position, want)) in picked.iter_mut().enumerate() {
+                let evidence: Vec<&Evidence> = evidence.iter().map(|file| &file[column]).collect();
+                let (info, misparsed) = self.settle(position, *want, &evidence, remarks);
+                if misparsed && *want == Want::Values {
+                    (*want, again) = (Want::Spelling, true);
+                }
+                columns.push(info);
+            }
+            if again {
+                continue;
+            }
+            let origins = self.files.iter().map(|file| Origin { name: file.name.clone(), unit: file.format.unit() });
+            let table = Table { columns, index, origins: origins.collect(), store };
+            self.files.iter().for_each(|file| file.format.remark(remarks));
+            if let Some(message) = table.total_row()? {
+                remarks.warn(Code::SuspectData, message);
+            }
+            return Ok(table);
+        }
+    }
+
+    /// All rows, and for each file the evidence of each column.
+    fn gather(&self, picked: &IndexMap<usize, Want>) -> Result<(Store<Piece>, Vec<Vec<Evidence>>)> {
+        let (mut store, mut evidence) = (Store::capped(self.cap), Vec::new());
+        for (number, file) in self.files.iter().enumerate() {
+            let pick = |(&position, &want): (&usize, &Want)| match file.positions[position] {
+                usize::MAX => Err(refusal(format!("{} has no row names", file.name), "leave that column out")),
+                position => Ok(Pick { position, as_text: want > Want::Values, verbatim: want >= Want::Verbatim }),
+            };
+            let picks: Vec<Pick> = picked.iter().map(pick).collect::<Result<_>>()?;
+            let mut gathered = vec![Evidence::default(); picks.len()];
+            file.format.read(&picks, &mut |Examined(piece, found)| {
+                gathered.iter_mut().zip(&found).for_each(|(all, found)| all.merge(found, store.rows()));
+                if piece.rows == 0 { Ok(()) } else { store.push(Piece { file: number, ..piece }) }
+            })?;
+            evidence.push(gathered);
+        }
+        if store.rows() == 0 {
+            return Err(refusal(
+                format!("{} has a header but no rows", self.files[0].name),
+                "check the export, and any --skip",
+            ));
+        }
+        Ok((store, evidence))
+    }
+
+    /// A column's type and readings, and whether cells that were stored as numbers must be read again as text.
+    fn settle(&self, position: usize, want: Want, evidence: &[&Evidence], remarks: &mut Remarks) -> (ColumnInfo, bool) {
+        let name = self.names()[position].clone();
+        let mut all = Evidence::default();
+        evidence.iter().for_each(|file| all.merge(file, 0));
+        let plain = name.chars().all(|letter| letter.is_alphanumeric() || "_.".contains(letter));
+        let (mut kind, mut doubt) = all.verdict(&name, &if plain { name.clone() } else { text::quoted(&name) });
+        let declared = self.files[0].format.declared_levels(position);
+        if want == Want::Text
+            || declared.as_ref().is_some_and(|levels| !levels.is_empty() || (kind == Type::Number && all.present > 0))
+        {
+            (kind, doubt) = (Type::Text, None);
+        }
+        let (mut readings, mut misparsed) = (Vec::new(), false);
+        for (file, evidence) in self.files.iter().zip(evidence) {
+            let conventions = file.format.conventions();
+            let reading = evidence.reading(kind, conventions).unwrap_or_else(|found| {
+                doubt.get_or_insert(found);
+                Reading::Text
+            });
+            misparsed |= !evidence.parsed_rightly(reading, conventions.mark);
+            readings.push(reading);
+        }
+        if doubt.is_some() {
+            (kind, misparsed) = (Type::Text, false);
+            readings.fill(Reading::Text);
+        } else if want == Want::Values && kind == Type::Date {
+            remarks.note(format!("`{}` holds dates, which count as days since 1970-01-01", printable(&name)));
+        } else if want == Want::Values && kind == Type::Number && all.unit() == Some('%') {
+            remarks.note(format!("`{}` holds percentages, which count as fractions: 12% is 0.12", printable(&name)));
+        }
+        let sum = (all.parsed == all.present).then_some(all.sum);
+        let order =
+            declared.unwrap_or_default().iter().map(|level| text::composed(level.trim()).into_owned()).collect();
+        (ColumnInfo { name, kind, empty: all.present == 0, order, doubt, readings, sum }, misparsed)
+    }
+}

@@ -1,0 +1,171 @@
+//! A cross product whose largest factor is kept as the block-diagonal matrix that it is.
+
+use super::cholesky::{Inverse, Pivots, inverse_root};
+use super::covariance::Covariance;
+use super::parallelism;
+use faer::linalg::matmul::matmul;
+use faer::linalg::matmul::triangular::{self, BlockStructure};
+use faer::{Accum, Mat};
+use std::sync::Arc;
+
+#[derive(Clone, Copy, Debug)]
+enum Place {
+    Lead(usize),
+    Rest(usize),
+}
+
+/// The columns, split into a block-diagonal *lead* and the *rest*.
+#[derive(Debug, Default)]
+pub(super) struct Partition {
+    places: Vec<Place>,
+    /// Blocks of `block` columns, padded with `None`.
+    lead: Vec<Option<usize>>,
+    block: usize,
+    pub rest: Vec<usize>,
+}
+
+impl Partition {
+    pub fn new(width: usize, blocks: Vec<Vec<Option<usize>>>) -> Self {
+        let lead = blocks.concat();
+        let mut places = vec![Place::Rest(0); width];
+        for (at, column) in lead.iter().enumerate() {
+            column.iter().for_each(|&column| places[column] = Place::Lead(at));
+        }
+        let rest: Vec<usize> = (0..width).filter(|&column| matches!(places[column], Place::Rest(_))).collect();
+        rest.iter().enumerate().for_each(|(at, &column)| places[column] = Place::Rest(at));
+        Self { places, lead, block: blocks.first().map_or(0, Vec::len), rest }
+    }
+}
+
+pub struct Gram {
+    partition: Arc<Partition>,
+    /// Each lead column's row of its own block.
+    blocks: Vec<f64>,
+    /// Rest by lead.
+    cross: Mat<f64>,
+    /// The lower triangle of rest by rest.
+    rest: Mat<f64>,
+    /// X'v.
+    pub score: Vec<f64>,
+}
+
+impl Gram {
+    pub(super) fn zeros(partition: Arc<Partition>) -> Self {
+        let (lead, rest) = (partition.lead.len(), partition.rest.len());
+        let (blocks, score) = (vec![0.0; lead * partition.block], vec![0.0; partition.places.len()]);
+        Self { blocks, cross: Mat::zeros(rest, lead), rest: Mat::zeros(rest, rest), score, partition }
+    }
+
+    /// Adds to an entry and its mirror image.
+    #[inline]
+    pub(super) fn add(&mut self, row: usize, column: usize, amount: f64) {
+        let block = self.partition.block;
+        match (self.partition.places[row], self.partition.places[column]) {
+            (Place::Rest(i), Place::Rest(j)) => self.rest[(i.max(j), i.min(j))] += amount,
+            (Place::Rest(i), Place::Lead(j)) | (Place::Lead(j), Place::Rest(i)) => self.cross[(i, j)] += amount,
+            (Place::Lead(i), Place::Lead(j)) => self.blocks[i.max(j) * block + i.min(j) % block] += amount,
+        }
+    }
+
+    pub fn get(&self, row: usize, column: usize) -> f64 {
+        let block = self.partition.block;
+        match (self.partition.places[row], self.partition.places[column]) {
+            (Place::Rest(i), Place::Rest(j)) => self.rest[(i.max(j), i.min(j))],
+            (Place::Rest(i), Place::Lead(j)) | (Place::Lead(j), Place::Rest(i)) => self.cross[(i, j)],
+            (Place::Lead(i), Place::Lead(j)) if i / block == j / block => {
+                self.blocks[i.max(j) * block + i.min(j) % block]
+            }
+            _ => 0.0,
+        }
+    }
+
+    pub fn column(&self, column: usize) -> Vec<f64> {
+        (0..self.score.len()).map(|row| self.get(row, column)).collect()
+    }
+
+    /// The entries of a column that are not zero.
+    pub fn entries(&self, column: usize) -> super::Entries {
+        let Partition { places, lead, block, rest } = &*self.partition;
+        let near = match places[column] {
+            Place::Lead(at) => &lead[at / block * block..][..*block],
+            Place::Rest(_) => lead,
+        };
+        let rows = rest.iter().chain(near.iter().flatten());
+        rows.map(|&row| (row, self.get(row, column))).filter(|(_, value)| *value != 0.0).collect()
+    }
+
+    /// Whether `invert` meets the columns from left to right.
+    pub fn is_in_order(&self) -> bool {
+        self.partition.lead.is_empty()
+    }
+
+    /// The inverse over the `active` columns. The lead goes first, and only its Schur complement is factored whole.
+    pub fn invert(&self, active: &[bool], pivots: Pivots) -> Inverse {
+        let Partition { lead, block, rest, .. } = &*self.partition;
+        let (size, block) = (rest.len(), *block);
+        let diagonal = |column: usize| if active[column] { self.get(column, column) } else { 0.0 };
+        let mut covariance = Covariance::zeros(active.len(), size, block);
+        let (mut dependent, mut is_indefinite) = (Vec::new(), false);
+
+        let mut whitened = Mat::zeros(size, lead.len());
+        for (number, columns) in lead.chunks(block.max(1)).enumerate() {
+            let first = number * block;
+            let own = Mat::from_fn(block, block, |i, j| self.blocks[(first + i) * block + j]);
+            let scales: Vec<f64> = columns.iter().map(|column| column.map_or(0.0, diagonal)).collect();
+            let root = inverse_root(own, &scales, pivots);
+            is_indefinite |= root.is_indefinite;
+            dependent.extend(root.dependent.iter().filter_map(|&at| columns[at]));
+            for (i, column) in columns.iter().enumerate() {
+                column
+                    .iter()
+                    .for_each(|&column| covariance.set_block_row(column, number, root.upper.row(i).iter().copied()));
+                for j in i..block {
+                    let source = self.cross.col_as_slice(first + i);
+                    crate::base::simd::add_scaled(whitened.col_as_slice_mut(first + j), root.upper[(i, j)], source);
+                }
+            }
+        }
+
+        let (lower, full) = (BlockStructure::TriangularLower, BlockStructure::Rectangular);
+        let mut schur = self.rest.clone();
+        let par = parallelism(size);
+        if !lead.is_empty() {
+            triangular::matmul(
+                &mut schur,
+                lower,
+                Accum::Add,
+                &whitened,
+                full,
+                whitened.transpose(),
+                full,
+                -1.0,
+                faer::Par::Seq,
+            );
+        }
+        let root = inverse_root(schur, &rest.iter().map(|&column| diagonal(column)).collect::<Vec<_>>(), pivots);
+        dependent.extend(root.dependent.iter().map(|&at| rest[at]));
+        for (at, &column) in rest.iter().enumerate() {
+            covariance
+                .root_row_mut(column)
+                .iter_mut()
+                .zip(root.upper.row(at).iter())
+                .for_each(|(to, from)| *to = *from);
+        }
+
+        let mut carried = Mat::zeros(size, lead.len());
+        matmul(&mut carried, Accum::Replace, root.upper.transpose(), &whitened, -1.0, par);
+        for (at, column) in lead.iter().enumerate() {
+            let Some(column) = *column else { continue };
+            for (j, scale) in covariance.block_row(column).to_vec().into_iter().enumerate() {
+                crate::base::simd::add_scaled(
+                    covariance.root_row_mut(column),
+                    scale,
+                    carried.col_as_slice(at / block * block + j),
+                );
+            }
+        }
+        dependent.retain(|&column| active[column]);
+        dependent.sort_unstable();
+        Inverse::new(covariance, dependent, is_indefinite || root.is_indefinite, diagonal)
+    }
+}

@@ -1,0 +1,262 @@
+//! A design matrix as a plan for reading stored columns. The matrix itself is never formed.
+//!
+//! A term without factors becomes *dense* columns. A term with factors becomes *slots*: in each row a
+//! slot has one non-zero entry, at the row's cell. Slots stand for full indicator columns, and the
+//! `expansion` maps those to the contrast columns.
+
+use super::Entries;
+use super::gram::Partition;
+use std::ops::Range;
+use std::sync::Arc;
+
+/// A factor's contrast matrix, by level.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Coding {
+    pub width: usize,
+    pub rows: Vec<Entries>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Part {
+    Numbers(Range<usize>),
+    Codes(usize, Arc<Coding>),
+}
+
+/// The row-wise product of its parts, the first varying fastest. With no parts, it is a column of ones.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Product(pub Vec<Part>);
+
+impl Part {
+    fn width(&self) -> usize {
+        match self {
+            Part::Numbers(columns) => columns.len(),
+            Part::Codes(_, coding) => coding.width,
+        }
+    }
+}
+
+impl Product {
+    pub fn width(&self) -> usize {
+        self.0.iter().fold(1, |width, part| width.saturating_mul(part.width()))
+    }
+
+    /// An upper bound on the entries of its expansion.
+    pub fn weight(&self) -> f64 {
+        let entries = |part: &Part| match part {
+            Part::Numbers(columns) => columns.len(),
+            Part::Codes(_, coding) => coding.rows.iter().map(|row| row.len().max(1)).sum(),
+        };
+        self.0.iter().map(|part| entries(part) as f64).product()
+    }
+}
+
+/// Factors, as (codes column, levels), whose combinations are numbered with the first varying fastest.
+#[derive(Clone, Debug, PartialEq)]
+pub(super) struct Key(pub Vec<(usize, usize)>);
+
+impl Key {
+    pub fn cells(&self) -> usize {
+        self.0.iter().map(|(_, levels)| levels).product()
+    }
+
+    fn level(&self, cell: usize, column: usize) -> usize {
+        let before: usize = self.0.iter().take_while(|(other, _)| *other != column).map(|(_, levels)| levels).product();
+        cell / before % self.0.iter().find(|(other, _)| *other == column).map_or(1, |(_, levels)| *levels)
+    }
+
+    fn is_within(&self, finer: &Key) -> bool {
+        self.0.iter().all(|factor| finer.0.contains(factor))
+    }
+
+    /// The cell of this key that holds a cell of a finer one.
+    pub fn holding(&self, finer: &Key, cell: usize) -> usize {
+        self.0.iter().rev().fold(0, |index, &(column, levels)| index * levels + finer.level(cell, column))
+    }
+}
+
+#[derive(Debug)]
+pub(super) struct Dense {
+    /// The stored columns to multiply.
+    pub sources: Vec<usize>,
+    /// A key, and a further factor for each of its cells.
+    pub lookup: Option<(usize, Vec<f64>)>,
+    pub column: Option<usize>,
+}
+
+#[derive(Debug)]
+pub(super) struct Slot {
+    pub key: usize,
+    pub sources: Vec<usize>,
+    /// The index of its first cell among the cells of all slots.
+    pub start: usize,
+}
+
+/// How the products of two slots are tallied.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Pairing {
+    /// A table of all pairs of cells.
+    Crossed,
+    /// The first slot's cell follows from the second's, so a vector will do.
+    Nested,
+    /// Nested, and the first has no values: the second's own total is the answer.
+    Implied,
+}
+
+#[derive(Debug)]
+pub struct Layout {
+    pub width: usize,
+    /// The first is all ones, whether or not the model has an intercept.
+    pub(super) dense: Vec<Dense>,
+    pub(super) keys: Vec<Key>,
+    pub(super) slots: Vec<Slot>,
+    /// For each cell of each slot, the columns that it feeds.
+    pub(super) expansion: Vec<Entries>,
+    pub(super) partition: Arc<Partition>,
+}
+
+/// A term this narrow is cheaper as dense columns than as a slot paired with every other slot.
+const DENSE_UP_TO: usize = 2;
+/// Eliminating a block-diagonal part first pays from about this many columns.
+const ELIMINATED_FROM: usize = 256;
+
+impl Layout {
+    pub fn new(products: &[Product]) -> Self {
+        let ones = Dense { sources: Vec::new(), lookup: None, column: None };
+        let (keys, slots, expansion) = Default::default();
+        let mut layout = Self { width: 0, dense: vec![ones], keys, slots, expansion, partition: Arc::default() };
+        products.iter().for_each(|product| layout.append(product));
+        layout.partition = Arc::new(Partition::new(layout.width, layout.diagonal_blocks()));
+        layout
+    }
+
+    fn append(&mut self, product: &Product) {
+        let (mut factors, mut numeric, mut stride) = (Vec::new(), vec![(self.width, Vec::new())], 1);
+        for part in &product.0 {
+            match part {
+                Part::Codes(column, coding) => factors.push((*column, coding, stride)),
+                Part::Numbers(columns) => {
+                    let with = |(step, source): (usize, usize)| {
+                        numeric
+                            .iter()
+                            .map(move |(first, sources)| (first + step * stride, [&sources[..], &[source]].concat()))
+                    };
+                    numeric = columns.clone().enumerate().flat_map(with).collect();
+                }
+            }
+            stride *= part.width();
+        }
+        self.width += stride;
+        if product.0.is_empty() {
+            self.dense[0].column = Some(self.width - 1);
+        } else if factors.is_empty() {
+            self.dense.extend(numeric.into_iter().map(|(column, sources)| Dense {
+                sources,
+                lookup: None,
+                column: Some(column),
+            }));
+        } else {
+            factors.sort_by_key(|(column, ..)| *column);
+            self.append_cells(&factors, numeric);
+        }
+    }
+
+    fn append_cells(&mut self, factors: &[(usize, &Arc<Coding>, usize)], numeric: Vec<(usize, Vec<usize>)>) {
+        let key = Key(factors.iter().map(|(column, coding, _)| (*column, coding.rows.len())).collect());
+        let mut cells: Vec<Entries> = vec![vec![(0, 1.0)]];
+        for (_, coding, stride) in factors {
+            let times = |level: &Entries, cell: &Entries| -> Entries {
+                level.iter().flat_map(|(step, a)| cell.iter().map(move |(at, b)| (at + step * stride, a * b))).collect()
+            };
+            cells = coding.rows.iter().flat_map(|level| cells.iter().map(|cell| times(level, cell))).collect();
+        }
+        let key = self.keys.iter().position(|known| *known == key).unwrap_or_else(|| {
+            self.keys.push(key);
+            self.keys.len() - 1
+        });
+        let is_narrow = factors.iter().map(|(_, coding, _)| coding.width).product::<usize>() <= DENSE_UP_TO;
+        for (first, sources) in numeric {
+            if is_narrow {
+                let steps: std::collections::BTreeSet<usize> = cells.iter().flatten().map(|(step, _)| *step).collect();
+                for step in steps {
+                    let value =
+                        |cell: &Entries| cell.iter().find(|(at, _)| *at == step).map_or(0.0, |(_, value)| *value);
+                    let lookup = Some((key, cells.iter().map(value).collect()));
+                    self.dense.push(Dense { sources: sources.clone(), lookup, column: Some(first + step) });
+                }
+            } else {
+                self.slots.push(Slot { key, sources, start: self.expansion.len() });
+                self.expansion
+                    .extend(cells.iter().map(|cell| cell.iter().map(|&(step, value)| (first + step, value)).collect()));
+            }
+        }
+    }
+
+    pub(super) fn cells_of(&self, slot: &Slot) -> Range<usize> {
+        slot.start..slot.start + self.keys[slot.key].cells()
+    }
+
+    /// For the key with the most indicator columns, those columns by cell. No row touches two cells.
+    fn diagonal_blocks(&self) -> Vec<Vec<Option<usize>>> {
+        let is_indicator = |slot: &&Slot| {
+            let cells = &self.expansion[self.cells_of(slot)];
+            cells.iter().all(|cell| cell.len() <= 1 && cell.iter().all(|(_, value)| *value == 1.0))
+        };
+        let blocks = |key: usize| -> Vec<Vec<Option<usize>>> {
+            let slots: Vec<&Slot> = self.slots.iter().filter(|slot| slot.key == key).filter(is_indicator).collect();
+            let column =
+                |slot: &Slot, cell: usize| self.expansion[slot.start + cell].first().map(|(column, _)| *column);
+            (0..self.keys[key].cells()).map(|cell| slots.iter().map(|slot| column(slot, cell)).collect()).collect()
+        };
+        let size = |blocks: &Vec<Vec<Option<usize>>>| blocks.iter().flatten().flatten().count();
+        (0..self.keys.len())
+            .map(blocks)
+            .max_by_key(size)
+            .filter(|best| size(best) >= ELIMINATED_FROM)
+            .unwrap_or_default()
+    }
+
+    /// Every pair of slots once, a slot with itself included. In a nested pair the finer slot is second.
+    pub(super) fn pairs(&self) -> impl Iterator<Item = (&Slot, &Slot, Pairing)> {
+        let nesting = |coarse: &Slot, fine: &Slot| {
+            let pairing = if coarse.sources.is_empty() { Pairing::Implied } else { Pairing::Nested };
+            self.keys[coarse.key].is_within(&self.keys[fine.key]).then_some(pairing)
+        };
+        let all = self
+            .slots
+            .iter()
+            .enumerate()
+            .flat_map(|(at, second)| self.slots[..=at].iter().map(move |first| (first, second)));
+        all.map(move |(first, second)| match (nesting(first, second), nesting(second, first)) {
+            (Some(pairing), _) => (first, second, pairing),
+            (None, Some(pairing)) => (second, first, pairing),
+            (None, None) => (first, second, Pairing::Crossed),
+        })
+    }
+
+    pub(super) fn pair_size(&self, (first, second, pairing): (&Slot, &Slot, Pairing)) -> usize {
+        match pairing {
+            Pairing::Crossed => self.keys[first.key].cells() * self.keys[second.key].cells(),
+            Pairing::Nested => self.keys[second.key].cells(),
+            Pairing::Implied => 0,
+        }
+    }
+
+    /// The doubles in one `Tally`.
+    pub fn tally_size(&self) -> usize {
+        let pairs: usize = self.pairs().map(|pair| self.pair_size(pair)).sum();
+        pairs + (self.dense.len() + 4) * (self.dense.len() + self.expansion.len())
+    }
+
+    /// The doubles in one `Gram` or one `Covariance`.
+    pub fn gram_size(&self) -> usize {
+        self.width * self.partition.rest.len()
+    }
+
+    pub fn intercept(&self) -> Option<usize> {
+        self.dense[0].column
+    }
+
+    pub fn is_intercept_only(&self) -> bool {
+        self.width == 1 && self.intercept().is_some()
+    }
+}

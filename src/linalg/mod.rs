@@ -1,0 +1,29 @@
+//! Cross products, factorisations and aliasing. Nothing here knows statistics.
+
+mod cholesky;
+mod covariance;
+mod echelon;
+mod gram;
+mod layout;
+mod qr;
+mod sparse;
+mod tally;
+mod tile;
+
+pub use cholesky::{Inverse, Pivots, invert_dense, lower_root};
+pub use covariance::Covariance;
+pub use echelon::trailing_pivots;
+pub use gram::Gram;
+pub use layout::{Coding, Layout, Part, Product};
+pub use qr::Triangle;
+pub use sparse::{SparseCholesky, SparsePattern};
+pub use tally::Tally;
+pub use tile::{Codes, Columns, Spread, TILE_ROWS, Tile};
+
+/// The non-zero entries of a row or a vector.
+pub type Entries = Vec<(usize, f64)>;
+
+/// All cores for a large dense product. faer splits only the output, so the sums stay the same.
+fn parallelism(size: usize) -> faer::Par {
+    if size < 400 { faer::Par::Seq } else { faer::Par::rayon(0) }
+}

@@ -1,0 +1,252 @@
+//! Tables of estimates: coefficients, their limits, hypotheses and effects.
+
+use super::content::{Block, Cells, Grid, Report, Subject, Table, figure};
+use super::numbers;
+use crate::base::number::format_together;
+use crate::fit::Coefficient;
+use crate::infer::effects::Effect;
+use crate::infer::hypothesis::Joint;
+use crate::infer::{Analysis, Estimate};
+use serde_json::{Value, json};
+
+/// How estimates are to be shown.
+#[derive(Clone, Copy, Debug)]
+pub struct View {
+    pub level: f64,
+    pub exponentiate: bool,
+}
+
+impl View {
+    pub fn apply(self, estimates: &[Estimate]) -> Vec<Estimate> {
+        estimates.iter().map(|&it| if self.exponentiate { it.exponentiated() } else { it }).collect()
+    }
+
+    /// The heading of the estimates.
+    pub fn heading(self, ratio: Option<&str>) -> String {
+        match (self.exponentiate, ratio) {
+            (false, _) => "Estimate".to_string(),
+            (true, None) => "exp(Estimate)".to_string(),
+            (true, Some(ratio)) => ratio[..1].to_uppercase() + &ratio[1..],
+        }
+    }
+
+    fn limit_headings(self) -> [String; 2] {
+        [(1.0 - self.level) / 2.0, (1.0 + self.level) / 2.0].map(numbers::percent)
+    }
+}
+
+/// The `part` column if there is one, and `term`.
+pub fn label_columns(shown: &[Coefficient]) -> Vec<(&'static str, Cells)> {
+    let parts = shown
+        .iter()
+        .any(|it| it.part.is_some())
+        .then(|| ("part", Cells::Text(shown.iter().map(|it| it.part.clone()).collect())));
+    parts.into_iter().chain([("term", Cells::text(shown.iter().map(|it| &it.term)))]).collect()
+}
+
+pub fn table(mut columns: Vec<(&'static str, Cells)>, estimates: &[Estimate]) -> Table<'static> {
+    let of = |field: fn(&Estimate) -> f64| Cells::numbers(estimates, field);
+    columns.extend([
+        ("estimate", of(|it| it.value)),
+        ("std_error", of(|it| it.std_error)),
+        ("statistic", of(|it| it.statistic)),
+    ]);
+    columns.extend([("p_value", of(|it| it.p_value)), ("conf_low", of(|it| it.low)), ("conf_high", of(|it| it.high))]);
+    Table::whole(columns)
+}
+
+/// Ratios span orders of magnitude, so each number has its own digits.
+fn ratios(values: &[f64], digits: usize) -> Vec<String> {
+    let is_ordinary = |value: &f64| (1e-3..1e4).contains(value);
+    let decimals = |value: f64| (digits as i32 - 1).max(digits as i32 - 2 - value.log10().floor() as i32) as usize;
+    values
+        .iter()
+        .map(|&value| {
+            if is_ordinary(&value) {
+                format!("{value:.*}", decimals(value))
+            } else {
+                crate::base::number::format(value, digits)
+            }
+        })
+        .collect()
+}
+
+/// R's coefficient matrix. Ratios get their limits in place of the standard error; others only if `has_limits`.
+pub fn grid(
+    names: Vec<String>,
+    estimates: &[Estimate],
+    df: f64,
+    (view, ratio): (View, Option<&str>),
+    has_limits: bool,
+    digits: usize,
+) -> Grid {
+    let of = |field: fn(&Estimate) -> f64| estimates.iter().map(field).collect::<Vec<f64>>();
+    let ([low, high], letter) = (view.limit_headings(), if df.is_finite() { 't' } else { 'z' });
+    let mut values = vec![(view.heading(ratio), of(|it| it.value))];
+    values.extend((!view.exponentiate).then(|| ("Std. Error".to_string(), of(|it| it.std_error))));
+    values.extend(
+        [(low, of(|it| it.low)), (high, of(|it| it.high))].into_iter().filter(|_| view.exponentiate || has_limits),
+    );
+    let (headings, values): (Vec<String>, Vec<Vec<f64>>) = values.into_iter().unzip();
+    let texts = if view.exponentiate {
+        values.iter().map(|it| ratios(it, digits)).collect()
+    } else {
+        numbers::estimates(&values, digits)
+    };
+    let mut columns: Vec<(String, Vec<String>)> = headings.into_iter().zip(texts).collect();
+    columns.push((format!("{letter} value"), numbers::statistics(&of(|it| it.statistic), digits)));
+    columns.push((format!("Pr(>|{letter}|)"), numbers::p_values(&of(|it| it.p_value), digits)));
+    // R tells what is undefined from what is absent.
+    for (_, cells) in &mut columns {
+        cells
+            .iter_mut()
+            .zip(estimates)
+            .filter(|(cell, it)| *cell == "NA" && !it.value.is_nan())
+            .for_each(|(cell, _)| *cell = "NaN".to_string());
+    }
+    Grid { names, columns, left: 0, marks: numbers::stars(&of(|it| it.p_value)) }
+}
+
+impl Report<'_> {
+    pub(super) fn legend(&mut self) {
+        let has_stars = |block: &Block| matches!(block, Block::Grid(grid) if grid.marks.iter().any(|mark| mark.starts_with(['*', '.'])));
+        if self.blocks.iter().any(has_stars) {
+            self.blocks.extend([Block::Aside("---".to_string()), Block::Aside(numbers::LEGEND.to_string())]);
+        }
+    }
+
+    /// "chi-squared 5.04 on 2 degrees of freedom, p = 0.08".
+    pub(super) fn test_phrase(&self, test: &Joint) -> String {
+        let (statistic, df) =
+            (crate::base::number::format(test.statistic, self.digits()), crate::base::text::count(test.df, "degree"));
+        format!("{statistic} on {df} of freedom, {}", numbers::p_phrase(test.p_value, self.digits()))
+    }
+}
+
+pub fn test_figure(test: &Joint) -> Value {
+    json!({"statistic": figure(test.statistic), "df": test.df, "p_value": figure(test.p_value)})
+}
+
+pub fn limits(
+    subject: &Subject,
+    analysis: &Analysis,
+    estimates: &[Estimate],
+    view: View,
+    method: &str,
+) -> Report<'static> {
+    let (shown, estimates) = (analysis.model.coefficients(), view.apply(estimates));
+    let values = [|it: &Estimate| it.value, |it: &Estimate| it.low, |it: &Estimate| it.high]
+        .map(|field| estimates.iter().map(field).collect::<Vec<f64>>());
+    let mut columns = label_columns(&shown);
+    columns.extend(["estimate", "conf_low", "conf_high"].into_iter().zip(values.clone().map(Cells::Numbers)));
+    let mut report = Report::about(subject, analysis.study, &analysis.model, Table::whole(columns));
+    report.set("method", method);
+    report.set("level", view.level);
+    let [low, high] = view.limit_headings();
+    let ratio = analysis.ratio_name().map(|name| if analysis.model.family.has_two_parts() { "ratio" } else { name });
+    let texts = values.map(|values| {
+        if view.exponentiate { ratios(&values, report.digits()) } else { format_together(&values, report.digits() + 1) }
+    });
+    let columns = [view.heading(ratio), low, high].into_iter().zip(texts).collect();
+    report
+        .blocks
+        .push(Block::Heading(format!("{} limits:", if method == "wald" { "Wald" } else { "Profile likelihood" })));
+    report.blocks.push(Block::Grid(Grid {
+        names: shown.iter().map(Coefficient::label).collect(),
+        columns,
+        ..Grid::default()
+    }));
+    report
+}
+
+pub fn hypotheses(
+    subject: &Subject,
+    analysis: &Analysis,
+    names: &[String],
+    (estimates, joint): (Vec<Estimate>, Joint),
+    view: View,
+) -> Report<'static> {
+    let estimates = view.apply(&estimates);
+    let mut report = Report::about(
+        subject,
+        analysis.study,
+        &analysis.model,
+        table(vec![("hypothesis", Cells::Signed(names.to_vec()))], &estimates),
+    );
+    report.set("joint", test_figure(&joint));
+    report.blocks.push(Block::Heading("Hypotheses, each as its left side less its right:".to_string()));
+    report.blocks.push(Block::Grid(grid(names.to_vec(), &estimates, analysis.df, (view, None), true, report.digits())));
+    report.legend();
+    report.gap();
+    report.line(format!("Joint Wald test: chi-squared {}", report.test_phrase(&joint)));
+    report
+}
+
+pub fn effects(
+    subject: &Subject,
+    analysis: &Analysis,
+    effects: &[Effect],
+    level: f64,
+    first_difference: bool,
+) -> Report<'static> {
+    let estimates: Vec<Estimate> = effects.iter().map(|effect| effect.estimate).collect();
+    let mut columns = label_columns(
+        &effects
+            .iter()
+            .map(|it| Coefficient { index: 0, part: it.part.clone(), term: it.term.clone() })
+            .collect::<Vec<_>>(),
+    );
+    columns.push(("contrast", Cells::text(effects.iter().map(|effect| &effect.contrast))));
+    let mut report = Report::about(subject, analysis.study, &analysis.model, table(columns, &estimates));
+    let name = |it: &Effect| it.part.as_ref().map_or(it.term.clone(), |part| format!("{part}: {}", it.term));
+    let mut grid = grid(
+        effects.iter().map(name).collect(),
+        &estimates,
+        f64::INFINITY,
+        (View { level, exponentiate: false }, None),
+        true,
+        report.digits(),
+    );
+    grid.columns.insert(0, ("Contrast".to_string(), effects.iter().map(|effect| effect.contrast.clone()).collect()));
+    let title = if first_difference {
+        "First differences, with the other predictors at their means:"
+    } else {
+        "Average marginal effects:"
+    };
+    report.blocks.extend([Block::Heading(title.to_string()), Block::Grid(Grid { left: 1, ..grid })]);
+    report.legend();
+    report
+}
+
+pub fn covariance<'a>(subject: &Subject, analysis: &'a Analysis) -> Report<'a> {
+    const BATCH_ROWS: usize = 256;
+    let shown = analysis.model.coefficients();
+    let (names, indices): (Vec<String>, Vec<usize>) = shown.iter().map(|it| (it.label(), it.index)).unzip();
+    let entry = |i: usize, j: usize| {
+        if analysis.fit.aliased[i] || analysis.fit.aliased[j] { f64::NAN } else { analysis.covariance.get(i, j) }
+    };
+    let column = move |rows: &[usize], j: usize| rows.iter().map(|&i| entry(i, j)).collect::<Vec<f64>>();
+    // A matrix too wide to read goes without the names of its rows.
+    let grid = (names.len() <= BATCH_ROWS).then(|| {
+        let texts = |(name, &j): (&String, &usize)| {
+            (name.clone(), format_together(&column(&indices, j), subject.digits.unwrap_or(7)))
+        };
+        Block::Grid(Grid {
+            names: names.clone(),
+            columns: names.iter().zip(&indices).map(texts).collect(),
+            ..Grid::default()
+        })
+    });
+    let batches = indices.len().div_ceil(BATCH_ROWS).max(1);
+    let batch = move |index: usize| {
+        Ok(indices
+            .iter()
+            .map(|&j| Cells::Numbers(column(indices.chunks(BATCH_ROWS).nth(index).unwrap_or_default(), j)))
+            .collect())
+    };
+    Report {
+        key: "values",
+        blocks: vec![grid.unwrap_or(Block::Table)],
+        ..Report::new(subject, Table { names, batches, batch: Box::new(batch) })
+    }
+}

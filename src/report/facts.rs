@@ -1,0 +1,99 @@
+//! The lines above a table, which say what was fitted to what.
+
+use super::Subject;
+use super::content::{Report, Table};
+use crate::base::number;
+use crate::base::text::{list, shortened};
+use crate::design::{Contrast, Shape};
+use crate::family::{Family, Kind, Variance};
+use crate::fit::Model;
+use crate::infer::{Robust, Study};
+use serde_json::{Map, json};
+
+fn family_fact(family: &Family) -> String {
+    let detail = match (family.kind, family.variance) {
+        (Kind::NegbinKnown, Variance::NegativeBinomial(theta)) => format!(", theta {}", number::format(theta, 7)),
+        (Kind::Quasi, Variance::Binomial) => ", variance mu(1-mu)".to_string(),
+        (Kind::Quasi | Kind::Tweedie, variance) => format!(", variance mu^{}", variance.power().unwrap_or(0.0)),
+        _ => String::new(),
+    };
+    match family.has_two_parts() {
+        true => format!("{} (log link for the counts, {} link for the zeros)", family.name(), family.link.name()),
+        false => format!("{} ({} link{detail})", family.name(), family.link.name()),
+    }
+}
+
+fn rows_fact(study: &Study) -> String {
+    let data = &study.data;
+    let causes: Vec<String> = data.gaps.iter().map(|(label, gaps)| format!("{label} {gaps}")).collect();
+    let others = [
+        (data.incomplete, format!("dropped as incomplete ({})", list(&causes, 8))),
+        (data.outside_subset, "outside the subset".to_string()),
+        (data.weightless, "of weight 0".to_string()),
+    ];
+    let others = others.into_iter().filter(|(rows, _)| *rows > 0).map(|(rows, why)| format!(", {rows} {why}"));
+    format!("{} used{}", data.frame.rows(), others.collect::<String>())
+}
+
+fn response_fact(model: &Model) -> Option<(&'static str, String)> {
+    let (label, levels) = (&model.response.label, &model.response.levels);
+    let (first, others) = levels.split_first()?;
+    Some(match model.family.kind {
+        Kind::Ordinal | Kind::Adjacent => ("Order", format!("{label}: {}", levels.join(" < "))),
+        _ => ("Modelled", format!("{label} = {}, against {first}", list(others, 12))),
+    })
+}
+
+fn errors_fact(study: &Study) -> Option<String> {
+    let kind = format!("{:?}", if study.robust == Robust::Model { Robust::Hc0 } else { study.robust }).to_uppercase();
+    let clusters = study
+        .cluster
+        .as_ref()
+        .and_then(|label| Some((label, study.data.recipe.find(label, true).ok()?.0.levels()?.len())));
+    match clusters {
+        Some((label, count)) => Some(format!("clustered by {label} ({count} clusters, {kind})")),
+        None => study.is_robust().then(|| format!("robust ({kind})")),
+    }
+}
+
+impl<'a> Report<'a> {
+    /// A report whose facts describe a model.
+    pub fn about(subject: &Subject, study: &Study, model: &Model, table: Table<'a>) -> Self {
+        let mut report = Report::new(subject, table);
+        report.facts = vec![
+            ("Formula", subject.formula.clone()),
+            ("Family", family_fact(&model.family)),
+            ("Rows", rows_fact(study)),
+        ];
+        report.facts.extend(study.data.conditions.iter().cloned());
+        report.facts.extend(response_fact(model));
+        let (mut baselines, mut contrasts) = (Vec::new(), Vec::new());
+        for variable in &study.data.recipe.for_terms(&model.parts).variables {
+            match &variable.shape {
+                Shape::Factor { .. } if !model.designs.iter().any(|design| design.contrasts(&variable.label)) => {}
+                Shape::Factor { levels, contrast: Contrast::Treatment } => {
+                    baselines.push(format!("{} = {}", variable.label, shortened(&levels[0], 40)))
+                }
+                Shape::Factor { levels, contrast } => contrasts.push(format!(
+                    "{}: {} over {}",
+                    variable.label,
+                    format!("{contrast:?}").to_lowercase(),
+                    list(levels, 8)
+                )),
+                _ => {}
+            }
+        }
+        let optional = [
+            ("Baseline", (!baselines.is_empty()).then(|| baselines.join(", "))),
+            ("Contrasts", (!contrasts.is_empty()).then(|| contrasts.join("; "))),
+            ("Errors", errors_fact(study)),
+            ("Method", study.controls.firth.then(|| "mean bias reduction (Firth)".to_string())),
+        ];
+        report.facts.extend(optional.into_iter().filter_map(|(label, fact)| Some((label, fact?))));
+        report.set(
+            "dropped_by",
+            study.data.gaps.iter().map(|(label, gaps)| (label.clone(), json!(gaps))).collect::<Map<_, _>>(),
+        );
+        report
+    }
+}

@@ -1,0 +1,54 @@
+//! One `Report` value to every format, and plots. Nothing here computes.
+
+pub mod by_row;
+mod content;
+mod delimited;
+pub mod deviance;
+pub mod diagnosis;
+pub mod estimates;
+mod facts;
+mod json;
+mod markdown;
+mod numbers;
+pub mod penalized;
+pub mod plot;
+pub mod summary;
+mod terminal;
+
+pub use content::{Report, Subject};
+
+use anyhow::Result;
+use std::io::Write;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Format {
+    Table,
+    Csv,
+    Tsv,
+    Json,
+    Markdown,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Style {
+    pub format: Format,
+    pub digits: Option<usize>,
+    pub has_colour: bool,
+    /// Text from the data goes into CSV and TSV as it is.
+    pub is_raw: bool,
+    pub is_terminal: bool,
+}
+
+pub type Sink<'a> = &'a mut (dyn Write + Send);
+
+impl Report<'_> {
+    pub fn write(&self, style: Style, out: Sink) -> Result<()> {
+        match style.format {
+            Format::Table => terminal::write(self, style, out),
+            Format::Csv => delimited::write(&self.table, b',', style, out),
+            Format::Tsv => delimited::write(&self.table, b'\t', style, out),
+            Format::Json => json::write(self, out),
+            Format::Markdown => markdown::write(self, style, out),
+        }
+    }
+}

@@ -1,0 +1,114 @@
+//! An axis: its range, and ticks at round values.
+
+use crate::base::number::{format, format_together};
+use crate::base::text::shortened;
+
+#[derive(Clone, Debug, Default)]
+pub enum Scale {
+    #[default]
+    Linear,
+    /// The coordinates are natural logarithms.
+    Log,
+    /// The coordinates are days since 1970.
+    Dates,
+    /// The coordinates are 0, 1, 2 and so on.
+    Names(Vec<String>),
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Axis {
+    pub title: String,
+    pub scale: Scale,
+    pub low: f64,
+    pub high: f64,
+}
+
+/// Multiples of 1, 2 or 5 times a power of ten.
+fn round_values(low: f64, high: f64, most: usize) -> Vec<f64> {
+    let least_step = (high - low) / most as f64;
+    let unit = 10f64.powf(least_step.log10().floor());
+    let step = [1.0, 2.0, 5.0].into_iter().find(|factor| factor * unit >= least_step).unwrap_or(10.0) * unit;
+    ((low / step).ceil() as i64..=(high / step).floor() as i64)
+        .take(most + 1)
+        .map(|count| count as f64 * step)
+        .collect()
+}
+
+impl Axis {
+    pub fn new(title: impl Into<String>, scale: Scale) -> Self {
+        Self { title: shortened(&title.into(), 52), scale, low: 0.0, high: 1.0 }
+    }
+
+    pub fn linear(title: impl Into<String>) -> Self {
+        Self::new(title, Scale::Linear)
+    }
+
+    /// Sets the range to hold the values, with a margin.
+    pub fn cover(&mut self, values: impl Iterator<Item = f64>) {
+        let finite = values.filter(|value| value.abs() < 1e300);
+        let (low, high) =
+            finite.fold((f64::INFINITY, f64::NEG_INFINITY), |(low, high), value| (low.min(value), high.max(value)));
+        (self.low, self.high) = match &self.scale {
+            Scale::Names(names) => (-0.6, names.len() as f64 - 0.4),
+            _ if low > high => (0.0, 1.0),
+            _ if high - low <= 1e-11 * high.abs().max(1e-3) => {
+                (low - 0.5 * low.abs().max(1.0), high + 0.5 * high.abs().max(1.0))
+            }
+            _ => (low - 0.05 * (high - low), high + 0.05 * (high - low)),
+        };
+    }
+
+    /// Where a coordinate lies, from 0 to 1.
+    pub fn share(&self, value: f64) -> f64 {
+        (value - self.low) / (self.high - self.low)
+    }
+
+    fn log_ticks(&self, most: usize) -> Vec<(f64, String)> {
+        let (low, high) = (self.low.max(-700.0).exp(), self.high.min(700.0).exp());
+        let decades = low.log10().floor() as i32..=high.log10().ceil() as i32;
+        let at = |steps: &[f64], every: i32| -> Vec<f64> {
+            let powers = decades.clone().filter(|power| power % every == 0).map(|power| 10f64.powi(power));
+            powers
+                .flat_map(|power| steps.iter().map(move |step| step * power))
+                .filter(|value| (low..=high).contains(value))
+                .collect()
+        };
+        let choices = [at(&[1.0, 2.0, 5.0], 1), at(&[1.0, 3.0], 1)]
+            .into_iter()
+            .chain([1, 2, 3, 5, 10, 20, 50, 100, 200].map(|every| at(&[1.0], every)));
+        let values = choices
+            .into_iter()
+            .find(|values| values.len() <= most)
+            .filter(|values| values.len() > 2 || high > 20.0 * low);
+        let values = values.unwrap_or_else(|| round_values(low, high, most)).into_iter().filter(|value| *value > 0.0);
+        values.map(|value| (value.ln(), format(value, 6))).collect()
+    }
+
+    /// Ticks whose labels fit side by side in `room` characters, or if it is `None`, up to `most` of them.
+    pub fn ticks(&self, most: usize, room: Option<usize>) -> Vec<(f64, String)> {
+        let ticks = match &self.scale {
+            Scale::Log => self.log_ticks(most),
+            Scale::Names(names) => {
+                let every = names.len().div_ceil(room.map_or(names.len(), |room| room / 6).max(1)).max(1);
+                let longest = room.map_or(34, |room| (room * every / names.len().max(1)).saturating_sub(2).max(4));
+                return (0..names.len()).step_by(every).map(|at| (at as f64, shortened(&names[at], longest))).collect();
+            }
+            Scale::Dates => round_values(self.low, self.high, most)
+                .into_iter()
+                .map(|days| (days, crate::input::iso_text(days)))
+                .collect(),
+            Scale::Linear => {
+                let values = round_values(self.low, self.high, most);
+                let is_whole = values.iter().all(|value| value.fract() == 0.0 && value.abs() < 1e7);
+                let labels = if is_whole {
+                    values.iter().map(|value| (value + 0.0).to_string()).collect()
+                } else {
+                    format_together(&values, 12)
+                };
+                values.into_iter().zip(labels).collect()
+            }
+        };
+        let needed = ticks.len() * (ticks.iter().map(|(_, label)| label.len()).max().unwrap_or(0) + 2);
+        if most > 2 && room.is_some_and(|room| needed > room) { self.ticks(most - 1, room) } else { ticks }
+    }
+}

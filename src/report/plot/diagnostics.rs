@@ -1,0 +1,101 @@
+//! The four diagnostic panels.
+
+use super::axis::Axis;
+use super::figure::{ACCENT, Figure, Ink, MAIN, Mark, Panel, Point};
+use crate::infer::Analysis;
+use crate::infer::portrait::{Case, Portrait};
+
+/// Labels the three rows for which `extremity` is largest.
+pub fn extremes<T>(items: &[T], extremity: impl Fn(&T) -> f64, label: impl Fn(&T) -> (Point, usize)) -> (Ink, Mark) {
+    let mut largest: Vec<&T> = items.iter().filter(|item| extremity(item).is_finite()).collect();
+    let by_extremity = |a: &&T, b: &&T| extremity(b).total_cmp(&extremity(a));
+    if largest.len() > 3 {
+        largest.select_nth_unstable_by(3, by_extremity);
+        largest.truncate(3);
+    }
+    largest.sort_by(by_extremity);
+    (Ink::Guide, Mark::Labels(largest.into_iter().map(label).map(|(point, row)| (point, row.to_string())).collect()))
+}
+
+fn cloud(cases: &[Case], place: fn(&Case) -> Point, extremity: fn(&Case) -> f64) -> Vec<(Ink, Mark)> {
+    vec![
+        (MAIN, Mark::Cloud(cases.iter().map(place).collect())),
+        extremes(cases, extremity, |case| (place(case), case.row)),
+    ]
+}
+
+fn fit_panels(portrait: &Portrait, response: &str, residual: &str) -> [Panel; 2] {
+    let (cases, fitted) = (&portrait.0, || Axis::linear("Fitted value"));
+    let mut observed = cloud(cases, |it| (it.fitted, it.observed), |it| it.residual.abs());
+    let residuals = if portrait.is_binary() {
+        let bins = portrait.bins((cases.len() as f64).sqrt().min(60.0) as usize);
+        observed.push((ACCENT, Mark::Dots(bins.iter().map(|bin| (bin.fitted, bin.observed)).collect())));
+        let reach = |bin: &crate::infer::portrait::Bin| 2.0 * (bin.fitted * (1.0 - bin.fitted) / bin.size).sqrt();
+        let band = Mark::Band(bins.iter().map(|bin| [bin.fitted, -reach(bin), reach(bin)]).collect());
+        let dots = Mark::Dots(bins.iter().map(|bin| (bin.fitted, bin.observed - bin.fitted)).collect());
+        Panel::new(
+            "Binned residuals, with ±2 standard errors",
+            fitted(),
+            Axis::linear("Mean residual"),
+            vec![(Ink::Guide, band), (ACCENT, dots)],
+        )
+    } else {
+        let mut marks = cloud(cases, |it| (it.fitted, it.residual), |it| it.residual.abs());
+        marks.push((ACCENT, Mark::Line(portrait.smooth())));
+        Panel::new("Residuals against fitted", fitted(), Axis::linear(format!("{residual} residual")), marks)
+    };
+    let observed = Panel::new("Observed against fitted", fitted(), Axis::linear(response), observed);
+    [observed.guided(|panel| panel.slope(0.0, 1.0)), residuals.guided(|panel| panel.level(0.0))]
+}
+
+fn quantile_panel(portrait: &Portrait, residual: &str) -> Panel {
+    let points = portrait.normal_quantiles();
+    let marks = vec![
+        (MAIN, Mark::Cloud(points.iter().map(|it| (it.0, it.1)).collect())),
+        extremes(&points, |it| it.1.abs(), |it| ((it.0, it.1), it.2)),
+    ];
+    let panel = Panel::new(
+        "Normal quantile plot",
+        Axis::linear("Normal quantile"),
+        Axis::linear(format!("Standardised {} residual", residual.replace('D', "d"))),
+        marks,
+    );
+    match (points.get(points.len() / 4), points.get(3 * points.len() / 4)) {
+        (Some(a), Some(b)) if b.0 > a.0 => {
+            panel.guided(|panel| panel.slope(a.1 - a.0 * (b.1 - a.1) / (b.0 - a.0), (b.1 - a.1) / (b.0 - a.0)))
+        }
+        _ => panel,
+    }
+}
+
+fn leverage_panel(portrait: &Portrait, rank: usize) -> Panel {
+    let marks = cloud(&portrait.0, |it| (it.hat, it.std_pearson), |it| it.cooks_distance);
+    let panel = Panel::new(
+        "Leverage and Cook's distance",
+        Axis::linear("Leverage"),
+        Axis::linear("Standardised Pearson residual"),
+        marks,
+    );
+    let mut panel = panel.guided(|panel| panel.level(0.0));
+    // The usual contours, or where the data come nowhere near them, one that they do.
+    let largest = portrait.0.iter().map(|case| case.cooks_distance).fold(0.0, f64::max);
+    let levels = if largest > 0.3 { vec![0.5, 1.0] } else { vec![10f64.powf(largest.max(1e-300).log10().floor())] };
+    for (level, sign) in levels.into_iter().flat_map(|level| [(level, 1.0), (level, -1.0)]) {
+        let hats = (1..=80).map(|step| panel.x.high.min(1.0) * f64::from(step) / 80.0);
+        let contour: Vec<Point> =
+            hats.map(|hat| (hat, sign * (level * rank as f64 * (1.0 - hat) / hat).sqrt())).collect();
+        let label = format!("D = {}", crate::base::number::format(level, 3));
+        let lifted = (contour[79].0, contour[79].1 + 0.045 * sign * (panel.y.high - panel.y.low));
+        panel.marks.extend([(ACCENT, Mark::Rule(contour)), (ACCENT, Mark::Labels(vec![(lifted, label)]))]);
+    }
+    panel
+}
+
+pub fn diagnostics(title: &str, analysis: &Analysis, portrait: &Portrait) -> Figure {
+    let residual = if analysis.model.family.is_plain() { "Deviance" } else { "Pearson" };
+    let response = if analysis.model.family.takes_shares() { "Observed share" } else { &analysis.model.response.label };
+    let mut panels = Vec::from(fit_panels(portrait, response, residual));
+    panels.push(quantile_panel(portrait, residual));
+    panels.extend(analysis.model.is_plain().then(|| leverage_panel(portrait, analysis.fit.rank)));
+    Figure { title: title.to_string(), panels, legend: Vec::new() }
+}

@@ -1,0 +1,162 @@
+//! What a picture shows, apart from how it is drawn.
+
+use super::axis::Axis;
+
+pub type Point = (f64, f64);
+
+/// A colour by its role. Series take the Okabe-Ito colours, which colour-blind readers can tell apart.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Ink {
+    Series(usize),
+    Guide,
+}
+
+pub const MAIN: Ink = Ink::Series(0);
+pub const ACCENT: Ink = Ink::Series(1);
+
+impl Ink {
+    pub fn rgb(self) -> (u8, u8, u8) {
+        const OKABE_ITO: [(u8, u8, u8); 8] = [
+            (0, 114, 178),
+            (213, 94, 0),
+            (0, 158, 115),
+            (204, 121, 167),
+            (230, 159, 0),
+            (86, 180, 233),
+            (0, 0, 0),
+            (200, 185, 40),
+        ];
+        match self {
+            Ink::Series(number) => OKABE_ITO[number % OKABE_ITO.len()],
+            Ink::Guide => (140, 140, 140),
+        }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub enum Mark {
+    /// A cloud of observations.
+    Cloud(Vec<Point>),
+    /// Estimates.
+    Dots(Vec<Point>),
+    Line(Vec<Point>),
+    Segments(Vec<[Point; 2]>),
+    /// A place, and the limits there.
+    Band(Vec<[f64; 3]>),
+    /// A line for reference, which is cut to the panel and does not widen it.
+    Rule(Vec<Point>),
+    Labels(Vec<(Point, String)>),
+}
+
+#[derive(Clone, Debug)]
+pub struct Panel {
+    pub title: String,
+    pub x: Axis,
+    pub y: Axis,
+    pub marks: Vec<(Ink, Mark)>,
+}
+
+pub struct Figure {
+    pub title: String,
+    pub panels: Vec<Panel>,
+    pub legend: Vec<(Ink, String)>,
+}
+
+/// A cloud keeps at most this many points.
+const MOST_POINTS: usize = 1500;
+
+impl Mark {
+    fn points(&self) -> Box<dyn Iterator<Item = Point> + '_> {
+        match self {
+            Mark::Cloud(points) | Mark::Dots(points) | Mark::Line(points) => Box::new(points.iter().copied()),
+            Mark::Segments(segments) => Box::new(segments.iter().flatten().copied()),
+            Mark::Band(band) => Box::new(band.iter().flat_map(|&[x, low, high]| [(x, low), (x, high)])),
+            Mark::Rule(_) | Mark::Labels(_) => Box::new(std::iter::empty()),
+        }
+    }
+}
+
+impl Panel {
+    /// Fits the axes to the marks, and thins each cloud to one point for each cell of a grid.
+    pub fn new(title: impl Into<String>, mut x: Axis, mut y: Axis, mut marks: Vec<(Ink, Mark)>) -> Self {
+        let points = || marks.iter().flat_map(|(_, mark)| mark.points());
+        x.cover(points().map(|point| point.0));
+        y.cover(points().map(|point| point.1));
+        for (_, mark) in &mut marks {
+            let (Mark::Cloud(points), mut cells) = (mark, 512.0) else { continue };
+            points.retain(|point| point.0.is_finite() && point.1.is_finite());
+            while points.len() > MOST_POINTS {
+                let mut taken = foldhash::HashSet::default();
+                points.retain(|point| {
+                    taken.insert(((x.share(point.0) * cells) as u16, (y.share(point.1) * cells) as u16))
+                });
+                cells *= 0.8;
+            }
+        }
+        Self { title: crate::base::text::shortened(&title.into(), 46), x, y, marks }
+    }
+
+    pub fn level(&self, y: f64) -> Mark {
+        Mark::Rule(vec![(self.x.low, y), (self.x.high, y)])
+    }
+
+    pub fn upright(&self, x: f64) -> Mark {
+        Mark::Rule(vec![(x, self.y.low), (x, self.y.high)])
+    }
+
+    pub fn slope(&self, intercept: f64, slope: f64) -> Mark {
+        Mark::Rule([self.x.low, self.x.high].map(|x| (x, intercept + slope * x)).into())
+    }
+
+    /// Adds a guide beneath the other marks.
+    pub fn guided(mut self, guide: impl FnOnce(&Panel) -> Mark) -> Self {
+        self.marks.insert(0, (Ink::Guide, guide(&self)));
+        self
+    }
+
+    /// A point as shares of the panel's width and height.
+    pub fn place(&self, (x, y): Point) -> Point {
+        (self.x.share(x).clamp(-1e6, 1e6), self.y.share(y).clamp(-1e6, 1e6))
+    }
+
+    /// The part of a segment that is inside the panel, as shares.
+    pub fn clipped(&self, [from, to]: [Point; 2]) -> Option<[Point; 2]> {
+        let (from, to, mut enter, mut leave) = (self.place(from), self.place(to), 0f64, 1f64);
+        for (start, change) in [(from.0, to.0 - from.0), (from.1, to.1 - from.1)] {
+            if change.is_nan() || (change == 0.0 && !(0.0..=1.0).contains(&start)) {
+                return None;
+            } else if change != 0.0 {
+                let (a, b) = (-start / change, (1.0 - start) / change);
+                (enter, leave) = (enter.max(a.min(b)), leave.min(a.max(b)));
+            }
+        }
+        (enter <= leave)
+            .then(|| [enter, leave].map(|at| (from.0 + at * (to.0 - from.0), from.1 + at * (to.1 - from.1))))
+    }
+
+    /// Where each label starts, as shares, so that it is inside the panel and clear of the others.
+    /// `letter` is the size of a character in shares.
+    pub fn arranged<'a>(&'a self, letter: Point) -> Vec<(Point, &'a str)> {
+        let mut placed: Vec<(Point, &str)> = Vec::new();
+        let width = |text: &str| text.chars().count() as f64 * letter.0;
+        for (point, text) in
+            self.marks.iter().flat_map(|(_, mark)| if let Mark::Labels(labels) = mark { &labels[..] } else { &[] })
+        {
+            let (x, y) = self.place(*point);
+            let sides = [x + 0.9 * letter.0, x - 0.9 * letter.0 - width(text)];
+            let spots = [0.0, 1.0, -1.0].into_iter().flat_map(|lift| sides.map(|x| (x, y + lift * letter.1)));
+            let is_free = |&(x, y): &Point| {
+                let is_apart = |((left, level), other): &(Point, &str)| {
+                    (y - level).abs() >= 0.99 * letter.1 || x > left + width(other) || x + width(text) < *left
+                };
+                x >= 0.0
+                    && x + width(text) <= 1.0
+                    && (0.4 * letter.1..=1.0 - 0.4 * letter.1).contains(&y)
+                    && placed.iter().all(is_apart)
+            };
+            let spot = spots.into_iter().find(is_free);
+            placed.extend(spot.map(|spot| (spot, text.as_str())));
+        }
+        placed
+    }
+}

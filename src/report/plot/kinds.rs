@@ -1,0 +1,158 @@
+//! The effect, forest, ROC, influence and path figures.
+
+use super::axis::{Axis, Scale};
+use super::diagnostics::extremes;
+use super::figure::{ACCENT, Figure, Ink, MAIN, Mark, Panel, Point};
+use crate::base::number::format;
+use crate::base::text::shortened;
+use crate::fit::penalized::Penalized;
+use crate::infer::classification::{Confusion, Ranking};
+use crate::infer::curves::Profile;
+use crate::infer::portrait::Spikes;
+use crate::infer::{Analysis, Estimate};
+use crate::input::Type;
+use crate::report::estimates::View;
+
+pub fn effects(title: &str, analysis: &Analysis, profiles: &[Profile], by: Option<&str>) -> Figure {
+    let (family, response) = (analysis.model.family, &analysis.model.response);
+    let measure = match response.levels.as_slice() {
+        _ if family.is_categorical() => "Probability".to_string(),
+        _ if family.kind == crate::family::Kind::Clogit => "Relative odds".to_string(),
+        [_, success] => format!("P({} = {success})", response.label),
+        _ if family.takes_shares() => "Probability".to_string(),
+        _ => format!("Fitted {}", response.label),
+    };
+    let panel = |profile: &Profile| {
+        let mut marks = Vec::new();
+        for (number, curve) in profile.curves.iter().enumerate() {
+            let (ink, points) = (Ink::Series(number), curve.points.iter());
+            if profile.levels.is_empty() {
+                marks.insert(0, (ink, Mark::Band(points.clone().map(|&[x, _, low, high]| [x, low, high]).collect())));
+                marks.push((ink, Mark::Line(points.map(|point| (point[0], point[1])).collect())));
+            } else {
+                let dodge = 0.5 * ((number as f64 + 0.5) / profile.curves.len() as f64 - 0.5);
+                marks.push((
+                    ink,
+                    Mark::Segments(
+                        points.clone().map(|&[x, _, low, high]| [(x + dodge, low), (x + dodge, high)]).collect(),
+                    ),
+                ));
+                marks.push((ink, Mark::Dots(points.map(|point| (point[0] + dodge, point[1])).collect())));
+            }
+        }
+        let scale = match (profile.levels.is_empty(), profile.kind) {
+            (false, _) => Scale::Names(profile.levels.clone()),
+            (_, Type::Date) => Scale::Dates,
+            _ => Scale::Linear,
+        };
+        Panel::new("", Axis::new(&profile.name, scale), Axis::linear(&measure), marks)
+    };
+    let names = profiles.iter().take(1).flat_map(|first| &first.curves).filter(|curve| !curve.name.is_empty());
+    let legend = names
+        .enumerate()
+        .map(|(number, curve)| (Ink::Series(number), format!("{} = {}", by.unwrap_or(&response.label), curve.name)));
+    Figure { title: title.to_string(), panels: profiles.iter().map(panel).collect(), legend: legend.collect() }
+}
+
+/// A forest plot. An estimate that does not exist is named, and not drawn.
+pub fn coefficients(title: &str, rows: &[(String, Option<Estimate>)], view: View, ratio: Option<&str>) -> Figure {
+    let drawn = || rows.iter().rev().zip((0..).map(f64::from)).filter_map(|((_, estimate), y)| Some(((*estimate)?, y)));
+    let bars = Mark::Segments(drawn().map(|(it, y)| [(it.low, y), (it.high, y)]).collect());
+    let marks = vec![
+        (MAIN, bars),
+        (MAIN, Mark::Dots(drawn().map(|(it, y)| (it.value, y)).collect())),
+        (Ink::Guide, Mark::Line(vec![(0.0, 0.0)])),
+    ];
+    let x = Axis::new(
+        format!("{}, with {}% limits", view.heading(ratio), format(100.0 * view.level, 4)),
+        if view.exponentiate { Scale::Log } else { Scale::Linear },
+    );
+    let y = Axis::new("", Scale::Names(rows.iter().rev().map(|(name, _)| name.clone()).collect()));
+    Figure {
+        title: title.to_string(),
+        panels: vec![Panel::new("", x, y, marks).guided(|panel| panel.upright(0.0))],
+        legend: Vec::new(),
+    }
+}
+
+pub fn roc(title: &str, ranking: &Ranking) -> Figure {
+    let place = |it: Confusion| (1.0 - it.specificity(), it.sensitivity());
+    let mut curve: Vec<Point> = ranking.curve().map(place).collect();
+    curve.dedup_by(|next, kept| (kept.0 - next.0) + (kept.1 - next.1) < 2e-3 && *next != (0.0, 0.0));
+    let corner = ranking.nearest_corner();
+    let label = ((place(corner).0, place(corner).1 - 0.035), format!("threshold {}", format(corner.threshold, 3)));
+    let marks =
+        vec![(MAIN, Mark::Line(curve)), (ACCENT, Mark::Dots(vec![place(corner)])), (ACCENT, Mark::Labels(vec![label]))];
+    let panel = Panel::new(
+        format!("ROC curve: area {:.3}", ranking.auc()),
+        Axis::linear("1 − specificity"),
+        Axis::linear("Sensitivity"),
+        marks,
+    );
+    Figure { title: title.to_string(), panels: vec![panel.guided(|panel| panel.slope(0.0, 1.0))], legend: Vec::new() }
+}
+
+pub fn influence(title: &str, names: &[String], spikes: &[Spikes]) -> Figure {
+    let panel = |(name, spikes): (&String, &Spikes)| {
+        let lines =
+            Mark::Segments(spikes.iter().map(|&(row, change)| [(row as f64, 0.0), (row as f64, change)]).collect());
+        let marks =
+            vec![(MAIN, lines), extremes(spikes, |it| it.1.abs(), |&(row, change)| ((row as f64, change), row))];
+        Panel::new(name, Axis::linear("Row"), Axis::linear("Change due to the row"), marks)
+            .guided(|panel| panel.level(0.0))
+    };
+    Figure { title: title.to_string(), panels: names.iter().zip(spikes).map(panel).collect(), legend: Vec::new() }
+}
+
+/// The coefficients that end largest get colours and names. The others are grey.
+pub fn path(title: &str, names: &[String], found: &Penalized) -> Figure {
+    const NAMED: usize = 7;
+    let (steps, lambda) = (&found.steps, || Axis::new("Lambda", Scale::Log));
+    let size = |step: &crate::fit::penalized::Step, at: usize| step.coefficients[at] * found.spreads[at];
+    let mut order: Vec<usize> = (0..names.len()).filter(|&at| steps.iter().any(|step| size(step, at) != 0.0)).collect();
+    order.sort_by(|&a, &b| size(&steps[steps.len() - 1], b).abs().total_cmp(&size(&steps[steps.len() - 1], a).abs()));
+    order.truncate(150);
+    let line = |(rank, &at): (usize, &usize)| {
+        (
+            if rank < NAMED { Ink::Series(rank) } else { Ink::Guide },
+            Mark::Line(steps.iter().map(|step| (step.lambda.ln(), size(step, at))).collect()),
+        )
+    };
+    let mut panels = vec![Panel::new(
+        "Penalised path",
+        lambda(),
+        Axis::linear("Standardised coefficient"),
+        order.iter().enumerate().rev().map(line).collect(),
+    )];
+    if let Some(validation) = &found.validation {
+        let points = || {
+            steps
+                .iter()
+                .zip(&validation.means)
+                .zip(&validation.errors)
+                .map(|((step, &mean), error)| (step.lambda.ln(), mean, error))
+        };
+        let band = Mark::Band(points().map(|(x, mean, error)| [x, mean - error, mean + error]).collect());
+        let marks =
+            vec![(Ink::Guide, band), (Ink::Series(6), Mark::Line(points().map(|(x, mean, _)| (x, mean)).collect()))];
+        panels.push(Panel::new(
+            "Cross-validation, with ±1 standard error",
+            lambda(),
+            Axis::linear("Mean held-out deviance"),
+            marks,
+        ));
+        for (at, name) in [(validation.within_one_error, "1 SE"), (validation.least, "least")] {
+            panels =
+                panels.into_iter().map(|panel| panel.guided(|panel| panel.upright(steps[at].lambda.ln()))).collect();
+            let top = panels[1].y.high - 0.05 * (panels[1].y.high - panels[1].y.low);
+            panels[1].marks.push((Ink::Guide, Mark::Labels(vec![((steps[at].lambda.ln(), top), name.to_string())])));
+        }
+    }
+    let legend = order
+        .iter()
+        .take(NAMED)
+        .enumerate()
+        .map(|(rank, &at)| (Ink::Series(rank), shortened(&names[at], 30)))
+        .collect();
+    Figure { title: title.to_string(), panels, legend }
+}

@@ -1,0 +1,14 @@
+//! Pictures: each kind is a `Figure`, which is drawn as SVG, as PNG or in the terminal.
+
+mod axis;
+mod braille;
+mod diagnostics;
+mod figure;
+mod kinds;
+mod vector;
+
+pub use braille::to_text;
+pub use diagnostics::diagnostics;
+pub use figure::Figure;
+pub use kinds::{coefficients, effects, influence, path, roc};
+pub use vector::{to_png, to_svg};

@@ -1,0 +1,270 @@
+//! The summary of a fit. From "Coefficients:" down, a GLM's reads as R's does.
+
+use super::content::{Block, Cells, Grid, Report, Subject, Table, figure};
+use super::estimates::{self, View, test_figure};
+use super::numbers;
+use crate::base::number::{format, format_together, round};
+use crate::base::text::count;
+use crate::family::{Kind, Link, Variance};
+use crate::fit::{Coefficient, RandomEffects};
+use crate::infer::summary::Summary;
+use crate::infer::{Analysis, Estimate};
+use serde_json::{Value, json};
+
+fn part_heading(analysis: &Analysis, part: Option<&str>) -> String {
+    let (family, response) = (analysis.model.family, &analysis.model.response);
+    match (family.kind, part) {
+        (Kind::Multinomial, Some(level)) => format!("Coefficients for {level} against {}:", response.levels[0]),
+        (_, Some("threshold")) => "Thresholds:".to_string(),
+        (Kind::Zip | Kind::Zinb, Some("count")) => "Count model coefficients:".to_string(),
+        (_, Some("count")) => "Count model coefficients (truncated at zero):".to_string(),
+        (Kind::Zip | Kind::Zinb, Some("zero")) => {
+            "Zero-inflation model coefficients (the chance of an extra zero):".to_string()
+        }
+        (_, Some("zero")) => "Zero hurdle model coefficients (the chance of a count above zero):".to_string(),
+        _ if analysis.fit.random.is_some() => "Fixed effects:".to_string(),
+        _ => "Coefficients:".to_string(),
+    }
+}
+
+fn add_coefficients(
+    report: &mut Report,
+    analysis: &Analysis,
+    shown: &[Coefficient],
+    estimates: &[Estimate],
+    view: View,
+) {
+    let (fit, pairs): (_, Vec<(&Coefficient, &Estimate)>) = (&analysis.fit, shown.iter().zip(estimates).collect());
+    if pairs.is_empty() {
+        report.blocks.push(Block::Heading("No Coefficients".to_string()));
+    }
+    for (number, part) in pairs.chunk_by(|a, b| a.0.part == b.0.part).enumerate() {
+        let (name, aliased) = (part[0].0.part.as_deref(), part.iter().filter(|(it, _)| fit.aliased[it.index]).count());
+        let remark =
+            if aliased > 0 { format!(" ({aliased} not defined because of singularities)") } else { String::new() };
+        let ratio = match name {
+            Some("zero") if fit.family.has_two_parts() => (fit.family.link == Link::Logit).then_some("odds ratio"),
+            Some("threshold") if fit.family.has_thresholds() => (fit.family.link == Link::Logit).then_some("odds"),
+            _ => analysis.ratio_name(),
+        };
+        let (names, estimates): (Vec<String>, Vec<Estimate>) =
+            part.iter().map(|(it, estimate)| (it.term.clone(), **estimate)).unzip();
+        let mut grid = estimates::grid(names, &estimates, analysis.df, (view, ratio), false, report.digits());
+        grid.marks.resize(part.len(), String::new());
+        for ((it, _), mark) in part.iter().zip(&mut grid.marks) {
+            fit.troubles
+                .infinite
+                .iter()
+                .filter(|(at, _)| *at == it.index)
+                .for_each(|(_, heading)| *mark = format!("(tends to {})", heading.name()));
+        }
+        // lme4 gives a linear mixed model no p-values, as its degrees of freedom are not settled.
+        if fit.random.as_ref().is_some_and(|random| random.residual_variance.is_some()) {
+            grid.columns.pop();
+            grid.columns.last_mut().into_iter().for_each(|(heading, _)| *heading = "t value".to_string());
+            grid.marks.clear();
+        }
+        report.blocks.extend((number > 0).then(|| Block::Aside(String::new())));
+        report.blocks.extend([Block::Heading(part_heading(analysis, name) + &remark), Block::Grid(grid)]);
+    }
+    report.legend();
+    report.gap();
+}
+
+fn r_family_name(analysis: &Analysis) -> String {
+    match (analysis.fit.family.kind, analysis.fit.family.variance) {
+        (Kind::Gamma, _) => "Gamma".to_string(),
+        (Kind::Tweedie, _) => "Tweedie".to_string(),
+        (_, Variance::NegativeBinomial(theta)) => format!("Negative Binomial({})", format(round(theta, 4), 15)),
+        _ => analysis.fit.family.name().to_string(),
+    }
+}
+
+fn add_deviances(report: &mut Report, analysis: &Analysis, summary: &Summary) {
+    let (fit, digits, dropped) = (&analysis.fit, report.digits() + 1, analysis.study.data.incomplete);
+    let aligned = |texts: Vec<String>| {
+        let width = texts.iter().map(String::len).max().unwrap_or(0);
+        texts.into_iter().map(move |text| format!("{text:>width$}"))
+    };
+    let deviances = aligned(format_together(&[summary.null_deviance, fit.deviance], digits.max(5)));
+    let dfs = aligned(numbers::column(&[summary.df_null, fit.df_residual], 7));
+    for ((name, deviance), df) in ["Null", "Residual"].into_iter().zip(deviances).zip(dfs) {
+        report.line(format!("{name:>8} deviance: {deviance}  on {df}  degrees of freedom"));
+    }
+    if dropped > 0 {
+        report.line(format!("  ({} deleted due to missingness)", count(dropped, "observation")));
+    }
+    report.line(format!("AIC: {}", format(fit.aic(), digits.max(4))));
+}
+
+fn correlation(block: &crate::fit::RandomBlock, i: usize, j: usize) -> f64 {
+    block.covariance[i][j] / (block.covariance[i][i] * block.covariance[j][j]).sqrt()
+}
+
+fn add_random_effects(report: &mut Report, analysis: &Analysis, random: &RandomEffects) {
+    let fit = &analysis.fit;
+    let method = match (random.reml, random.residual_variance, random.quadrature) {
+        (true, ..) => "REML".to_string(),
+        (_, Some(_), _) => "maximum likelihood".to_string(),
+        (.., 1) => "maximum likelihood (Laplace approximation)".to_string(),
+        (.., points) => format!("maximum likelihood (adaptive Gauss-Hermite quadrature, {points} points)"),
+    };
+    report.facts.push(("Method", method));
+    let criteria = [
+        ("AIC", fit.aic()),
+        ("BIC", fit.bic()),
+        ("logLik", fit.log_lik),
+        (if random.reml { "REML criterion" } else { "deviance" }, fit.deviance),
+    ];
+    let mut columns: Vec<(String, Vec<String>)> =
+        criteria.map(|(name, value)| (format!("{name:>8}"), vec![format!("{value:.1}")])).into();
+    columns.push(("df.resid".to_string(), vec![numbers::whole(fit.df_residual)]));
+    report.blocks.extend([
+        Block::Extra(Grid { names: vec![String::new()], columns, ..Grid::default() }),
+        Block::Aside(String::new()),
+    ]);
+
+    // By row: the group, the term, its variance, and its correlations with the terms before it.
+    let mut rows: Vec<(&str, Option<&String>, f64, Vec<f64>)> = Vec::new();
+    let mut correlations = Vec::new();
+    for block in &random.blocks {
+        for (i, name) in block.names.iter().enumerate() {
+            rows.push((
+                &block.group,
+                Some(name),
+                block.covariance[i][i],
+                (0..i).map(|j| correlation(block, i, j)).collect(),
+            ));
+            correlations.extend((0..i).map(|j| json!({"group": block.group, "terms": [block.names[j], name], "correlation": correlation(block, i, j)})));
+        }
+    }
+    rows.extend(random.residual_variance.map(|variance| ("Residual", None, variance, Vec::new())));
+    let figures = rows.iter().map(|(group, term, variance, _)| json!({"group": group, "term": term, "variance": variance, "std_dev": variance.sqrt()}));
+    report.set("random_effects", figures.collect::<Vec<Value>>());
+    report.set("random_correlations", correlations);
+    report.set(
+        "groups",
+        random
+            .blocks
+            .iter()
+            .map(|block| (block.group.clone(), json!(block.keys.len())))
+            .collect::<serde_json::Map<_, _>>(),
+    );
+    report.set("reml", random.reml);
+    let formatted =
+        |of: fn(f64) -> f64| format_together(&rows.iter().map(|row| of(row.2)).collect::<Vec<_>>(), report.digits());
+    let mut columns = vec![
+        (
+            "Groups".to_string(),
+            rows.iter().map(|row| if row.3.is_empty() { row.0.to_string() } else { String::new() }).collect(),
+        ),
+        ("Name".to_string(), rows.iter().map(|row| row.1.cloned().unwrap_or_default()).collect()),
+        ("Variance".to_string(), formatted(|variance| variance)),
+        ("Std.Dev.".to_string(), formatted(f64::sqrt)),
+    ];
+    for j in 0..rows.iter().map(|row| row.3.len()).max().unwrap_or(0) {
+        let cells =
+            rows.iter().map(|row| row.3.get(j).map(|correlation| format!("{correlation:.2}")).unwrap_or_default());
+        columns.push((if j == 0 { "Corr" } else { "" }.to_string(), cells.collect()));
+    }
+    let grid = Grid { names: vec![String::new(); rows.len()], left: columns.len().min(4), columns, marks: Vec::new() };
+    report.blocks.extend([Block::Heading("Random effects:".to_string()), Block::Extra(grid)]);
+    let groups =
+        random.blocks.iter().map(|block| format!("{}, {}", analysis.model.random[block.term].label, block.keys.len()));
+    let groups: Vec<String> = groups.collect::<indexmap::IndexSet<_>>().into_iter().collect();
+    report.line(format!("Number of obs: {}, groups:  {}", fit.size, groups.join("; ")));
+    report.gap();
+}
+
+pub fn report(subject: &Subject, analysis: &Analysis, summary: &Summary, view: View) -> Report<'static> {
+    let (fit, shown, estimates) = (&analysis.fit, analysis.model.coefficients(), view.apply(&summary.estimates));
+    let table = estimates::table(estimates::label_columns(&shown), &estimates);
+    let mut report = Report { key: "coefficients", ..Report::about(subject, analysis.study, &analysis.model, table) };
+    report.set_numbers([
+        ("deviance", fit.deviance),
+        ("null_deviance", summary.null_deviance),
+        ("df_residual", fit.df_residual),
+        ("df_null", summary.df_null),
+    ]);
+    report.set_numbers([
+        ("rank", fit.rank as f64),
+        ("dispersion", analysis.dispersion),
+        ("log_lik", fit.log_lik),
+        ("aic", fit.aic()),
+        ("bic", fit.bic()),
+    ]);
+    report.set("iterations", fit.iterations);
+    report.set("converged", fit.converged);
+    report.set("level", view.level);
+    report.set("exponentiated", view.exponentiate);
+    if let Some(random) = &fit.random {
+        add_random_effects(&mut report, analysis, random);
+        add_coefficients(&mut report, analysis, &shown, &estimates, view);
+        report.blocks.pop();
+        return report;
+    }
+    add_coefficients(&mut report, analysis, &shown, &estimates, view);
+    if analysis.model.is_plain() {
+        let dispersion = format(analysis.dispersion, 7).replace("NA", "NaN");
+        report.line(format!("(Dispersion parameter for {} family taken to be {dispersion})", r_family_name(analysis)));
+        report.gap();
+    }
+    add_deviances(&mut report, analysis, summary);
+    if !analysis.model.is_plain() {
+        report.line(format!("Log-likelihood: {} on {}", report.number(fit.log_lik), count(fit.counted, "parameter")));
+    }
+    report.gap();
+    report.line(format!(
+        "Number of {} iterations: {}",
+        if analysis.model.is_plain() { "Fisher Scoring" } else { "Newton" },
+        fit.iterations
+    ));
+    let mut closing = Vec::new();
+    if let Some((value, error)) = fit.shape {
+        let name = if fit.family.kind == Kind::BetaBinomial { "rho" } else { "theta" };
+        report.set(name, figure(value));
+        report.set(&format!("{name}_std_error"), figure(error));
+        closing.push(format!(
+            "{}{}: {}  (standard error {})",
+            name[..1].to_uppercase(),
+            &name[1..],
+            report.number(value),
+            format(error, report.digits())
+        ));
+    }
+    if let Some(test) = &summary.against_poisson {
+        report.set("poisson_test", test_figure(test));
+        closing
+            .push(format!("Likelihood ratio against Poisson: {} (halved for the boundary)", report.test_phrase(test)));
+    }
+    if let Some(test) = &summary.against_saturated {
+        report.set("goodness_of_fit", test_figure(test));
+        closing.push(format!("Deviance against the saturated grouped model: {}", report.test_phrase(test)));
+    }
+    if !closing.is_empty() {
+        report.gap();
+        closing.into_iter().for_each(|line| report.line(line));
+    }
+    report
+}
+
+/// The conditional modes of the random effects.
+pub fn modes(subject: &Subject, analysis: &Analysis, random: &RandomEffects) -> Report<'static> {
+    let mut rows = Vec::new();
+    for block in &random.blocks {
+        let part = &analysis.model.random[block.term];
+        for (j, name) in block.names.iter().enumerate() {
+            rows.extend((0..block.keys.len()).map(|at| {
+                (&part.label, part.group_name(&block.keys[at]), name, block.modes[at][j], block.std_devs[at][j])
+            }));
+        }
+    }
+    let columns = vec![
+        ("group", Cells::text(rows.iter().map(|row| row.0))),
+        ("level", Cells::text(rows.iter().map(|row| &row.1))),
+        ("term", Cells::text(rows.iter().map(|row| row.2))),
+        ("estimate", Cells::numbers(&rows, |row| row.3)),
+        ("std_dev", Cells::numbers(&rows, |row| row.4)),
+    ];
+    Report::of_table(subject, Table::whole(columns))
+}

@@ -1,0 +1,107 @@
+//! The table format: R's layout, with colour at a terminal.
+
+use super::content::{Block, Cells, Grid, Report, Table};
+use super::{Sink, Style};
+use crate::base::text::printable;
+use anstyle::AnsiColor;
+use anyhow::Result;
+use comfy_table::{CellAlignment, presets};
+use unicode_width::UnicodeWidthStr;
+
+const BOLD: anstyle::Style = anstyle::Style::new().bold();
+
+fn painted(text: &str, paint: anstyle::Style, style: Style) -> String {
+    if style.has_colour && !text.is_empty() {
+        format!("{paint}{}{paint:#}", printable(text))
+    } else {
+        printable(text).into_owned()
+    }
+}
+
+fn write_grid(grid: &Grid, style: Style, out: Sink) -> Result<()> {
+    let mut table = comfy_table::Table::new();
+    table.load_style(presets::NOTHING);
+    table.add_row([""].into_iter().chain(grid.columns.iter().map(|(name, _)| name.as_str())).map(printable));
+    for (at, name) in grid.names.iter().enumerate() {
+        table.add_row(
+            [name].into_iter().chain(grid.columns.iter().map(|(_, cells)| &cells[at])).map(|cell| printable(cell)),
+        );
+    }
+    for (at, column) in table.column_iter_mut().enumerate() {
+        column.set_padding((u16::from(at > 0), 0));
+        column.set_cell_alignment(if at <= grid.left { CellAlignment::Left } else { CellAlignment::Right });
+    }
+    for (at, line) in table.lines().enumerate() {
+        match at.checked_sub(1).and_then(|row| grid.marks.get(row)).filter(|mark| !mark.is_empty()) {
+            Some(mark) => {
+                let colour = if mark.contains("Inf") { AnsiColor::Red } else { AnsiColor::Green };
+                writeln!(out, "{line} {}", painted(mark, colour.on_default(), style))?;
+            }
+            None => writeln!(
+                out,
+                "{}",
+                painted(line.trim_end(), if at == 0 { BOLD } else { anstyle::Style::new() }, style)
+            )?,
+        }
+    }
+    Ok(())
+}
+
+/// A table of any length. The first batch sets the widths, since the rest is not yet made.
+fn write_table(table: &Table, style: Style, out: Sink) -> Result<()> {
+    let texts = |columns: &[Cells]| -> Vec<Vec<String>> {
+        let safe = |cell: String| printable(&cell).into_owned();
+        columns
+            .iter()
+            .zip(&table.names)
+            .map(|(cells, name)| cells.rounded(name, style.digits.unwrap_or(4)).into_iter().map(safe).collect())
+            .collect()
+    };
+    let (first, names): (_, Vec<String>) =
+        ((table.batch)(0)?, table.names.iter().map(|name| printable(name).into_owned()).collect());
+    let least = if table.batches > 1 { 10 } else { 0 };
+    let widths: Vec<usize> = texts(&first)
+        .iter()
+        .zip(&names)
+        .map(|(cells, name)| cells.iter().chain([name]).map(|cell| cell.width()).fold(least, usize::max))
+        .collect();
+    let line = |cells: &mut dyn Iterator<Item = &String>| {
+        let pad = |((cell, width), column): ((&String, &usize), &Cells)| {
+            let padding = " ".repeat(width.saturating_sub(cell.width()));
+            if column.is_numeric() { padding + cell } else { cell.clone() + &padding }
+        };
+        cells.zip(&widths).zip(&first).map(pad).collect::<Vec<_>>().join(" ").trim_end().to_string()
+    };
+    writeln!(out, "{}", painted(&line(&mut names.iter()), BOLD, style))?;
+    let render = |columns: &[Cells], bytes: &mut Vec<u8>| {
+        let texts = texts(columns);
+        (0..texts.first().map_or(0, Vec::len))
+            .for_each(|at| bytes.extend((line(&mut texts.iter().map(|column| &column[at])) + "\n").bytes()));
+    };
+    table.stream(render, 0, out)
+}
+
+pub fn write(report: &Report, style: Style, out: Sink) -> Result<()> {
+    let width = report.facts.iter().map(|(label, _)| label.len()).max().unwrap_or(0);
+    for (label, fact) in &report.facts {
+        writeln!(
+            out,
+            "{}{} {}",
+            painted(&format!("{label}:"), BOLD, style),
+            " ".repeat(width - label.len()),
+            printable(fact)
+        )?;
+    }
+    if !report.facts.is_empty() {
+        writeln!(out)?;
+    }
+    for block in &report.blocks {
+        match block {
+            Block::Heading(text) => writeln!(out, "{}", painted(text, BOLD, style))?,
+            Block::Line(text) | Block::Aside(text) => writeln!(out, "{}", printable(text))?,
+            Block::Grid(grid) | Block::Extra(grid) => write_grid(grid, style, out)?,
+            Block::Table => write_table(&report.table, style, out)?,
+        }
+    }
+    Ok(())
+}
