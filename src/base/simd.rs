@@ -1,8 +1,9 @@
 //! Branch-free arithmetic that the compiler vectorises for the widest instructions of the running CPU.
 //!
-//! Lanes and summation order are fixed, so every CPU gives the same bits.
+//! Lanes and summation order are fixed, and nothing is fused, so every CPU gives the same bits. A fused
+//! multiply-add would also be a slow library call wherever one of these functions is not vectorised.
 
-use std::f64::consts::{LN_2, LOG2_E};
+use std::f64::consts::LOG2_E;
 
 /// Runs `work` compiled for this CPU. What it calls must be inlined to benefit.
 #[inline(always)]
@@ -10,8 +11,9 @@ pub fn vectorised<R>(work: impl FnOnce() -> R) -> R {
     pulp::Arch::new().dispatch(work)
 }
 
-/// The part of ln 2 that `LN_2` rounds away.
-const LN_2_REST: f64 = 2.319_046_813_846_299_6e-17;
+/// ln 2 in two parts. The first is short enough that its multiples are exact.
+const LN_2_HEAD: f64 = 0.693_147_180_369_123_8;
+const LN_2_REST: f64 = 1.908_214_929_270_587_7e-10;
 /// Adding this to a double leaves the nearest whole number in its low bits.
 const ROUNDER: f64 = 6_755_399_441_055_744.0;
 
@@ -31,20 +33,20 @@ pub fn polynomial<const N: usize>(terms: &[f64; N], x: f64) -> f64 {
     let square = x * x;
     let (mut even, mut odd) = (terms[N - 2], terms[N - 1]);
     for k in (0..N / 2 - 1).rev() {
-        even = even.mul_add(square, terms[2 * k]);
-        odd = odd.mul_add(square, terms[2 * k + 1]);
+        even = even * square + terms[2 * k];
+        odd = odd * square + terms[2 * k + 1];
     }
-    odd.mul_add(x, even)
+    odd * x + even
 }
 
 /// `e^x` to within 2 units in the last place, over the whole range of doubles.
 #[inline(always)]
 pub fn exp(x: f64) -> f64 {
     let x = x.clamp(-750.0, 750.0);
-    let whole = x.mul_add(LOG2_E, ROUNDER) - ROUNDER;
-    let rest = whole.mul_add(-LN_2_REST, whole.mul_add(-LN_2, x));
+    let whole = (x * LOG2_E + ROUNDER) - ROUNDER;
+    let rest = (x - whole * LN_2_HEAD) - whole * LN_2_REST;
     // Two factors reach the subnormal numbers and infinity, which one exponent field cannot.
-    let half = whole.mul_add(0.5, ROUNDER) - ROUNDER;
+    let half = (whole * 0.5 + ROUNDER) - ROUNDER;
     let two_to = |power: f64| f64::from_bits((power + (ROUNDER + 1023.0)).to_bits() << 52);
     polynomial(&const { series::<14>(true) }, rest) * two_to(half) * two_to(whole - half)
 }
@@ -61,7 +63,7 @@ pub fn ln(x: f64) -> f64 {
     // ln(1 + f) = 2 atanh(s) with s = f / (2 + f), and 2 s = f - s f.
     let s = fraction / (2.0 + fraction);
     let tail = s * s * polynomial(&const { series::<10>(false) }, s * s);
-    let value = power.mul_add(LN_2, power.mul_add(LN_2_REST, s.mul_add(tail - fraction, fraction)));
+    let value = power * LN_2_HEAD + (fraction + (s * (tail - fraction) + power * LN_2_REST));
     let edge = if x == 0.0 { f64::NEG_INFINITY } else { x * f64::INFINITY + f64::INFINITY };
     if x > 0.0 && x < f64::INFINITY { value } else { edge }
 }

@@ -57,26 +57,23 @@ pub fn range(table: &Table, x: &Eval<Numbers>) -> Result<[f64; 2]> {
 
 /// The distinct labels in use, in no order.
 pub fn distinct(table: &Table, labels: &Eval<Arc<Labels>>, name: &str) -> Result<Vec<String>> {
-    let in_use = |_, rows: &Rows| {
-        let labels = known(labels, rows)?;
-        let mut used = vec![false; labels.entries().len()];
-        labels.codes.iter().for_each(|&code| used[code as usize] = true);
-        Ok((labels, used))
-    };
     let mut found = HashSet::<String>::default();
-    table.scan(in_use, |(labels, used)| {
-        for label in labels.entries().zip(used).filter_map(|(label, used)| label.filter(|_| used)) {
-            if !found.contains(label) {
-                found.insert(label.to_string());
+    table.scan(
+        |_, rows| known(labels, rows),
+        |labels| {
+            for label in labels.in_use() {
+                if !found.contains(label) {
+                    found.insert(label.to_string());
+                }
             }
-        }
-        let most = 10 * limits::COEFFICIENTS;
-        anyhow::ensure!(
-            found.len() <= most,
-            "`{name}` has more than the limit of {most} levels\n  help: leave it out of the model"
-        );
-        Ok(())
-    })?;
+            let most = 10 * limits::COEFFICIENTS;
+            anyhow::ensure!(
+                found.len() <= most,
+                "`{name}` has more than the limit of {most} levels\n  help: leave it out of the model"
+            );
+            Ok(())
+        },
+    )?;
     Ok(found.into_iter().collect())
 }
 

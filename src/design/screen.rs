@@ -8,7 +8,7 @@ use super::value::Eval;
 use crate::base::error::refusal;
 use crate::base::number;
 use crate::base::store::Store;
-use crate::input::{Numbers, Rows, Table};
+use crate::input::{Numbers, Rows, Table, count_codes};
 use anyhow::{Result, anyhow};
 use std::sync::Arc;
 
@@ -136,9 +136,7 @@ impl Screen<'_> {
         for ((_, bound), computed) in self.columns.iter().zip(&computed) {
             census.level_counts.push(match (bound, computed) {
                 (Bound::Factor(factor), Computed::Codes(codes)) => {
-                    let mut counts = vec![0; factor.levels.len()];
-                    picked(codes, used).iter().for_each(|&code| counts[code as usize] += 1);
-                    counts
+                    count_codes(&picked(codes, used), factor.levels.len())
                 }
                 _ => Vec::new(),
             });

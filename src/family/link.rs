@@ -84,7 +84,7 @@ impl Mean {
 /// `1 - e^x`, for negative `x`.
 #[inline(always)]
 fn one_less_exp(x: f64) -> f64 {
-    let series = (2..=12).rev().fold(1.0, |sum: f64, k| (x * (1.0 / f64::from(k))).mul_add(sum, 1.0));
+    let series = (2..=12).rev().fold(1.0, |sum: f64, k| 1.0 + x * (1.0 / f64::from(k)) * sum);
     if x > -0.25 { -x * series } else { 1.0 - simd::exp(x) }
 }
 

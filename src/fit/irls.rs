@@ -4,7 +4,7 @@ use super::model::Controls;
 use super::solver::{Row, Solution, Solver, Sums};
 use crate::base::simd;
 use crate::family::{Curvature, Family, Glm};
-use crate::linalg::{Gram, Spread, TILE_ROWS};
+use crate::linalg::{Covariance, Gram, Spread, TILE_ROWS};
 use anyhow::Result;
 
 /// Above this many rows, any route to the optimum will do.
@@ -268,7 +268,7 @@ impl<'a> Irls<'a> {
         })?;
         let controls = Controls { max_iterations: 8, trace: None, ..Controls::default() };
         let mut irls = Irls::new(Solver::new(&sample, self.solver.design, fixed)?, self.family, &controls, fixed);
-        let Some(estimate) = irls.hurry(None, 0.1 * width as f64)? else { return Ok(None) };
+        let Some(estimate) = irls.hurry(None, 0.5 * width as f64)? else { return Ok(None) };
         // A coefficient that the sample hardly pins down, as for a rare level, would be a worse start than R's.
         let is_adrift = |at: usize| {
             estimate.next_step[at].abs() > 0.5
@@ -276,7 +276,58 @@ impl<'a> Irls<'a> {
                 && irls.solver.centres[at] == 0.0
                 && Some(at) != self.solver.design.layout.intercept()
         };
-        Ok((!(0..width).any(is_adrift)).then_some(estimate.coefficients))
+        if (0..width).any(is_adrift) {
+            return Ok(None);
+        }
+        let share = sample.rows() as f64 / frame.rows() as f64;
+        let has_full_rank = !irls.solver.aliased.contains(&true);
+        let refines = self.solver.design.layout.is_wide() && has_full_rank;
+        Ok(Some(if refines {
+            self.refine(estimate.coefficients, &estimate.solution.covariance.scaled(share))?
+        } else {
+            estimate.coefficients
+        }))
+    }
+
+    /// The deviance and the score, with no cross products.
+    pub fn score(&self, coefficients: &[f64], centres: &[f64]) -> Result<(f64, Vec<f64>)> {
+        let (layout, weigh) = (&self.solver.design.layout, self.weigher(coefficients, SCORING));
+        let add = |(deviance, sums): &mut (f64, Spread), row: Row| {
+            let mut buffers = [[0.0; TILE_ROWS]; 2];
+            let [weights, scores] = buffers.each_mut().map(|buffer| &mut buffer[..row.tile.len()]);
+            *deviance += weigh(row, weights, scores)[0];
+            row.tile.accumulate(scores, centres, sums);
+        };
+        let (deviance, sums) = self.solver.fold(
+            0,
+            || (0.0, layout.zeros()),
+            add,
+            |all, other| {
+                all.0 += other.0;
+                all.1.merge(&other.1);
+            },
+        )?;
+        Ok((deviance, layout.gather(&sums)))
+    }
+
+    /// Steps on all rows with the sample's covariance, for as long as each gains a digit.
+    fn refine(&self, mut coefficients: Vec<f64>, covariance: &Covariance) -> Result<Vec<f64>> {
+        let (mut before, mut promised) = (coefficients.clone(), f64::INFINITY);
+        loop {
+            let (deviance, score) = self.score(&coefficients, &[])?;
+            let step = covariance.apply(&score);
+            let promise = simd::dot(&step, &score);
+            if !(deviance + promise).is_finite() || promise > promised {
+                return Ok(before);
+            }
+            before = coefficients;
+            coefficients = moved(&before, &step, 1.0);
+            let (gain, unit) = (promise / promised, deviance / self.solver.frame.rows() as f64);
+            if gain > 0.1 || (promised.is_finite() && promise * gain <= 30.0 * self.controls.tolerance * unit) {
+                return Ok(coefficients);
+            }
+            promised = promise;
+        }
     }
 }
 

@@ -209,7 +209,7 @@ impl<'a> Joint<'a> {
             products: self.pairs.iter().map(product).collect(),
         };
         let sums = self.frame.blocks.fold(
-            layout.tally_size() / 4,
+            layout.run_rows(),
             empty,
             |sums, _, block| self.add_block(sums, block, parameters),
             |all, other| {

@@ -108,7 +108,7 @@ impl<'a> Solver<'a> {
             tally.add(row.tile, weights, scores);
         };
         let empty = || (Sums::default(), Tally::new(layout, &self.centres), vec![0.0; 2 * TILE_ROWS]);
-        let (sums, tally, _) = self.fold(layout.tally_size() / 4, empty, add, |all, other| {
+        let (sums, tally, _) = self.fold(layout.run_rows(), empty, add, |all, other| {
             simd::add(&mut all.0, &other.0);
             all.1.merge(other.1);
         })?;
@@ -127,10 +127,12 @@ impl<'a> Solver<'a> {
         let operations = self.frame.rows() as f64 * (self.design.width() as f64).powi(2);
         let can_use_qr = self.design.width() <= 1500 && operations <= 2e11;
         // Where QR costs next to nothing, it takes over long before any printed digit is at stake.
-        let tolerated = if operations < 2e7 { 1e3 } else { 1e8 };
+        let is_cheap = operations < 2e7;
+        let tolerated = if is_cheap { 1e3 } else { 1e8 };
         let mut inverse =
             gram.invert(&self.active, if is_first { Pivots::DropBelow(DOUBTFUL_PIVOT) } else { Pivots::Raise });
-        let mut needs_qr = can_use_qr && inverse.inflation > tolerated && !inverse.is_indefinite;
+        let is_doubtful = inverse.inflation > tolerated || (is_first && is_cheap && !inverse.dependent.is_empty());
+        let mut needs_qr = can_use_qr && is_doubtful && (is_first || !inverse.is_indefinite);
         if is_first && !needs_qr {
             let vectors: Vec<Vec<f64>> =
                 inverse.dependent.iter().map(|&column| self.null_vector(gram, &inverse, column)).collect();
@@ -217,10 +219,10 @@ impl<'a> Solver<'a> {
         Ok(squares <= count)
     }
 
-    /// Sets aside the columns that R would name, and inverts again if they are not those that were left out.
+    /// Sets aside the columns that R would name, which need not be those that were left out.
     fn drop_aliased(&mut self, gram: &Gram, mut inverse: Inverse, vectors: Vec<Vec<f64>>, is_true: bool) -> Inverse {
         let dropped = std::mem::take(&mut inverse.dependent);
-        if !gram.is_in_order() && vectors.iter().any(|vector| !vector.is_empty()) {
+        if vectors.iter().any(|vector| !vector.is_empty()) {
             let norms: Vec<f64> =
                 (0..self.active.len()).map(|column| gram.get(column, column).sqrt().max(1e-100)).collect();
             let (empty, full): (Vec<_>, Vec<_>) =

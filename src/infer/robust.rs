@@ -41,7 +41,7 @@ fn by_row(study: &Study, model: &Model, fit: &Fit) -> Result<Covariance> {
     let gram = study
         .frame()
         .blocks
-        .fold(layout.tally_size() / 4, || Tally::new(layout, &solver.centres), add, Tally::merge)?
+        .fold(layout.run_rows(), || Tally::new(layout, &solver.centres), add, Tally::merge)?
         .finish();
     if gram.score.iter().any(|sum| !sum.is_finite()) {
         return Err(refusal(

@@ -15,7 +15,18 @@ pub struct Labels {
     text: String,
     ends: Vec<u32>,
     missing: Vec<bool>,
+    /// Every entry is known to be some cell's.
+    is_tight: bool,
     pub codes: Arc<Vec<u32>>,
+}
+
+/// How often each of `size` codes occurs.
+pub fn count_codes(codes: &[u32], size: usize) -> Vec<usize> {
+    // Four tallies keep neighbouring rows of one level from waiting on each other.
+    let (mut counts, (runs, rest)) = (vec![[0u32; 4]; size], codes.as_chunks::<4>());
+    runs.iter().for_each(|run| (0..4).for_each(|lane| counts[run[lane] as usize][lane] += 1));
+    rest.iter().for_each(|&code| counts[code as usize][0] += 1);
+    counts.iter().map(|lanes| lanes.iter().sum::<u32>() as usize).collect()
 }
 
 impl Labels {
@@ -49,8 +60,19 @@ impl Labels {
         (0..self.ends.len()).map(|code| self.entry(code))
     }
 
+    /// The entries that some cell has.
+    pub fn in_use(&self) -> impl Iterator<Item = &str> {
+        let counts = if self.is_tight { Vec::new() } else { self.counts() };
+        self.entries().enumerate().filter_map(move |(code, entry)| entry.filter(|_| counts.get(code) != Some(&0)))
+    }
+
     pub fn cell(&self, row: usize) -> Option<&str> {
         self.entry(self.codes[row] as usize)
+    }
+
+    /// The cells that have each entry.
+    pub fn counts(&self) -> Vec<usize> {
+        count_codes(&self.codes, self.ends.len())
     }
 
     /// A function of each cell, computed once for each entry.
@@ -126,7 +148,7 @@ impl MissingMarks {
             }
         };
         let codes = keys.map(code).collect();
-        Cells::Text(Arc::new(Labels { codes: Arc::new(codes), ..labels }))
+        Cells::Text(Arc::new(Labels { codes: Arc::new(codes), is_tight: true, ..labels }))
     }
 
     /// Plain numbers as numbers, unless `as_text`, and anything else as text to be judged later.
@@ -271,7 +293,7 @@ impl Column {
             Cells::Numbers(values) => Cells::Numbers(Arc::new(rows.iter().map(|&row| values[row as usize]).collect())),
             Cells::Text(labels) => {
                 let codes = Arc::new(rows.iter().map(|&row| labels.codes[row as usize]).collect());
-                Cells::Text(Arc::new(Labels { codes, ..Labels::clone(labels) }))
+                Cells::Text(Arc::new(Labels { codes, is_tight: false, ..Labels::clone(labels) }))
             }
         };
         Self { cells, reading: self.reading }

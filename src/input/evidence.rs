@@ -96,8 +96,7 @@ impl Evidence {
                 return evidence;
             }
         };
-        let mut counts = vec![0; labels.entries().len()];
-        labels.codes.iter().for_each(|&code| counts[code as usize] += 1);
+        let counts = labels.counts();
         for (code, cell) in labels.entries().enumerate() {
             let (Some(cell), cells @ 1..) = (cell, counts[code]) else { continue };
             let first_row = || labels.codes.iter().position(|&other| other as usize == code).unwrap_or(0);

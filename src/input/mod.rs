@@ -17,7 +17,7 @@ mod spelling;
 mod table;
 mod workbook;
 
-pub use cells::{Column, Labels, Numbers, Type};
+pub use cells::{Column, Labels, Numbers, Type, count_codes};
 pub use reader::{Options, Reader, Want};
 pub use spelling::{DateOrder, Mark, iso_date, iso_text};
 pub use table::{Rows, Table};

@@ -94,11 +94,6 @@ impl Gram {
         rows.map(|&row| (row, self.get(row, column))).filter(|(_, value)| *value != 0.0).collect()
     }
 
-    /// Whether `invert` meets the columns from left to right.
-    pub fn is_in_order(&self) -> bool {
-        self.partition.lead.is_empty()
-    }
-
     /// The inverse over the `active` columns. The lead goes first, and only its Schur complement is factored whole.
     pub fn invert(&self, active: &[bool], pivots: Pivots) -> Inverse {
         let Partition { lead, block, rest, .. } = &*self.partition;

@@ -36,10 +36,6 @@ impl Part {
 }
 
 impl Product {
-    pub fn width(&self) -> usize {
-        self.0.iter().fold(1, |width, part| width.saturating_mul(part.width()))
-    }
-
     /// An upper bound on the entries of its expansion.
     pub fn weight(&self) -> f64 {
         let entries = |part: &Part| match part {
@@ -62,6 +58,13 @@ impl Key {
     fn level(&self, cell: usize, column: usize) -> usize {
         let before: usize = self.0.iter().take_while(|(other, _)| *other != column).map(|(_, levels)| levels).product();
         cell / before % self.0.iter().find(|(other, _)| *other == column).map_or(1, |(_, levels)| *levels)
+    }
+
+    fn joined(&self, other: &Key) -> Key {
+        let mut factors = [&self.0[..], &other.0].concat();
+        factors.sort_unstable();
+        factors.dedup();
+        Key(factors)
     }
 
     fn is_within(&self, finer: &Key) -> bool {
@@ -114,22 +117,67 @@ pub struct Layout {
     pub(super) partition: Arc<Partition>,
 }
 
-/// A term this narrow is cheaper as dense columns than as a slot paired with every other slot.
+/// The columns that some factors give, times the product of some stored numbers.
+struct Cells {
+    key: Key,
+    sources: Vec<usize>,
+    /// By cell.
+    expansion: Vec<Entries>,
+    width: usize,
+}
+
+impl Cells {
+    fn absorb(&mut self, other: &Cells) {
+        let key = self.key.joined(&other.key);
+        let entries = |cell: usize| [self, other].map(|it| &it.expansion[it.key.holding(&key, cell)][..]).concat();
+        (self.expansion, self.width) = ((0..key.cells()).map(entries).collect(), self.width + other.width);
+        self.key = key;
+    }
+}
+
+/// So few columns are cheaper as dense ones than as a slot paired with every other slot.
 const DENSE_UP_TO: usize = 2;
 /// Eliminating a block-diagonal part first pays from about this many columns.
 const ELIMINATED_FROM: usize = 256;
+/// Small factors share a slot, so that a row costs fewer tallies. The table of two such slots stays in cache.
+const SHARED_CELLS: usize = 128;
+/// A slot that is the only one has no such tables. Then rows with the same levels are pooled outright.
+const POOLED_CELLS: usize = 2048;
+
+fn shared(mut terms: Vec<Cells>) -> Vec<Cells> {
+    let all = terms
+        .iter()
+        .try_fold(Key(Vec::new()), |all, term| Some(all.joined(&term.key)).filter(|all| all.cells() <= POOLED_CELLS));
+    let can_pool = all.is_some()
+        && terms.iter().all(|term| term.sources.is_empty())
+        && terms.iter().map(|term| term.width).sum::<usize>() < ELIMINATED_FROM;
+    let (most, mut groups) = (if can_pool { POOLED_CELLS } else { SHARED_CELLS }, Vec::<Cells>::new());
+    terms.sort_by_key(|term| std::cmp::Reverse(term.key.cells()));
+    for term in terms {
+        let fitting = groups
+            .iter_mut()
+            .filter(|group| group.sources == term.sources && group.key.joined(&term.key).cells() <= most);
+        match fitting.min_by_key(|group| group.key.joined(&term.key).cells() / group.key.cells()) {
+            Some(group) => group.absorb(&term),
+            None => groups.push(term),
+        }
+    }
+    groups
+}
 
 impl Layout {
     pub fn new(products: &[Product]) -> Self {
         let ones = Dense { sources: Vec::new(), lookup: None, column: None };
         let (keys, slots, expansion) = Default::default();
         let mut layout = Self { width: 0, dense: vec![ones], keys, slots, expansion, partition: Arc::default() };
-        products.iter().for_each(|product| layout.append(product));
+        let with_factors = products.iter().flat_map(|product| layout.append(product)).collect();
+        shared(with_factors).into_iter().for_each(|cells| layout.place(cells));
         layout.partition = Arc::new(Partition::new(layout.width, layout.diagonal_blocks()));
         layout
     }
 
-    fn append(&mut self, product: &Product) {
+    /// Numbers a term's columns. A term with factors is returned, to be placed later.
+    fn append(&mut self, product: &Product) -> Vec<Cells> {
         let (mut factors, mut numeric, mut stride) = (Vec::new(), vec![(self.width, Vec::new())], 1);
         for part in &product.0 {
             match part {
@@ -148,46 +196,53 @@ impl Layout {
         self.width += stride;
         if product.0.is_empty() {
             self.dense[0].column = Some(self.width - 1);
-        } else if factors.is_empty() {
+            return Vec::new();
+        }
+        if factors.is_empty() {
             self.dense.extend(numeric.into_iter().map(|(column, sources)| Dense {
                 sources,
                 lookup: None,
                 column: Some(column),
             }));
-        } else {
-            factors.sort_by_key(|(column, ..)| *column);
-            self.append_cells(&factors, numeric);
+            return Vec::new();
         }
+        factors.sort_by_key(|(column, ..)| *column);
+        let (key, width) = (
+            Key(factors.iter().map(|(column, coding, _)| (*column, coding.rows.len())).collect()),
+            stride / numeric.len(),
+        );
+        let cells = |(first, sources): (usize, Vec<usize>)| {
+            let mut expansion: Vec<Entries> = vec![vec![(first, 1.0)]];
+            for (_, coding, stride) in &factors {
+                let times = |level: &Entries, cell: &Entries| -> Entries {
+                    level
+                        .iter()
+                        .flat_map(|(step, a)| cell.iter().map(move |(at, b)| (at + step * stride, a * b)))
+                        .collect()
+                };
+                expansion =
+                    coding.rows.iter().flat_map(|level| expansion.iter().map(|cell| times(level, cell))).collect();
+            }
+            Cells { key: key.clone(), sources, expansion, width }
+        };
+        numeric.into_iter().map(cells).collect()
     }
 
-    fn append_cells(&mut self, factors: &[(usize, &Arc<Coding>, usize)], numeric: Vec<(usize, Vec<usize>)>) {
-        let key = Key(factors.iter().map(|(column, coding, _)| (*column, coding.rows.len())).collect());
-        let mut cells: Vec<Entries> = vec![vec![(0, 1.0)]];
-        for (_, coding, stride) in factors {
-            let times = |level: &Entries, cell: &Entries| -> Entries {
-                level.iter().flat_map(|(step, a)| cell.iter().map(move |(at, b)| (at + step * stride, a * b))).collect()
-            };
-            cells = coding.rows.iter().flat_map(|level| cells.iter().map(|cell| times(level, cell))).collect();
-        }
+    fn place(&mut self, Cells { key, sources, expansion, width }: Cells) {
         let key = self.keys.iter().position(|known| *known == key).unwrap_or_else(|| {
             self.keys.push(key);
             self.keys.len() - 1
         });
-        let is_narrow = factors.iter().map(|(_, coding, _)| coding.width).product::<usize>() <= DENSE_UP_TO;
-        for (first, sources) in numeric {
-            if is_narrow {
-                let steps: std::collections::BTreeSet<usize> = cells.iter().flatten().map(|(step, _)| *step).collect();
-                for step in steps {
-                    let value =
-                        |cell: &Entries| cell.iter().find(|(at, _)| *at == step).map_or(0.0, |(_, value)| *value);
-                    let lookup = Some((key, cells.iter().map(value).collect()));
-                    self.dense.push(Dense { sources: sources.clone(), lookup, column: Some(first + step) });
-                }
-            } else {
-                self.slots.push(Slot { key, sources, start: self.expansion.len() });
-                self.expansion
-                    .extend(cells.iter().map(|cell| cell.iter().map(|&(step, value)| (first + step, value)).collect()));
-            }
+        if width > DENSE_UP_TO {
+            self.slots.push(Slot { key, sources, start: self.expansion.len() });
+            return self.expansion.extend(expansion);
+        }
+        for column in
+            expansion.iter().flatten().map(|(column, _)| *column).collect::<std::collections::BTreeSet<usize>>()
+        {
+            let value = |cell: &Entries| cell.iter().find(|(at, _)| *at == column).map_or(0.0, |(_, value)| *value);
+            let lookup = Some((key, expansion.iter().map(value).collect()));
+            self.dense.push(Dense { sources: sources.clone(), lookup, column: Some(column) });
         }
     }
 
@@ -245,6 +300,16 @@ impl Layout {
     pub fn tally_size(&self) -> usize {
         let pairs: usize = self.pairs().map(|pair| self.pair_size(pair)).sum();
         pairs + (self.dense.len() + 4) * (self.dense.len() + self.expansion.len())
+    }
+
+    /// The rows that are worth a `Tally` of their own.
+    pub fn run_rows(&self) -> usize {
+        self.tally_size() / 2
+    }
+
+    /// Whether X'WX costs several times as much as X'v.
+    pub fn is_wide(&self) -> bool {
+        self.dense.len() > 40 || self.partition.rest.len() > 800
     }
 
     /// The doubles in one `Gram` or one `Covariance`.

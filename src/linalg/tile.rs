@@ -45,6 +45,17 @@ pub struct Tile<'a> {
     pub(super) values: Vec<&'a [f64]>,
 }
 
+fn append_digit(cells: &mut [u32], base: u32, digits: &[u32]) {
+    simd::vectorised(
+        #[inline(always)]
+        || {
+            for (cell, digit) in cells.iter_mut().zip(digits) {
+                *cell = *cell * base + digit;
+            }
+        },
+    )
+}
+
 impl Layout {
     /// Coefficients in the form that `Tile::multiply` takes.
     pub fn spread(&self, coefficients: &[f64]) -> Spread {
@@ -99,12 +110,10 @@ impl Layout {
                 factors => {
                     cells.clear();
                     cells.resize(rows.len(), 0);
-                    for &(column, levels) in factors.iter().rev() {
-                        cells
-                            .iter_mut()
-                            .zip(codes(column))
-                            .for_each(|(cell, code)| *cell = *cell * levels as u32 + code);
-                    }
+                    factors
+                        .iter()
+                        .rev()
+                        .for_each(|&(column, levels)| append_digit(cells, levels as u32, codes(column)));
                     cells.as_slice()
                 }
             });

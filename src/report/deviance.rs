@@ -52,7 +52,7 @@ fn grid(names: Vec<String>, lines: &[Line], fields: &[(&str, Field)], digits: us
             (Field::PValue, _) => numbers::p_values(&values, digits),
             (_, "F" | "F value" | "Chisq") => numbers::statistics(&values, digits),
             (Field::Df | Field::DfResidual, _) => numbers::column(&values, digits),
-            (_, "Deviance") => numbers::zapped(&values, digits),
+            (_, "Deviance" | "Resid. Dev") => numbers::zapped(&values, digits),
             _ => format_together(&values, digits),
         };
         (heading.to_string(), texts.into_iter().map(|text| if text == "NA" { String::new() } else { text }).collect())

@@ -5,11 +5,10 @@ use super::descent::{Penalty, Quadratic};
 use crate::base::error::refusal;
 use crate::base::simd;
 use crate::design::{Design, Frame};
-use crate::family::{Curvature, Kind};
+use crate::family::Kind;
 use crate::fit::irls::{Irls, SCORING, moved};
 use crate::fit::{Controls, Model, Request, Row, Solver};
 use crate::formula::Term;
-use crate::linalg::Spread;
 use anyhow::Result;
 use std::ops::Range;
 
@@ -144,15 +143,8 @@ impl<'a> Problem<'a> {
 
     /// The score of every column.
     fn score(&self, coefficients: &[f64]) -> Result<Vec<f64>> {
-        let (design, glm) = (self.whole.design, self.model.family.glm());
-        let spread = design.layout.spread(coefficients);
-        let add = |sums: &mut Spread, row: Row| {
-            let [mut eta, mut weights, mut scores] = [(); 3].map(|()| vec![0.0; row.tile.len()]);
-            design.predictor(&row.block.columns, row.tile, &spread, &mut eta);
-            glm.weigh([&eta, row.response(), row.prior()], Curvature::Expected, &mut weights, &mut scores);
-            row.tile.accumulate(&scores, &self.whole.centres, sums);
-        };
-        Ok(design.layout.gather(&self.whole.fold(0, || design.layout.zeros(), add, |all, other| all.merge(&other))?))
+        let controls = Controls::default();
+        Ok(Irls::new(self.whole.clone(), self.model.family, &controls, &[]).score(coefficients, &self.whole.centres)?.1)
     }
 
     fn working(&self, terms: &[(&Term, Range<usize>)], is_in: &[bool]) -> Result<Working> {
