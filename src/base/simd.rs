@@ -114,6 +114,13 @@ pub fn sum(values: &[f64]) -> f64 {
     total(lanes) + rest.iter().sum::<f64>()
 }
 
+/// The largest of values that are not negative. NaN counts as 0.
+#[inline(always)]
+pub fn largest(values: impl Iterator<Item = f64>) -> f64 {
+    // Such doubles are ordered as their bits are, and an integer maximum can be vectorised.
+    f64::from_bits(values.map(|value| if value > 0.0 { value.to_bits() as i64 } else { 0 }).fold(0, i64::max) as u64)
+}
+
 /// `target += scale * values`.
 #[inline(always)]
 pub fn add_scaled(target: &mut [f64], scale: f64, values: &[f64]) {

@@ -15,7 +15,10 @@ pub fn collate(left: &str, right: &str) -> Ordering {
 
 /// What is left of a name once letter case, spacing and Unicode normal form are set aside.
 pub fn fold(name: &str) -> String {
-    name.nfkc().filter(|letter| !letter.is_whitespace()).flat_map(char::to_lowercase).collect()
+    name.nfkc()
+        .filter(|letter| !letter.is_whitespace() && !is_hazard(*letter) && !matches!(letter, '\u{200b}' | '\u{feff}'))
+        .flat_map(char::to_lowercase)
+        .collect()
 }
 
 pub fn composed(text: &str) -> Cow<'_, str> {

@@ -88,11 +88,27 @@ impl Frame {
     }
 
     /// The frame of the rows that `pick` chooses from each block, given the rows before it and its length.
-    pub fn subset(&self, pick: impl Fn(usize, usize) -> Vec<u32> + Sync) -> Result<Frame> {
+    fn subset(&self, pick: impl Fn(usize, usize) -> Vec<u32> + Sync) -> Result<Frame> {
         let mut blocks = Store::new();
         let select = |index, block: &Block| Ok(block.select(&pick(self.blocks.rows_before(index), block.rows())));
         self.blocks.scan(select, |block| blocks.push(block))?;
         Ok(Frame { blocks })
+    }
+
+    /// About one row in `every`, evenly spread: whole blocks if there are enough, as those need no copy.
+    pub fn sample(&self, every: usize) -> Result<Frame> {
+        const RUN: usize = 32;
+        if self.blocks.chunks() >= 24 * every {
+            let mut blocks = Store::new();
+            (every / 2..self.blocks.chunks())
+                .step_by(every)
+                .try_for_each(|index| blocks.push(Block::clone(&*self.blocks.get(index)?)))?;
+            return Ok(Frame { blocks });
+        }
+        self.subset(|before, rows| {
+            let runs = (before.next_multiple_of(RUN * every) - before..rows).step_by(RUN * every);
+            runs.flat_map(|first| first as u32..rows.min(first + RUN) as u32).collect()
+        })
     }
 
     /// The frame of the rows, counted from 0, that pass a test.

@@ -242,7 +242,11 @@ fn no_rows(census: &Census, causes: &str) -> anyhow::Error {
 fn review_levels(label: &str, levels: &[String], rows: Option<usize>, remarks: &mut Remarks) {
     let mut folded = foldhash::HashMap::default();
     let key = |level: &String| {
-        if level.is_ascii() { level.to_ascii_lowercase().replace(char::is_whitespace, "") } else { text::fold(level) }
+        if level.is_ascii() {
+            level.to_ascii_lowercase().replace(|letter: char| !letter.is_ascii_graphic(), "")
+        } else {
+            text::fold(level)
+        }
     };
     let twins: Vec<String> = levels
         .iter()
@@ -275,11 +279,8 @@ fn describe_response((label, bound): &(String, Bound), form: Form, remarks: &mut
         Bound::Factor(factor) => {
             review_levels(label, &factor.levels, None, remarks);
             if form == Form::Share && factor.levels.len() > 2 {
-                remarks.note(format!(
-                    "`{label}` has {} levels: all but {} count as success",
-                    factor.levels.len(),
-                    quoted(&factor.levels[0])
-                ));
+                let (first, others) = (quoted(&factor.levels[0]), list(&factor.levels[1..], 8));
+                remarks.warn(Code::SuspectData, format!("`{label}` has more than two levels: {first} counts as failure, and {others} all as success; if that is not meant, mend them or use multinomial"));
             }
             Response { levels: factor.levels.to_vec(), is_alphabetical: factor.is_alphabetical, ..response }
         }

@@ -58,7 +58,7 @@ enum Fate {
 }
 
 pub fn infinite(label: &str, value: f64, place: &str) -> anyhow::Error {
-    let remedy = match label.contains("log") {
+    let remedy = match label.contains("log") && value < 0.0 {
         true => "the logarithm of 0 is infinite; leave such rows out with --subset, or change the term",
         false => "mend the value, leave the row out with --subset, or treat it as missing with --na Inf,-Inf",
     };
@@ -86,11 +86,15 @@ impl Screen<'_> {
         let evaluate =
             |option: &Option<(String, Eval<Numbers>)>| option.as_ref().map(|(_, eval)| known(eval, rows)).transpose();
         let (weights, subset) = (evaluate(&self.weights)?, evaluate(&self.subset)?);
+        let is_complete = |label: &str| self.table.position(label).is_some_and(|at| self.table.columns[at].is_complete);
+        let search = |(computed, (label, _)): (&Computed, &(String, Bound))| {
+            if is_complete(label) { Vec::new() } else { computed.gaps() }
+        };
         let gaps_of = |column: &Option<Numbers>| {
             column.iter().flat_map(|it| Computed::Numbers(vec![it.clone()]).gaps()).collect()
         };
         let gaps: Vec<Vec<(usize, f64)>> =
-            computed.iter().map(Computed::gaps).chain([gaps_of(&weights), gaps_of(&subset)]).collect();
+            computed.iter().zip(&self.columns).map(search).chain([gaps_of(&weights), gaps_of(&subset)]).collect();
 
         let mut fates = vec![Fate::Used; rows.len];
         let mut census = Census { gaps: vec![0; gaps.len()], ..Census::default() };

@@ -57,7 +57,13 @@ impl Glm {
             let (up, down) = (if y > 0.0 { y * at.rise } else { 0.0 }, if y < 1.0 { (1.0 - y) * at.fall } else { 0.0 });
             (up - down, at.rise * at.fall, up * (at.rise - at.bend) + down * (at.fall + at.bend))
         } else {
-            let (score, weight) = ((y - at.mean) * gain, at.slope * gain);
+            // These forms stay finite where the mean overflows.
+            let relative = |scale: f64| ((y / at.mean - 1.0) * at.rise * scale, at.rise * at.rise * scale);
+            let (score, weight) = match self.variance {
+                Variance::Square => relative(1.0),
+                Variance::Cube => relative(1.0 / at.mean),
+                _ => ((y - at.mean) * gain, at.slope * gain),
+            };
             (score, weight, weight - score * (at.bend - tilt))
         };
         Point { at, deviance: self.variance.deviance(y, at, is_binary), score, weight, observed }
@@ -91,6 +97,20 @@ impl Glm {
                 | (L::Inverse, V::Square)
                 | (L::InverseSquare, V::Cube)
         )
+    }
+
+    /// Whether the deviance is convex in the linear predictor, so that a local minimum is the least.
+    pub fn is_convex(self) -> bool {
+        match (self.link, self.variance) {
+            (link, Variance::Binomial) => {
+                link != Link::Cauchit && (link.is_sigmoid() || matches!(link, Link::Log | Link::Identity))
+            }
+            (Link::Log, Variance::NegativeBinomial(_))
+            | (Link::Identity | Link::Sqrt, Variance::Mean)
+            | (Link::Inverse, Variance::Cube) => true,
+            (Link::Log, variance) => variance.power().is_some_and(|power| (1.0..=2.0).contains(&power)),
+            _ => self.is_canonical(),
+        }
     }
 
     pub fn is_linear(self) -> bool {
@@ -235,6 +255,8 @@ mod tests {
     fn deviances_are_exact_in_the_far_tails() {
         let poisson = Glm { link: Link::Log, variance: Variance::Mean };
         assert!((poisson.point(-750.0, 1.0).deviance - 1498.0).abs() < 1e-10);
+        let gamma = Glm { link: Link::Log, variance: Variance::Square }.point(750.0, 1.0);
+        assert!((gamma.deviance - 1498.0).abs() < 1e-10 && gamma.score == -1.0);
         let logit = Glm { link: Link::Logit, variance: Variance::Binomial };
         assert_eq!((logit.point(750.0, 0.0).deviance, logit.point(750.0, 1.0).deviance), (1500.0, 0.0));
     }

@@ -6,7 +6,6 @@ use super::special::{ln_choose, ln_factorial, stirling_rest};
 use super::tails::LN_ROOT_2_PI;
 use super::variance::Variance;
 use super::{categories, counts};
-use crate::base::simd::ln;
 
 /// A row's response: a value, a category's code, or a count for each category.
 #[derive(Clone, Copy)]
@@ -102,16 +101,36 @@ impl Family {
         }
     }
 
-    /// A row's share in the part of a plain family's log-likelihood that its deviance does not give.
-    /// It is paired with whether the row's counts are whole.
-    #[inline(always)]
-    pub fn likelihood_rest(&self, y: f64, weight: f64, trials: Option<f64>, eta: f64) -> (f64, bool) {
+    /// The part of a plain family's log-likelihood that its deviance does not give, and whether all counts are whole.
+    pub fn likelihood_rest(&self, [y, prior, eta]: [&[f64]; 3], trials: Option<&[f64]>) -> (f64, bool) {
+        // Small counts recur, and their share is dear to compute.
+        let (mut known, mut total, mut are_whole) = ([(f64::NAN, (0.0, true)); 16], 0.0, true);
+        let is_separable = self.kind != Kind::Binomial && self.kind != Kind::Gaussian;
+        for (at, (&y, &weight)) in y.iter().zip(prior).enumerate() {
+            let (entry, is_reusable) = (
+                &mut known[y as usize % 16],
+                is_separable || ((weight == 1.0) & trials.is_none() & ((y == 0.0) | (y == 1.0))),
+            );
+            if entry.0 != y && is_reusable {
+                *entry = (y, self.row_rest(y, 1.0, None, eta[at]));
+            }
+            let (rest, is_whole) = if is_reusable {
+                (weight * entry.1.0, entry.1.1)
+            } else {
+                self.row_rest(y, weight, trials.map(|it| it[at]), eta[at])
+            };
+            (total, are_whole) = (total + rest, are_whole & is_whole);
+        }
+        (total, are_whole)
+    }
+
+    fn row_rest(&self, y: f64, weight: f64, trials: Option<f64>, eta: f64) -> (f64, bool) {
         let is_whole = |count: f64, slack: f64| (count - count.round()).abs() <= slack;
         match (self.kind, self.variance) {
-            (Kind::Gaussian, _) => (if weight == 1.0 { 0.0 } else { ln(weight) }, true),
-            (Kind::Gamma | Kind::InverseGaussian, _) => (weight * ln(y), true),
+            (Kind::Gaussian, _) => (if weight == 1.0 { 0.0 } else { weight.ln() }, true),
+            (Kind::Gamma | Kind::InverseGaussian, _) => (weight * y.ln(), true),
             (Kind::Poisson, _) if y == 0.0 => (0.0, true),
-            (Kind::Poisson, _) if is_whole(y, 1e-7 * y.max(1.0)) => (weight * (y * ln(y) - y - ln_factorial(y)), true),
+            (Kind::Poisson, _) if is_whole(y, 1e-7 * y.max(1.0)) => (weight * (y * y.ln() - y - ln_factorial(y)), true),
             (Kind::Poisson, _) => (f64::NEG_INFINITY, false),
             (Kind::Binomial, _) if weight == 1.0 && trials.is_none() && (y == 0.0 || y == 1.0) => (0.0, true),
             (Kind::Binomial, _) => {

@@ -18,13 +18,18 @@ pub enum Variance {
     NegativeBinomial(f64),
 }
 
-/// `y ln(y / mean)`, even where the mean has underflowed.
+/// `ln(y / mean)`, even where the mean has underflowed or overflowed.
+#[inline(always)]
+fn log_ratio(y: f64, at: Mean) -> f64 {
+    const HUGE: f64 = 1e290;
+    const LN_HUGE: f64 = 667.749_676_968_273_3;
+    let lost = if at.log_mean.abs() > LN_HUGE { LN_HUGE.copysign(at.log_mean) - at.log_mean } else { 0.0 };
+    ln(y / at.mean.clamp(1.0 / HUGE, HUGE)) + lost
+}
+
 #[inline(always)]
 fn entropy(y: f64, at: Mean) -> f64 {
-    const TINY: f64 = 1e-290;
-    const LN_TINY: f64 = -667.749_676_968_273_3;
-    let lost = if at.mean < TINY { LN_TINY - at.log_mean } else { 0.0 };
-    if y > 0.0 { y * (ln(y / at.mean.max(TINY)) + lost) } else { 0.0 }
+    if y > 0.0 { y * log_ratio(y, at) } else { 0.0 }
 }
 
 impl Variance {
@@ -86,7 +91,7 @@ impl Variance {
             Variance::Mean => (entropy(y, at) - (y - mean), is_positive),
             // At y = 0 the deviance is infinite, and only its differences count. This is R's stand-in.
             Variance::Square => {
-                (if y > 0.0 { (y / mean - 1.0) - ln(y / mean) } else { (at.log_mean - 1.0).max(0.0) }, is_positive)
+                (if y > 0.0 { (y / mean - 1.0) - log_ratio(y, at) } else { (at.log_mean - 1.0).max(0.0) }, is_positive)
             }
             Variance::Cube => (0.5 * (y / mean - 1.0) * (y / mean - 1.0) / y, is_positive),
             Variance::Power(power) => {

@@ -81,6 +81,14 @@ impl Irls<'_> {
             break;
         }
         let Adjusted { position: Position { coefficients, deviance, .. }, solution, step, .. } = at;
-        Ok(Estimate { weights_at: coefficients.clone(), coefficients, deviance, solution, next_step: step, converged })
+        Ok(Estimate {
+            weights_at: coefficients.clone(),
+            coefficients,
+            deviance,
+            solution,
+            next_step: step,
+            converged,
+            last_pass: None,
+        })
     }
 }

@@ -22,6 +22,8 @@ pub struct Irls<'a> {
     pub iterations: usize,
     /// The valid coefficients of least deviance so far.
     pub best: Option<(f64, Vec<f64>)>,
+    /// Scoring went astray on its way, so it may have ended on a plateau or a lesser peak.
+    pub has_strayed: bool,
 }
 
 /// How a pass weighs the rows.
@@ -46,6 +48,7 @@ pub struct Position {
     pub objective: f64,
     /// How much of the deviance could be rounding error.
     pub noise: f64,
+    pub sums: Sums,
     pub gram: Gram,
 }
 
@@ -58,6 +61,8 @@ pub struct Estimate {
     /// A Newton or scoring step from the coefficients, or from just before them.
     pub next_step: Vec<f64>,
     pub converged: bool,
+    /// The pass just before the last step, if that step was too small to matter to its sums.
+    pub last_pass: Option<Sums>,
 }
 
 pub fn moved(coefficients: &[f64], step: &[f64], length: f64) -> Vec<f64> {
@@ -68,7 +73,7 @@ impl<'a> Irls<'a> {
     pub fn new(solver: Solver<'a>, family: Family, controls: &'a Controls, fixed: &[(usize, f64)]) -> Self {
         let mut origin = vec![0.0; solver.design.width()];
         fixed.iter().for_each(|&(column, value)| origin[column] = value);
-        Self { solver, family, glm: family.glm(), controls, origin, iterations: 0, best: None }
+        Self { solver, family, glm: family.glm(), controls, origin, iterations: 0, best: None, has_strayed: false }
     }
 
     pub fn is_large(&self) -> bool {
@@ -83,6 +88,7 @@ impl<'a> Irls<'a> {
     ) -> impl Fn(Row, &mut [f64], &mut [f64]) -> Sums + Sync + use<'a> {
         let (design, family, glm) = (self.solver.design, self.family, self.glm);
         let spread: Spread = design.layout.spread(coefficients);
+        let is_share = glm.mean_range().1 == 1.0;
         let walls: Vec<_> = glm.edges().into_iter().filter(|edge| edge.eta.is_finite()).collect();
         move |row, weights, scores| {
             let (y, prior, mut buffers) = (row.response(), row.prior(), [[0.0; TILE_ROWS]; 2]);
@@ -106,27 +112,37 @@ impl<'a> Irls<'a> {
                     weights[i] += strength * (near - far) * (near + far);
                 }
             }
-            let size = simd::vectorised(
+            let mut sums = Sums { deviance, barrier, ..Sums::default() };
+            simd::vectorised(
                 #[inline(always)]
                 || {
                     eta.iter_mut()
                         .for_each(|eta| *eta = *eta * *eta + f64::from(!glm.is_linear() && mode.barrier.is_none()));
-                    simd::dot(weights, eta)
+                    sums.size = simd::dot(weights, eta);
+                    for ((square, score), weight) in eta.iter_mut().zip(&*scores).zip(&*weights) {
+                        *square = if *score == 0.0 { 0.0 } else { score * score / weight };
+                    }
+                    sums.pearson = simd::sum(eta);
+                    let is_at_edge = |y: f64| (y == 0.0) | ((y == 1.0) & is_share);
+                    sums.tightness = simd::largest(
+                        y.iter().zip(&*eta).map(|(&y, square)| if is_at_edge(y) { 1.0 / square } else { 0.0 }),
+                    );
                 },
             );
-            [deviance, barrier, size]
+            sums
         }
     }
 
     pub fn visit(&mut self, coefficients: Vec<f64>, mode: Mode) -> Result<Position> {
-        let ([deviance, barrier, size], gram) = self.solver.pass(&self.weigher(&coefficients, mode))?;
+        let (sums, gram) = self.solver.pass(&self.weigher(&coefficients, mode))?;
+        let Sums { deviance, barrier, size, .. } = sums;
         let is_valid = deviance.is_finite() && size.is_finite() && gram.score.iter().all(|score| score.is_finite());
         let deviance = if is_valid { deviance } else { f64::NAN };
         if is_valid && !mode.is_start && self.best.as_ref().is_none_or(|(least, _)| deviance < *least) {
             self.best = Some((deviance, coefficients.clone()));
         }
         let noise = size.abs() * if self.glm.variance == crate::family::Variance::Constant { 1e-26 } else { 1e-15 };
-        Ok(Position { coefficients, mode, deviance, objective: deviance + barrier, noise, gram })
+        Ok(Position { coefficients, mode, deviance, objective: deviance + barrier, noise, sums, gram })
     }
 
     /// The step from a position.
@@ -199,6 +215,11 @@ impl<'a> Irls<'a> {
             }
             self.count_iteration(next.deviance);
             let (following, tolerance) = (self.solve(&next)?, self.controls.tolerance);
+            self.has_strayed |= halvings > 0
+                || following.has_lost_rank
+                || self.iterations > 12
+                || following.decrement > solution.decrement
+                || (self.iterations > 1 && next.deviance > position.deviance * 1.0001);
             if (next.deviance - position.deviance).abs() < tolerance * (next.deviance.abs() + 0.1) {
                 // R's rule is blind to a response in tiny units, and to a step that merely went nowhere.
                 let scale = next.deviance.abs() + if self.family.estimates_dispersion() { 0.0 } else { 0.1 };
@@ -218,6 +239,7 @@ impl<'a> Irls<'a> {
                         solution,
                         next_step,
                         converged: true,
+                        last_pass: None,
                     }));
                 }
             }
@@ -236,7 +258,15 @@ impl<'a> Irls<'a> {
             if !position.mode.is_start && solution.decrement <= enough * self.unit(&position) + position.noise * 1e-3 {
                 self.count_iteration(deviance);
                 let (weights_at, next_step) = (position.coefficients, solution.step.clone());
-                return Ok(Some(Estimate { coefficients, weights_at, deviance, solution, next_step, converged: true }));
+                return Ok(Some(Estimate {
+                    coefficients,
+                    weights_at,
+                    deviance,
+                    solution,
+                    next_step,
+                    converged: true,
+                    last_pass: Some(position.sums),
+                }));
             }
             let next = self.visit(coefficients, SCORING)?;
             if next.deviance.is_nan()
@@ -256,16 +286,12 @@ impl<'a> Irls<'a> {
 
     /// A start from an even sample of the rows, if there are enough for each coefficient.
     pub fn start_from_sample(&self, fixed: &[(usize, f64)]) -> Result<Option<Vec<f64>>> {
-        const RUN: usize = 16;
         let (frame, width) = (self.solver.frame, self.solver.design.width());
         let every = (frame.rows() / (150 * width).max(40_000)).min(64);
         if every < 4 || self.glm.is_linear() {
             return Ok(None);
         }
-        let sample = frame.subset(|before, rows| {
-            let runs = (before.next_multiple_of(RUN * every) - before..rows).step_by(RUN * every);
-            runs.flat_map(|first| first as u32..rows.min(first + RUN) as u32).collect()
-        })?;
+        let sample = frame.sample(every)?;
         let controls = Controls { max_iterations: 8, trace: None, ..Controls::default() };
         let mut irls = Irls::new(Solver::new(&sample, self.solver.design, fixed)?, self.family, &controls, fixed);
         let Some(estimate) = irls.hurry(None, 0.5 * width as f64)? else { return Ok(None) };
@@ -295,7 +321,7 @@ impl<'a> Irls<'a> {
         let add = |(deviance, sums): &mut (f64, Spread), row: Row| {
             let mut buffers = [[0.0; TILE_ROWS]; 2];
             let [weights, scores] = buffers.each_mut().map(|buffer| &mut buffer[..row.tile.len()]);
-            *deviance += weigh(row, weights, scores)[0];
+            *deviance += weigh(row, weights, scores).deviance;
             row.tile.accumulate(scores, centres, sums);
         };
         let (deviance, sums) = self.solver.fold(

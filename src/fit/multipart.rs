@@ -5,7 +5,7 @@ use super::model::{Controls, Model, Request};
 use super::newton::{Maximum, Newton};
 use super::plain;
 use super::result::{Direction, Fit};
-use super::solver::{Row, Solver};
+use super::solver::{Row, Solver, Sums};
 use crate::base::error::refusal;
 use crate::base::simd;
 use crate::design::{Block, Design, Frame};
@@ -19,7 +19,7 @@ pub fn ranked<'a>(frame: &'a Frame, design: &'a Design, counts: fn(f64) -> bool)
     solver.find_rank(&|row: Row, weights, scores| {
         weights.iter_mut().zip(row.response()).for_each(|(weight, &y)| *weight = f64::from(counts(y)));
         scores.fill(0.0);
-        [0.0; 3]
+        Sums::default()
     })?;
     Ok(solver)
 }

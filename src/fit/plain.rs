@@ -28,7 +28,24 @@ pub fn fit(family: Family, design: &Design, frame: &Frame, controls: &Controls, 
     };
     let mut was_rescued = scored.is_none();
     let mut estimate = scored.map_or_else(|| irls.rescue(), Ok)?;
-    let mut review = Review { deviance: estimate.deviance, least_distance: f64::INFINITY, ..Review::default() };
+    // Where there can be several peaks, R's answer stands only if no other start does better.
+    if !was_rescued && !controls.firth && !irls.glm.is_convex() && irls.has_strayed && !irls.is_large() {
+        let (iterations, quiet) = (irls.iterations, Controls { trace: None, ..controls.clone() });
+        let mut rival = Irls {
+            controls: &quiet,
+            solver: irls.solver.clone(),
+            origin: irls.origin.clone(),
+            best: irls.best.clone(),
+            ..irls
+        };
+        let other = rival
+            .rescue()
+            .ok()
+            .filter(|other| other.converged && other.deviance < estimate.deviance * (1.0 - 1e-5) - 1e-12);
+        (irls.iterations, was_rescued) = (if other.is_some() { rival.iterations } else { iterations }, other.is_some());
+        estimate = other.unwrap_or(estimate);
+    }
+    let mut review = Review { deviance: estimate.deviance, ..Review::empty() };
     let is_reviewed = !request.is_inner || has_walls;
     if is_reviewed {
         review = irls.review(&estimate)?;
@@ -142,7 +159,11 @@ pub fn null_deviance(family: Family, design: &Design, frame: &Frame, controls: &
     };
     if has_intercept {
         let [total, exposure] = solver.sum(|row| {
-            let exposures = if null.has_offset() { offsets(row).map(simd::exp) } else { [1.0; TILE_ROWS] };
+            let mut exposures = offsets(row);
+            simd::vectorised(
+                #[inline(always)]
+                || exposures.iter_mut().for_each(|offset| *offset = simd::exp(*offset)),
+            );
             [simd::dot(row.prior(), row.response()), simd::dot(row.prior(), &exposures)]
         })?;
         // The fitted mean is the same under any link, so one that has no edge is used.

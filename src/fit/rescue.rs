@@ -2,7 +2,7 @@
 //! that lets the estimates reach the edge of the valid region.
 
 use super::irls::{Estimate, Irls, Mode, Position, SCORING, moved};
-use super::solver::Row;
+use super::solver::{Row, Sums};
 use crate::base::error::refusal;
 use crate::family::Curvature;
 use anyhow::Result;
@@ -54,7 +54,7 @@ impl Irls<'_> {
                     *score = score.max(low).min(high) - *score;
                     *weight = if round == 0 || *score != 0.0 { 1.0 } else { 1e-3 };
                 }
-                [0.0; 3]
+                Sums::default()
             };
             let (_, gram) = self.solver.pass(&pull)?;
             coefficients = moved(&coefficients, &self.solver.solve(&gram, &pull)?.step, 1.0);
@@ -67,6 +67,26 @@ impl Irls<'_> {
             format!("no coefficients give every row a valid mean under the {} link", self.glm.link.name()),
             "add an intercept, check the offset and the size of the values, or choose another link",
         ))
+    }
+
+    /// For a deviance that may have several minima: the valid ones among least-squares fits to R's starting
+    /// values, each under seeded weights that favour a few rows.
+    fn scattered_starts(&mut self) -> Result<Vec<Vec<f64>>> {
+        let (plain, mut starts) = (self.weigher(&self.origin, Mode { is_start: true, ..SCORING }), Vec::new());
+        for seed in 0..24 {
+            let weigh = |row: Row, weights: &mut [f64], scores: &mut [f64]| {
+                let (sums, mut rng) = (plain(row, weights, scores), fastrand::Rng::with_seed(seed));
+                for (weight, score) in weights.iter_mut().zip(scores) {
+                    let favour = (-12.0 * rng.f64()).exp();
+                    (*score, *weight) = (favour * *score / *weight, favour);
+                }
+                sums
+            };
+            let (_, gram) = self.solver.pass(&weigh)?;
+            let start = moved(&self.origin, &self.solver.solve(&gram, &weigh)?.step, 1.0);
+            starts.extend((!self.visit(start.clone(), SCORING)?.deviance.is_nan()).then_some(start));
+        }
+        Ok(starts)
     }
 
     /// Newton's method until the step promises less than `enough`. Returns whether it got there.
@@ -149,6 +169,9 @@ impl Irls<'_> {
             starts.push((self.feasible_start(typical)?, 0.1));
         }
         starts.extend(passed.clone().map(|(_, coefficients)| (coefficients, 1e-5)));
+        if !self.glm.is_convex() && self.may_go_on() && self.solver.frame.rows() * self.origin.len() <= 20_000 {
+            starts.extend(self.scattered_starts()?.into_iter().map(|start| (start, 1e-3)));
+        }
         let mut best: Option<(Position, bool, usize)> = None;
         for (start, strength) in starts {
             let is_beaten = |best: &(Position, bool, usize)| {
@@ -175,6 +198,14 @@ impl Irls<'_> {
             solution.step.clone()
         };
         let Position { coefficients, deviance, .. } = position;
-        Ok(Estimate { weights_at: coefficients.clone(), coefficients, deviance, solution, next_step, converged })
+        Ok(Estimate {
+            weights_at: coefficients.clone(),
+            coefficients,
+            deviance,
+            solution,
+            next_step,
+            converged,
+            last_pass: None,
+        })
     }
 }

@@ -1,9 +1,9 @@
 //! The last pass over a fitted GLM: its likelihood, its dispersion, and any sign of an edge.
 
 use super::irls::{Estimate, Irls};
-use super::solver::Row;
+use super::solver::{Row, Solver};
 use crate::base::simd;
-use crate::family::Curvature;
+use crate::family::{Curvature, Variance};
 use crate::linalg::TILE_ROWS;
 use anyhow::Result;
 
@@ -15,7 +15,6 @@ pub struct Review {
     pub working_pearson: f64,
     pub likelihood_rest: f64,
     pub weight: f64,
-    pub weighted_response: f64,
     pub has_fractional_counts: bool,
     /// Over the rows at an infinite edge, the largest share of the working residual that the next step closes.
     /// Below 1, what is left of the residuals proves that the data are not separated.
@@ -28,13 +27,16 @@ pub struct Review {
 }
 
 impl Review {
+    pub fn empty() -> Self {
+        Self { least_distance: f64::INFINITY, ..Self::default() }
+    }
+
     fn merge(&mut self, other: Review) {
         self.deviance += other.deviance;
         self.pearson += other.pearson;
         self.working_pearson += other.working_pearson;
         self.likelihood_rest += other.likelihood_rest;
         self.weight += other.weight;
-        self.weighted_response += other.weighted_response;
         self.has_fractional_counts |= other.has_fractional_counts;
         self.flight = self.flight.max(other.flight);
         self.approach = self.approach.max(other.approach);
@@ -43,20 +45,43 @@ impl Review {
     }
 }
 
-/// The largest of values that are not negative. NaN counts as 0.
-#[inline(always)]
-fn largest(values: impl Iterator<Item = f64>) -> f64 {
-    // Such doubles are ordered as their bits are, and an integer maximum can be vectorised.
-    f64::from_bits(values.map(|value| if value > 0.0 { value.to_bits() as i64 } else { 0 }).fold(0, i64::max) as u64)
-}
-
 impl Irls<'_> {
+    fn add_likelihood(&self, review: &mut Review, row: Row, eta: &[f64]) {
+        let (y, prior) = (row.response(), row.prior());
+        let trials = row.block.trials.as_ref().map(|trials| &trials[row.tile.rows.clone()]);
+        review.weight += simd::sum(prior);
+        let (rest, is_whole) = self.family.likelihood_rest([y, prior, eta], trials);
+        review.likelihood_rest += rest;
+        review.has_fractional_counts |= !is_whole;
+    }
+
+    /// A review that reads the response alone, where the last pass settles the rest. A step closes at most
+    /// `sqrt(decrement) / |Pearson residual|` of a row's working residual, since no leverage exceeds 1.
+    fn review_briefly(&self, estimate: &Estimate) -> Result<Option<Review>> {
+        let Some(pass) = estimate.last_pass else { return Ok(None) };
+        let (flight, edges) = ((estimate.solution.decrement * pass.tightness).sqrt(), self.glm.edges());
+        let is_settled = (flight < 0.5 || edges.is_empty())
+            && edges.iter().all(|edge| edge.eta.is_infinite() && self.glm.variance != Variance::Constant);
+        if !is_settled || estimate.solution.decrement > 1e-7 * estimate.deviance {
+            return Ok(None);
+        }
+        let null = self.solver.design.keeping(|_| false);
+        let add = |review: &mut Review, row: Row| self.add_likelihood(review, row, &[0.0; TILE_ROWS][..row.tile.len()]);
+        let review = Solver::new(self.solver.frame, &null, &[])?.fold(0, Review::empty, add, Review::merge)?;
+        // Only fractional counts make the rest of the likelihood depend on the fit.
+        let (deviance, pearson) = (estimate.deviance, pass.pearson);
+        Ok((!review.has_fractional_counts).then_some(Review { deviance, pearson, working_pearson: pearson, ..review }))
+    }
+
     pub fn review(&self, estimate: &Estimate) -> Result<Review> {
+        if let Some(review) = self.review_briefly(estimate)? {
+            return Ok(review);
+        }
         let (design, edges) = (self.solver.design, self.glm.edges());
         let [coefficients, earlier, step] =
             [&estimate.coefficients, &estimate.weights_at, &estimate.next_step].map(|it| design.layout.spread(it));
         let needs_earlier = self.family.estimates_dispersion() && !self.glm.is_linear() && !self.is_large();
-        let empty = || Review { least_distance: f64::INFINITY, ..Review::default() };
+        let empty = Review::empty;
         let add = |review: &mut Review, row: Row| {
             let (y, prior, mut buffers) = (row.response(), row.prior(), [[0.0; TILE_ROWS]; 6]);
             let [eta, weights, scores, change, residuals, spare] =
@@ -71,9 +96,8 @@ impl Irls<'_> {
                     for ((residual, weight), score) in residuals.iter_mut().zip(&*weights).zip(&*scores) {
                         *residual = if *score == 0.0 { 0.0 } else { score / weight };
                     }
-                    (tile.pearson, tile.weight, tile.weighted_response) =
-                        (simd::dot(residuals, scores), simd::sum(prior), simd::dot(prior, y));
-                    tile.largest_change = largest(change.iter().map(|change| change.abs()));
+                    tile.pearson = simd::dot(residuals, scores);
+                    tile.largest_change = simd::largest(change.iter().map(|change| change.abs()));
                     for edge in &edges {
                         let rows = y.iter().zip(&*change).zip(&*residuals).zip(&*eta);
                         let Some(response) = edge.response.filter(|_| edge.eta.is_infinite()) else {
@@ -89,18 +113,12 @@ impl Irls<'_> {
                                     if (y == response) & (residual != 0.0) { change / residual } else { 0.0 }
                                 },
                             );
-                        tile.flight = tile.flight.max(largest(shares));
-                    }
-                    let trials = row.block.trials.as_ref().map(|trials| &trials[row.tile.rows.clone()]);
-                    for at in 0..y.len() {
-                        let (rest, is_whole) =
-                            self.family.likelihood_rest(y[at], prior[at], trials.map(|trials| trials[at]), eta[at]);
-                        tile.likelihood_rest += rest;
-                        tile.has_fractional_counts |= !is_whole;
+                        tile.flight = tile.flight.max(simd::largest(shares));
                     }
                 },
             );
             tile.working_pearson = tile.pearson;
+            self.add_likelihood(&mut tile, row, eta);
             if needs_earlier {
                 design.predictor(&row.block.columns, row.tile, &earlier, eta);
                 self.glm.weigh([eta, y, prior], Curvature::Expected, weights, spare);

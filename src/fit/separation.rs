@@ -6,7 +6,7 @@
 
 use super::irls::{Estimate, Irls};
 use super::result::Direction;
-use super::solver::{Row, Solver};
+use super::solver::{Row, Solver, Sums};
 use crate::base::parallel::lock;
 use crate::family::Curvature;
 use crate::linalg::Entries;
@@ -102,7 +102,7 @@ impl<'a> Irls<'a> {
                     (weights[at], scores[at]) = (0.0, 0.0);
                 }
             }
-            [0.0; 3]
+            Sums::default()
         };
         for round in 0.. {
             let mut solver = self.fresh_solver()?;
@@ -137,7 +137,7 @@ impl<'a> Irls<'a> {
                 .zip(&marks[row.tile.rows.clone()])
                 .for_each(|(weight, &mark)| *weight = f64::from(!mark));
             scores.fill(0.0);
-            [0.0; 3]
+            Sums::default()
         })?;
         // Where nothing pins a column down, its direction is taken about its centre, for the program's sake.
         let about_centre = |vector: &Entries| match (vector.as_slice(), self.solver.design.layout.intercept()) {

@@ -25,7 +25,24 @@ impl<'a> Row<'a> {
 }
 
 /// Sums over rows that a pass brings back beside the cross products.
-pub type Sums = [f64; 3];
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Sums {
+    pub deviance: f64,
+    pub barrier: f64,
+    /// The weighted squares of the linear predictor, which bound the rounding in the deviance.
+    pub size: f64,
+    pub pearson: f64,
+    /// The largest reciprocal of a squared Pearson residual, among rows at an edge of the response's range.
+    pub tightness: f64,
+}
+
+impl Sums {
+    fn merge(&mut self, other: Sums) {
+        (self.deviance, self.barrier) = (self.deviance + other.deviance, self.barrier + other.barrier);
+        (self.size, self.pearson) = (self.size + other.size, self.pearson + other.pearson);
+        self.tightness = self.tightness.max(other.tightness);
+    }
+}
 
 /// Fills in the weights and the scores of a tile's rows.
 pub type Weigh<'a> = &'a (dyn Fn(Row, &mut [f64], &mut [f64]) -> Sums + Sync);
@@ -104,12 +121,12 @@ impl<'a> Solver<'a> {
         let layout = &self.design.layout;
         let add = |(sums, tally, buffers): &mut (Sums, Tally, Vec<f64>), row: Row| {
             let (weights, scores) = buffers[..2 * row.tile.len()].split_at_mut(row.tile.len());
-            simd::add(sums, &weigh(row, weights, scores));
+            sums.merge(weigh(row, weights, scores));
             tally.add(row.tile, weights, scores);
         };
         let empty = || (Sums::default(), Tally::new(layout, &self.centres), vec![0.0; 2 * TILE_ROWS]);
         let (sums, tally, _) = self.fold(layout.run_rows(), empty, add, |all, other| {
-            simd::add(&mut all.0, &other.0);
+            all.0.merge(other.0);
             all.1.merge(other.1);
         })?;
         Ok((sums, tally.finish()))

@@ -151,15 +151,22 @@ impl MissingMarks {
         Cells::Text(Arc::new(Labels { codes: Arc::new(codes), is_tight: true, ..labels }))
     }
 
+    /// A cell that is missing, or a number that needs no more than the file's decimal `mark` to be read.
+    pub fn number(&self, cell: &str, mark: Option<Mark>) -> Option<f64> {
+        let cell = cell.trim();
+        let value = match mark {
+            Some(Mark::Point) => spelling::plain(cell),
+            _ if cell.contains('.') => None,
+            Some(Mark::Comma) if cell.contains(',') => spelling::plain(&cell.replace(',', ".")),
+            _ => spelling::plain(cell),
+        };
+        value.or_else(|| self.matches(cell).then_some(f64::NAN))
+    }
+
     /// Plain numbers as numbers, unless `as_text`, and anything else as text to be judged later.
     pub fn store<'a>(&self, cells: impl Iterator<Item = &'a str> + Clone, as_text: bool, mark: Option<Mark>) -> Cells {
-        let parse = |cell: &str| match cell.trim() {
-            cell if self.matches(cell) => Some(f64::NAN),
-            cell if mark == Some(Mark::Point) || !cell.contains('.') => spelling::plain(cell),
-            _ => None,
-        };
-        match if as_text { None } else { cells.clone().map(parse).collect() } {
-            Some(values) => Cells::Numbers(Arc::new(values)),
+        match if as_text { None } else { cells.clone().map(|cell| self.number(cell, mark)).collect() } {
+            Some(values) => self.blank_out(values),
             None => self.encode(cells),
         }
     }
@@ -172,6 +179,13 @@ pub enum Cells {
 }
 
 impl Cells {
+    pub fn len(&self) -> usize {
+        match self {
+            Cells::Numbers(values) => values.len(),
+            Cells::Text(labels) => labels.codes.len(),
+        }
+    }
+
     pub fn bytes(&self) -> usize {
         match self {
             Cells::Numbers(values) => 8 * values.len(),

@@ -1,4 +1,4 @@
-//! Parquet and Arrow through polars, and polars columns to cells.
+//! Parquet and Arrow through polars.
 
 use super::cells::{Cells, MissingMarks};
 use super::evidence::Conventions;
@@ -8,7 +8,7 @@ use super::spelling::{self, Mark};
 use super::table::Examined;
 use crate::base::error::{guarded, refusal};
 use crate::base::parallel::{lock, map_in_order};
-use crate::base::{simd, text::printable};
+use crate::base::text::printable;
 use anyhow::Result;
 use polars::io::mmap::MmapBytesReader;
 use polars::prelude::*;
@@ -23,24 +23,6 @@ fn numbers(values: &Float64Chunked) -> Vec<f64> {
         Ok(all) => all.to_vec(),
         Err(_) => values.iter().map(|value| value.unwrap_or(f64::NAN)).collect(),
     }
-}
-
-/// `None` if a cell spelled an infinity or NaN, which only its spelling can judge.
-pub fn finite_numbers(values: &Float64Chunked) -> Option<Vec<f64>> {
-    values.downcast_iter().all(|array| simd::sum(array.values()).is_finite()).then(|| numbers(values))
-}
-
-pub fn text(cells: &StringChunked, missing: &MissingMarks) -> Cells {
-    // Arrow holds a short string inside its 16-byte view, which then serves as a cheap key.
-    if let Ok([array]) = <[_; 1]>::try_from(cells.downcast_iter().collect::<Vec<_>>())
-        && cells.null_count() == 0
-        && array.total_buffer_len() == 0
-    {
-        let spell =
-            |view: &u128| String::from_utf8_lossy(&view.to_le_bytes()[4..4 + *view as u32 as usize]).into_owned();
-        return missing.encode_keyed(array.views().iter().map(|view| view.as_u128()), spell);
-    }
-    missing.encode(cells.iter().map(Option::unwrap_or_default))
 }
 
 pub struct Columnar {
@@ -98,7 +80,7 @@ impl Columnar {
                 || kind.is_categorical()
                 || kind.is_enum() =>
             {
-                Ok(text(column.cast(&DataType::String)?.str()?, &self.missing))
+                Ok(super::views::text(column.cast(&DataType::String)?.str()?, &self.missing))
             }
             _ if pick.verbatim => Ok(self.missing.encode(
                 (0..column.len())

@@ -1,22 +1,21 @@
 //! Delimited text. polars parses the regular blocks, and the careful reader the others.
 
 use super::blocks::{self, BLOCK_BYTES, Blocks, SAMPLE_BYTES};
-use super::cells::{Cells, MissingMarks};
+use super::cells::MissingMarks;
 use super::dialect::{self, Dialect};
 use super::evidence::Conventions;
 use super::reader::{Format, Options, Pick, Sink};
 use super::records::{self, Records, SPACES};
 use super::source::Source;
-use super::spelling::Mark;
 use super::table::Examined;
-use super::{columnar, regular};
+use super::{regular, views};
 use crate::base::error::refusal;
 use crate::base::parallel::map_in_order;
 use crate::base::text::count;
-use crate::base::warning::Remarks;
+use crate::base::warning::{Code, Remarks};
 use anyhow::Result;
-use polars::io::csv::read::_csv_read_internal::{NullValuesCompiled, read_chunk};
-use polars::prelude::{CsvParseOptions, DataType, NullValues, Schema};
+use polars::io::csv::read::_csv_read_internal::read_chunk;
+use polars::prelude::{CsvParseOptions, DataType, Schema};
 use std::borrow::Cow;
 use std::io::Read;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -29,6 +28,8 @@ pub struct Delimited {
     head_bytes: usize,
     is_small: bool,
     met_windows_1252: AtomicBool,
+    /// The sample has whole words of bytes above ASCII, as no Western language does.
+    looks_foreign: bool,
 }
 
 /// A fault on a line that counts from the start of its block.
@@ -70,7 +71,17 @@ impl Delimited {
         }
         let head_bytes = dialect::offset_of_line(&sample, options.skip + dialect.header_lines);
         let met_windows_1252 = AtomicBool::new(std::str::from_utf8(&sample[..head_bytes]).is_err());
-        Ok(Self { source, options: options.clone(), dialect, head_bytes, is_small: ended, met_windows_1252 })
+        let looks_foreign = std::str::from_utf8(&sample).is_err()
+            && sample.windows(4).any(|run| run.iter().all(|byte| !byte.is_ascii()));
+        Ok(Self {
+            looks_foreign,
+            source,
+            options: options.clone(),
+            dialect,
+            head_bytes,
+            is_small: ended,
+            met_windows_1252,
+        })
     }
 
     fn carefully(&self, text: &str, picks: &[Pick], missing: &MissingMarks) -> Result<Examined, Flaw> {
@@ -116,86 +127,49 @@ pub fn read_sample(source: &Source, options: &Options, size: usize) -> Result<(V
     Ok((blocks.next().transpose()?.unwrap_or_default(), blocks.ended))
 }
 
-/// polars, set up for the columns in use.
+/// polars, set up for the columns in use. It gives them as text: which cells are numbers, and which are missing,
+/// is then decided by the same rules as for any other block.
 struct Fast<'a> {
     dialect: &'a Dialect,
     picks: &'a [Pick],
     missing: &'a MissingMarks,
-    parsing: CsvParseOptions,
     projection: Vec<usize>,
-    /// With the likely numbers as numbers, and with all as text.
-    schemas: [Schema; 2],
-    nulls: Option<NullValuesCompiled>,
-    /// Comparing each cell with the missing marks costs a third more, so it starts only once one is met.
-    needs_nulls: AtomicBool,
+    schema: Schema,
 }
 
 impl<'a> Fast<'a> {
     fn new(dialect: &'a Dialect, picks: &'a [Pick], missing: &'a MissingMarks) -> Self {
         let mut projection: Vec<usize> = picks.iter().map(|pick| pick.position).collect();
         projection.sort_unstable();
-        let mut types = vec![DataType::String; dialect.names.len()];
-        let schema = |types: &[DataType]| {
-            types.iter().enumerate().map(|(at, kind)| (at.to_string().into(), kind.clone())).collect()
-        };
-        let texts: Schema = schema(&types);
-        for pick in picks.iter().filter(|pick| !pick.as_text && !dialect.holds_text[pick.position]) {
-            types[pick.position] = DataType::Float64;
-        }
-        let parsing = CsvParseOptions::default().with_separator(dialect.separator);
-        let parsing = parsing.with_decimal_comma(dialect.mark == Some(Mark::Comma));
-        // A column that is copied to the output must keep its missing marks as they were written.
-        let nulls = NullValues::AllColumns(missing.words.iter().map(Into::into).collect()).compile(&texts).ok();
-        let nulls = nulls.filter(|_| !picks.iter().any(|pick| pick.verbatim));
-        Self {
-            dialect,
-            picks,
-            missing,
-            parsing,
-            projection,
-            schemas: [schema(&types), texts],
-            nulls,
-            needs_nulls: false.into(),
-        }
+        let schema = (0..dialect.names.len()).map(|at| (at.to_string().into(), DataType::String)).collect();
+        Self { dialect, picks, missing, projection, schema }
     }
 
     fn parse(&self, block: &[u8]) -> Option<Examined> {
-        let rows = regular::count_rows(block, self.dialect.separator, self.dialect.names.len())?;
-        let attempt = |schema: &Schema, nulls: Option<&NullValuesCompiled>| -> Option<Vec<Cells>> {
-            let frame = read_chunk(
-                block,
-                &self.parsing,
-                schema,
-                false,
-                &self.projection,
-                0,
-                rows,
-                nulls,
-                usize::MAX,
-                block.len(),
-                Some(0),
-            );
-            let frame = frame.ok().filter(|frame| frame.height() == rows)?;
-            let convert = |pick: &Pick| {
-                let column =
-                    frame.columns()[self.projection.binary_search(&pick.position).ok()?].as_materialized_series();
-                match column.f64() {
-                    Ok(values) => columnar::finite_numbers(values).map(|values| self.missing.blank_out(values)),
-                    Err(_) => Some(columnar::text(column.str().ok()?, self.missing)),
-                }
-            };
-            self.picks.iter().map(convert).collect()
+        let Dialect { separator, mark, ref names, .. } = *self.dialect;
+        let rows = regular::count_rows(block, separator, names.len())?;
+        let quote = memchr::memchr(b'"', block).map(|_| b'"');
+        let parsing = CsvParseOptions::default().with_separator(separator).with_quote_char(quote);
+        let frame = read_chunk(
+            block,
+            &parsing,
+            &self.schema,
+            false,
+            &self.projection,
+            0,
+            rows,
+            None,
+            usize::MAX,
+            block.len(),
+            Some(0),
+        );
+        let frame = frame.ok().filter(|frame| frame.height() == rows)?;
+        let convert = |pick: &Pick| {
+            let cells = frame.columns()[self.projection.binary_search(&pick.position).ok()?].str().ok()?;
+            let numbers = if pick.as_text { None } else { views::numbers(cells, self.missing, mark) };
+            Some(numbers.unwrap_or_else(|| views::text(cells, self.missing)))
         };
-        let points_are_decimal = self.dialect.mark == Some(Mark::Point) || memchr::memchr(b'.', block).is_none();
-        let mut columns = None;
-        if points_are_decimal && !self.needs_nulls.load(Relaxed) {
-            columns = attempt(&self.schemas[0], None);
-        }
-        if columns.is_none() && points_are_decimal {
-            self.needs_nulls.store(true, Relaxed);
-            columns = attempt(&self.schemas[0], self.nulls.as_ref());
-        }
-        Some(Examined::new(rows, columns.or_else(|| attempt(&self.schemas[1], None))?, 0, Vec::new()))
+        Some(Examined::new(rows, self.picks.iter().map(convert).collect::<Option<_>>()?, 0, Vec::new()))
     }
 }
 
@@ -253,7 +227,12 @@ impl Format for Delimited {
         if self.dialect.passed_over > 0 {
             remarks.note(format!("passed over {} above the header of {name}", count(self.dialect.passed_over, "line")));
         }
-        if self.met_windows_1252.load(Relaxed) {
+        if self.looks_foreign {
+            let message = format!(
+                "{name} is not UTF-8 and does not look like Windows-1252, so its text may be garbled; name its encoding, as in --encoding windows-1251"
+            );
+            remarks.warn(Code::SuspectData, message);
+        } else if self.met_windows_1252.load(Relaxed) {
             remarks.note(format!("{name} is not UTF-8, and was read as Windows-1252; --encoding names another"));
         }
     }

@@ -19,8 +19,6 @@ pub struct Dialect {
     pub mark: Option<Mark>,
     /// The sample shows this mark in use.
     pub mark_is_seen: bool,
-    /// Which columns hold something other than plain numbers in the sample.
-    pub holds_text: Vec<bool>,
 }
 
 /// The offset just past the first `lines` lines.
@@ -92,17 +90,6 @@ pub fn detect(text: &str, options: &Options, wanted: &[String]) -> Option<Dialec
     let body = &records[record + 1..];
     let seen = options.decimal.or_else(|| seen_mark(body));
     let mark = seen.or((separator != b';').then_some(Mark::Point));
-    let missing = options.missing();
-    let is_plain = |cell: &str| match mark {
-        Some(Mark::Point) => spelling::plain(cell).is_some(),
-        _ => {
-            !cell.contains('.')
-                && spelling::plain(&cell.replace(',', ".")).is_some()
-                && (mark.is_some() || !cell.contains(','))
-        }
-    };
-    let is_text = |cell: &str| !missing.matches(cell) && !is_plain(cell);
-    let holds_text = |at: usize| body.iter().any(|row| row.fields.get(at).is_some_and(|cell| is_text(cell)));
     let head = &text.as_bytes()[..records[record].end];
     Some(Dialect {
         separator,
@@ -112,7 +99,7 @@ pub fn detect(text: &str, options: &Options, wanted: &[String]) -> Option<Dialec
         passed_over: records[..record].iter().filter(|record| record.filled() > 0).count(),
         mark,
         mark_is_seen: seen.is_some(),
-        holds_text: (0..names.len()).map(holds_text).collect(),
+
         names,
     })
 }

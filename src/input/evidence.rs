@@ -59,6 +59,7 @@ impl Tally {
 
 #[derive(Clone, Debug, Default)]
 pub struct Evidence {
+    pub cells: usize,
     pub present: usize,
     /// Cells that are already stored as numbers, whose spelling is gone.
     pub parsed: usize,
@@ -83,7 +84,7 @@ pub struct Conventions {
 
 impl Evidence {
     pub fn of(cells: &Cells) -> Self {
-        let mut evidence = Self::default();
+        let mut evidence = Self { cells: cells.len(), ..Self::default() };
         let labels = match cells {
             Cells::Text(labels) => labels,
             Cells::Numbers(values) => {
@@ -122,6 +123,7 @@ impl Evidence {
     }
 
     pub fn merge(&mut self, later: &Evidence, rows_before: usize) {
+        self.cells += later.cells;
         self.present += later.present;
         self.parsed += later.parsed;
         self.sum += later.sum;

@@ -15,6 +15,7 @@ mod regular;
 mod source;
 mod spelling;
 mod table;
+mod views;
 mod workbook;
 
 pub use cells::{Column, Labels, Numbers, Type, count_codes};

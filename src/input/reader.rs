@@ -287,6 +287,18 @@ impl Reader {
         let sum = (all.parsed == all.present).then_some(all.sum);
         let order =
             declared.unwrap_or_default().iter().map(|level| text::composed(level.trim()).into_owned()).collect();
-        (ColumnInfo { name, kind, empty: all.present == 0, order, doubt, readings, sum }, misparsed)
+        (
+            ColumnInfo {
+                name,
+                kind,
+                empty: all.present == 0,
+                is_complete: all.parsed == all.cells && all.sum.is_finite(),
+                order,
+                doubt,
+                readings,
+                sum,
+            },
+            misparsed,
+        )
     }
 }

@@ -48,10 +48,10 @@ const MINUS: [char; 3] = ['-', '−', '–'];
 
 pub fn amount(cell: &str) -> Option<Amount> {
     let (mut body, mut negative, mut unit) = (cell, false, None);
-    // Signs come in any order: -$5, $-5, ($5), 5 %.
+    // Signs come in any order: -$5, $-5, ($5), 5 %, 5-.
     loop {
         let bracketed = body.strip_prefix('(').and_then(|rest| rest.strip_suffix(')'));
-        if let Some(rest) = body.strip_prefix(MINUS).or(bracketed).filter(|_| !negative) {
+        if let Some(rest) = body.strip_prefix(MINUS).or(bracketed).or(body.strip_suffix('-')).filter(|_| !negative) {
             (body, negative) = (rest.trim(), true);
         } else if let Some(rest) = body.strip_prefix(UNITS).or(body.strip_suffix(UNITS)).filter(|_| unit.is_none()) {
             unit = body.chars().find(|letter| UNITS.contains(letter));

@@ -61,6 +61,8 @@ pub struct ColumnInfo {
     pub kind: Type,
     /// Every cell is missing, so `kind` says nothing.
     pub empty: bool,
+    /// Every cell is a finite number.
+    pub is_complete: bool,
     /// The level order that the file declares.
     pub order: Vec<String>,
     pub(super) doubt: Option<Doubt>,

@@ -186,7 +186,11 @@ impl<'a> Tally<'a> {
             let (coarse, fine) = (&layout.keys[a.key], &layout.keys[b.key]);
             let across = fine.cells();
             match pairing {
-                Pairing::Crossed => table.iter().enumerate().for_each(|(at, &sum)| add(at / across, at % across, sum)),
+                Pairing::Crossed => {
+                    for (row, sums) in table.chunks_exact(across).enumerate() {
+                        sums.iter().enumerate().for_each(|(column, &sum)| add(row, column, sum));
+                    }
+                }
                 Pairing::Nested => (0..across).for_each(|cell| add(coarse.holding(fine, cell), cell, table[cell])),
                 Pairing::Implied => (0..across).for_each(|cell| {
                     add(coarse.holding(fine, cell), cell, self.by_cell[(b.start + cell) * self.stride])

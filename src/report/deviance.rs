@@ -2,7 +2,6 @@
 
 use super::content::{Block, Cells, Grid, Report, Subject, Table};
 use super::numbers;
-use crate::base::number::format_together;
 use crate::infer::Analysis;
 use crate::infer::anova::{Line, Lines, Test};
 
@@ -52,8 +51,7 @@ fn grid(names: Vec<String>, lines: &[Line], fields: &[(&str, Field)], digits: us
             (Field::PValue, _) => numbers::p_values(&values, digits),
             (_, "F" | "F value" | "Chisq") => numbers::statistics(&values, digits),
             (Field::Df | Field::DfResidual, _) => numbers::column(&values, digits),
-            (_, "Deviance" | "Resid. Dev") => numbers::zapped(&values, digits),
-            _ => format_together(&values, digits),
+            _ => numbers::zapped(&values, digits),
         };
         (heading.to_string(), texts.into_iter().map(|text| if text == "NA" { String::new() } else { text }).collect())
     };

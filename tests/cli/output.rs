@@ -1,0 +1,145 @@
+//! Formats, files, exit codes, and text from the data that must stay text.
+
+use crate::support::{Scratch, column, data, simulated};
+
+const HOSTILE: &str =
+    "y,g\n1,=cmd|x\n2,=cmd|x\n4,\"<b>*a*</b>\u{1b}[31m\"\n6,\"<b>*a*</b>\u{1b}[31m\"\n3,-1.5\n9,-1.5\n";
+
+#[test]
+fn text_from_the_data_stays_text() {
+    let scratch = Scratch::with(HOSTILE);
+    let output = |flags: &str| scratch.run(&format!("predict 'y ~ g' d.csv --keep g {flags}")).text();
+    assert!(output("--csv").contains(",'=cmd|x\n") && output("--csv").contains(",-1.5\n"));
+    assert!(output("--csv --raw").contains(",=cmd|x\n"));
+    assert!(
+        output("--format markdown").contains(r"=cmd\|x") && output("--format markdown").contains(r"&lt;b&gt;\*a\*")
+    );
+    assert_eq!(scratch.json("predict 'y ~ g' d.csv --keep g")["rows"][2]["g"], "<b>*a*</b>\u{1b}[31m");
+    for line in [
+        "'y ~ g'",
+        "'y ~ g' --json",
+        "'y ~ g' --csv",
+        "matrix '~ g'",
+        "effects 'y ~ g'",
+        "plot 'y ~ g' --kind effects",
+        "'y ~ log(g)'",
+        "'y ~ g' --ref g=z",
+    ] {
+        let run = scratch.run(&format!("{line} d.csv"));
+        assert!(!(run.stdout + &run.stderr).contains('\u{1b}'), "{line}");
+    }
+    scratch.run("plot 'y ~ g' d.csv --kind coefficients -o p.svg").text();
+    assert!(!scratch.read("p.svg").contains("<b>") && scratch.read("p.svg").contains("&lt;b&gt;"));
+}
+
+#[test]
+fn every_command_has_the_contract_s_columns_in_every_format() {
+    let scratch = Scratch::with(simulated(80, 60, 3));
+    let inference = "estimate,std_error,statistic,p_value,conf_low,conf_high";
+    let commands = [
+        ("fit", format!("term,{inference}")), ("test -H x", format!("hypothesis,{inference}")), ("effects", format!("term,contrast,{inference}")),
+        ("anova", "term,df,deviance,df_residual,residual_deviance,statistic,p_value".into()), ("drop1", "term,df,deviance,aic,statistic,p_value".into()),
+        ("add1 --scope z", "term,df,deviance,aic,statistic,p_value".into()), ("step", "step,df,deviance,aic,df_residual,residual_deviance".into()),
+        ("confint", "term,estimate,conf_low,conf_high".into()), ("vcov", "(Intercept),x,w".into()), ("matrix", "(Intercept),x,w".into()),
+        ("predict", "row,fit,std_error,conf_low,conf_high".into()), ("diagnose", "term,gvif,df".into()), ("penalized", "term,estimate".into()),
+        ("residuals", "row,observed,fitted,linear_predictor,response,working,pearson,deviance,anscombe,hat,cooks_distance,std_deviance,std_pearson,studentized".into()),
+    ];
+    for (command, header) in commands {
+        let line = format!("{command} -f poisson 'count ~ x + w' d.csv");
+        let output = |format: &str| scratch.run(&format!("{line} --format {format}")).text();
+        assert_eq!(output("csv").lines().next().unwrap(), header);
+        assert_eq!(output("tsv").replace('\t', ","), output("csv"));
+        assert!(
+            output("markdown").contains(&format!("| {} |\n", header.replace(',', " | ")))
+                && output("table").lines().count() > 3,
+            "{command}"
+        );
+        let json = scratch.json(&line);
+        assert!(
+            json["schema"] == 1 && json["command"] == command.split(' ').next().unwrap() && json["n_obs"] == 60,
+            "{command}"
+        );
+    }
+    let exact: Vec<f64> = scratch
+        .run("'amount ~ x' d.csv --csv")
+        .text()
+        .lines()
+        .skip(1)
+        .map(|line| line.split(',').nth(1).unwrap().parse().unwrap())
+        .collect();
+    assert_eq!(exact, column(&scratch.json("'amount ~ x' d.csv"), "estimate"));
+}
+
+#[test]
+fn a_file_is_written_whole_and_never_over_an_input() {
+    let scratch = Scratch::with(simulated(81, 30, 3));
+    scratch.run("'amount ~ x' d.csv -o out.json").text();
+    let before = scratch.read("out.json");
+    assert!(before.starts_with("{\n  \"schema\": 1"));
+    scratch.run("'amount ~ nothing' d.csv -o out.json").refuses(1, &["nothing"]);
+    scratch
+        .shell("trap '' XFSZ; ulimit -f 1; glmfit residuals 'amount ~ x' d.csv -o out.json")
+        .refuses(1, &["cannot write out.json"]);
+    assert_eq!((scratch.read("out.json"), scratch.files()), (before, 2));
+    for line in ["d.csv -o ./d.csv", "'*.csv' --save d.csv", "-o d.csv < d.csv", "d.csv -o same --save same"] {
+        scratch.shell(&format!("glmfit 'amount ~ x' {line}")).refuses(1, &["overwrite"]);
+    }
+}
+
+#[test]
+fn a_closed_pipe_ends_quietly() {
+    let run = Scratch::with(simulated(82, 20_000, 3)).shell("glmfit residuals 'amount ~ x' d.csv --csv | head -1");
+    assert_eq!((run.code, run.stderr.as_str()), (Some(0), ""));
+}
+
+#[test]
+fn flags_may_stand_anywhere_and_bad_ones_exit_with_2() {
+    let (scratch, file) = (Scratch::new(), data("quine.csv"));
+    let usual = scratch.run(&format!("anova -f poisson 'Days ~ Eth' {file}")).text();
+    assert_eq!(scratch.run(&format!("-f POISSON anova {file} 'Days ~ Eth' -l log")).text(), usual);
+    let misuses = [
+        ("anvoa", "anova"),
+        ("-l lgo", "log"),
+        ("--theta 2", "negbin"),
+        ("--firth", "binomial"),
+        ("--reml", "random"),
+        ("--level 95", "0.95"),
+        ("-f 'poisson(logit)'", "link"),
+    ];
+    for (flags, word) in misuses {
+        scratch.run(&format!("{flags} 'Days ~ Eth' {file}")).refuses(2, &[word]);
+    }
+    scratch.run("").refuses(2, &["Usage"]);
+}
+
+#[test]
+fn a_formula_error_has_a_caret_under_its_place() {
+    let run = Scratch::new().run(&format!("'Days ~ Eth + Agee' {}", data("quine.csv")));
+    run.refuses(1, &["    Days ~ Eth + Agee\n                 ^^^^\n", "did you mean `Age`?"]);
+}
+
+#[test]
+fn colour_is_for_a_terminal_without_no_color() {
+    let scratch = Scratch::with(simulated(83, 30, 3));
+    let at_terminal = |setting: &str| {
+        scratch.shell(&format!("TERM=xterm {setting} script -qec \"glmfit 'amount ~ x' d.csv\" /dev/null")).text()
+    };
+    if cfg!(target_os = "linux") && scratch.shell("command -v script").code == Some(0) {
+        assert!(at_terminal("NO_COLOR=").contains('\u{1b}') && !at_terminal("NO_COLOR=1").contains('\u{1b}'));
+        assert!(scratch.shell("script -qec \"glmfit 'amount ~ x'\" /dev/null").stdout.contains("no data is given"));
+    }
+    assert!(!scratch.run("'amount ~ x' d.csv").text().contains('\u{1b}'));
+}
+
+#[test]
+fn short_help_fits_a_screen_and_completions_know_the_commands() {
+    let scratch = Scratch::new();
+    for command in crate::docs::COMMANDS {
+        let help = scratch.shell(&format!("COLUMNS=80 glmfit {command} -h")).text();
+        assert!(help.lines().count() <= if command.is_empty() { 24 } else { 32 }, "{help}");
+    }
+    for line in ["completions bash", "completions zsh", "completions fish", "man"] {
+        let text = scratch.run(line).text();
+        assert!(text.contains("penalized") && text.contains("exponentiate"), "{line}");
+    }
+}
