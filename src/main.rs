@@ -13,9 +13,6 @@ mod report;
 
 use std::process::ExitCode;
 
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
-
 /// A formula of many terms is a deep tree.
 const STACK_BYTES: usize = 32 << 20;
 

@@ -15,7 +15,7 @@ const TYPES: [(&str, Layout); 3] = [("1", Layout::Sequential), ("2", Layout::Typ
 pub struct Flags {
     #[command(flatten)]
     test: TestFlag,
-    /// 1: in order; 2: after all that lack it; 3: after all others
+    /// 1: in order; 2: respecting margins; 3: each last
     #[arg(long = "type", value_name = "1|2|3", value_parser = choice(&TYPES), hide_possible_values = true)]
     layout: Option<Layout>,
     #[command(flatten)]

@@ -10,7 +10,7 @@ use anyhow::Result;
   glmfit diagnose -f poisson \"Days ~ Eth + Sex + Age\" data/quine.csv
   glmfit diagnose -f binomial \"Kyphosis ~ Age + Start\" data/kyphosis.csv --threshold 0.3 --cv 10")]
 pub struct Flags {
-    /// The probability from which a row is called a success
+    /// The least probability of a success
     #[arg(long, value_name = "P", value_parser = values::share, default_value_t = 0.5)]
     threshold: f64,
     #[command(flatten)]

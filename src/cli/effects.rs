@@ -8,7 +8,7 @@ use anyhow::Result;
   glmfit effects -f binomial \"low ~ lwt + factor(race)*smoke\" data/birthwt.csv
   glmfit effects -f binomial \"Kyphosis ~ poly(Age, 2) + Start\" data/kyphosis.csv --first-difference")]
 pub struct Flags {
-    /// From the first quartile to the third, with the rest at their means
+    /// First to third quartile, the rest at their means
     #[arg(long)]
     first_difference: bool,
     #[command(flatten)]

@@ -17,7 +17,7 @@ pub struct Flags {
     /// Save the model for `predict --model`
     #[arg(long, value_name = "FILE")]
     save: Option<PathBuf>,
-    /// Print the conditional modes of the random effects instead
+    /// Print the random effects' conditional modes instead
     #[arg(long)]
     ranef: bool,
     #[command(flatten)]

@@ -36,8 +36,8 @@ const TESTS: [(&str, Test); 5] =
 
 #[derive(Args)]
 pub struct Shared {
-    /// A formula, then files or globs; none, or -, is standard input
-    #[arg(value_name = "FORMULA> <DATA", value_hint = clap::ValueHint::FilePath)]
+    /// A formula, then files, globs or - (the default)
+    #[arg(value_name = "FORMULA DATA", value_hint = clap::ValueHint::FilePath)]
     pub words: Vec<PathBuf>,
     #[command(flatten)]
     pub model: ModelFlags,
@@ -54,9 +54,10 @@ pub struct Shared {
 pub struct ModelFlags {
     /// The family, as NAME or NAME(LINK) [default: gaussian]
     ///
-    /// gaussian, binomial, poisson, gamma, inverse.gaussian, quasibinomial, quasipoisson, quasi, negbin, tweedie,
-    /// betabinomial, zip, zinb, hurdle-poisson, hurdle-negbin, multinomial, ordinal, adjacent or clogit
-    #[arg(short, long, value_name = "NAME")]
+    /// gaussian, binomial, poisson, gamma, inverse.gaussian, quasibinomial,
+    /// quasipoisson, quasi, negbin, tweedie, betabinomial, zip, zinb,
+    /// hurdle-poisson, hurdle-negbin, multinomial, ordinal, adjacent, clogit
+    #[arg(short, long, value_name = "NAME", verbatim_doc_comment)]
     pub family: Option<String>,
     /// identity, log, logit, probit, cloglog, loglog, cauchit, sqrt, inverse, 1/mu^2 or power(k)
     #[arg(short, long, hide_short_help = true)]
@@ -166,7 +167,7 @@ pub struct InputFlags {
 #[derive(Args)]
 #[command(next_help_heading = "Output")]
 pub struct OutputFlags {
-    /// table, csv, tsv, json or markdown [default: table, or by FILE]
+    /// table (default), csv, tsv, json or markdown
     #[arg(long, value_name = "KIND", value_parser = choice(&FORMATS), ignore_case = true, hide_possible_values = true, group = "formats")]
     format: Option<Format>,
     /// Short for --format json
@@ -213,14 +214,14 @@ pub struct ViewFlags {
 
 #[derive(Args)]
 pub struct TestFlag {
-    /// chisq, f, rao or wald [default: f if the dispersion is estimated, else chisq]
+    /// chisq, f, rao or wald [default: by the family]
     #[arg(long, value_parser = choice(&TESTS), ignore_case = true, hide_possible_values = true)]
     pub test: Option<Test>,
 }
 
 #[derive(Args)]
 pub struct KeepFlag {
-    /// Copy these columns of the input, or all, to the output
+    /// Copy these input columns, or all, to the output
     #[arg(long, value_name = "A,B|all", value_parser = values::list)]
     keep: Vec<List>,
 }

@@ -20,7 +20,7 @@ mod vcov;
 
 use crate::base::error::{misuse, nearest};
 use anyhow::Result;
-use clap::{CommandFactory, Parser, Subcommand};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 use job::Job;
 use std::ffi::OsString;
 use std::io::Write;
@@ -37,6 +37,8 @@ Exit codes: 0 a result; 1 no result; 2 bad flags; 3 a result that did not conver
 /// R's glm() as one fast binary
 #[derive(Parser)]
 #[command(name = "glmfit", version, before_help = EXAMPLES, after_long_help = MORE, disable_help_subcommand = true)]
+// An example must stay on one line, to be copied.
+#[command(term_width = 0)]
 #[command(
     override_usage = "glmfit [COMMAND] [OPTIONS] FORMULA [DATA]...",
     help_template = "{before-help}{usage-heading} {usage}\n{subcommands}{after-help}"
@@ -71,7 +73,7 @@ enum Command {
     Predict(predict::Flags),
     /// Residuals, leverage and influence for each row
     Residuals(residuals::Flags),
-    /// Goodness of fit, collinearity, classification and cross-validation
+    /// Check fit, collinearity and classification; cross-validate
     Diagnose(diagnose::Flags),
     /// Average marginal effects and first differences
     Effects(effects::Flags),
@@ -91,8 +93,7 @@ enum Command {
 }
 
 /// Moves the command to the front, wherever it stands among the options, or else supplies `fit`.
-fn with_command_first(mut words: Vec<OsString>) -> Result<Vec<OsString>> {
-    let cli = Cli::command();
+fn with_command_first(cli: &clap::Command, mut words: Vec<OsString>) -> Result<Vec<OsString>> {
     let takes_value = |word: &str| {
         let is_it = |flag: &clap::Arg| {
             flag.get_long().is_some_and(|long| word.strip_prefix("--") == Some(long))
@@ -160,31 +161,37 @@ fn print(make: impl FnOnce(&mut Vec<u8>) -> Result<()>) -> Result<u8> {
     Ok(0)
 }
 
+fn parse() -> Result<Command> {
+    // Describing all the commands is a good share of a small run, so it is done once and never freed.
+    let cli = Box::leak(Box::new(Cli::command()));
+    let words = with_command_first(cli, std::env::args_os().collect())?;
+    let matches = cli.try_get_matches_from_mut(words).unwrap_or_else(|error| error.exit());
+    Ok(Cli::from_arg_matches(&matches)?.command)
+}
+
 /// Runs the command line, and returns the exit code.
 pub fn run() -> u8 {
-    let outcome = crate::base::error::guarded(|| {
-        match Cli::parse_from(with_command_first(std::env::args_os().collect())?).command {
-            Command::Fit(flags) => Job::run("fit", &flags.shared, |job| flags.run(job)),
-            Command::Anova(flags) => Job::run("anova", &flags.shared, |job| flags.run(job)),
-            Command::Drop1(flags) => Job::run("drop1", &flags.shared, |job| flags.run(job)),
-            Command::Add1(flags) => Job::run("add1", &flags.shared, |job| flags.run(job)),
-            Command::Step(flags) => Job::run("step", &flags.shared, |job| flags.run(job)),
-            Command::Confint(flags) => Job::run("confint", &flags.shared, |job| flags.run(job)),
-            Command::Test(flags) => Job::run("test", &flags.shared, |job| flags.run(job)),
-            Command::Vcov(flags) => Job::run("vcov", &flags.shared, |job| flags.run(job)),
-            Command::Matrix(flags) => Job::run("matrix", &flags.shared, |job| flags.run(job)),
-            Command::Predict(flags) => Job::run("predict", &flags.shared, |job| flags.run(job)),
-            Command::Residuals(flags) => Job::run("residuals", &flags.shared, |job| flags.run(job)),
-            Command::Diagnose(flags) => Job::run("diagnose", &flags.shared, |job| flags.run(job)),
-            Command::Effects(flags) => Job::run("effects", &flags.shared, |job| flags.run(job)),
-            Command::Plot(flags) => Job::run("plot", &flags.shared, |job| flags.run(job)),
-            Command::Penalized(flags) => Job::run("penalized", &flags.shared, |job| flags.run(job)),
-            Command::Completions { shell } => print(|out| {
-                clap_complete::generate(shell, &mut Cli::command(), "glmfit", out);
-                Ok(())
-            }),
-            Command::Man => print(manual),
-        }
+    let outcome = crate::base::error::guarded(|| match parse()? {
+        Command::Fit(flags) => Job::run("fit", &flags.shared, |job| flags.run(job)),
+        Command::Anova(flags) => Job::run("anova", &flags.shared, |job| flags.run(job)),
+        Command::Drop1(flags) => Job::run("drop1", &flags.shared, |job| flags.run(job)),
+        Command::Add1(flags) => Job::run("add1", &flags.shared, |job| flags.run(job)),
+        Command::Step(flags) => Job::run("step", &flags.shared, |job| flags.run(job)),
+        Command::Confint(flags) => Job::run("confint", &flags.shared, |job| flags.run(job)),
+        Command::Test(flags) => Job::run("test", &flags.shared, |job| flags.run(job)),
+        Command::Vcov(flags) => Job::run("vcov", &flags.shared, |job| flags.run(job)),
+        Command::Matrix(flags) => Job::run("matrix", &flags.shared, |job| flags.run(job)),
+        Command::Predict(flags) => Job::run("predict", &flags.shared, |job| flags.run(job)),
+        Command::Residuals(flags) => Job::run("residuals", &flags.shared, |job| flags.run(job)),
+        Command::Diagnose(flags) => Job::run("diagnose", &flags.shared, |job| flags.run(job)),
+        Command::Effects(flags) => Job::run("effects", &flags.shared, |job| flags.run(job)),
+        Command::Plot(flags) => Job::run("plot", &flags.shared, |job| flags.run(job)),
+        Command::Penalized(flags) => Job::run("penalized", &flags.shared, |job| flags.run(job)),
+        Command::Completions { shell } => print(|out| {
+            clap_complete::generate(shell, &mut Cli::command(), "glmfit", out);
+            Ok(())
+        }),
+        Command::Man => print(manual),
     });
     outcome.unwrap_or_else(|error| output::explain(&error))
 }

@@ -12,7 +12,7 @@ use std::path::PathBuf;
 
 #[derive(clap::Args)]
 pub struct PenaltyFlags {
-    /// The lasso's share of the penalty: 1 is the lasso, 0 a ridge
+    /// From 0, a ridge, to 1, the lasso
     #[arg(long, value_name = "A", value_parser = values::share, default_value_t = 1.0)]
     alpha: f64,
     /// Penalise each coefficient inversely to a first estimate
@@ -69,10 +69,10 @@ enum Rule {
 pub struct Flags {
     #[command(flatten)]
     penalty: PenaltyFlags,
-    /// The strength of the penalty [default: by 10-fold cross-validation]
+    /// The penalty's strength [default: by cross-validation]
     #[arg(long, value_name = "X", value_parser = values::not_negative, conflicts_with_all = ["cv", "rule"])]
     lambda: Option<f64>,
-    /// The cross-validated lambda to use: min or 1se [default: min]
+    /// Which cross-validated lambda: min (default) or 1se
     #[arg(long, hide_possible_values = true)]
     rule: Option<Rule>,
     /// Print the coefficients at every lambda

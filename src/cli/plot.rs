@@ -27,7 +27,7 @@ const MOST_FOREST_ROWS: usize = 150;
   glmfit plot -f binomial \"low ~ smoke + ht + ui\" data/birthwt.csv --kind coefficients --exponentiate -o forest.png")]
 #[command(mut_args(|flag| if ["alpha", "adaptive", "cv", "seed"].contains(&flag.get_id().as_str()) { flag.hide_short_help(true).help_heading("For --kind path") } else { flag }))]
 pub struct Flags {
-    /// diagnostics (the default), effects, coefficients, roc, influence or path
+    /// diagnostics, effects, coefficients, roc, influence, path
     #[arg(long, default_value = "diagnostics", hide_possible_values = true, hide_default_value = true)]
     kind: Kind,
     /// For effects: a curve for each level of this predictor

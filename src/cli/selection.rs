@@ -12,7 +12,7 @@ use anyhow::Result;
     before_long_help = "Examples:\n  glmfit drop1 -f binomial \"Kyphosis ~ Age + Number + Start\" data/kyphosis.csv"
 )]
 pub struct DropFlags {
-    /// The terms to try [default: all that marginality lets go]
+    /// The terms to try [default: the outermost]
     #[arg(long, value_name = "FORMULA")]
     scope: Option<String>,
     #[command(flatten)]

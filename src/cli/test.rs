@@ -9,7 +9,7 @@ use anyhow::Result;
   glmfit test -f binomial \"Kyphosis ~ Age + Number + Start\" data/kyphosis.csv -H \"Age = 0\" -H \"Number = 0\"
   glmfit test -f binomial \"Kyphosis ~ Start\" data/kyphosis.csv -H '-`(Intercept)`/Start'")]
 pub struct Flags {
-    /// An equation in the coefficients, or an expression to estimate (repeatable)
+    /// An equation or expression (repeatable)
     #[arg(short = 'H', long, value_name = "EQUATION", required = true, allow_hyphen_values = true)]
     hypothesis: Vec<String>,
     #[command(flatten)]

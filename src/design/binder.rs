@@ -3,10 +3,10 @@
 use super::plan::FactorOptions;
 use super::recipe::{Input, Lesson};
 use super::value::{Constant, Eval, Value};
-use crate::base::text::printable;
+use crate::base::{error::refusal, text::printable};
 use crate::formula::{Expr, Kind};
 use crate::input::{Numbers, Table, Type};
-use anyhow::{Result, anyhow};
+use anyhow::Result;
 use indexmap::IndexMap;
 use std::collections::VecDeque;
 
@@ -30,6 +30,14 @@ pub fn constant_named(name: &str) -> Option<Constant> {
         "NA" | "NaN" => Some(Constant::Logical(f64::NAN)),
         _ => None,
     }
+}
+
+/// The error for a record that does not fit its expression.
+pub fn damaged(variable: impl std::fmt::Display) -> anyhow::Error {
+    refusal(
+        format!("the saved model is damaged: its record of `{variable}` is not whole"),
+        "make it again with `glmfit fit --save`",
+    )
 }
 
 impl Binder<'_> {
@@ -109,7 +117,7 @@ impl Binder<'_> {
                 "check the column, or use it without this function",
             )),
             Some(Lesson::Numbers(numbers)) if numbers.len() == count => Ok(numbers),
-            _ => Err(anyhow!("what was learned for `{expr}` is incomplete")),
+            _ => Err(damaged(expr)),
         }
     }
 
@@ -120,7 +128,7 @@ impl Binder<'_> {
     ) -> Result<Vec<String>> {
         match self.lesson(|binder| learn(binder).map(Lesson::Levels))? {
             Some(Lesson::Levels(levels)) => Ok(levels),
-            _ => Err(anyhow!("the levels of `{expr}` are absent")),
+            _ => Err(damaged(expr)),
         }
     }
 }

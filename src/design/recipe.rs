@@ -235,7 +235,7 @@ impl Recipe {
                         (Bound::Numeric(_, names), Shape::Numeric { columns }) => names.len() == columns.len(),
                         (bound, _) => matches!(bound, Bound::Factor(_)) && variable.levels().is_some(),
                     };
-                    ensure!(fits, "the record of `{}` contradicts itself", variable.label);
+                    ensure!(fits, super::binder::damaged(&variable.label));
                     bound
                 }
             })

@@ -3,7 +3,7 @@
 use super::model::Controls;
 use super::solver::{Row, Solution, Solver, Sums};
 use crate::base::simd;
-use crate::family::{Curvature, Family, Glm};
+use crate::family::{Curvature, Family, Glm, Link};
 use crate::linalg::{Covariance, Gram, Spread, TILE_ROWS};
 use anyhow::Result;
 
@@ -24,6 +24,8 @@ pub struct Irls<'a> {
     pub best: Option<(f64, Vec<f64>)>,
     /// Scoring went astray on its way, so it may have ended on a plateau or a lesser peak.
     pub has_strayed: bool,
+    /// A typical count. Starting halfway to it saves a pass or two over R's start, where that is allowed.
+    pub typical_count: Option<f64>,
 }
 
 /// How a pass weighs the rows.
@@ -73,7 +75,17 @@ impl<'a> Irls<'a> {
     pub fn new(solver: Solver<'a>, family: Family, controls: &'a Controls, fixed: &[(usize, f64)]) -> Self {
         let mut origin = vec![0.0; solver.design.width()];
         fixed.iter().for_each(|&(column, value)| origin[column] = value);
-        Self { solver, family, glm: family.glm(), controls, origin, iterations: 0, best: None, has_strayed: false }
+        Self {
+            solver,
+            family,
+            glm: family.glm(),
+            controls,
+            origin,
+            iterations: 0,
+            best: None,
+            has_strayed: false,
+            typical_count: None,
+        }
     }
 
     pub fn is_large(&self) -> bool {
@@ -86,7 +98,7 @@ impl<'a> Irls<'a> {
         coefficients: &[f64],
         mode: Mode,
     ) -> impl Fn(Row, &mut [f64], &mut [f64]) -> Sums + Sync + use<'a> {
-        let (design, family, glm) = (self.solver.design, self.family, self.glm);
+        let (design, family, glm, typical_count) = (self.solver.design, self.family, self.glm, self.typical_count);
         let spread: Spread = design.layout.spread(coefficients);
         let is_share = glm.mean_range().1 == 1.0;
         let walls: Vec<_> = glm.edges().into_iter().filter(|edge| edge.eta.is_finite()).collect();
@@ -96,7 +108,10 @@ impl<'a> Irls<'a> {
             design.predictor(&row.block.columns, row.tile, &spread, eta);
             if mode.is_start {
                 let sizes = row.tile.or_ones(row.block.trials.as_ref().or(row.block.weights.as_ref()));
-                starting_predictors(&family, y, sizes, start);
+                let mean = |y: f64, size: f64| {
+                    typical_count.map_or_else(|| family.start(y, size), |typical| (y + typical) / 2.0)
+                };
+                starting_predictors(family.link, mean, y, sizes, start);
             }
             let at = if mode.is_start { &*start } else { &*eta };
             let deviance = glm.weigh([at, y, prior], mode.curvature, weights, scores);
@@ -251,6 +266,9 @@ impl<'a> Irls<'a> {
     /// Scoring that stops on the size of the step, which saves the pass that only confirms it.
     /// It gives up as soon as the deviance rises or progress is slow. `enough` is in units of `unit`.
     pub fn hurry(&mut self, start: Option<&[f64]>, enough: f64) -> Result<Option<Estimate>> {
+        let first = self.solver.frame.first_rows(4096)?.response.swap_remove(0);
+        let is_count = self.glm.link == Link::Log && self.glm.mean_range().1 > 1.0 && first.contains(&0.0);
+        self.typical_count = Some(simd::sum(&first) / first.len() as f64).filter(|&mean| is_count && mean > 0.0);
         let Some((mut position, mut solution)) = self.begin(start)? else { return Ok(None) };
         while self.may_go_on() && self.iterations < SCORING_ITERATIONS {
             let coefficients = moved(&position.coefficients, &solution.step, 1.0);
@@ -357,13 +375,13 @@ impl<'a> Irls<'a> {
     }
 }
 
-fn starting_predictors(family: &Family, y: &[f64], sizes: &[f64], target: &mut [f64]) {
+fn starting_predictors(link: Link, start: impl Fn(f64, f64) -> f64, y: &[f64], sizes: &[f64], target: &mut [f64]) {
     // Rows repeat their responses, and a link can be dear.
     let mut known = [(f64::NAN, 0.0); 8];
     for ((target, &y), &size) in target.iter_mut().zip(y).zip(sizes) {
-        let (mean, entry) = (family.start(y, size), &mut known[y as usize % 8]);
+        let (mean, entry) = (start(y, size), &mut known[y as usize % 8]);
         if entry.0 != mean {
-            *entry = (mean, family.link.apply(mean));
+            *entry = (mean, link.apply(mean));
         }
         *target = entry.1;
     }

@@ -228,7 +228,8 @@ impl Analysis<'_> {
             ));
         }
         let without = |row: usize| -> Result<Vec<f64>> {
-            let start = self.fit.troubles.infinite.is_empty().then(|| self.fit.coefficients.clone());
+            let start = (self.fit.troubles.infinite.is_empty() && !self.model.is_plain())
+                .then(|| self.fit.coefficients.clone());
             let fit = self
                 .model
                 .fit(&frame.filter(|other| other != row)?, &controls, &Request { start, ..Request::default() })

@@ -71,7 +71,7 @@ impl<'a> Blocks<'a> {
     fn cut(&mut self) -> Result<Vec<u8>> {
         let mut block = std::mem::take(&mut self.rest);
         loop {
-            let more = self.size.max(block.len()).min(limits::LINE_BYTES / 4);
+            let more = self.size.max(block.len().min(limits::LINE_BYTES / 4));
             self.fill(&mut block, more).map_err(|error| self.source.unreadable(error))?;
             if self.ended {
                 return Ok(block);

@@ -1,5 +1,6 @@
 //! Parquet and Arrow through polars.
 
+use super::categories;
 use super::cells::{Cells, MissingMarks};
 use super::evidence::Conventions;
 use super::reader::{Format, Options, Pick, Sink};
@@ -7,12 +8,11 @@ use super::source::{Content, Seekable, Source};
 use super::spelling::{self, Mark};
 use super::table::Examined;
 use crate::base::error::{guarded, refusal};
-use crate::base::parallel::{lock, map_in_order};
+use crate::base::parallel::map_in_order;
 use crate::base::text::printable;
 use anyhow::Result;
 use polars::io::mmap::MmapBytesReader;
 use polars::prelude::*;
-use std::sync::Mutex;
 
 const CHUNK_ROWS: usize = 1 << 15;
 /// Cells that are decoded at a time.
@@ -29,13 +29,12 @@ pub struct Columnar {
     source: Source,
     missing: MissingMarks,
     names: Vec<String>,
-    /// For each column that the file types as text or categorical, its categories in order.
-    declared: Mutex<Vec<Option<Vec<String>>>>,
+    schema: Arc<ArrowSchema>,
 }
 
 impl Columnar {
     pub fn open(source: Source, options: &Options) -> Result<Self> {
-        let mut columnar = Self { source, missing: options.missing(), names: Vec::new(), declared: Mutex::default() };
+        let mut columnar = Self { source, missing: options.missing(), names: Vec::new(), schema: Arc::default() };
         let schema = columnar.attempt(|bytes| match columnar.source.content {
             Content::Parquet => ParquetReader::new(bytes).schema(),
             Content::ArrowFile => IpcReader::new(bytes).schema(),
@@ -44,7 +43,7 @@ impl Columnar {
         // pandas stores an unnamed index under this name.
         let name = |name: &PlSmallStr| if name == "__index_level_0__" { String::new() } else { name.to_string() };
         columnar.names = schema.iter_names().map(name).collect();
-        columnar.declared = Mutex::new(vec![None; columnar.names.len()]);
+        columnar.schema = schema;
         Ok(columnar)
     }
 
@@ -96,26 +95,13 @@ impl Columnar {
         }
     }
 
-    fn declare(&self, column: &Series, position: usize) {
-        let mut declared = lock(&self.declared);
-        if column.dtype().is_string() {
-            declared[position] = Some(Vec::new());
-        } else if let Ok(mapping) = column.dtype().cat_mapping() {
-            let categories = (0..mapping.num_cats_upper_bound()).filter_map(|code| mapping.cat_to_str(code as u32));
-            declared[position] = Some(categories.map(String::from).collect());
-        }
-    }
-
     fn deliver(&self, frame: &DataFrame, picks: &[Pick], rows_before: usize, sink: Sink) -> Result<()> {
         let column = |pick: &Pick| -> Result<&Series> {
-            let name = Some(self.names[pick.position].as_str()).filter(|name| !name.is_empty());
-            Ok(frame
-                .column(name.unwrap_or("__index_level_0__"))
-                .or_else(|_| frame.column(""))?
-                .as_materialized_series())
+            let name = self.schema.get_at_index(pick.position).map_or("", |(name, _)| name);
+            Ok(frame.column(name).map_err(|error| self.source.unreadable(error))?.as_materialized_series())
         };
         let columns: Vec<&Series> = picks.iter().map(column).collect::<Result<_>>()?;
-        columns.iter().zip(picks).for_each(|(column, pick)| self.declare(column, pick.position));
+
         let convert = |start: usize| {
             let rows = CHUNK_ROWS.min(frame.height() - start);
             let cells =
@@ -139,8 +125,23 @@ impl Format for Columnar {
         Conventions { mark: Some(Mark::Point), ..Conventions::default() }
     }
 
-    fn declared_levels(&self, position: usize) -> Option<Vec<String>> {
-        lock(&self.declared)[position].clone()
+    fn declared_levels(&self, position: usize) -> Result<Option<Vec<String>>> {
+        let Some((name, field)) = self.schema.get_at_index(position) else { return Ok(None) };
+        let (kind, content) = (DataType::from_arrow_field(field), self.source.content);
+        // A categorical column of polars' own is in alphabetical order, and its dictionary in none.
+        let is_ordered = kind.is_categorical()
+            && !field.metadata.as_ref().is_some_and(|it| it.keys().any(|key| key.starts_with("_PL_")));
+        Ok(match &kind {
+            DataType::Enum(levels, _) => Some(levels.categories().values_iter().map(String::from).collect()),
+            _ if is_ordered && content == Content::Parquet => {
+                let metadata = self.attempt(|bytes| ParquetReader::new(bytes).get_metadata().cloned())?;
+                Some(self.attempt(|bytes| categories::of_parquet(bytes, &metadata, name))?)
+            }
+            _ if is_ordered => {
+                Some(self.attempt(|bytes| categories::of_arrow(bytes, content == Content::ArrowStream, position))?)
+            }
+            _ => (kind.is_string() || kind.is_categorical()).then(Vec::new),
+        })
     }
 
     fn read(&self, picks: &[Pick], sink: Sink) -> Result<()> {
@@ -158,7 +159,9 @@ impl Format for Columnar {
         let batch = (BATCH_CELLS / picks.len().max(1)).next_multiple_of(CHUNK_ROWS);
         for start in (0..metadata.num_rows).step_by(batch) {
             let frame = self.attempt(|bytes| {
-                let mut reader = ParquetReader::new(bytes).with_projection(projection.clone());
+                let strategy =
+                    if rayon::current_num_threads() == 1 { ParallelStrategy::None } else { ParallelStrategy::Auto };
+                let mut reader = ParquetReader::new(bytes).with_projection(projection.clone()).read_parallel(strategy);
                 reader.set_metadata(metadata.clone());
                 reader.with_slice(Some((start, batch.min(metadata.num_rows - start)))).finish()
             })?;

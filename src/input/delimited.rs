@@ -48,11 +48,11 @@ impl Delimited {
         mut ended: bool,
         wanted: &[String],
     ) -> Result<Self> {
-        let enough = |sample: &[u8]| {
-            records::count_lines(sample) > options.skip.saturating_add(20) || sample.len() > 16 * BLOCK_BYTES
-        };
-        while !ended && !enough(&sample) {
-            (sample, ended) = read_sample(&source, options, 4 * sample.len().max(SAMPLE_BYTES))?;
+        // Long lines, or many to skip, need a larger sample.
+        for size in [4, 16, 64, 256].map(|times| times * SAMPLE_BYTES) {
+            if !ended && records::count_lines(&sample) <= options.skip + 20 {
+                (sample, ended) = read_sample(&source, options, size)?;
+            }
         }
         let skipped = dialect::offset_of_line(&sample, options.skip);
         let Some(dialect) = dialect::detect(&blocks::as_text(&sample[skipped..]), options, wanted) else {

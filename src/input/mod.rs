@@ -1,6 +1,7 @@
 //! Files to typed column chunks. Nothing here knows a model, and no polars type leaves.
 
 mod blocks;
+mod categories;
 mod cells;
 mod columnar;
 mod delimited;

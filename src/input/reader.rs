@@ -72,8 +72,8 @@ pub(super) trait Format {
         "line"
     }
     /// For a column that the file itself types as text, its levels in order, if it has any.
-    fn declared_levels(&self, _position: usize) -> Option<Vec<String>> {
-        None
+    fn declared_levels(&self, _position: usize) -> Result<Option<Vec<String>>> {
+        Ok(None)
     }
     fn remark(&self, _remarks: &mut Remarks) {}
 }
@@ -209,7 +209,7 @@ impl Reader {
             let mut columns = Vec::new();
             for (column, (&position, want)) in picked.iter_mut().enumerate() {
                 let evidence: Vec<&Evidence> = evidence.iter().map(|file| &file[column]).collect();
-                let (info, misparsed) = self.settle(position, *want, &evidence, remarks);
+                let (info, misparsed) = self.settle(position, *want, &evidence, remarks)?;
                 if misparsed && *want == Want::Values {
                     (*want, again) = (Want::Spelling, true);
                 }
@@ -254,13 +254,19 @@ impl Reader {
     }
 
     /// A column's type and readings, and whether cells that were stored as numbers must be read again as text.
-    fn settle(&self, position: usize, want: Want, evidence: &[&Evidence], remarks: &mut Remarks) -> (ColumnInfo, bool) {
+    fn settle(
+        &self,
+        position: usize,
+        want: Want,
+        evidence: &[&Evidence],
+        remarks: &mut Remarks,
+    ) -> Result<(ColumnInfo, bool)> {
         let name = self.names()[position].clone();
         let mut all = Evidence::default();
         evidence.iter().for_each(|file| all.merge(file, 0));
         let plain = name.chars().all(|letter| letter.is_alphanumeric() || "_.".contains(letter));
         let (mut kind, mut doubt) = all.verdict(&name, &if plain { name.clone() } else { text::quoted(&name) });
-        let declared = self.files[0].format.declared_levels(position);
+        let declared = self.files[0].format.declared_levels(position)?;
         if want == Want::Text
             || declared.as_ref().is_some_and(|levels| !levels.is_empty() || (kind == Type::Number && all.present > 0))
         {
@@ -287,18 +293,7 @@ impl Reader {
         let sum = (all.parsed == all.present).then_some(all.sum);
         let order =
             declared.unwrap_or_default().iter().map(|level| text::composed(level.trim()).into_owned()).collect();
-        (
-            ColumnInfo {
-                name,
-                kind,
-                empty: all.present == 0,
-                is_complete: all.parsed == all.cells && all.sum.is_finite(),
-                order,
-                doubt,
-                readings,
-                sum,
-            },
-            misparsed,
-        )
+        let (empty, is_complete) = (all.present == 0, all.parsed == all.cells && all.sum.is_finite());
+        Ok((ColumnInfo { name, kind, empty, is_complete, order, doubt, readings, sum }, misparsed))
     }
 }

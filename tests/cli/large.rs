@@ -48,7 +48,7 @@ fn the_short_route_ends_where_r_s_does() {
     let models = [
         "poisson 'count ~ x*g + h + offset(log(w))'",
         "'binomial(probit)' 'event ~ z + h'",
-        "poisson 'count ~ bs(z, 45)'",
+        "poisson 'count ~ bs(z, knots = seq(0.2, 9.8, 0.2))'",
         "'poisson(identity)' 'count ~ x + g'",
         "binomial 'event ~ I(z + 2000) + I((z + 2000)^2) + I((z + 2000)^3)'",
     ];
@@ -89,7 +89,7 @@ fn eliminating_a_large_factor_agrees_with_its_dense_columns() {
     );
     for flags in ["", "--vcov hc1"] {
         let sparse = scratch.json(&format!("-f poisson 'count ~ {side}' d.csv {flags}"));
-        assert_eq!(column(&sparse, "estimate").iter().filter(|estimate| estimate.is_nan()).count(), 4);
+        assert_eq!(column(&sparse, "estimate").iter().filter(|estimate| estimate.is_nan()).count(), 3);
         assert_same_fit(&sparse, &scratch.json(&format!("-f poisson 'count ~ 0 + .' dense.csv {flags}")), 1e-6, flags);
     }
 }

@@ -109,7 +109,8 @@ fn flags_may_stand_anywhere_and_bad_ones_exit_with_2() {
     for (flags, word) in misuses {
         scratch.run(&format!("{flags} 'Days ~ Eth' {file}")).refuses(2, &[word]);
     }
-    scratch.run("").refuses(2, &["Usage"]);
+    let bare = scratch.run("");
+    assert!(bare.code == Some(2) && bare.stderr.starts_with("Examples:"));
 }
 
 #[test]
@@ -136,7 +137,7 @@ fn short_help_fits_a_screen_and_completions_know_the_commands() {
     let scratch = Scratch::new();
     for command in crate::docs::COMMANDS {
         let help = scratch.shell(&format!("COLUMNS=80 glmfit {command} -h")).text();
-        assert!(help.lines().count() <= if command.is_empty() { 24 } else { 32 }, "{help}");
+        assert!(help.lines().count() <= 26 && help.lines().all(|line| line.len() <= 80), "{help}");
     }
     for line in ["completions bash", "completions zsh", "completions fish", "man"] {
         let text = scratch.run(line).text();
