@@ -21,6 +21,7 @@ fn main() -> ExitCode {
     if std::env::var_os("GLMFIT_BACKTRACE").is_none() {
         std::panic::set_hook(Box::new(|_| {}));
     }
+    linalg::fix_summation_order();
     let worker = std::thread::Builder::new().stack_size(STACK_BYTES).spawn(cli::run);
     ExitCode::from(worker.map_or_else(|_| cli::run(), |worker| worker.join().unwrap_or(1)))
 }

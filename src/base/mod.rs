@@ -3,6 +3,7 @@
 pub mod error;
 pub mod limits;
 pub mod number;
+pub mod packed;
 pub mod parallel;
 pub mod progress;
 pub mod simd;

@@ -83,10 +83,10 @@ impl<T: Chunk> Store<T> {
         match (&self.slots[index], &self.spill) {
             (Slot::Memory(chunk), _) => Ok(chunk.clone()),
             (&Slot::Disk { start, length }, Some(file)) => {
-                let mut encoded = Vec::with_capacity(length);
+                let mut encoded = vec![0; length];
                 let mut file = lock(file);
                 file.seek(SeekFrom::Start(start)).map_err(spill_error)?;
-                (&mut *file).take(length as u64).read_to_end(&mut encoded).map_err(spill_error)?;
+                file.read_exact(&mut encoded).map_err(spill_error)?;
                 drop(file);
                 Ok(Arc::new(postcard::from_bytes(&encoded)?))
             }

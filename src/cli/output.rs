@@ -6,7 +6,8 @@ use crate::base::text::printable;
 use crate::report::Sink;
 use anstyle::AnsiColor;
 use anyhow::Result;
-use std::io::{self, BufWriter, IsTerminal, Write};
+use std::fs::File;
+use std::io::{self, BufWriter, IsTerminal, Seek, Write};
 use std::path::{Path, PathBuf};
 
 pub fn has_colour(stream: &impl IsTerminal) -> bool {
@@ -93,15 +94,29 @@ pub fn deliver(target: Option<&Path>, write: impl FnOnce(Sink) -> Result<()>) ->
     })
 }
 
+/// Gives a file without a name one, or else copies it there.
+fn give_name(draft: &mut File, name: &Path) -> io::Result<()> {
+    #[cfg(target_os = "linux")]
+    {
+        use rustix::fs::{AtFlags, CWD, linkat};
+        let handle = format!("/proc/self/fd/{}", std::os::fd::AsRawFd::as_raw_fd(draft));
+        if linkat(CWD, handle, CWD, name, AtFlags::SYMLINK_FOLLOW).is_ok() {
+            return Ok(());
+        }
+    }
+    let mut copy = File::create_new(name)?;
+    draft.rewind().and_then(|()| io::copy(draft, &mut copy)).map(drop).inspect_err(|_| drop(std::fs::remove_file(name)))
+}
+
+/// The draft has no name until it is whole, so that not even an interrupt leaves part of it behind.
 fn replace(path: &Path, write: impl FnOnce(Sink) -> Result<()>) -> Result<()> {
     let path = path.canonicalize().or_else(|_| std::path::absolute(path))?;
-    let mut builder = tempfile::Builder::new();
-    #[cfg(unix)]
-    builder.permissions(
-        path.metadata().map_or(std::os::unix::fs::PermissionsExt::from_mode(0o666), |old| old.permissions()),
-    );
-    let mut draft = builder.prefix(".glmfit-").tempfile_in(path.parent().unwrap_or(Path::new(".")))?;
-    write(draft.as_file_mut())?;
-    draft.persist(&path).map_err(|error| error.error)?;
-    Ok(())
+    let folder = path.parent().unwrap_or(Path::new("."));
+    let mut draft = tempfile::tempfile_in(folder)?;
+    write(&mut draft)?;
+    let whole = tempfile::Builder::new().prefix(".glmfit-").make_in(folder, |name| give_name(&mut draft, name))?;
+    if let Ok(old) = path.metadata() {
+        std::fs::set_permissions(whole.path(), old.permissions())?;
+    }
+    Ok(whole.persist(&path).map_err(|error| error.error)?)
 }

@@ -13,10 +13,14 @@ use std::sync::Arc;
 pub struct Block {
     pub columns: Columns,
     /// One column, or one for each category.
+    #[serde(with = "crate::base::packed")]
     pub response: Vec<Numbers>,
+    #[serde(with = "crate::base::packed")]
     pub weights: Option<Numbers>,
+    #[serde(with = "crate::base::packed")]
     pub trials: Option<Numbers>,
     /// Its rows' places in the table's chunk, unless it has them all.
+    #[serde(with = "crate::base::packed")]
     pub origins: Option<Arc<Vec<u32>>>,
 }
 

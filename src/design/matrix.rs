@@ -6,7 +6,7 @@ use crate::base::error::refusal;
 use crate::base::text::quoted;
 use crate::base::{limits, simd};
 use crate::formula::{Term, Terms};
-use crate::linalg::{Columns, Layout, Part, Product, Spread, Tile};
+use crate::linalg::{Coding, Columns, Layout, Part, Product, Spread, Tile};
 use anyhow::{Result, ensure};
 use std::ops::Range;
 use std::sync::Arc;
@@ -119,6 +119,30 @@ impl Design {
             copies * tallies + 6.0 * self.layout.gram_size() as f64,
             &format!("a model of {} coefficients", self.width()),
         )
+    }
+
+    /// If a main effect has sum contrasts over many levels: the design in which its last level is a baseline
+    /// instead, and its columns. That spans the same space, and its block of the cross product is diagonal.
+    pub fn with_last_baseline(&self) -> Option<(Self, Range<usize>)> {
+        let sum_coding = |at: usize| match self.coded[at].product.0.as_slice() {
+            [Part::Codes(column, coding)]
+                if coding.width >= 300
+                    && coding.rows[0] == [(0, 1.0)]
+                    && coding.rows[coding.rows.len() - 1].len() == coding.width =>
+            {
+                Some((at, *column, coding))
+            }
+            _ => None,
+        };
+        let (at, column, coding) =
+            (0..self.coded.len()).filter_map(sum_coding).max_by_key(|(.., coding)| coding.width)?;
+        let (mut coded, mut coding) = (self.coded.clone(), Coding::clone(coding));
+        coding.rows[coding.width].clear();
+        let first: usize = coded[..at].iter().map(|it| it.names.len()).sum();
+        let columns = first..first + coding.width;
+        coded[at] =
+            Coded { product: Product(vec![Part::Codes(column, coding.into())]), ..Coded::clone(&coded[at]) }.into();
+        self.layout.intercept().map(|_| (Self::of(coded, self.offsets.clone()), columns))
     }
 
     /// The intercept, the offsets and the terms that pass a test, coded as they are here.

@@ -6,15 +6,14 @@
 use super::catalogue::{Family, Kind};
 use super::likelihood::{Derivatives, pair_index};
 use super::link::{Link, Mean};
-use crate::base::simd;
 
 /// Turns log odds into probabilities, and returns the logarithm of what they were divided by.
 fn normalise(shares: &mut [f64]) -> f64 {
     let largest = shares.iter().copied().fold(f64::NEG_INFINITY, f64::max);
-    shares.iter_mut().for_each(|share| *share = simd::exp(*share - largest));
+    shares.iter_mut().for_each(|share| *share = (*share - largest).exp());
     let total: f64 = shares.iter().sum();
     shares.iter_mut().for_each(|share| *share /= total);
-    largest + simd::ln(total)
+    largest + total.ln()
 }
 
 /// The log odds of a category against the first, which are linear in the predictors.
@@ -64,7 +63,7 @@ fn add_cumulative(link: Link, eta: &[f64], category: usize, count: f64, out: &mu
         out.information[pair_index(at, 0)] -= count * pull * (total - bend);
         out.information[0] += count * pull * (total - bend);
     }
-    count * simd::ln(share)
+    count * share.ln()
 }
 
 /// Adds the derivatives for `counts` of (category, count), and returns the log-likelihood.

@@ -1,6 +1,5 @@
 //! A value with its exact first and second derivatives, carried through arithmetic by the chain rule.
 
-use crate::base::simd;
 use std::array::from_fn;
 use std::ops::{Add, Mul, Sub};
 
@@ -27,14 +26,19 @@ impl<const N: usize> Jet<N> {
 
     #[inline(always)]
     pub fn exp(self) -> Self {
-        self.chain([simd::exp(self.value); 3])
+        self.chain([self.value.exp(); 3])
     }
 
     /// `ln(1 + e^self)`.
     #[inline(always)]
     pub fn softplus(self) -> Self {
-        let at = super::Link::Logit.invert(self.value);
-        self.chain([-at.log_complement, at.mean, at.slope])
+        let odds = (-self.value.abs()).exp();
+        let larger = 1.0 / (1.0 + odds);
+        self.chain([
+            self.value.max(0.0) + odds.ln_1p(),
+            if self.value > 0.0 { larger } else { odds * larger },
+            odds * larger * larger,
+        ])
     }
 
     /// `ln(1 - e^self)`.
@@ -47,6 +51,10 @@ impl<const N: usize> Jet<N> {
     /// The logarithms of the probability that a link gives, and of its complement.
     #[inline(always)]
     pub fn log_shares(self, link: super::Link) -> (Self, Self) {
+        if link == super::Link::Logit {
+            let log_complement = self.softplus() * -1.0;
+            return (self + log_complement, log_complement);
+        }
         let at = link.invert(self.value);
         (
             self.chain([at.log_mean, at.rise, at.rise * (at.bend - at.rise)]),

@@ -1,5 +1,6 @@
 //! Fits a model to a frame: IRLS, and a file for each other kind of model. Nothing here prints.
 
+mod aliasing;
 mod centring;
 mod clogit;
 mod firth;
@@ -10,6 +11,7 @@ mod model;
 mod multipart;
 mod negbin;
 mod newton;
+mod orthogonal;
 pub mod penalized;
 mod plain;
 mod rescue;

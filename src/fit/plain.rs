@@ -15,6 +15,29 @@ use anyhow::Result;
 const ON_THE_EDGE: f64 = 1e-5;
 
 pub fn fit(family: Family, design: &Design, frame: &Frame, controls: &Controls, request: &Request) -> Result<Fit> {
+    if let Some((twin, columns)) = design.with_last_baseline().filter(|_| request.fixed.is_empty()) {
+        let fit = fit_as_coded(family, &twin, frame, controls, &Request { start: None, ..request.clone() })?;
+        // What is aliased or infinite depends on the coding.
+        if !fit.aliased.contains(&true) && fit.troubles.infinite.is_empty() {
+            return Ok(summing_to_zero(fit, columns));
+        }
+    }
+    fit_as_coded(family, design, frame, controls, request)
+}
+
+/// Turns effects against a last level into effects about their mean, which the intercept takes up.
+fn summing_to_zero(mut fit: Fit, columns: std::ops::Range<usize>) -> Fit {
+    for coefficients in [&mut fit.coefficients, &mut fit.weights_at] {
+        let mean = simd::sum(&coefficients[columns.clone()]) / (columns.len() + 1) as f64;
+        coefficients[columns.clone()].iter_mut().for_each(|effect| *effect -= mean);
+        coefficients[0] += mean;
+    }
+    fit.unscaled = fit.unscaled.without_blocks();
+    fit.unscaled.move_mean(columns, 0);
+    fit
+}
+
+fn fit_as_coded(family: Family, design: &Design, frame: &Frame, controls: &Controls, request: &Request) -> Result<Fit> {
     let mut irls = Irls::new(Solver::new(frame, design, &request.fixed)?, family, controls, &request.fixed);
     let has_walls = irls.glm.edges().iter().any(|edge| edge.eta.is_finite());
     let scored = match request.start.as_deref() {

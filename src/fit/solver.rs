@@ -3,7 +3,7 @@
 use super::centring::Centring;
 use crate::base::simd;
 use crate::design::{Block, Design, Frame};
-use crate::linalg::{Covariance, Entries, Gram, Inverse, Pivots, TILE_ROWS, Tally, Tile, Triangle, trailing_pivots};
+use crate::linalg::{Covariance, Entries, Gram, Inverse, Pivots, TILE_ROWS, Tally, Tile};
 use anyhow::Result;
 
 /// A tile, with the chunk that it is from.
@@ -141,174 +141,44 @@ impl<'a> Solver<'a> {
     /// The step for the cross products that `weigh` gave. The first call also finds the aliased columns.
     pub fn solve(&mut self, gram: &Gram, weigh: Weigh) -> Result<Solution> {
         let is_first = !std::mem::replace(&mut self.knows_rank, true);
+        if is_first {
+            self.set_aside_constants(gram);
+        }
         let operations = self.frame.rows() as f64 * (self.design.width() as f64).powi(2);
-        let can_use_qr = self.design.width() <= 1500 && operations <= 2e11;
         // Where QR costs next to nothing, it takes over long before any printed digit is at stake.
         let is_cheap = operations < 2e7;
-        let tolerated = if is_cheap { 1e3 } else { 1e8 };
         let mut inverse =
             gram.invert(&self.active, if is_first { Pivots::DropBelow(DOUBTFUL_PIVOT) } else { Pivots::Raise });
-        let is_doubtful = inverse.inflation > tolerated || (is_first && is_cheap && !inverse.dependent.is_empty());
-        let mut needs_qr = can_use_qr && is_doubtful && (is_first || !inverse.is_indefinite);
-        if is_first && !needs_qr {
-            let vectors: Vec<Vec<f64>> =
-                inverse.dependent.iter().map(|&column| self.null_vector(gram, &inverse, column)).collect();
-            let is_true = !self.has_constant_noise(gram) && self.are_null(gram, &inverse, &vectors, weigh)?;
-            needs_qr = can_use_qr && !is_true;
-            if !needs_qr {
-                inverse = self.drop_aliased(gram, inverse, vectors, is_true);
+        let mut is_doubtful =
+            inverse.inflation > if is_cheap { 1e3 } else { 1e8 } && (is_first || !inverse.is_indefinite);
+        if is_first && !is_doubtful && !inverse.dependent.is_empty() {
+            let vectors = self.null_vectors(gram, &inverse);
+            is_doubtful = is_cheap || !self.are_null(gram, &inverse, &vectors, weigh)?;
+            if !is_doubtful {
+                self.set_aside_latest(gram, &inverse.dependent, vectors);
+                return self.solve(gram, weigh);
             }
         }
-        let (mut step, mut error) = (Vec::new(), f64::EPSILON * inverse.inflation);
-        if needs_qr && let Some(triangle) = self.triangle(weigh)? {
-            let vectors;
-            (step, inverse, vectors) = triangle.solve(&self.active, is_first.then(|| self.raw_norms(gram)).as_deref());
-            if is_first {
-                self.set_aside(gram, &std::mem::take(&mut inverse.dependent), vectors);
+        let orthogonal = match is_doubtful {
+            true if operations < 1e9 => self.solve_by_qr(gram, weigh, is_first)?,
+            true => self.solve_doubtful_by_qr(gram, weigh, is_first)?,
+            false => None,
+        };
+        let (mut step, error);
+        match orthogonal {
+            Some(found) => (step, inverse, error) = found,
+            None if is_first && is_doubtful => {
+                // The normal equations must do, and keep whatever they can resolve at all.
+                let finer = gram.invert(&self.active, Pivots::DropBelow(1e-14));
+                self.set_aside_latest(gram, &finer.dependent, self.null_vectors(gram, &finer));
+                return self.solve(gram, weigh);
             }
-            error = f64::EPSILON * inverse.inflation.sqrt();
-        }
-        if step.is_empty() {
-            step = inverse.covariance.apply(&gram.score);
+            None => (step, error) = (inverse.covariance.apply(&gram.score), f64::EPSILON * inverse.inflation),
         }
         let decrement = simd::dot(&step, &gram.score).abs();
         let Inverse { mut covariance, is_indefinite, dependent, .. } = inverse;
         self.centring.restore(&mut step);
         self.centring.restore_covariance(&mut covariance);
         Ok(Solution { step, covariance, decrement, error, is_indefinite, has_lost_rank: !dependent.is_empty() })
-    }
-
-    /// The weighted norms of the columns before they were centred.
-    fn raw_norms(&self, gram: &Gram) -> Vec<f64> {
-        let norm = |(column, &centre): (usize, &f64)| match self.design.layout.intercept() {
-            Some(ones) if centre != 0.0 => {
-                gram.get(column, column) + centre * (2.0 * gram.get(column, ones) + centre * gram.get(ones, ones))
-            }
-            _ => gram.get(column, column),
-        };
-        self.centres.iter().enumerate().map(norm).map(|squares| squares.max(0.0).sqrt()).collect()
-    }
-
-    /// Whether a column varies only in its last digits, which centring would pass off as a signal.
-    fn has_constant_noise(&self, gram: &Gram) -> bool {
-        let is_noise = |(column, raw): (usize, f64)| {
-            gram.get(column, column) > 0.0 && gram.get(column, column).sqrt() < Triangle::negligible(0.0, raw)
-        };
-        self.raw_norms(gram).into_iter().enumerate().any(is_noise)
-    }
-
-    /// A dependent column less its projection on the others, in centred coordinates.
-    fn null_vector(&self, gram: &Gram, inverse: &Inverse, column: usize) -> Vec<f64> {
-        if gram.get(column, column) == 0.0 && self.centres[column] == 0.0 {
-            return Vec::new();
-        }
-        let mut vector: Vec<f64> = inverse.covariance.apply(&gram.column(column)).iter().map(|entry| -entry).collect();
-        vector[column] = 1.0;
-        vector
-    }
-
-    /// Checks on the rows themselves that the vectors are null, all in one pass through a random mixture.
-    fn are_null(&self, gram: &Gram, inverse: &Inverse, vectors: &[Vec<f64>], weigh: Weigh) -> Result<bool> {
-        let (raw, mut rng) = (self.raw_norms(gram), fastrand::Rng::with_seed(1));
-        let (mut mixture, mut count) = (vec![0.0; raw.len()], 0.0);
-        for (vector, &column) in
-            vectors.iter().zip(&inverse.dependent).filter(|(_, column)| gram.get(**column, **column) > 0.0)
-        {
-            let terms = vector.iter().zip(&raw).map(|(entry, norm)| entry.abs() * norm).sum();
-            simd::add_scaled(
-                &mut mixture,
-                (0.5 + rng.f64() / 2.0) / Triangle::negligible(gram.get(column, column).sqrt(), terms),
-                vector,
-            );
-            count += 1.0;
-        }
-        if count == 0.0 {
-            return Ok(true);
-        }
-        self.centring.restore(&mut mixture);
-        let mixture = self.design.layout.spread(&mixture);
-        let [squares] = self.sum(|row| {
-            let [mut weights, mut scores, mut residuals] = [(); 3].map(|()| vec![0.0; row.tile.len()]);
-            weigh(row, &mut weights, &mut scores);
-            row.tile.multiply(&mixture, &mut residuals);
-            [weights.iter().zip(residuals).map(|(weight, residual)| weight * residual * residual).sum()]
-        })?;
-        Ok(squares <= count)
-    }
-
-    /// Sets aside the columns that R would name, which need not be those that were left out.
-    fn drop_aliased(&mut self, gram: &Gram, mut inverse: Inverse, vectors: Vec<Vec<f64>>, is_true: bool) -> Inverse {
-        let dropped = std::mem::take(&mut inverse.dependent);
-        if vectors.iter().any(|vector| !vector.is_empty()) {
-            let norms: Vec<f64> =
-                (0..self.active.len()).map(|column| gram.get(column, column).sqrt().max(1e-100)).collect();
-            let (empty, full): (Vec<_>, Vec<_>) =
-                dropped.into_iter().zip(vectors).partition(|(_, vector)| vector.is_empty());
-            let (columns, units): (Vec<_>, Vec<_>) = empty.into_iter().unzip();
-            let vectors: Vec<Vec<f64>> = full.into_iter().map(|(_, vector)| vector).collect();
-            self.set_aside(gram, &columns, units);
-            self.set_aside(gram, &trailing_pivots(vectors.clone(), &norms), vectors);
-            inverse = gram.invert(&self.active, Pivots::Raise);
-        } else {
-            self.set_aside(gram, &dropped, vectors);
-        }
-        // A column that was dropped without being a true alias makes the whole fit doubtful.
-        Inverse { inflation: if is_true { inverse.inflation } else { 1e14 }, ..inverse }
-    }
-
-    /// An empty vector stands for a column of zeros.
-    fn set_aside(&mut self, gram: &Gram, columns: &[usize], vectors: Vec<Vec<f64>>) {
-        let raw = self.raw_norms(gram);
-        for (&column, mut vector) in columns.iter().zip(vectors) {
-            (self.active[column], self.aliased[column]) = (false, true);
-            if vector.is_empty() || raw[column] == 0.0 {
-                self.null_space.push(vec![(column, 1.0)]);
-                continue;
-            }
-            let size = |at: usize, entry: f64| entry.abs() * gram.get(at, at).sqrt();
-            let largest =
-                vector.iter().enumerate().fold(0.0, |largest: f64, (at, &entry)| largest.max(size(at, entry)));
-            vector
-                .iter_mut()
-                .enumerate()
-                .filter(|(at, entry)| size(*at, **entry) < 1e-8 * largest)
-                .for_each(|(_, entry)| *entry = 0.0);
-            self.centring.restore(&mut vector);
-            let largest =
-                vector.iter().zip(&raw).fold(0.0, |largest: f64, (entry, norm)| largest.max(entry.abs() * norm));
-            self.null_space.push(
-                vector.into_iter().enumerate().filter(|&(at, entry)| entry.abs() * raw[at] > 1e-11 * largest).collect(),
-            );
-        }
-    }
-
-    /// `None` if a weight is negative.
-    fn triangle(&self, weigh: Weigh) -> Result<Option<Triangle>> {
-        let width = self.design.width();
-        let add = |(triangle, is_valid): &mut (Triangle, bool), row: Row| {
-            let ([mut weights, mut scores], mut entries) = ([(); 2].map(|()| vec![0.0; row.tile.len()]), Vec::new());
-            weigh(row, &mut weights, &mut scores);
-            *is_valid &= weights.iter().all(|weight| *weight >= 0.0);
-            for (at, (weight, score)) in
-                weights.iter().zip(scores).enumerate().filter(|(_, (weight, _))| **weight > 0.0)
-            {
-                row.tile.row(at, &mut entries);
-                let root = weight.sqrt();
-                triangle.push(
-                    entries.iter().map(|&(column, value)| (column, (value - self.centres[column]) * root)),
-                    score / root,
-                );
-            }
-        };
-        let (triangle, is_valid) = self.fold(
-            16 * width,
-            || (Triangle::new(width), true),
-            add,
-            |all, other| {
-                all.0.merge(other.0);
-                all.1 &= other.1;
-            },
-        )?;
-        Ok(is_valid.then_some(triangle))
     }
 }

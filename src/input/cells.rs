@@ -17,6 +17,7 @@ pub struct Labels {
     missing: Vec<bool>,
     /// Every entry is known to be some cell's.
     is_tight: bool,
+    #[serde(with = "crate::base::packed")]
     pub codes: Arc<Vec<u32>>,
 }
 
@@ -174,7 +175,7 @@ impl MissingMarks {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Cells {
-    Numbers(Numbers),
+    Numbers(#[serde(with = "crate::base::packed")] Numbers),
     Text(Arc<Labels>),
 }
 

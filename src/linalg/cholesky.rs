@@ -27,6 +27,17 @@ pub struct Inverse {
 }
 
 impl Inverse {
+    /// The inverse of `gram`, once its root has gained the columns that this one had left out.
+    pub fn widened(
+        mut self,
+        columns: impl Iterator<Item = Vec<f64>>,
+        dependent: Vec<usize>,
+        gram: &super::Gram,
+    ) -> Self {
+        columns.for_each(|column| self.covariance.push_root_column(&column));
+        Self::new(self.covariance, dependent, false, |column| gram.get(column, column))
+    }
+
     pub(super) fn new(
         covariance: Covariance,
         dependent: Vec<usize>,

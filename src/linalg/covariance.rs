@@ -53,6 +53,33 @@ impl Covariance {
         &mut self.root[row]
     }
 
+    pub(super) fn push_root_column(&mut self, column: &[f64]) {
+        self.root.iter_mut().zip(column).for_each(|(row, &entry)| row.push(entry));
+    }
+
+    /// The same covariance with no block part, so that any of its rows can be combined.
+    pub fn without_blocks(mut self) -> Self {
+        let (width, blocks) = (self.width(), std::mem::take(&mut self.blocks));
+        let size = blocks.iter().flatten().map(|row| (row.block + 1) * row.root.len()).max().unwrap_or(0);
+        for (row, own) in self.root.iter_mut().zip(blocks.into_iter().chain(std::iter::repeat(None))) {
+            row.resize(width + size, 0.0);
+            own.into_iter()
+                .for_each(|own| row[width + own.block * own.root.len()..][..own.root.len()].copy_from_slice(&own.root));
+        }
+        self
+    }
+
+    /// The covariance once the mean of the coefficients in `columns`, and of a further 0, has moved from each of
+    /// them to `target`.
+    pub fn move_mean(&mut self, columns: std::ops::Range<usize>, target: usize) {
+        let mut mean = vec![0.0; self.width()];
+        self.root[columns.clone()]
+            .iter()
+            .for_each(|row| simd::add_scaled(&mut mean, 1.0 / (columns.len() + 1) as f64, row));
+        self.root[columns].iter_mut().for_each(|row| simd::add_scaled(row, -1.0, &mean));
+        simd::add(&mut self.root[target], &mean);
+    }
+
     pub(super) fn set_block_row(&mut self, row: usize, block: usize, root: impl Iterator<Item = f64>) {
         self.blocks[row] = Some(BlockRow { block, root: root.collect() });
     }

@@ -23,6 +23,11 @@ pub use tile::{Codes, Columns, Spread, TILE_ROWS, Tile};
 /// The non-zero entries of a row or a vector.
 pub type Entries = Vec<(usize, f64)>;
 
+/// Keeps faer's own operators on one thread, since they might split a sum by the thread count.
+pub fn fix_summation_order() {
+    faer::set_global_parallelism(faer::Par::Seq);
+}
+
 /// All cores for a large dense product. faer splits only the output, so the sums stay the same.
 fn parallelism(size: usize) -> faer::Par {
     if size < 400 { faer::Par::Seq } else { faer::Par::rayon(0) }

@@ -40,6 +40,11 @@ impl Triangle {
         (DEPENDENT_SHARE * norm).max(ROUNDING * terms)
     }
 
+    /// The uncentred norm that makes the same amount negligible.
+    pub fn equivalent_norm(norm: f64, terms: f64) -> f64 {
+        Self::negligible(norm, terms) / ROUNDING
+    }
+
     pub fn push(&mut self, entries: impl Iterator<Item = (usize, f64)>, right_side: f64) {
         entries
             .chain([(self.upper.ncols() - 1, right_side)])

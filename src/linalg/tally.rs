@@ -122,6 +122,7 @@ impl<'a> Tally<'a> {
                 4 => add_rows::<4>(table, rows, cells, values),
                 8 => add_rows::<8>(table, rows, cells, values),
                 12 => add_rows::<12>(table, rows, cells, values),
+                16 => add_rows::<16>(table, rows, cells, values),
                 _ => {
                     for ((row, &cell), &value) in rows.chunks_exact(stride).zip(cells).zip(*values) {
                         simd::add_scaled(&mut table[cell as usize * stride..][..stride], value, row);
@@ -258,7 +259,7 @@ mod tests {
                     parts.push(Part::Numbers(3..rng.usize(4..6)));
                 }
                 rng.shuffle(&mut parts);
-                products.extend(Some(Product(parts)).filter(|product| product.width() < 300));
+                products.extend(Some(Product(parts)).filter(|product| product.weight() < 600.0));
             }
             let layout = Layout::new(&products);
             let centres = layout.centres(&columns);

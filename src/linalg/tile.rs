@@ -16,7 +16,9 @@ pub type Codes = Arc<Vec<u32>>;
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Columns {
     pub rows: usize,
+    #[serde(with = "crate::base::packed")]
     pub numbers: Vec<Arc<Vec<f64>>>,
+    #[serde(with = "crate::base::packed")]
     pub codes: Vec<Codes>,
 }
 

@@ -95,6 +95,36 @@ fn eliminating_a_large_factor_agrees_with_its_dense_columns() {
 }
 
 #[test]
+fn sum_contrasts_over_many_levels_are_the_level_effects_about_their_mean() {
+    let scratch = Scratch::with(simulated(43, 3200, 320));
+    let (sum, cells) = (scratch.json("'amount ~ h' d.csv --contrasts sum"), scratch.json("'amount ~ 0 + h' d.csv"));
+    let (means, error) = (column(&cells, "estimate"), column(&cells, "std_error")[0]);
+    let mean = means.iter().sum::<f64>() / 320.0;
+    let effects: Vec<f64> = [mean].into_iter().chain(means[..319].iter().map(|level| level - mean)).collect();
+    assert_close(&column(&sum, "estimate"), &effects, 1e-9, "effects");
+    assert_close(
+        &column(&sum, "std_error")[..2],
+        &[error / 320f64.sqrt(), error * (319f64 / 320.0).sqrt()],
+        1e-9,
+        "errors",
+    );
+}
+
+/// Shifting a column changes the other coefficients of its terms, but not the highest, the deviance or the aliasing.
+#[test]
+fn columns_far_from_zero_keep_their_digits_among_many_rows() {
+    let scratch = Scratch::with(&*ROWS);
+    let fit = |t: &str| {
+        scratch.json(&format!("-f poisson 'count ~ h + g*I({t}) + poly({t}, 3, raw = TRUE) + I(2*x) + x' d.csv"))
+    };
+    let (near, far) = (fit("z"), fit("z + 2000"));
+    let tail = |fit: &serde_json::Value| column(fit, "statistic").split_off(306);
+    assert_close(&tail(&far), &tail(&near), 1e-5, "statistics");
+    assert_close(&[far["deviance"].as_f64().unwrap()], &[near["deviance"].as_f64().unwrap()], 1e-10, "deviance");
+    assert_eq!((&far["rank"], warnings(&far)), (&near["rank"], vec!["aliased"]));
+}
+
+#[test]
 fn levels_without_events_are_found_among_many_rows() {
     let fit = Scratch::with(&*ROWS).json("-f poisson 'I(count*!(h %in% c(\"h0007\", \"h0250\"))) ~ x + g + h' d.csv");
     assert_eq!(warnings(&fit), ["separation"]);

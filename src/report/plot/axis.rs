@@ -1,6 +1,6 @@
 //! An axis: its range, and ticks at round values.
 
-use crate::base::number::{format, format_together};
+use crate::base::number::format_together;
 use crate::base::text::shortened;
 
 #[derive(Clone, Debug, Default)]
@@ -81,7 +81,13 @@ impl Axis {
             .find(|values| values.len() <= most)
             .filter(|values| values.len() > 2 || high > 20.0 * low);
         let values = values.unwrap_or_else(|| round_values(low, high, most)).into_iter().filter(|value| *value > 0.0);
-        values.map(|value| (value.ln(), format(value, 6))).collect()
+        let is_plain = low > 1e-6 && high < 1e7;
+        let label = |value: f64| {
+            format!("{value:.5e}")
+                .parse::<f64>()
+                .map_or(String::new(), |it| if is_plain { it.to_string() } else { format!("{it:e}") })
+        };
+        values.map(|value| (value.ln(), label(value))).collect()
     }
 
     /// Ticks whose labels fit side by side in `room` characters, or if it is `None`, up to `most` of them.

@@ -79,14 +79,18 @@ fn leverage_panel(portrait: &Portrait, rank: usize) -> Panel {
     let mut panel = panel.guided(|panel| panel.level(0.0));
     // The usual contours, or where the data come nowhere near them, one that they do.
     let largest = portrait.0.iter().map(|case| case.cooks_distance).fold(0.0, f64::max);
-    let levels = if largest > 0.3 { vec![0.5, 1.0] } else { vec![10f64.powf(largest.max(1e-300).log10().floor())] };
+    let levels = if largest > 0.3 {
+        vec![0.5, 1.0]
+    } else {
+        vec![crate::base::number::round(largest / 2.0, -(largest / 2.0).max(1e-300).log10().floor() as i32)]
+    };
     for (level, sign) in levels.into_iter().flat_map(|level| [(level, 1.0), (level, -1.0)]) {
         let hats = (1..=80).map(|step| panel.x.high.min(1.0) * f64::from(step) / 80.0);
         let contour: Vec<Point> =
             hats.map(|hat| (hat, sign * (level * rank as f64 * (1.0 - hat) / hat).sqrt())).collect();
         let label = format!("D = {}", crate::base::number::format(level, 3));
-        let lifted = (contour[79].0, contour[79].1 + 0.045 * sign * (panel.y.high - panel.y.low));
-        panel.marks.extend([(ACCENT, Mark::Rule(contour)), (ACCENT, Mark::Labels(vec![(lifted, label)]))]);
+        let end = contour[79];
+        panel.marks.extend([(ACCENT, Mark::Rule(contour)), (ACCENT, Mark::Labels(vec![(end, label)]))]);
     }
     panel
 }

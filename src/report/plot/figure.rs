@@ -134,17 +134,27 @@ impl Panel {
             .then(|| [enter, leave].map(|at| (from.0 + at * (to.0 - from.0), from.1 + at * (to.1 - from.1))))
     }
 
-    /// Where each label starts, as shares, so that it is inside the panel and clear of the others.
+    /// Where each label starts, as shares, so that it is inside the panel, clear of the others, and over the fewest points.
     /// `letter` is the size of a character in shares.
     pub fn arranged<'a>(&'a self, letter: Point) -> Vec<(Point, &'a str)> {
         let mut placed: Vec<(Point, &str)> = Vec::new();
+        let rules =
+            self.marks.iter().flat_map(|(_, mark)| if let Mark::Rule(points) = mark { &points[..] } else { &[] });
+        let inked: Vec<Point> = self
+            .marks
+            .iter()
+            .flat_map(|(_, mark)| mark.points())
+            .chain(rules.copied())
+            .map(|point| self.place(point))
+            .collect();
         let width = |text: &str| text.chars().count() as f64 * letter.0;
         for (point, text) in
             self.marks.iter().flat_map(|(_, mark)| if let Mark::Labels(labels) = mark { &labels[..] } else { &[] })
         {
             let (x, y) = self.place(*point);
-            let sides = [x + 0.9 * letter.0, x - 0.9 * letter.0 - width(text)];
-            let spots = [0.0, 1.0, -1.0].into_iter().flat_map(|lift| sides.map(|x| (x, y + lift * letter.1)));
+            let sides = [x + 0.9 * letter.0, x - 0.9 * letter.0 - width(text), x - width(text) / 2.0];
+            let spots =
+                [0.0, 1.0, -1.0, 2.0, -2.0].into_iter().flat_map(|lift| sides.map(|x| (x, y + lift * letter.1)));
             let is_free = |&(x, y): &Point| {
                 let is_apart = |((left, level), other): &(Point, &str)| {
                     (y - level).abs() >= 0.99 * letter.1 || x > left + width(other) || x + width(text) < *left
@@ -154,7 +164,14 @@ impl Panel {
                     && (0.4 * letter.1..=1.0 - 0.4 * letter.1).contains(&y)
                     && placed.iter().all(is_apart)
             };
-            let spot = spots.into_iter().find(is_free);
+            let hidden = |&(x, y): &Point| {
+                let is_under = |point: &&Point| {
+                    (point.1 - y).abs() < 0.75 * letter.1
+                        && (x - 0.5 * letter.0..x + width(text) + 0.5 * letter.0).contains(&point.0)
+                };
+                inked.iter().filter(is_under).count()
+            };
+            let spot = spots.filter(is_free).min_by_key(hidden);
             placed.extend(spot.map(|spot| (spot, text.as_str())));
         }
         placed

@@ -80,7 +80,7 @@ pub fn roc(title: &str, ranking: &Ranking) -> Figure {
     let mut curve: Vec<Point> = ranking.curve().map(place).collect();
     curve.dedup_by(|next, kept| (kept.0 - next.0) + (kept.1 - next.1) < 2e-3 && *next != (0.0, 0.0));
     let corner = ranking.nearest_corner();
-    let label = ((place(corner).0, place(corner).1 - 0.035), format!("threshold {}", format(corner.threshold, 3)));
+    let label = (place(corner), format!("threshold {}", format(corner.threshold, 3)));
     let marks =
         vec![(MAIN, Mark::Line(curve)), (ACCENT, Mark::Dots(vec![place(corner)])), (ACCENT, Mark::Labels(vec![label]))];
     let panel = Panel::new(
