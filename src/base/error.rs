@@ -26,7 +26,8 @@ impl std::error::Error for Misuse {}
 /// The candidate that `typed` is most likely a slip for.
 pub fn nearest<'a>(typed: &str, candidates: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
     let typed = typed.to_lowercase();
-    let allowed = typed.chars().count().div_ceil(3);
+    let letters = typed.chars().count();
+    let allowed = letters.div_ceil(3).min(letters.saturating_sub(1));
     let scored = candidates.into_iter().map(|name| (strsim::osa_distance(&typed, &name.to_lowercase()), name));
     scored.filter(|(distance, _)| *distance <= allowed).min_by_key(|(distance, _)| *distance).map(|(_, name)| name)
 }

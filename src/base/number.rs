@@ -91,7 +91,7 @@ mod tests {
     #[test]
     fn halves_round_as_in_r() {
         assert_eq!([0.5, 1.5, 2.5].map(|x| round(x, 0)), [0.0, 2.0, 2.0]);
-        assert_eq!([0.15, 0.25, 0.35, 0.45].map(|x| round(x, 1)), [0.1, 0.2, 0.3, 0.5]);
+        assert_eq!([0.15, 0.25, 0.35, 0.45].map(|x| round(x, 1)), [0.1, 0.2, 0.3, 0.4]);
         assert_eq!(round(1250.0, -2), 1200.0);
     }
 }

@@ -46,7 +46,7 @@ pub fn map_in_order<I: Send, O: Send>(
                 state.taken += 1;
             }
             moved.notify_all();
-            let is_ahead = |state: &mut Queue<O, _>| state.outcome.is_ok() && index >= state.taken + workers + 1;
+            let is_ahead = |state: &mut Queue<O, _>| state.outcome.is_ok() && index > state.taken + workers;
             if moved.wait_while(guard, is_ahead).unwrap_or_else(PoisonError::into_inner).outcome.is_err() {
                 return;
             }

@@ -1,6 +1,5 @@
 use super::flags::{Shared, ViewFlags};
 use super::job::Job;
-use crate::formula::{Expr, parse_equation};
 use crate::report::estimates;
 use anyhow::Result;
 
@@ -20,9 +19,8 @@ pub struct Flags {
 
 impl Flags {
     pub fn run(&self, job: &mut Job) -> Result<()> {
-        let hypotheses: Vec<Expr> = self.hypothesis.iter().map(|text| parse_equation(text)).collect::<Result<_>>()?;
         let (analysis, view) = (job.analysis()?, self.view.view());
-        let tested = analysis.test(&hypotheses, view.level)?;
+        let tested = analysis.test(&self.hypothesis, view.level)?;
         job.emit(estimates::hypotheses(&job.subject(analysis.study), &analysis, &self.hypothesis, tested, view))
     }
 }

@@ -17,6 +17,8 @@ use std::sync::Mutex;
 
 /// For each chunk, the rows that might be separated.
 type Suspects = Vec<Mutex<Vec<bool>>>;
+/// Rows, each as its chunk and its index there.
+type Places = Vec<(usize, usize)>;
 
 /// A constraint is met, or met strictly, beyond this. Rows and directions are scaled to size 1.
 const SLACK: f64 = 1e-9;
@@ -152,11 +154,7 @@ impl<'a> Irls<'a> {
     }
 
     /// The distinct ways in which the directions move suspects towards their edges, and the rows of each.
-    fn constraints(
-        &self,
-        suspects: &Suspects,
-        directions: &[Entries],
-    ) -> Result<(Vec<Entries>, Vec<Vec<(usize, usize)>>)> {
+    fn constraints(&self, suspects: &Suspects, directions: &[Entries]) -> Result<(Vec<Entries>, Vec<Places>)> {
         let (drift, mut by_column) = (self.drift(), vec![Entries::new(); self.origin.len()]);
         for (number, direction) in directions.iter().enumerate() {
             direction.iter().for_each(|&(column, value)| by_column[column].push((number, value)));

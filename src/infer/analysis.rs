@@ -2,6 +2,7 @@
 
 use super::robust::{self, Robust};
 use super::verdict;
+use crate::base::text::count;
 use crate::base::warning::Warning;
 use crate::design::{Frame, Prepared};
 use crate::family::{Family, Kind, tails};
@@ -100,7 +101,11 @@ fn parameters_from(model: &Model, start: &[f64]) -> Result<Vec<f64>> {
     let (shown, mut parameters) = (model.coefficients(), vec![0.0; model.parameters()]);
     if shown.len() != start.len() {
         let names: Vec<String> = shown.iter().map(|coefficient| coefficient.label()).collect();
-        let cause = format!("--start has {} values, but the model has {} coefficients", start.len(), shown.len());
+        let cause = format!(
+            "--start has {}, but the model has {}",
+            count(start.len(), "value"),
+            count(shown.len(), "coefficient")
+        );
         return Err(crate::base::error::refusal(
             cause,
             format!("give one for each of {}", crate::base::text::list(&names, 20)),

@@ -22,6 +22,8 @@ pub struct Effect {
     pub estimate: Estimate,
 }
 
+type NamedChanges = Vec<(String, Change)>;
+
 /// A change to all rows.
 #[derive(Clone)]
 enum Change {
@@ -198,9 +200,9 @@ impl Averager<'_> {
     }
 
     /// For each term, its named changes. Where there are several, each is compared with the first.
-    fn comparisons(&self) -> Result<Vec<(String, Vec<(String, Change)>)>> {
-        let (recipe, mut found) = (&self.analysis.study.data.recipe, Vec::<(String, Vec<(String, Change)>)>::new());
-        let by_codes = |variable: &crate::design::Variable| -> Option<Vec<(String, Change)>> {
+    fn comparisons(&self) -> Result<Vec<(String, NamedChanges)>> {
+        let (recipe, mut found) = (&self.analysis.study.data.recipe, Vec::<(String, NamedChanges)>::new());
+        let by_codes = |variable: &crate::design::Variable| -> Option<NamedChanges> {
             let column = recipe.find(&variable.label, false).ok()?.1;
             Some(variable.levels()?.iter().cloned().zip((0..).map(|code| Change::Code(column, code))).collect())
         };

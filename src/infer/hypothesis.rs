@@ -4,7 +4,7 @@ use super::analysis::{Analysis, Estimate, quadratic_form};
 use crate::base::error::{refusal, suggestion};
 use crate::base::simd;
 use crate::family::{Link, tails};
-use crate::formula::{Expr, Kind};
+use crate::formula::{Expr, Kind, parse_equation};
 use crate::linalg::Entries;
 use anyhow::Result;
 use faer::Mat;
@@ -40,6 +40,30 @@ fn elementary(name: &str, x: f64) -> Option<(f64, f64)> {
         "qlogis" => (Link::Logit.apply(x), 1.0 / (x * (1.0 - x))),
         _ => return None,
     })
+}
+
+/// Puts backticks around names as the summary prints them, such as `factor(race)2` or `age40-49`, unless the user has.
+fn with_backticks(text: &str, names: &[(String, usize)]) -> String {
+    if text.contains('`') {
+        return text.to_string();
+    }
+    let is_word = |letter: char| letter.is_alphanumeric() || "._".contains(letter);
+    let (mut quoted, mut rest) = (String::new(), text);
+    while let Some(letter) = rest.chars().next() {
+        let starts = |name: &&String| rest.strip_prefix(*name).is_some_and(|after| !after.starts_with(is_word));
+        let longest = names.iter().map(|(name, _)| name).filter(starts).max_by_key(|name| name.len());
+        match longest.filter(|name| !quoted.ends_with(is_word) && !name.chars().all(is_word) && !name.contains('`')) {
+            Some(name) => {
+                quoted += &format!("`{name}`");
+                rest = &rest[name.len()..];
+            }
+            None => {
+                quoted.push(letter);
+                rest = &rest[letter.len_utf8()..];
+            }
+        }
+    }
+    quoted
 }
 
 impl Analysis<'_> {
@@ -94,10 +118,11 @@ impl Analysis<'_> {
     }
 
     /// Tests that each expression is 0, and that all are.
-    pub fn test(&self, hypotheses: &[Expr], level: f64) -> Result<(Vec<Estimate>, Joint)> {
+    pub fn test(&self, hypotheses: &[String], level: f64) -> Result<(Vec<Estimate>, Joint)> {
         let names: Vec<(String, usize)> = self.model.coefficients().iter().map(|it| (it.label(), it.index)).collect();
         let (mut values, mut gradients) = (Vec::new(), Vec::new());
-        for expr in hypotheses {
+        for text in hypotheses {
+            let expr = &parse_equation(&with_backticks(text, &names))?;
             if expr.depth > crate::base::limits::OPERATIONS_IN_A_VARIABLE {
                 return Err(expr
                     .span

@@ -41,6 +41,17 @@ pub fn usual_width(records: &[Record]) -> (usize, f64) {
     usual.map_or((1, 0.0), |(width, (votes, _))| (width, votes as f64 / total as f64))
 }
 
+/// Whether the first column is like the row names that R's write.table leaves out of the header.
+/// Bare numbers must count upwards, or else they are data under a header that lacks a name.
+fn has_row_names(body: &[&Record], width: usize) -> bool {
+    let (mut seen, mut last) = (HashSet::default(), 0);
+    body.iter().all(|row| {
+        let name = row.fields[0].to_string();
+        let counts_up = name.parse().is_ok_and(|number: u64| std::mem::replace(&mut last, number) < number);
+        (row.starts_quoted || (width > 2 && (counts_up || !is_value(&name)))) && seen.insert(name)
+    })
+}
+
 /// The names that `record` would give to rows like those of `body`, if its shape allows.
 fn as_names(record: &Record, body: &[&Record], width: usize, in_use: &[bool]) -> Option<Vec<String>> {
     let mut names: Vec<String> = record.fields.iter().map(|field| field.to_string()).collect();
@@ -56,10 +67,7 @@ fn as_names(record: &Record, body: &[&Record], width: usize, in_use: &[bool]) ->
     if names.len() < width && !in_use[names.len()..].contains(&true) {
         names.resize(width, String::new());
     }
-    // R's write.table leaves the row names out of the header.
-    let mut seen = HashSet::default();
-    let is_row_name = |row: &&Record| (row.starts_quoted || width > 2) && seen.insert(row.fields[0].to_string());
-    if names.len() + 1 == width && body.iter().all(is_row_name) {
+    if names.len() + 1 == width && has_row_names(body, width) {
         names.insert(0, String::new());
     }
     (names.len() == width).then_some(names)

@@ -174,7 +174,9 @@ impl Table {
                 totals.push(format!("`{}`", printable(&info.name)));
             }
         }
-        let is_total = !totals.is_empty() && (is_labelled || totals.len() > 1 || numeric < 3 || self.rows() > 8);
+        // Among a few rows, one column may add up by chance.
+        let is_total =
+            !totals.is_empty() && (is_labelled || totals.len() > 1 || self.rows() > if numeric < 3 { 5 } else { 8 });
         Ok(is_total.then(|| {
             let (place, columns) = (self.place(self.rows() - 1), totals.join(", "));
             format!("the last row ({place}) is the total of the others in {columns}; delete it if it is no observation")

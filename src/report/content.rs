@@ -91,7 +91,10 @@ impl Table<'_> {
         };
         map_in_order(0..self.batches, rendered, |bytes| {
             progress::advance(1);
-            Ok(if bytes.is_empty() { () } else { out.write_all(&bytes[std::mem::take(&mut skip)..])? })
+            if !bytes.is_empty() {
+                out.write_all(&bytes[std::mem::take(&mut skip)..])?;
+            }
+            Ok(())
         })
     }
 }

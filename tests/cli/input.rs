@@ -249,3 +249,12 @@ fn limits_are_refused_quickly_in_little_memory() {
     limited("'y ~ x' long.csv".into());
     limited("-f multinomial 'h ~ x' d.csv".into());
 }
+
+#[test]
+fn a_header_one_name_short_needs_row_names_under_it() {
+    for names in [["1", "2", "5"], ["b", "a", "c"], ["\"7\"", "\"0.5\"", "\"3\""]] {
+        let scratch = Scratch::with(format!("y,x\n{},1,0\n{},3,1\n{},5,2\n", names[0], names[1], names[2]));
+        assert_close(&column(&scratch.json("'y ~ x' d.csv"), "estimate"), &[1.0, 2.0], 1e-12, "an exact line");
+    }
+    Scratch::with("y,x\n4,0,5\n2,1,5\n3,2,5\n").run("'y ~ x' d.csv").refuses(1, &["line 2", "fields"]);
+}

@@ -177,3 +177,12 @@ fn cross_validation_follows_its_seed() {
     };
     assert!(deviance(7) == deviance(7) && deviance(7) != deviance(8));
 }
+
+#[test]
+fn a_hypothesis_takes_names_as_the_summary_prints_them() {
+    let scratch = Scratch::with("y,age,k\n1,20-29,1\n3,20-29,1\n6,30-39,2\n8,30-39,2\n11,40+,3\n15,40+,3\n");
+    for (formula, hypothesis) in [("y ~ age", "age40+-age30-39"), ("y ~ factor(k)", "factor(k)3 = factor(k)2")] {
+        let result = scratch.json(&format!("test '{formula}' d.csv -H '{hypothesis}'"));
+        assert_close(&column(&result, "estimate"), &[6.0], 1e-12, "a difference of group means");
+    }
+}

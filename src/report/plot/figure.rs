@@ -134,9 +134,9 @@ impl Panel {
             .then(|| [enter, leave].map(|at| (from.0 + at * (to.0 - from.0), from.1 + at * (to.1 - from.1))))
     }
 
-    /// Where each label starts, as shares, so that it is inside the panel, clear of the others, and over the fewest points.
+    /// Where each label starts, as shares, so that it is inside the panel, clear of the others, near, and over few points.
     /// `letter` is the size of a character in shares.
-    pub fn arranged<'a>(&'a self, letter: Point) -> Vec<(Point, &'a str)> {
+    pub fn arranged(&self, letter: Point) -> Vec<(Point, &str)> {
         let mut placed: Vec<(Point, &str)> = Vec::new();
         let rules =
             self.marks.iter().flat_map(|(_, mark)| if let Mark::Rule(points) = mark { &points[..] } else { &[] });
@@ -171,7 +171,9 @@ impl Panel {
                 };
                 inked.iter().filter(is_under).count()
             };
-            let spot = spots.filter(is_free).min_by_key(hidden);
+            // A label two lines away would seem to name another point.
+let cost = |spot: &Point| 2 * hidden(spot).min(3) + 3 * ((spot.1 - y) / letter.1).powi(2).round() as usize;
+let spot = spots.filter(is_free).min_by_key(cost);
             placed.extend(spot.map(|spot| (spot, text.as_str())));
         }
         placed

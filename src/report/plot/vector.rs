@@ -37,7 +37,10 @@ impl Sheet<'_> {
             .transform(turn)
             .color(&RGBColor(30, 30, 30))
             .pos(Pos::new(side, VPos::Center));
-        Ok(if text.is_empty() { () } else { self.0.draw_text(text, &style, fine(at))? })
+        if !text.is_empty() {
+            self.0.draw_text(text, &style, fine(at))?;
+        }
+        Ok(())
     }
 
     fn line(&self, points: impl IntoIterator<Item = Point>, paint: RGBColor, width: f64) -> Result<()> {
