@@ -172,8 +172,8 @@ impl Panel {
                 inked.iter().filter(is_under).count()
             };
             // A label two lines away would seem to name another point.
-let cost = |spot: &Point| 2 * hidden(spot).min(3) + 3 * ((spot.1 - y) / letter.1).powi(2).round() as usize;
-let spot = spots.filter(is_free).min_by_key(cost);
+            let cost = |spot: &Point| 2 * hidden(spot).min(3) + 3 * ((spot.1 - y) / letter.1).powi(2).round() as usize;
+            let spot = spots.filter(is_free).min_by_key(cost);
             placed.extend(spot.map(|spot| (spot, text.as_str())));
         }
         placed
