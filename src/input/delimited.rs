@@ -227,6 +227,10 @@ impl Format for Delimited {
         if self.dialect.passed_over > 0 {
             remarks.note(format!("passed over {} above the header of {name}", count(self.dialect.passed_over, "line")));
         }
+        if self.dialect.assumes_row_numbers {
+            remarks
+                .note(format!("the header of {name} is one name short, so its first column was taken for row numbers"));
+        }
         if self.looks_foreign {
             let message = format!(
                 "{name} is not UTF-8 and does not look like Windows-1252, so its text may be garbled; name its encoding, as in --encoding windows-1251"

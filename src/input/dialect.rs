@@ -19,6 +19,8 @@ pub struct Dialect {
     pub mark: Option<Mark>,
     /// The sample shows this mark in use.
     pub mark_is_seen: bool,
+    /// The header is one name short, over a first column of bare numbers.
+    pub assumes_row_numbers: bool,
 }
 
 /// The offset just past the first `lines` lines.
@@ -99,7 +101,10 @@ pub fn detect(text: &str, options: &Options, wanted: &[String]) -> Option<Dialec
         passed_over: records[..record].iter().filter(|record| record.filled() > 0).count(),
         mark,
         mark_is_seen: seen.is_some(),
-
+        assumes_row_numbers: names[0].is_empty()
+            && records[record].fields.len() < names.len()
+            && !records[record].fields[0].is_empty()
+            && body.first().is_some_and(|row| !row.starts_quoted && header::is_value(&row.fields[0])),
         names,
     })
 }

@@ -256,5 +256,6 @@ fn a_header_one_name_short_needs_row_names_under_it() {
         let scratch = Scratch::with(format!("y,x\n{},1,0\n{},3,1\n{},5,2\n", names[0], names[1], names[2]));
         assert_close(&column(&scratch.json("'y ~ x' d.csv"), "estimate"), &[1.0, 2.0], 1e-12, "an exact line");
     }
+    assert!(Scratch::with("y,x\n1,0,5\n2,1,6\n3,2,9\n").run("'y ~ x' d.csv").stderr.contains("row numbers"));
     Scratch::with("y,x\n4,0,5\n2,1,5\n3,2,5\n").run("'y ~ x' d.csv").refuses(1, &["line 2", "fields"]);
 }

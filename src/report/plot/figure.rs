@@ -138,23 +138,16 @@ impl Panel {
     /// `letter` is the size of a character in shares.
     pub fn arranged(&self, letter: Point) -> Vec<(Point, &str)> {
         let mut placed: Vec<(Point, &str)> = Vec::new();
-        let rules =
-            self.marks.iter().flat_map(|(_, mark)| if let Mark::Rule(points) = mark { &points[..] } else { &[] });
-        let inked: Vec<Point> = self
-            .marks
-            .iter()
-            .flat_map(|(_, mark)| mark.points())
-            .chain(rules.copied())
-            .map(|point| self.place(point))
-            .collect();
+        let dots: Vec<Point> = self.marks.iter().flat_map(|(_, mark)| mark.points()).map(|at| self.place(at)).collect();
         let width = |text: &str| text.chars().count() as f64 * letter.0;
         for (point, text) in
             self.marks.iter().flat_map(|(_, mark)| if let Mark::Labels(labels) = mark { &labels[..] } else { &[] })
         {
             let (x, y) = self.place(*point);
             let sides = [x + 0.9 * letter.0, x - 0.9 * letter.0 - width(text), x - width(text) / 2.0];
-            let spots =
-                [0.0, 1.0, -1.0, 2.0, -2.0].into_iter().flat_map(|lift| sides.map(|x| (x, y + lift * letter.1)));
+            let spots = [0.0, 0.5, -0.5, 1.0, -1.0, 2.0, -2.0]
+                .into_iter()
+                .flat_map(|lift| sides.map(|x| (x, y + lift * letter.1)));
             let is_free = |&(x, y): &Point| {
                 let is_apart = |((left, level), other): &(Point, &str)| {
                     (y - level).abs() >= 0.99 * letter.1 || x > left + width(other) || x + width(text) < *left
@@ -165,14 +158,15 @@ impl Panel {
                     && placed.iter().all(is_apart)
             };
             let hidden = |&(x, y): &Point| {
-                let is_under = |point: &&Point| {
-                    (point.1 - y).abs() < 0.75 * letter.1
-                        && (x - 0.5 * letter.0..x + width(text) + 0.5 * letter.0).contains(&point.0)
+                let is_under = |dot: &&Point| {
+                    (dot.1 - y).abs() < 0.7 * letter.1
+                        && (x - 0.5 * letter.0..x + width(text) + 0.5 * letter.0).contains(&dot.0)
                 };
-                inked.iter().filter(is_under).count()
+                dots.iter().filter(is_under).count()
             };
             // A label two lines away would seem to name another point.
-            let cost = |spot: &Point| 2 * hidden(spot).min(3) + 3 * ((spot.1 - y) / letter.1).powi(2).round() as usize;
+            let cost =
+                |spot: &Point| 6 * hidden(spot).min(2) + (2.0 * (spot.1 - y) / letter.1).powi(2).round() as usize;
             let spot = spots.filter(is_free).min_by_key(cost);
             placed.extend(spot.map(|spot| (spot, text.as_str())));
         }
