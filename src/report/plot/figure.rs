@@ -139,6 +139,9 @@ impl Panel {
     pub fn arranged(&self, letter: Point) -> Vec<(Point, &str)> {
         let mut placed: Vec<(Point, &str)> = Vec::new();
         let dots: Vec<Point> = self.marks.iter().flat_map(|(_, mark)| mark.points()).map(|at| self.place(at)).collect();
+        let rules =
+            self.marks.iter().flat_map(|(_, mark)| if let Mark::Rule(points) = mark { &points[..] } else { &[] });
+        let ruled: Vec<Point> = rules.map(|&at| self.place(at)).collect();
         let width = |text: &str| text.chars().count() as f64 * letter.0;
         for (point, text) in
             self.marks.iter().flat_map(|(_, mark)| if let Mark::Labels(labels) = mark { &labels[..] } else { &[] })
@@ -157,16 +160,18 @@ impl Panel {
                     && (0.4 * letter.1..=1.0 - 0.4 * letter.1).contains(&y)
                     && placed.iter().all(is_apart)
             };
-            let hidden = |&(x, y): &Point| {
-                let is_under = |dot: &&Point| {
-                    (dot.1 - y).abs() < 0.7 * letter.1
-                        && (x - 0.5 * letter.0..x + width(text) + 0.5 * letter.0).contains(&dot.0)
+            let hidden = |&(x, y): &Point, points: &[Point]| {
+                let is_under = |point: &&Point| {
+                    (point.1 - y).abs() < 0.7 * letter.1
+                        && (x - 0.5 * letter.0..x + width(text) + 0.5 * letter.0).contains(&point.0)
                 };
-                dots.iter().filter(is_under).count()
+                points.iter().filter(is_under).count()
             };
             // A label two lines away would seem to name another point.
-            let cost =
-                |spot: &Point| 6 * hidden(spot).min(2) + (2.0 * (spot.1 - y) / letter.1).powi(2).round() as usize;
+            let cost = |spot: &Point| {
+                let distance = (2.0 * (spot.1 - y) / letter.1).powi(2).round() as usize;
+                6 * hidden(spot, &dots).min(2) + 5 * hidden(spot, &ruled).min(1) + distance
+            };
             let spot = spots.filter(is_free).min_by_key(cost);
             placed.extend(spot.map(|spot| (spot, text.as_str())));
         }
