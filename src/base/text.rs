@@ -13,6 +13,11 @@ pub fn collate(left: &str, right: &str) -> Ordering {
     ENGLISH.as_ref().map_or(Ordering::Equal, |english| english.compare(left, right)).then_with(|| left.cmp(right))
 }
 
+/// Whether a name may hold this without backticks.
+pub fn is_name_letter(letter: char) -> bool {
+    letter.is_alphanumeric() || "._".contains(letter)
+}
+
 /// What is left of a name once letter case, spacing and Unicode normal form are set aside.
 pub fn fold(name: &str) -> String {
     name.nfkc()

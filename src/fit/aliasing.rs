@@ -5,6 +5,11 @@ use crate::base::simd;
 use crate::linalg::{Gram, Inverse, Triangle, trailing_pivots};
 use anyhow::Result;
 
+/// The summed norms of the terms in a combination of columns, which sets the rounding error in it.
+pub(super) fn size_of_terms(vector: &[f64], norms: &[f64]) -> f64 {
+    vector.iter().zip(norms).map(|(entry, norm)| entry.abs() * norm).sum()
+}
+
 impl Solver<'_> {
     /// The weighted norms of the columns before they were centred.
     pub(super) fn raw_norms(&self, gram: &Gram) -> Vec<f64> {
@@ -52,7 +57,7 @@ impl Solver<'_> {
         for (vector, &column) in
             vectors.iter().zip(&inverse.dependent).filter(|(_, column)| gram.get(**column, **column) > 0.0)
         {
-            let terms = vector.iter().zip(&raw).map(|(entry, norm)| entry.abs() * norm).sum();
+            let terms = size_of_terms(vector, &raw);
             simd::add_scaled(
                 &mut mixture,
                 (0.5 + rng.f64() / 2.0) / Triangle::negligible(gram.get(column, column).sqrt(), terms),
@@ -96,16 +101,14 @@ impl Solver<'_> {
                 continue;
             }
             let size = |at: usize, entry: f64| entry.abs() * gram.get(at, at).sqrt();
-            let largest =
-                vector.iter().enumerate().fold(0.0, |largest: f64, (at, &entry)| largest.max(size(at, entry)));
+            let largest = simd::largest(vector.iter().enumerate().map(|(at, &entry)| size(at, entry)));
             vector
                 .iter_mut()
                 .enumerate()
                 .filter(|(at, entry)| size(*at, **entry) < 1e-8 * largest && *at != column)
                 .for_each(|(_, entry)| *entry = 0.0);
             self.centring.restore(&mut vector);
-            let largest =
-                vector.iter().zip(&raw).fold(0.0, |largest: f64, (entry, norm)| largest.max(entry.abs() * norm));
+            let largest = simd::largest(vector.iter().zip(&raw).map(|(entry, norm)| entry.abs() * norm));
             self.null_space.push(
                 vector.into_iter().enumerate().filter(|&(at, entry)| entry.abs() * raw[at] > 1e-11 * largest).collect(),
             );

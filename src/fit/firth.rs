@@ -80,15 +80,6 @@ impl Irls<'_> {
             converged = promise < 1e-10;
             break;
         }
-        let Adjusted { position: Position { coefficients, deviance, .. }, solution, step, .. } = at;
-        Ok(Estimate {
-            weights_at: coefficients.clone(),
-            coefficients,
-            deviance,
-            solution,
-            next_step: step,
-            converged,
-            last_pass: None,
-        })
+        Ok(Estimate::at(at.position, at.solution, at.step, converged))
     }
 }

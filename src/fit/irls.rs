@@ -71,6 +71,22 @@ pub fn moved(coefficients: &[f64], step: &[f64], length: f64) -> Vec<f64> {
     coefficients.iter().zip(step).map(|(coefficient, step)| coefficient + length * step).collect()
 }
 
+impl Estimate {
+    /// The estimate at a position, with the weights of that same position.
+    pub fn at(position: Position, solution: Solution, next_step: Vec<f64>, converged: bool) -> Self {
+        let Position { coefficients, deviance, .. } = position;
+        Self {
+            weights_at: coefficients.clone(),
+            coefficients,
+            deviance,
+            solution,
+            next_step,
+            converged,
+            last_pass: None,
+        }
+    }
+}
+
 impl<'a> Irls<'a> {
     pub fn new(solver: Solver<'a>, family: Family, controls: &'a Controls, fixed: &[(usize, f64)]) -> Self {
         let mut origin = vec![0.0; solver.design.width()];

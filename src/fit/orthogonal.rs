@@ -1,5 +1,6 @@
 //! Least squares by QR, for when the normal equations would lose digits.
 
+use super::aliasing::size_of_terms;
 use super::solver::{Row, Solver, Weigh};
 use crate::base::simd;
 use crate::linalg::{Entries, Gram, Inverse, Pivots, Triangle};
@@ -95,11 +96,10 @@ impl Solver<'_> {
         })?;
         let Some(triangle) = triangle else { return Ok(None) };
         let raw = self.raw_norms(gram);
-        let terms = |vector: &Vec<f64>| vector.iter().zip(&raw).map(|(entry, norm)| entry.abs() * norm).sum::<f64>();
         let norms: Vec<f64> = vectors
             .iter()
             .zip(&columns)
-            .map(|(vector, &at)| Triangle::equivalent_norm(gram.get(at, at).sqrt(), terms(vector)))
+            .map(|(vector, &at)| Triangle::equivalent_norm(gram.get(at, at).sqrt(), size_of_terms(vector, &raw)))
             .collect();
         let (shares, small, null) = triangle.solve(&vec![true; columns.len()], finds_rank.then_some(&norms[..]));
         let combined = |shares: &[f64]| {

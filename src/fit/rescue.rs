@@ -197,15 +197,6 @@ impl Irls<'_> {
         } else {
             solution.step.clone()
         };
-        let Position { coefficients, deviance, .. } = position;
-        Ok(Estimate {
-            weights_at: coefficients.clone(),
-            coefficients,
-            deviance,
-            solution,
-            next_step,
-            converged,
-            last_pass: None,
-        })
+        Ok(Estimate::at(position, solution, next_step, converged))
     }
 }

@@ -81,15 +81,16 @@ impl Irls<'_> {
         let [coefficients, earlier, step] =
             [&estimate.coefficients, &estimate.weights_at, &estimate.next_step].map(|it| design.layout.spread(it));
         let needs_earlier = self.family.estimates_dispersion() && !self.glm.is_linear() && !self.is_large();
-        let empty = Review::empty;
         let add = |review: &mut Review, row: Row| {
             let (y, prior, mut buffers) = (row.response(), row.prior(), [[0.0; TILE_ROWS]; 6]);
             let [eta, weights, scores, change, residuals, spare] =
                 buffers.each_mut().map(|buffer| &mut buffer[..y.len()]);
             design.predictor(&row.block.columns, row.tile, &coefficients, eta);
             row.tile.multiply(&step, change);
-            let mut tile =
-                Review { deviance: self.glm.weigh([eta, y, prior], Curvature::Expected, weights, scores), ..empty() };
+            let mut tile = Review {
+                deviance: self.glm.weigh([eta, y, prior], Curvature::Expected, weights, scores),
+                ..Review::empty()
+            };
             simd::vectorised(
                 #[inline(always)]
                 || {
@@ -127,6 +128,6 @@ impl Irls<'_> {
             }
             review.merge(tile);
         };
-        self.solver.fold(0, empty, add, Review::merge)
+        self.solver.fold(0, Review::empty, add, Review::merge)
     }
 }

@@ -110,7 +110,7 @@ pub fn backticked(name: &str) -> String {
         first => first.is_some_and(char::is_alphabetic),
     };
     let reserved = ["if", "else", "repeat", "while", "function", "for", "next", "break", "in"].contains(&name);
-    if starts_well && !reserved && name.chars().all(|c| c.is_alphanumeric() || c == '.' || c == '_') {
+    if starts_well && !reserved && name.chars().all(crate::base::text::is_name_letter) {
         name.to_string()
     } else {
         format!("`{}`", name.replace('\\', "\\\\").replace('`', "\\`"))

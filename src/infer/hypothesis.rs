@@ -2,7 +2,7 @@
 
 use super::analysis::{Analysis, Estimate, quadratic_form};
 use crate::base::error::{refusal, suggestion};
-use crate::base::simd;
+use crate::base::{simd, text::is_name_letter};
 use crate::family::{Link, tails};
 use crate::formula::{Expr, Kind, parse_equation};
 use crate::linalg::Entries;
@@ -47,12 +47,13 @@ fn with_backticks(text: &str, names: &[(String, usize)]) -> String {
     if text.contains('`') {
         return text.to_string();
     }
-    let is_word = |letter: char| letter.is_alphanumeric() || "._".contains(letter);
     let (mut quoted, mut rest) = (String::new(), text);
     while let Some(letter) = rest.chars().next() {
-        let starts = |name: &&String| rest.strip_prefix(*name).is_some_and(|after| !after.starts_with(is_word));
+        let starts = |name: &&String| rest.strip_prefix(*name).is_some_and(|after| !after.starts_with(is_name_letter));
         let longest = names.iter().map(|(name, _)| name).filter(starts).max_by_key(|name| name.len());
-        match longest.filter(|name| !quoted.ends_with(is_word) && !name.chars().all(is_word) && !name.contains('`')) {
+        match longest.filter(|name| {
+            !quoted.ends_with(is_name_letter) && !name.chars().all(is_name_letter) && !name.contains('`')
+        }) {
             Some(name) => {
                 quoted += &format!("`{name}`");
                 rest = &rest[name.len()..];

@@ -264,7 +264,7 @@ impl Reader {
         let name = self.names()[position].clone();
         let mut all = Evidence::default();
         evidence.iter().for_each(|file| all.merge(file, 0));
-        let plain = name.chars().all(|letter| letter.is_alphanumeric() || "_.".contains(letter));
+        let plain = name.chars().all(text::is_name_letter);
         let (mut kind, mut doubt) = all.verdict(&name, &if plain { name.clone() } else { text::quoted(&name) });
         let declared = self.files[0].format.declared_levels(position)?;
         if want == Want::Text
