@@ -8,6 +8,7 @@ use super::value::Eval;
 use crate::base::error::refusal;
 use crate::base::number;
 use crate::base::store::Store;
+use crate::base::text::is_name_letter;
 use crate::input::{Numbers, Rows, Table, count_codes};
 use anyhow::{Result, anyhow};
 use std::sync::Arc;
@@ -86,7 +87,11 @@ impl Screen<'_> {
         let evaluate =
             |option: &Option<(String, Eval<Numbers>)>| option.as_ref().map(|(_, eval)| known(eval, rows)).transpose();
         let (weights, subset) = (evaluate(&self.weights)?, evaluate(&self.subset)?);
-        let is_complete = |label: &str| self.table.position(label).is_some_and(|at| self.table.columns[at].is_complete);
+        // The label `log(x)` is a call, even if a column has that name.
+        let is_complete = |label: &str| {
+            label.chars().all(is_name_letter)
+                && self.table.position(label).is_some_and(|at| self.table.columns[at].is_complete)
+        };
         let search = |(computed, (label, _)): (&Computed, &(String, Bound))| {
             if is_complete(label) { Vec::new() } else { computed.gaps() }
         };

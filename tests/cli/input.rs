@@ -259,3 +259,15 @@ fn a_header_one_name_short_needs_row_names_under_it() {
     assert!(Scratch::with("y,x\n1,0,5\n2,1,6\n3,2,9\n").run("'y ~ x' d.csv").stderr.contains("row numbers"));
     Scratch::with("y,x\n4,0,5\n2,1,5\n3,2,5\n").run("'y ~ x' d.csv").refuses(1, &["line 2", "fields"]);
 }
+
+#[test]
+fn a_call_is_not_mistaken_for_a_column_of_the_same_name() {
+    let scratch = Scratch::with("y,x,log(x)\n1,-1,3\n2,2,1\n4,3,7\n3,5,2\n7,8,4\n9,9,9\n");
+    let fit = scratch.json("'y ~ log(x) + `log(x)`' d.csv");
+    assert_close(
+        &column(&fit, "estimate"),
+        &[-1.32204843805416, 2.9986704235577, 0.373341738898863],
+        1e-10,
+        "R, which drops the first row",
+    );
+}
