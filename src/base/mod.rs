@@ -7,6 +7,7 @@ pub mod packed;
 pub mod parallel;
 pub mod progress;
 pub mod simd;
+pub mod sizes;
 pub mod store;
 pub mod text;
 pub mod warning;

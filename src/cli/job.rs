@@ -87,6 +87,7 @@ impl<'a> Job<'a> {
         if let Some(threads) = flags.fitting.threads {
             rayon::ThreadPoolBuilder::new().num_threads(threads.into()).build_global()?;
         }
+        crate::base::sizes::read_environment()?;
         flags.fitting.memory.into_iter().for_each(limits::set_data_budget);
         if std::io::stderr().is_terminal() && !flags.output.quiet && !flags.fitting.trace {
             progress::start();

@@ -2,6 +2,7 @@
 
 use super::value::Eval;
 use crate::base::limits;
+use crate::base::sizes::sizes;
 use crate::input::{Labels, Numbers, Rows, Table};
 use anyhow::{Result, anyhow};
 use foldhash::HashSet;
@@ -146,7 +147,7 @@ pub fn quantiles(table: &Table, x: Values, shares: &[f64]) -> Result<Vec<f64>> {
     let mut ranks: Vec<usize> = positions.iter().flat_map(|at| [at.floor() as usize, at.ceil() as usize]).collect();
     ranks.sort_unstable();
     let held = if count < 10_000 { count } else { limits::data_budget() / 64 };
-    let values = select(table, x, (0, 0), count, &ranks, held)?;
+    let values = select(table, x, (0, 0), count, &ranks, held.min(sizes().sorted_values))?;
     let at_rank = |rank: f64| values[ranks.partition_point(|&other| other < rank as usize)];
     let between = |at: &f64| match (at_rank(at.floor()), at_rank(at.ceil())) {
         (low, high) if low == high => low,

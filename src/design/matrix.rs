@@ -3,6 +3,7 @@
 use super::contrast::indicators;
 use super::recipe::{Recipe, Shape};
 use crate::base::error::refusal;
+use crate::base::sizes::sizes;
 use crate::base::text::quoted;
 use crate::base::{limits, simd};
 use crate::formula::{Term, Terms};
@@ -126,7 +127,7 @@ impl Design {
     pub fn with_last_baseline(&self) -> Option<(Self, Range<usize>)> {
         let sum_coding = |at: usize| match self.coded[at].product.0.as_slice() {
             [Part::Codes(column, coding)]
-                if coding.width >= 300
+                if coding.width >= sizes().rebased_columns
                     && coding.rows[0] == [(0, 1.0)]
                     && coding.rows[coding.rows.len() - 1].len() == coding.width =>
             {

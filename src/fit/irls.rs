@@ -3,12 +3,11 @@
 use super::model::Controls;
 use super::solver::{Row, Solution, Solver, Sums};
 use crate::base::simd;
+use crate::base::sizes::sizes;
 use crate::family::{Curvature, Family, Glm, Link};
 use crate::linalg::{Covariance, Gram, Spread, TILE_ROWS};
 use anyhow::Result;
 
-/// Above this many rows, any route to the optimum will do.
-pub const LARGE: usize = 100_000;
 /// R's default limit. Scoring that needs more is slow or cycling.
 const SCORING_ITERATIONS: usize = 25;
 
@@ -105,7 +104,7 @@ impl<'a> Irls<'a> {
     }
 
     pub fn is_large(&self) -> bool {
-        self.solver.frame.rows() > LARGE
+        self.solver.frame.rows() > sizes().large_rows
     }
 
     /// Computes a tile's linear predictor, weights, scores and deviance.
@@ -321,7 +320,7 @@ impl<'a> Irls<'a> {
     /// A start from an even sample of the rows, if there are enough for each coefficient.
     pub fn start_from_sample(&self, fixed: &[(usize, f64)]) -> Result<Option<Vec<f64>>> {
         let (frame, width) = (self.solver.frame, self.solver.design.width());
-        let every = (frame.rows() / (150 * width).max(40_000)).min(64);
+        let every = (frame.rows() / (sizes().sample_rows_per_column * width).max(sizes().sample_rows)).min(64);
         if every < 4 || self.glm.is_linear() {
             return Ok(None);
         }

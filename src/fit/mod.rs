@@ -22,7 +22,7 @@ mod solver;
 
 pub use centring::Centring;
 pub use clogit::stratum_scores;
-pub use irls::LARGE;
+
 pub use joint::{deviance_of, row_scores};
 pub use mixed::{RandomBlock, RandomEffects};
 pub use model::{Coefficient, Controls, LinearPredictor, Model, Request};

@@ -133,7 +133,7 @@ fn starts(model: &Model, frame: &Frame, totals: &[f64]) -> Result<Vec<Vec<f64>>>
         Kind::BetaBinomial => vec![-2.0],
         Kind::Zip | Kind::Zinb => [0.5, 0.95, 0.1]
             .iter()
-            .take(if frame.rows() < 20_000 { 3 } else { 1 })
+            .take(if frame.rows() <= crate::base::sizes::sizes().every_start_rows { 3 } else { 1 })
             .map(|share| family.link.apply(share * zeros))
             .collect(),
         _ => vec![family.link.apply(1.0 - zeros)],

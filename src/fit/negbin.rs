@@ -25,7 +25,9 @@ pub fn fit(model: &Model, frame: &Frame, controls: &Controls, request: &Request)
     };
     // The likelihood can have one peak at an infinite theta and a higher one at a small theta.
     let mut best: Option<Maximum> = None;
-    for log_theta in [0.5, -2.5].into_iter().take(if frame.rows() < 20_000 { 2 } else { 1 }) {
+    for log_theta in
+        [0.5, -2.5].into_iter().take(if frame.rows() <= crate::base::sizes::sizes().every_start_rows { 2 } else { 1 })
+    {
         let maximum = newton.maximise([&poisson.coefficients[..], &[log_theta]].concat())?;
         if best.as_ref().is_none_or(|best| maximum.log_lik > best.log_lik + 1e-6) {
             best = Some(maximum);

@@ -4,6 +4,7 @@
 use super::irls::{Estimate, Irls, Mode, Position, SCORING, moved};
 use super::solver::{Row, Sums};
 use crate::base::error::refusal;
+use crate::base::sizes::sizes;
 use crate::family::Curvature;
 use anyhow::Result;
 
@@ -169,7 +170,10 @@ impl Irls<'_> {
             starts.push((self.feasible_start(typical)?, 0.1));
         }
         starts.extend(passed.clone().map(|(_, coefficients)| (coefficients, 1e-5)));
-        if !self.glm.is_convex() && self.may_go_on() && self.solver.frame.rows() * self.origin.len() <= 20_000 {
+        if !self.glm.is_convex()
+            && self.may_go_on()
+            && self.solver.frame.rows() * self.origin.len() <= sizes().scattered_start_cells
+        {
             starts.extend(self.scattered_starts()?.into_iter().map(|start| (start, 1e-3)));
         }
         let mut best: Option<(Position, bool, usize)> = None;

@@ -2,6 +2,7 @@
 
 use super::centring::Centring;
 use crate::base::simd;
+use crate::base::sizes::sizes;
 use crate::design::{Block, Design, Frame};
 use crate::linalg::{Covariance, Entries, Gram, Inverse, Pivots, TILE_ROWS, Tally, Tile};
 use anyhow::Result;
@@ -145,8 +146,7 @@ impl<'a> Solver<'a> {
             self.set_aside_constants(gram);
         }
         let operations = self.frame.rows() as f64 * (self.design.width() as f64).powi(2);
-        // Where QR costs next to nothing, it takes over long before any printed digit is at stake.
-        let is_cheap = operations < 2e7;
+        let is_cheap = operations < sizes().cheap_qr_operations;
         let mut inverse =
             gram.invert(&self.active, if is_first { Pivots::DropBelow(DOUBTFUL_PIVOT) } else { Pivots::Raise });
         let mut is_doubtful =
@@ -160,7 +160,7 @@ impl<'a> Solver<'a> {
             }
         }
         let orthogonal = match is_doubtful {
-            true if operations < 1e9 => self.solve_by_qr(gram, weigh, is_first)?,
+            true if operations < sizes().whole_qr_operations => self.solve_by_qr(gram, weigh, is_first)?,
             true => self.solve_doubtful_by_qr(gram, weigh, is_first)?,
             false => None,
         };

@@ -2,6 +2,7 @@
 
 use super::robust::{self, Robust};
 use super::verdict;
+use crate::base::sizes::sizes;
 use crate::base::text::count;
 use crate::base::warning::Warning;
 use crate::design::{Frame, Prepared};
@@ -145,7 +146,7 @@ impl Analysis<'_> {
     /// Fits a model that is nested in this one, or this one with more terms, on the same rows.
     pub fn refit(&self, model: &Model) -> Result<Fit> {
         // On small data R's own start gives R's digits. On large data a warm one saves most of the passes.
-        let start = (self.study.frame().rows() > crate::fit::LARGE && model.is_plain())
+        let start = (self.study.frame().rows() > sizes().large_rows && model.is_plain())
             .then(|| self.warm_start(model))
             .flatten();
         model.refit(&self.fit, self.study.frame(), &self.study.controls, &Request::inner(start))

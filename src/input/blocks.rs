@@ -8,8 +8,6 @@ use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 use std::borrow::Cow;
 use std::io::{Cursor, Read};
 
-/// The cuts depend on the bytes alone, never on the threads or on how a pipe delivers them.
-pub const BLOCK_BYTES: usize = 1 << 20;
 pub const SAMPLE_BYTES: usize = 1 << 16;
 
 /// The source's text without a byte-order mark. UTF-16 and a named encoding are turned into UTF-8.

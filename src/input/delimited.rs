@@ -1,6 +1,6 @@
 //! Delimited text. polars parses the regular blocks, and the careful reader the others.
 
-use super::blocks::{self, BLOCK_BYTES, Blocks, SAMPLE_BYTES};
+use super::blocks::{self, Blocks, SAMPLE_BYTES};
 use super::cells::MissingMarks;
 use super::dialect::{self, Dialect};
 use super::evidence::Conventions;
@@ -11,6 +11,7 @@ use super::table::Examined;
 use super::{regular, views};
 use crate::base::error::refusal;
 use crate::base::parallel::map_in_order;
+use crate::base::sizes::sizes;
 use crate::base::text::count;
 use crate::base::warning::{Code, Remarks};
 use anyhow::Result;
@@ -188,7 +189,9 @@ impl Format for Delimited {
         let mut stream = blocks::decoded(source, self.options.encoding)?;
         let mut head = stream.by_ref().take(self.head_bytes as u64);
         std::io::copy(&mut head, &mut std::io::sink()).map_err(|error| source.unreadable(error))?;
-        let suits_polars = !self.is_small && separator != SPACES && !picks.is_empty();
+        let chunk_bytes = sizes().chunk_bytes;
+        let is_small = self.is_small && chunk_bytes >= SAMPLE_BYTES;
+        let suits_polars = !is_small && separator != SPACES && !picks.is_empty();
         let fast = suits_polars.then(|| Fast::new(&self.dialect, picks, &missing));
         let parse = |block: Result<Vec<u8>>| {
             let mut block = block?;
@@ -212,10 +215,10 @@ impl Format for Delimited {
             next_line += lines;
             sink(examined)
         };
-        let size = if self.is_small { SAMPLE_BYTES } else { BLOCK_BYTES.max(picks.len() << 13) };
+        let size = if is_small { SAMPLE_BYTES } else { chunk_bytes.max(picks.len() * (chunk_bytes / 128)) };
         let blocks = Blocks::new(source, stream, Some(separator), size);
         // A small file is not worth starting threads for.
-        if self.is_small {
+        if is_small {
             blocks.map(parse).try_for_each(|parsed| take(parsed?))
         } else {
             map_in_order(blocks, parse, take)

@@ -1,6 +1,6 @@
 //! JSON Lines: an object on each line. A key that a line lacks is a missing cell.
 
-use super::blocks::{self, BLOCK_BYTES, Blocks};
+use super::blocks::{self, Blocks};
 use super::evidence::Conventions;
 use super::reader::{Format, Options, Pick, Sink};
 use super::source::Source;
@@ -8,6 +8,7 @@ use super::spelling::Mark;
 use super::table::Examined;
 use crate::base::error::refusal;
 use crate::base::parallel::map_in_order;
+use crate::base::sizes::sizes;
 use anyhow::Result;
 use indexmap::{IndexMap, IndexSet};
 use serde_json::value::RawValue;
@@ -81,7 +82,7 @@ impl JsonLines {
     }
 
     fn blocks(&self) -> Result<Blocks<'_>> {
-        Ok(Blocks::new(&self.source, blocks::decoded(&self.source, self.options.encoding)?, None, BLOCK_BYTES))
+        Ok(Blocks::new(&self.source, blocks::decoded(&self.source, self.options.encoding)?, None, sizes().chunk_bytes))
     }
 
     fn refuse(&self, (line, error): (usize, serde_json::Error), first_line: usize) -> anyhow::Error {

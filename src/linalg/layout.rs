@@ -6,6 +6,7 @@
 
 use super::Entries;
 use super::gram::Partition;
+use crate::base::sizes::sizes;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -135,23 +136,15 @@ impl Cells {
     }
 }
 
-/// So few columns are cheaper as dense ones than as a slot paired with every other slot.
-const DENSE_UP_TO: usize = 2;
-/// Eliminating a block-diagonal part first pays from about this many columns.
-const ELIMINATED_FROM: usize = 256;
-/// Small factors share a slot, so that a row costs fewer tallies. The table of two such slots stays in cache.
-const SHARED_CELLS: usize = 128;
-/// A slot that is the only one has no such tables. Then rows with the same levels are pooled outright.
-const POOLED_CELLS: usize = 2048;
-
 fn shared(mut terms: Vec<Cells>) -> Vec<Cells> {
-    let all = terms
-        .iter()
-        .try_fold(Key(Vec::new()), |all, term| Some(all.joined(&term.key)).filter(|all| all.cells() <= POOLED_CELLS));
+    let all = terms.iter().try_fold(Key(Vec::new()), |all, term| {
+        Some(all.joined(&term.key)).filter(|all| all.cells() <= sizes().pooled_cells)
+    });
     let can_pool = all.is_some()
         && terms.iter().all(|term| term.sources.is_empty())
-        && terms.iter().map(|term| term.width).sum::<usize>() < ELIMINATED_FROM;
-    let (most, mut groups) = (if can_pool { POOLED_CELLS } else { SHARED_CELLS }, Vec::<Cells>::new());
+        && terms.iter().map(|term| term.width).sum::<usize>() < sizes().eliminated_columns;
+    let most = if can_pool { sizes().pooled_cells } else { sizes().shared_cells };
+    let mut groups = Vec::<Cells>::new();
     terms.sort_by_key(|term| std::cmp::Reverse(term.key.cells()));
     for term in terms {
         let fitting = groups
@@ -233,7 +226,7 @@ impl Layout {
             self.keys.push(key);
             self.keys.len() - 1
         });
-        if width > DENSE_UP_TO {
+        if width > sizes().dense_factor_columns {
             self.slots.push(Slot { key, sources, start: self.expansion.len() });
             return self.expansion.extend(expansion);
         }
@@ -266,7 +259,7 @@ impl Layout {
         (0..self.keys.len())
             .map(blocks)
             .max_by_key(size)
-            .filter(|best| size(best) >= ELIMINATED_FROM)
+            .filter(|best| size(best) >= sizes().eliminated_columns)
             .unwrap_or_default()
     }
 
@@ -309,7 +302,7 @@ impl Layout {
 
     /// Whether X'WX costs several times as much as X'v.
     pub fn is_wide(&self) -> bool {
-        self.dense.len() > 40 || self.partition.rest.len() > 800
+        self.dense.len() > sizes().wide_dense_columns || self.partition.rest.len() > sizes().wide_columns
     }
 
     /// The doubles in one `Gram` or one `Covariance`.

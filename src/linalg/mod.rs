@@ -30,5 +30,5 @@ pub fn fix_summation_order() {
 
 /// All cores for a large dense product. faer splits only the output, so the sums stay the same.
 fn parallelism(size: usize) -> faer::Par {
-    if size < 400 { faer::Par::Seq } else { faer::Par::rayon(0) }
+    if size < crate::base::sizes::sizes().parallel_columns { faer::Par::Seq } else { faer::Par::rayon(0) }
 }

@@ -4,11 +4,9 @@ use super::gram::Gram;
 use super::layout::{Layout, Pairing};
 use super::tile::Tile;
 use crate::base::simd;
+use crate::base::sizes::sizes;
 use faer::linalg::matmul::triangular::{BlockStructure, matmul};
 use faer::{Accum, Mat, MatRef, Par};
-
-/// Up to this many dense columns, plain dot products beat a matrix product.
-const FEW_COLUMNS: usize = 8;
 
 pub struct Tally<'a> {
     layout: &'a Layout,
@@ -81,7 +79,7 @@ impl<'a> Tally<'a> {
                 }
             }
         };
-        if columns <= FEW_COLUMNS {
+        if columns <= sizes().dotted_columns {
             scale(left, weights);
             for (j, weighted) in left.chunks(stride).take(columns).enumerate() {
                 for i in j..columns {

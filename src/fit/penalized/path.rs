@@ -4,6 +4,7 @@
 use super::descent::{Penalty, Quadratic};
 use crate::base::error::refusal;
 use crate::base::simd;
+use crate::base::sizes::sizes;
 use crate::design::{Design, Frame};
 use crate::family::Kind;
 use crate::fit::irls::{Irls, SCORING, moved};
@@ -217,8 +218,9 @@ impl<'a> Problem<'a> {
     /// The solutions at falling lambdas. If it `may_stop`, it does once the deviance is all but explained.
     pub fn solve(&self, lambdas: &[f64], accuracy: f64, may_stop: bool) -> Result<Vec<Step>> {
         let terms = self.whole.design.terms();
-        // With few columns, the passes that check the screening would cost more than it saves.
-        let mut is_in = vec![self.whole.design.layout.tally_size() < 20_000 || self.alpha == 0.0; terms.len()];
+
+        let mut is_in =
+            vec![self.whole.design.layout.tally_size() < sizes().screened_sums || self.alpha == 0.0; terms.len()];
         let (mut working, mut coefficients, mut steps) =
             (self.working(&terms, &is_in)?, self.null_coefficients.clone(), Vec::<Step>::new());
         let mut score = self.score(&coefficients)?;
