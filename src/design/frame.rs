@@ -6,7 +6,7 @@ use crate::input::Numbers;
 use crate::linalg::Columns;
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 /// The used rows of one chunk of the table.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -43,6 +43,22 @@ impl Block {
 
     pub fn weight(&self, row: usize) -> f64 {
         self.weights.as_ref().map_or(1.0, |weights| weights[row])
+    }
+
+    /// The observations that a row stands for: its weight, times its counts if it has one for each category.
+    pub fn frequency(&self, row: usize) -> f64 {
+        match self.response.as_slice() {
+            [] | [_] => self.weight(row),
+            counts => self.weight(row) * counts.iter().map(|column| column[row]).sum::<f64>(),
+        }
+    }
+
+    fn total_frequency(&self) -> f64 {
+        match &self.weights {
+            _ if self.response.len() > 1 => (0..self.rows()).map(|row| self.frequency(row)).sum(),
+            Some(weights) => crate::base::simd::sum(weights),
+            None => self.rows() as f64,
+        }
     }
 
     pub fn select(&self, rows: &[u32]) -> Self {
@@ -84,30 +100,51 @@ impl Block {
 /// One block for each chunk of the table.
 pub struct Frame {
     pub blocks: Store<Block>,
+    total_frequency: f64,
+    spread_rows: OnceLock<Block>,
 }
 
 impl Frame {
+    pub(super) fn empty() -> Self {
+        Self { blocks: Store::new(), total_frequency: 0.0, spread_rows: OnceLock::new() }
+    }
+
+    pub(super) fn push(&mut self, block: Block) -> Result<()> {
+        self.total_frequency += block.total_frequency();
+        self.blocks.push(block)
+    }
+
     pub fn rows(&self) -> usize {
         self.blocks.rows()
     }
 
+    /// The mean of `Block::frequency`. A log-likelihood and its information are proportional to it.
+    pub fn mean_weight(&self) -> f64 {
+        self.total_frequency / self.rows() as f64
+    }
+
+    /// The frame of what `change` makes of each block, given the rows before it.
+    pub fn map(&self, change: impl Fn(usize, &Block) -> Block + Sync) -> Result<Frame> {
+        let mut frame = Frame::empty();
+        self.blocks
+            .scan(|index, block| Ok(change(self.blocks.rows_before(index), block)), |block| frame.push(block))?;
+        Ok(frame)
+    }
+
     /// The frame of the rows that `pick` chooses from each block, given the rows before it and its length.
     fn subset(&self, pick: impl Fn(usize, usize) -> Vec<u32> + Sync) -> Result<Frame> {
-        let mut blocks = Store::new();
-        let select = |index, block: &Block| Ok(block.select(&pick(self.blocks.rows_before(index), block.rows())));
-        self.blocks.scan(select, |block| blocks.push(block))?;
-        Ok(Frame { blocks })
+        self.map(|before, block| block.select(&pick(before, block.rows())))
     }
 
     /// About one row in `every`, evenly spread: whole blocks if there are enough, as those need no copy.
     pub fn sample(&self, every: usize) -> Result<Frame> {
         const RUN: usize = 32;
         if self.blocks.chunks() >= 24 * every {
-            let mut blocks = Store::new();
-            (every / 2..self.blocks.chunks())
-                .step_by(every)
-                .try_for_each(|index| blocks.push(Block::clone(&*self.blocks.get(index)?)))?;
-            return Ok(Frame { blocks });
+            let mut frame = Frame::empty();
+            for index in (every / 2..self.blocks.chunks()).step_by(every) {
+                frame.push(Block::clone(&*self.blocks.get(index)?))?;
+            }
+            return Ok(frame);
         }
         self.subset(|before, rows| {
             let runs = (before.next_multiple_of(RUN * every) - before..rows).step_by(RUN * every);
@@ -122,15 +159,31 @@ impl Frame {
 
     /// All rows at once, for the models that cannot fold over chunks.
     pub fn in_memory(&self, what: &str) -> Result<Block> {
-        let first = self.first_rows(1)?;
-        crate::base::limits::reserve(self.rows() as f64 * (first.bytes() as f64 / 4.0 + 16.0), what)?;
+        let row = self.spread_rows()?.select(&[0]);
+        crate::base::limits::reserve(self.rows() as f64 * (row.bytes() as f64 / 4.0 + 16.0), what)?;
         Ok(Block::joined(&(0..self.blocks.chunks()).map(|index| self.blocks.get(index)).collect::<Result<Vec<_>>>()?))
     }
 
-    /// Up to `most` rows from the first block that has any.
-    pub fn first_rows(&self, most: usize) -> Result<Block> {
-        let first = (0..self.blocks.chunks()).find(|&index| self.blocks.rows_before(index + 1) > 0).unwrap_or(0);
-        let block = self.blocks.get(first)?;
-        Ok(block.select(&(0..block.rows().min(most) as u32).collect::<Vec<_>>()))
+    /// About a thousand rows from all parts of the data, in runs so that few chunks are read.
+    pub fn spread_rows(&self) -> Result<&Block> {
+        const RUNS: usize = 32;
+        const RUN: usize = 32;
+        if let Some(rows) = self.spread_rows.get() {
+            return Ok(rows);
+        }
+        let stride = self.rows().div_ceil(RUNS).max(RUN);
+        let mut runs = Vec::new();
+        for index in 0..self.blocks.chunks() {
+            let first = self.blocks.rows_before(index);
+            let end = self.blocks.rows_before(index + 1);
+            let mut picked = Vec::new();
+            for start in (first / stride * stride..end).step_by(stride) {
+                picked.extend((start.max(first)..end.min(start + RUN)).map(|row| (row - first) as u32));
+            }
+            if !picked.is_empty() {
+                runs.push(Arc::new(self.blocks.get(index)?.select(&picked)));
+            }
+        }
+        Ok(self.spread_rows.get_or_init(|| Block::joined(&runs)))
     }
 }

@@ -7,7 +7,7 @@ use super::response::{self, ResponseRule};
 use super::value::Eval;
 use crate::base::error::refusal;
 use crate::base::number;
-use crate::base::store::Store;
+
 use crate::base::text::is_name_letter;
 use crate::input::{Numbers, Rows, Table, count_codes};
 use anyhow::{Result, anyhow};
@@ -68,15 +68,16 @@ pub fn infinite(label: &str, value: f64, place: &str) -> anyhow::Error {
 
 impl Screen<'_> {
     pub fn run(&self) -> Result<(Frame, Census)> {
-        let (mut blocks, mut census) = (Store::new(), Census::default());
+        let mut frame = Frame::empty();
+        let mut census = Census::default();
         self.table.scan(
             |index, rows| self.block(index, rows),
             |(block, counted)| {
                 census.merge(counted);
-                blocks.push(block)
+                frame.push(block)
             },
         )?;
-        Ok((Frame { blocks }, census))
+        Ok((frame, census))
     }
 
     fn block(&self, index: usize, rows: &Rows) -> Result<(Block, Census)> {

@@ -12,9 +12,9 @@ pub struct Centring {
 }
 
 impl Centring {
-    /// Any value amid the data serves as a centre, so the first rows decide.
+    /// Any value amid the data serves as a centre, so a few rows decide.
     pub fn centres(design: &Design, frame: &Frame) -> Result<Vec<f64>> {
-        Ok(design.layout.centres(&frame.first_rows(1024)?.columns))
+        Ok(design.layout.centres(&frame.spread_rows()?.columns))
     }
 
     /// Lets `intercept` take up `sign` times the `centres` of the coefficients from `first` on.

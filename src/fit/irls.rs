@@ -281,9 +281,9 @@ impl<'a> Irls<'a> {
     /// Scoring that stops on the size of the step, which saves the pass that only confirms it.
     /// It gives up as soon as the deviance rises or progress is slow. `enough` is in units of `unit`.
     pub fn hurry(&mut self, start: Option<&[f64]>, enough: f64) -> Result<Option<Estimate>> {
-        let first = self.solver.frame.first_rows(4096)?.response.swap_remove(0);
-        let is_count = self.glm.link == Link::Log && self.glm.mean_range().1 > 1.0 && first.contains(&0.0);
-        self.typical_count = Some(simd::sum(&first) / first.len() as f64).filter(|&mean| is_count && mean > 0.0);
+        let y = &self.solver.frame.spread_rows()?.response[0];
+        let is_count = self.glm.link == Link::Log && self.glm.mean_range().1 > 1.0 && y.contains(&0.0);
+        self.typical_count = Some(simd::sum(y) / y.len() as f64).filter(|&mean| is_count && mean > 0.0);
         let Some((mut position, mut solution)) = self.begin(start)? else { return Ok(None) };
         while self.may_go_on() && self.iterations < SCORING_ITERATIONS {
             let coefficients = moved(&position.coefficients, &solution.step, 1.0);

@@ -147,7 +147,7 @@ impl<'a> Joint<'a> {
 
     /// A typical size of each parameter's column: 1 for a factor's, and else its root mean square.
     pub fn sizes(&self) -> Result<Vec<f64>> {
-        let (first, mut entries) = (self.frame.first_rows(1024)?, Vec::new());
+        let (first, mut entries) = (self.frame.spread_rows()?, Vec::new());
         let mut sums = vec![(0.0, 0.0); self.union.width()];
         self.union.layout.tiles(&first.columns, |tile| {
             for row in 0..tile.len() {

@@ -48,7 +48,7 @@ struct Working {
 /// The total weight, each column's weighted standard deviation, and last that of the response less the offset.
 fn spreads(solver: &Solver) -> Result<(f64, Vec<f64>)> {
     let (width, centres) = (solver.design.width(), crate::fit::Centring::centres(solver.design, solver.frame)?);
-    let origin = solver.frame.first_rows(1)?.response[0][0];
+    let origin = solver.frame.spread_rows()?.response[0][0];
     let add = |sums: &mut Vec<f64>, row: Row| {
         let (mut entries, mut offsets) = (Vec::new(), vec![0.0; row.tile.len()]);
         solver.design.offset(&row.block.columns, row.tile, &mut offsets);
