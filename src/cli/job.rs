@@ -223,6 +223,7 @@ impl<'a> Job<'a> {
         let controls = Controls {
             tolerance: fitting.tol,
             max_iterations: fitting.max_iter as usize,
+            dispersion: fitting.dispersion,
             firth: fitting.firth,
             quadrature: fitting.quadrature.map_or(1, usize::from),
             reml: fitting.reml,

@@ -39,6 +39,14 @@ pub struct Mode {
 
 pub const SCORING: Mode = Mode { curvature: Curvature::Expected, is_start: false, barrier: None };
 
+/// What a fit of many rows is wanted for, which says how soon it may stop.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Purpose {
+    Start,
+    Deviance,
+    Estimates,
+}
+
 /// The state of the rows at some coefficients.
 pub struct Position {
     pub coefficients: Vec<f64>,
@@ -223,10 +231,32 @@ impl<'a> Irls<'a> {
         self.iterations < self.controls.max_iterations
     }
 
-    /// The deviance that one standard error of one coefficient is worth.
+    /// The deviance of a typical row, which sets the scale of the objective.
     pub fn unit(&self, position: &Position) -> f64 {
         let per_row = position.deviance.abs() / self.solver.frame.rows() as f64;
-        if self.family.estimates_dispersion() { per_row } else { per_row.max(1.0) }
+        if self.family.estimates_dispersion() { per_row } else { per_row.max(self.lightness()) }
+    }
+
+    /// Weights below 1 shrink every deviance, and the tolerances with it.
+    fn lightness(&self) -> f64 {
+        self.solver.frame.mean_weight().min(1.0)
+    }
+
+    /// The deviance that moves a test statistic by 1, or less. With a known dispersion, heavy weights do not raise it.
+    fn test_unit(&self, position: &Position) -> f64 {
+        let known = self.controls.dispersion.or((!self.family.estimates_dispersion()).then_some(1.0));
+        self.unit(position).min(known.unwrap_or(f64::INFINITY))
+    }
+
+    /// The promised fall in deviance below which a step is the last.
+    fn last_step(&self, position: &Position, purpose: Purpose) -> f64 {
+        let multiple = match purpose {
+            Purpose::Start => return 0.5 * self.origin.len() as f64 * self.unit(position),
+            // Under the canonical link, the promise of a step this small is right to 6 decimals.
+            Purpose::Deviance if self.glm.is_canonical() => 1e4,
+            Purpose::Deviance | Purpose::Estimates => 100.0,
+        };
+        multiple * self.controls.tolerance * self.test_unit(position)
     }
 
     /// Fisher scoring from R's start, with R's halving of invalid steps and R's stopping rule.
@@ -252,10 +282,13 @@ impl<'a> Irls<'a> {
                 || (self.iterations > 1 && next.deviance > position.deviance * 1.0001);
             if (next.deviance - position.deviance).abs() < tolerance * (next.deviance.abs() + 0.1) {
                 // R's rule is blind to a response in tiny units, and to a step that merely went nowhere.
-                let scale = next.deviance.abs() + if self.family.estimates_dispersion() { 0.0 } else { 0.1 };
+                let scale =
+                    next.deviance.abs() + if self.family.estimates_dispersion() { 0.0 } else { 0.1 * self.lightness() };
                 let slack = 100.0 * tolerance.max(1e-15) * scale + next.noise;
                 let is_least = self.best.as_ref().is_none_or(|(least, _)| next.deviance <= least + slack);
-                if following.decrement <= slack && is_least && halvings == 0 {
+                // Under heavy weights, a tiny share of the deviance is still enough to change a test.
+                let harmless = 1e5 * tolerance.max(1e-15) * self.test_unit(&next) + next.noise;
+                if following.decrement <= slack.min(harmless) && is_least && halvings == 0 {
                     let next_step = following.step.clone();
                     let (weights_at, solution) = if position.mode.is_start {
                         (next.coefficients.clone(), following)
@@ -279,8 +312,8 @@ impl<'a> Irls<'a> {
     }
 
     /// Scoring that stops on the size of the step, which saves the pass that only confirms it.
-    /// It gives up as soon as the deviance rises or progress is slow. `enough` is in units of `unit`.
-    pub fn hurry(&mut self, start: Option<&[f64]>, enough: f64) -> Result<Option<Estimate>> {
+    /// It gives up as soon as the deviance rises or progress is slow.
+    pub fn hurry(&mut self, start: Option<&[f64]>, purpose: Purpose) -> Result<Option<Estimate>> {
         let y = &self.solver.frame.spread_rows()?.response[0];
         let is_count = self.glm.link == Link::Log && self.glm.mean_range().1 > 1.0 && y.contains(&0.0);
         self.typical_count = Some(simd::sum(y) / y.len() as f64).filter(|&mean| is_count && mean > 0.0);
@@ -288,7 +321,9 @@ impl<'a> Irls<'a> {
         while self.may_go_on() && self.iterations < SCORING_ITERATIONS {
             let coefficients = moved(&position.coefficients, &solution.step, 1.0);
             let deviance = position.deviance - solution.decrement;
-            if !position.mode.is_start && solution.decrement <= enough * self.unit(&position) + position.noise * 1e-3 {
+            if !position.mode.is_start
+                && solution.decrement <= self.last_step(&position, purpose) + position.noise * 1e-3
+            {
                 self.count_iteration(deviance);
                 let (weights_at, next_step) = (position.coefficients, solution.step.clone());
                 return Ok(Some(Estimate {
@@ -327,7 +362,7 @@ impl<'a> Irls<'a> {
         let sample = frame.sample(every)?;
         let controls = Controls { max_iterations: 8, trace: None, ..Controls::default() };
         let mut irls = Irls::new(Solver::new(&sample, self.solver.design, fixed)?, self.family, &controls, fixed);
-        let Some(estimate) = irls.hurry(None, 0.5 * width as f64)? else { return Ok(None) };
+        let Some(estimate) = irls.hurry(None, Purpose::Start)? else { return Ok(None) };
         // A coefficient that the sample hardly pins down, as for a rare level, would be a worse start than R's.
         let is_adrift = |at: usize| {
             estimate.next_step[at].abs() > 0.5

@@ -16,6 +16,8 @@ use std::ops::Range;
 pub struct Controls {
     pub tolerance: f64,
     pub max_iterations: usize,
+    /// A dispersion that is known.
+    pub dispersion: Option<f64>,
     pub firth: bool,
     pub quadrature: usize,
     pub reml: bool,
@@ -25,7 +27,15 @@ pub struct Controls {
 
 impl Default for Controls {
     fn default() -> Self {
-        Self { tolerance: 1e-8, max_iterations: 200, firth: false, quadrature: 1, reml: false, trace: None }
+        Self {
+            tolerance: 1e-8,
+            max_iterations: 200,
+            dispersion: None,
+            firth: false,
+            quadrature: 1,
+            reml: false,
+            trace: None,
+        }
     }
 }
 

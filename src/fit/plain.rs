@@ -1,6 +1,6 @@
 //! A generalised linear model from start to finish: the route to the optimum, and the verdict on it.
 
-use super::irls::{Estimate, Irls};
+use super::irls::{Estimate, Irls, Purpose};
 use super::model::{Controls, Request};
 use super::result::{Direction, Fit, Troubles};
 use super::review::Review;
@@ -44,8 +44,10 @@ fn fit_as_coded(family: Family, design: &Design, frame: &Frame, controls: &Contr
         start if controls.firth => Some(irls.reduce_bias(start)?),
         start if irls.is_large() => {
             let sampled = if start.is_none() { irls.start_from_sample(&request.fixed)? } else { None };
-            // An inner fit is wanted for its deviance, which the step's promise gives to far more digits.
-            irls.hurry(start.or(sampled.as_deref()), controls.tolerance * if request.is_inner { 1e6 } else { 100.0 })?
+            irls.hurry(
+                start.or(sampled.as_deref()),
+                if request.is_inner { Purpose::Deviance } else { Purpose::Estimates },
+            )?
         }
         start => irls.follow_r(start)?,
     };
