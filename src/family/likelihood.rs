@@ -15,6 +15,27 @@ pub struct Outcome<'a> {
     pub trials: f64,
 }
 
+/// The part of a plain family's log-likelihood that its deviance does not give.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Rest {
+    pub log_lik: f64,
+    pub has_fractional_counts: bool,
+    /// R rounds binomial counts and trials. Where that moves one, the rest depends on the fit.
+    pub depends_on_fit: bool,
+}
+
+impl Rest {
+    fn of(log_lik: f64) -> Self {
+        Self { log_lik, ..Self::default() }
+    }
+
+    pub fn merge(&mut self, other: Rest) {
+        self.log_lik += other.log_lik;
+        self.has_fractional_counts |= other.has_fractional_counts;
+        self.depends_on_fit |= other.depends_on_fit;
+    }
+}
+
 /// The place of entry (`a`, `b`), with `a >= b`, in a lower triangle stored by rows.
 pub fn pair_index(a: usize, b: usize) -> usize {
     a * (a + 1) / 2 + b
@@ -101,57 +122,57 @@ impl Family {
         }
     }
 
-    /// The part of a plain family's log-likelihood that its deviance does not give, and whether all counts are whole.
-    pub fn likelihood_rest(&self, [y, prior, eta]: [&[f64]; 3], trials: Option<&[f64]>) -> (f64, bool) {
+    pub fn likelihood_rest(&self, [y, prior, eta]: [&[f64]; 3], trials: Option<&[f64]>) -> Rest {
         // Small counts recur, and their share is dear to compute.
-        let (mut known, mut total, mut are_whole) = ([(f64::NAN, (0.0, true)); 16], 0.0, true);
+        let mut known = [(f64::NAN, Rest::default()); 16];
+        let mut total = Rest::default();
         let is_separable = self.kind != Kind::Binomial && self.kind != Kind::Gaussian;
         for (at, (&y, &weight)) in y.iter().zip(prior).enumerate() {
-            let (entry, is_reusable) = (
-                &mut known[y as usize % 16],
-                is_separable || ((weight == 1.0) & trials.is_none() & ((y == 0.0) | (y == 1.0))),
-            );
-            if entry.0 != y && is_reusable {
+            if !(is_separable || ((weight == 1.0) & trials.is_none() & ((y == 0.0) | (y == 1.0)))) {
+                total.merge(self.row_rest(y, weight, trials.map(|it| it[at]), eta[at]));
+                continue;
+            }
+            let entry = &mut known[y as usize % 16];
+            if entry.0 != y {
                 *entry = (y, self.row_rest(y, 1.0, None, eta[at]));
             }
-            let (rest, is_whole) = if is_reusable {
-                (weight * entry.1.0, entry.1.1)
-            } else {
-                self.row_rest(y, weight, trials.map(|it| it[at]), eta[at])
-            };
-            (total, are_whole) = (total + rest, are_whole & is_whole);
+            total.merge(Rest { log_lik: weight * entry.1.log_lik, ..entry.1 });
         }
-        (total, are_whole)
+        total
     }
 
-    fn row_rest(&self, y: f64, weight: f64, trials: Option<f64>, eta: f64) -> (f64, bool) {
+    fn row_rest(&self, y: f64, weight: f64, trials: Option<f64>, eta: f64) -> Rest {
         let is_whole = |count: f64, slack: f64| (count - count.round()).abs() <= slack;
         match (self.kind, self.variance) {
-            (Kind::Gaussian, _) => (if weight == 1.0 { 0.0 } else { weight.ln() }, true),
-            (Kind::Gamma | Kind::InverseGaussian, _) => (weight * y.ln(), true),
-            (Kind::Poisson, _) if y == 0.0 => (0.0, true),
-            (Kind::Poisson, _) if is_whole(y, 1e-7 * y.max(1.0)) => (weight * (y * y.ln() - y - ln_factorial(y)), true),
-            (Kind::Poisson, _) => (f64::NEG_INFINITY, false),
-            (Kind::Binomial, _) if weight == 1.0 && trials.is_none() && (y == 0.0 || y == 1.0) => (0.0, true),
+            (Kind::Gaussian, _) => Rest::of(if weight == 1.0 { 0.0 } else { weight.ln() }),
+            (Kind::Gamma | Kind::InverseGaussian, _) => Rest::of(weight * y.ln()),
+            (Kind::Poisson, _) if y == 0.0 => Rest::of(0.0),
+            (Kind::Poisson, _) if is_whole(y, 1e-7 * y.max(1.0)) => {
+                Rest::of(weight * (y * y.ln() - y - ln_factorial(y)))
+            }
+            (Kind::Poisson, _) => Rest { has_fractional_counts: true, ..Rest::of(f64::NEG_INFINITY) },
+            (Kind::Binomial, _) if weight == 1.0 && trials.is_none() && (y == 0.0 || y == 1.0) => Rest::of(0.0),
             (Kind::Binomial, _) => {
                 // R rounds the counts, and takes a weight as the number of trials if none is given.
                 let size = trials.unwrap_or(weight);
-                let (count, whole, point) =
-                    ((size * y).round_ties_even(), size.round_ties_even(), self.glm().point(eta, y));
+                let count = (size * y).round_ties_even();
+                let whole = size.round_ties_even();
+                let point = self.glm().point(eta, y);
                 let side = |count: f64, log_share: f64| if count > 0.0 { count * log_share } else { 0.0 };
                 let density = ln_choose(whole, count)
                     + side(count, point.at.log_mean)
                     + side(whole - count, point.at.log_complement);
-                (
-                    weight * (density / size + point.deviance / 2.0),
-                    is_whole(size * y, 1e-3) && trials.is_none_or(|it| is_whole(it, 1e-3)),
-                )
+                Rest {
+                    log_lik: weight * (density / size + point.deviance / 2.0),
+                    has_fractional_counts: !is_whole(size * y, 1e-3) || trials.is_some_and(|it| !is_whole(it, 1e-3)),
+                    depends_on_fit: size != whole || !is_whole(size * y, 4.0 * f64::EPSILON * size),
+                }
             }
             (_, Variance::NegativeBinomial(theta)) if y > 0.0 => {
                 let saturated = counts::negative_binomial(super::Link::Log, &[y.ln(), theta.ln()], y);
-                (weight * saturated.value, is_whole(y, 1e-7))
+                Rest { has_fractional_counts: !is_whole(y, 1e-7), ..Rest::of(weight * saturated.value) }
             }
-            _ => (0.0, true),
+            _ => Rest::of(0.0),
         }
     }
 

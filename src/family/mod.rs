@@ -13,7 +13,7 @@ mod variance;
 
 pub use catalogue::{Family, FamilyOptions, Kind};
 pub use glm::{Curvature, Glm};
-pub use likelihood::{Derivatives, Outcome, pair_index};
+pub use likelihood::{Derivatives, Outcome, Rest, pair_index};
 pub use link::Link;
 pub use special::gauss_hermite;
 pub use variance::Variance;

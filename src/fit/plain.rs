@@ -82,7 +82,7 @@ fn fit_as_coded(family: Family, design: &Design, frame: &Frame, controls: &Contr
         (estimate, was_rescued) = (irls.rescue()?, true);
         review = irls.review(&estimate)?;
     }
-    let mut troubles = Troubles { has_fractional_counts: review.has_fractional_counts, ..Troubles::default() };
+    let mut troubles = Troubles { has_fractional_counts: review.rest.has_fractional_counts, ..Troubles::default() };
     if !request.is_inner && !controls.firth {
         troubles.infinite = infinite_estimates(&irls, &estimate, &review, was_rescued && has_walls)?;
     }
@@ -100,7 +100,7 @@ fn fit_as_coded(family: Family, design: &Design, frame: &Frame, controls: &Contr
     let Estimate { coefficients, weights_at, solution, converged, .. } = estimate;
     let rows = frame.rows() as f64;
     let log_lik = if is_reviewed {
-        family.log_likelihood_of(review.deviance, review.likelihood_rest, rows, review.weight)
+        family.log_likelihood_of(review.deviance, review.rest.log_lik, rows, review.weight)
     } else {
         f64::NAN
     };

@@ -3,7 +3,7 @@
 use super::irls::{Estimate, Irls};
 use super::solver::{Row, Solver};
 use crate::base::simd;
-use crate::family::{Curvature, Variance};
+use crate::family::{Curvature, Rest, Variance};
 use crate::linalg::TILE_ROWS;
 use anyhow::Result;
 
@@ -13,9 +13,9 @@ pub struct Review {
     pub pearson: f64,
     /// Pearson's statistic under the weights of the last solve, from which R takes the dispersion.
     pub working_pearson: f64,
-    pub likelihood_rest: f64,
+    pub rest: Rest,
     pub weight: f64,
-    pub has_fractional_counts: bool,
+
     /// Over the rows at an infinite edge, the largest share of the working residual that the next step closes.
     /// Below 1, what is left of the residuals proves that the data are not separated.
     pub flight: f64,
@@ -35,9 +35,9 @@ impl Review {
         self.deviance += other.deviance;
         self.pearson += other.pearson;
         self.working_pearson += other.working_pearson;
-        self.likelihood_rest += other.likelihood_rest;
+        self.rest.merge(other.rest);
         self.weight += other.weight;
-        self.has_fractional_counts |= other.has_fractional_counts;
+
         self.flight = self.flight.max(other.flight);
         self.approach = self.approach.max(other.approach);
         self.least_distance = self.least_distance.min(other.least_distance);
@@ -50,9 +50,7 @@ impl Irls<'_> {
         let (y, prior) = (row.response(), row.prior());
         let trials = row.block.trials.as_ref().map(|trials| &trials[row.tile.rows.clone()]);
         review.weight += simd::sum(prior);
-        let (rest, is_whole) = self.family.likelihood_rest([y, prior, eta], trials);
-        review.likelihood_rest += rest;
-        review.has_fractional_counts |= !is_whole;
+        review.rest.merge(self.family.likelihood_rest([y, prior, eta], trials));
     }
 
     /// A review that reads the response alone, where the last pass settles the rest. A step closes at most
@@ -68,9 +66,9 @@ impl Irls<'_> {
         let null = self.solver.design.keeping(|_| false);
         let add = |review: &mut Review, row: Row| self.add_likelihood(review, row, &[0.0; TILE_ROWS][..row.tile.len()]);
         let review = Solver::new(self.solver.frame, &null, &[])?.fold(0, Review::empty, add, Review::merge)?;
-        // Only fractional counts make the rest of the likelihood depend on the fit.
+
         let (deviance, pearson) = (estimate.deviance, pass.pearson);
-        Ok((!review.has_fractional_counts).then_some(Review { deviance, pearson, working_pearson: pearson, ..review }))
+        Ok((!review.rest.depends_on_fit).then_some(Review { deviance, pearson, working_pearson: pearson, ..review }))
     }
 
     pub fn review(&self, estimate: &Estimate) -> Result<Review> {
