@@ -14,6 +14,7 @@ pub enum Code {
     SingularFit,
     SuspectData,
     NotNested,
+    NotIdentified,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize)]

@@ -1,9 +1,37 @@
 //! Finds the columns that are combinations of earlier ones, and sets them aside.
 
-use super::solver::{Solver, Weigh};
+use super::solver::{Row, Solver, Sums, Weigh};
 use crate::base::simd;
-use crate::linalg::{Gram, Inverse, Triangle, trailing_pivots};
+use crate::design::{Design, Frame};
+use crate::linalg::{Covariance, Entries, Gram, Inverse, Triangle, trailing_pivots};
 use anyhow::Result;
+
+/// What the columns of a design can tell, whatever the model.
+pub struct Rank {
+    pub aliased: Vec<bool>,
+    pub null_space: Vec<Entries>,
+    /// The inverse of X'WX, under the rows' own weights.
+    pub covariance: Covariance,
+}
+
+impl Rank {
+    pub fn of(frame: &Frame, design: &Design) -> Result<Self> {
+        Self::among(frame, design, |_| true)
+    }
+
+    /// Over the rows whose response passes a test.
+    pub(super) fn among(frame: &Frame, design: &Design, counts: fn(f64) -> bool) -> Result<Self> {
+        let mut solver = Solver::new(frame, design, &[])?;
+        let solution = solver.find_rank(&|row: Row, weights, scores| {
+            for ((weight, at), &y) in weights.iter_mut().zip(row.tile.rows.clone()).zip(row.response()) {
+                *weight = if counts(y) { row.block.frequency(at) } else { 0.0 };
+            }
+            scores.fill(0.0);
+            Sums::default()
+        })?;
+        Ok(Self { aliased: solver.aliased, null_space: solver.null_space, covariance: solution.covariance })
+    }
+}
 
 /// The summed norms of the terms in a combination of columns, which sets the rounding error in it.
 pub(super) fn size_of_terms(vector: &[f64], norms: &[f64]) -> f64 {

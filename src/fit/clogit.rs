@@ -1,8 +1,9 @@
 //! Conditional logistic regression: the exact likelihood of which rows are the cases in each stratum.
 
 use super::centring::Centring;
+use super::information::{Evaluation, Likelihood, judge};
 use super::model::{Controls, Model, Request};
-use super::newton::{Evaluation, Newton};
+use super::newton::{climb, no_start};
 use super::result::Fit;
 use crate::base::error::refusal;
 use crate::base::{limits, parallel::map_in_order, simd};
@@ -125,6 +126,49 @@ pub fn stratum_scores(model: &Model, fit: &Fit, frame: &Frame) -> Result<Vec<(us
     Ok(strata(model, frame)?.iter().map(|(row, members)| (*row, stratum(members, &fit.coefficients).mean)).collect())
 }
 
+struct Conditional {
+    strata: Vec<(usize, Vec<Member>)>,
+    active: Vec<bool>,
+    /// None is needed, as each row is taken less the first of its stratum.
+    centring: Centring,
+}
+
+impl Likelihood for Conditional {
+    fn evaluate(&self, coefficients: &[f64]) -> Result<Evaluation> {
+        let width = coefficients.len();
+        let mut total = Choices::none(width, 0.0);
+        let sum_run = |run: &[(usize, Vec<Member>)]| {
+            let mut sum = Choices::none(width, 0.0);
+            for (_, members) in run {
+                sum.add(&stratum(members, coefficients));
+            }
+            Ok(sum)
+        };
+        map_in_order(self.strata.chunks(self.strata.len().div_ceil(16)), sum_run, |sum| {
+            total.add(&sum);
+            Ok(())
+        })?;
+        let information = Mat::from_fn(width, width, |i, j| total.covariance[pair_index(i.max(j), i.min(j))]);
+        Ok(Evaluation { log_lik: total.log_total, cancelled: 0.0, gradient: total.mean, information })
+    }
+
+    fn active(&self) -> &[bool] {
+        &self.active
+    }
+
+    fn centring(&self) -> &Centring {
+        &self.centring
+    }
+
+    fn mean_weight(&self) -> f64 {
+        1.0
+    }
+
+    fn safe_length(&self, _: &[f64], _: &[f64]) -> f64 {
+        1.0
+    }
+}
+
 pub fn fit(model: &Model, frame: &Frame, controls: &Controls, request: &Request) -> Result<Fit> {
     let (strata, width) = (strata(model, frame)?, model.parameters());
     let effort =
@@ -135,50 +179,23 @@ pub fn fit(model: &Model, frame: &Frame, controls: &Controls, request: &Request)
             "strata this large can be a factor in a binomial model",
         ));
     }
-    let evaluate = |coefficients: &[f64]| {
-        let mut total = Choices::none(width, 0.0);
-        let sum_run = |run: &[(usize, Vec<Member>)]| {
-            let mut sum = Choices::none(width, 0.0);
-            run.iter().for_each(|(_, members)| sum.add(&stratum(members, coefficients)));
-            Ok(sum)
-        };
-        map_in_order(strata.chunks(strata.len().div_ceil(16)), sum_run, |sum| {
-            total.add(&sum);
-            Ok(())
-        })?;
-        let information = Mat::from_fn(width, width, |i, j| total.covariance[pair_index(i.max(j), i.min(j))]);
-        Ok(Evaluation { log_lik: total.log_total, gradient: total.mean, information })
-    };
+    let mut likelihood = Conditional { strata, active: vec![true; width], centring: Centring::default() };
     // What is constant within strata has no information, the intercept first of all.
-    let at_zero = evaluate(&vec![0.0; width])?;
-    let mut aliased = vec![false; width];
-    invert_dense(&at_zero.information, &vec![true; width], Pivots::DropBelow(1e-11))
-        .dependent
-        .into_iter()
-        .for_each(|at| aliased[at] = true);
-    let mut active: Vec<bool> = aliased.iter().map(|aliased| !aliased).collect();
+    let at_zero = likelihood.evaluate(&vec![0.0; width])?;
+    let inverse = invert_dense(&at_zero.information, &likelihood.active, Pivots::DropBelow(1e-11));
+    let aliased: Vec<bool> = (0..width).map(|at| inverse.dependent.contains(&at)).collect();
     let mut start = request.start.clone().unwrap_or(vec![0.0; width]);
-    (0..width).filter(|&at| aliased[at]).for_each(|at| start[at] = 0.0);
-    request.fixed.iter().for_each(|&(at, value)| (active[at], start[at]) = (false, value));
-    let maximum = Newton {
-        evaluate: &|coefficients, _| evaluate(coefficients),
-        active: &active,
-        centring: &Centring::default(),
-        controls,
+    for (at, value) in inverse.dependent.iter().map(|&at| (at, 0.0)).chain(request.fixed.iter().copied()) {
+        likelihood.active[at] = false;
+        start[at] = value;
     }
-    .maximise(start)?;
-    let members = || strata.iter().flat_map(|(_, members)| members);
-    let sizes: Vec<f64> =
-        (0..width).map(|at| members().fold(0.0, |largest: f64, member| largest.max(member.x[at].abs()))).collect();
-    let (infinite, digits_left) = (maximum.diverging(&sizes), maximum.digits_left());
-    let mut fit = Fit::by_likelihood(
-        model.family,
-        maximum.parameters,
-        aliased,
-        maximum.covariance,
-        maximum.log_lik,
-        frame.rows() as f64,
-    );
-    (fit.troubles.digits_left, fit.troubles.infinite) = (digits_left.filter(|_| infinite.is_empty()), infinite);
-    Ok(Fit { iterations: maximum.iterations, converged: maximum.converged, ..fit })
+    let peak = climb(&likelihood, start, controls)?.ok_or_else(no_start)?;
+    let reference: Vec<f64> = (0..width).map(|at| inverse.covariance.variance(at)).collect();
+    let verdict = judge(&likelihood, &peak, &reference)?;
+    let rows = frame.rows() as f64;
+    let mut fit =
+        Fit::by_likelihood(model.family, peak.parameters, aliased, verdict.covariance, peak.height.log_lik, rows);
+    fit.troubles.infinite = verdict.infinite;
+    fit.troubles.digits_left = verdict.digits_left;
+    Ok(Fit { iterations: peak.iterations, converged: peak.converged, ..fit })
 }

@@ -1,8 +1,9 @@
 //! The likelihood of a model with several linear predictors, over the same chunks and block products as IRLS.
 
 use super::centring::Centring;
+use super::information::{Evaluation, Likelihood};
+use super::irls::moved;
 use super::model::Model;
-use super::newton::Evaluation;
 use super::result::Fit;
 use crate::base::{limits, simd};
 use crate::design::{Block, Design, Frame};
@@ -18,7 +19,8 @@ pub struct Joint<'a> {
     union: Design,
     places: Vec<Vec<usize>>,
     centres: Vec<f64>,
-    pub centring: Centring,
+    centring: Centring,
+    active: Vec<bool>,
     /// The pairs of predictors whose second derivative is not always 0.
     pairs: Vec<(usize, usize)>,
 }
@@ -31,6 +33,7 @@ enum Product<'a> {
 
 struct Sums<'a> {
     log_lik: f64,
+    cancelled: f64,
     gradients: Vec<Spread>,
     products: Vec<Product<'a>>,
 }
@@ -132,7 +135,7 @@ impl<'a> Joint<'a> {
                 }
             }
         }
-        Ok(Self { model, frame, union, places, centres, centring, pairs })
+        Ok(Self { model, frame, union, places, centres, centring, active: active.to_vec(), pairs })
     }
 
     fn is_constant(&self, predictor: usize) -> bool {
@@ -145,21 +148,9 @@ impl<'a> Joint<'a> {
         predictor.parameters.clone().zip(self.places[predictor.design].iter().copied())
     }
 
-    /// A typical size of each parameter's column: 1 for a factor's, and else its root mean square.
-    pub fn sizes(&self) -> Result<Vec<f64>> {
-        let (first, mut entries) = (self.frame.spread_rows()?, Vec::new());
-        let mut sums = vec![(0.0, 0.0); self.union.width()];
-        self.union.layout.tiles(&first.columns, |tile| {
-            for row in 0..tile.len() {
-                tile.row(row, &mut entries);
-                entries
-                    .iter()
-                    .filter(|(_, x)| *x != 0.0)
-                    .for_each(|&(at, x)| sums[at] = (sums[at].0 + (x - self.centres[at]).powi(2), sums[at].1 + 1.0));
-            }
-        });
-        let size = |(_, at): (usize, usize)| if sums[at].1 > 0.0 { f64::sqrt(sums[at].0 / sums[at].1) } else { 1.0 };
-        Ok((0..self.model.predictors.len()).flat_map(|predictor| self.columns(predictor)).map(size).collect())
+    /// The same likelihood over other rows.
+    pub fn on<'b>(&'b self, frame: &'b Frame) -> Result<Joint<'b>> {
+        Joint::new(self.model, frame, &self.active)
     }
 
     fn add_block(&self, sums: &mut Sums, block: &Block, parameters: &[f64]) {
@@ -173,6 +164,7 @@ impl<'a> Joint<'a> {
                     each_row(self.model, block, &eta, tile.rows.clone(), |row, weight, log_lik, derivatives| {
                         let at = row - tile.rows.start;
                         sums.log_lik += weight * log_lik;
+                        sums.cancelled += block.weight(row) * block.response[0][row] * (1.0 + eta[0][row].abs());
                         gradients
                             .iter_mut()
                             .zip(&derivatives.gradient)
@@ -196,8 +188,38 @@ impl<'a> Joint<'a> {
             }
         });
     }
+}
 
-    pub fn evaluate(&self, parameters: &[f64]) -> Result<Evaluation> {
+/// A step moves the typical linear predictor by at most this, and half its own size. A longer one can land where the
+/// likelihood is flat, as at an end of theta's range, and be taken for a maximum.
+const LONGEST_STEP: f64 = 3.0;
+
+impl Likelihood for Joint<'_> {
+    fn active(&self) -> &[bool] {
+        &self.active
+    }
+
+    fn centring(&self) -> &Centring {
+        &self.centring
+    }
+
+    fn mean_weight(&self) -> f64 {
+        self.frame.mean_weight()
+    }
+
+    fn safe_length(&self, parameters: &[f64], step: &[f64]) -> f64 {
+        let Ok(rows) = self.frame.spread_rows() else { return 1.0 };
+        let typical = |values: &[f64]| (simd::dot(values, values) / values.len() as f64).sqrt();
+        let before = self.model.linear_predictors(&rows.columns, parameters);
+        let after = self.model.linear_predictors(&rows.columns, &moved(parameters, step, 1.0));
+        let mut length: f64 = 1.0;
+        for (before, after) in before.iter().zip(&after) {
+            length = length.min((LONGEST_STEP + 0.5 * typical(before)) / typical(&moved(after, before, -1.0)));
+        }
+        length
+    }
+
+    fn evaluate(&self, parameters: &[f64]) -> Result<Evaluation> {
         let layout = &self.union.layout;
         let product = |&(a, b): &(usize, usize)| match self.is_constant(a) || self.is_constant(b) {
             true => Product::Vector(layout.zeros()),
@@ -205,6 +227,7 @@ impl<'a> Joint<'a> {
         };
         let empty = || Sums {
             log_lik: 0.0,
+            cancelled: 0.0,
             gradients: vec![layout.zeros(); self.model.predictors.len()],
             products: self.pairs.iter().map(product).collect(),
         };
@@ -214,6 +237,7 @@ impl<'a> Joint<'a> {
             |sums, _, block| self.add_block(sums, block, parameters),
             |all, other| {
                 all.log_lik += other.log_lik;
+                all.cancelled += other.cancelled;
                 all.gradients.iter_mut().zip(&other.gradients).for_each(|(ours, theirs)| ours.merge(theirs));
                 for pair in all.products.iter_mut().zip(other.products) {
                     match pair {
@@ -244,6 +268,6 @@ impl<'a> Joint<'a> {
             self.columns(a)
                 .for_each(|(row, i)| self.columns(b).for_each(|(column, j)| information[(row, column)] = entry(i, j)));
         }
-        Ok(Evaluation { log_lik: sums.log_lik, gradient, information })
+        Ok(Evaluation { log_lik: sums.log_lik, cancelled: sums.cancelled, gradient, information })
     }
 }

@@ -4,6 +4,7 @@ mod aliasing;
 mod centring;
 mod clogit;
 mod firth;
+mod information;
 mod irls;
 mod joint;
 mod mixed;
@@ -19,14 +20,15 @@ mod result;
 mod review;
 mod separation;
 mod solver;
+mod starts;
 
 pub use centring::Centring;
 pub use clogit::stratum_scores;
 
+pub use aliasing::Rank;
 pub use joint::{deviance_of, row_scores};
 pub use mixed::{RandomBlock, RandomEffects};
 pub use model::{Coefficient, Controls, LinearPredictor, Model, Request};
-pub use multipart::ranked;
 pub use plain::{null_deviance, score_statistic};
 pub use result::{Direction, Fit};
 pub use solver::{Row, Solver};

@@ -40,6 +40,11 @@ impl Default for Controls {
 }
 
 impl Controls {
+    /// The same without a trace.
+    pub fn quiet(&self) -> Self {
+        Self { trace: None, ..self.clone() }
+    }
+
     pub(super) fn report(&self, iteration: usize, deviance: f64) {
         self.trace.into_iter().for_each(|trace| trace(iteration, deviance));
     }
@@ -52,11 +57,13 @@ pub struct Request {
     pub fixed: Vec<(usize, f64)>,
     /// Only the deviance and the estimates are wanted, and no diagnosis.
     pub is_inner: bool,
+    /// The start is near the answer, so no other is tried unless it fails.
+    pub is_warm: bool,
 }
 
 impl Request {
     pub fn inner(start: Option<Vec<f64>>) -> Self {
-        Self { start, fixed: Vec::new(), is_inner: true }
+        Self { start, fixed: Vec::new(), is_inner: true, is_warm: false }
     }
 }
 
@@ -296,7 +303,7 @@ impl Model {
 
     /// Fits with what R holds constant among the submodels of `parent`: the theta of a negative binomial.
     pub fn refit(&self, parent: &Fit, frame: &Frame, controls: &Controls, request: &Request) -> Result<Fit> {
-        let controls = Controls { trace: None, ..controls.clone() };
+        let controls = controls.quiet();
         match self.family.kind {
             Kind::Negbin => self.designs[0]
                 .reserve()

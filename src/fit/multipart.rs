@@ -1,51 +1,56 @@
 //! Zero-inflated, hurdle, beta-binomial and categorical models: their aliasing, their start and their verdict.
 
+use super::aliasing::Rank;
+use super::information::judge;
 use super::joint::Joint;
 use super::model::{Controls, Model, Request};
-use super::newton::{Maximum, Newton};
-use super::plain;
+use super::newton::climb;
 use super::result::{Direction, Fit};
-use super::solver::{Row, Solver, Sums};
+use super::starts::{self, Trial, highest_peak};
+
 use crate::base::error::refusal;
 use crate::base::simd;
 use crate::design::{Block, Design, Frame};
-use crate::family::{Family, Kind, Link};
+use crate::family::{Kind, Link};
 use crate::linalg::Entries;
 use anyhow::Result;
 
-/// A solver that knows the rank of `design` over the rows whose response passes a test.
-pub fn ranked<'a>(frame: &'a Frame, design: &'a Design, counts: fn(f64) -> bool) -> Result<Solver<'a>> {
-    let mut solver = Solver::new(frame, design, &[])?;
-    solver.find_rank(&|row: Row, weights, scores| {
-        weights.iter_mut().zip(row.response()).for_each(|(weight, &y)| *weight = f64::from(counts(y)));
-        scores.fill(0.0);
-        Sums::default()
-    })?;
-    Ok(solver)
+/// By parameter.
+struct Aliasing {
+    aliased: Vec<bool>,
+    null_space: Vec<Entries>,
+    /// The variances of a linear model on the same columns.
+    reference: Vec<f64>,
 }
 
-fn aliasing(model: &Model, frame: &Frame) -> Result<(Vec<bool>, Vec<Entries>)> {
-    let (mut aliased, mut null_space) = (Vec::new(), Vec::new());
+fn aliasing(model: &Model, frame: &Frame) -> Result<Aliasing> {
+    let mut aliased = Vec::new();
+    let mut null_space = Vec::new();
+    let mut reference = Vec::new();
     let is_hurdle = matches!(model.family.kind, Kind::HurdlePoisson | Kind::HurdleNegbin);
-    let rank = |(part, design)| ranked(frame, design, if is_hurdle && part == 0 { |y| y > 0.0 } else { |_| true });
-    let solvers: Vec<Solver> = model.designs.iter().enumerate().map(rank).collect::<Result<_>>()?;
+    let rank = |(part, design)| Rank::among(frame, design, if is_hurdle && part == 0 { |y| y > 0.0 } else { |_| true });
+    let ranks: Vec<Rank> = model.designs.iter().enumerate().map(rank).collect::<Result<_>>()?;
     for predictor in &model.predictors {
-        let solver = &solvers[predictor.design];
+        let rank = &ranks[predictor.design];
         let shifted =
             |vector: &Entries| vector.iter().map(|&(at, value)| (predictor.parameters.start + at, value)).collect();
-        null_space.extend(solver.null_space.iter().map(shifted));
-        aliased.extend(&solver.aliased);
+        null_space.extend(rank.null_space.iter().map(shifted));
+        aliased.extend(&rank.aliased);
+        reference.extend((0..rank.aliased.len()).map(|at| rank.covariance.variance(at)));
     }
     // A slope gives way to the thresholds, and to any term that varies with them.
     if model.family.has_thresholds() {
         let (union, places) = Design::union(&[&model.designs[1], &model.designs[0]]);
-        let solver = if model.designs[1].width() > 1 { Some(ranked(frame, &union, |_| true)?) } else { None };
-        let is_taken = |column: &usize| {
-            places[0].contains(column) || solver.as_ref().is_some_and(|solver| solver.aliased[*column])
-        };
+        let rank = if model.designs[1].width() > 1 { Some(Rank::of(frame, &union)?) } else { None };
+        let is_taken =
+            |column: &usize| places[0].contains(column) || rank.as_ref().is_some_and(|rank| rank.aliased[*column]);
         aliased.iter_mut().zip(&places[1]).for_each(|(aliased, column)| *aliased |= is_taken(column));
+        // A threshold moves with the slopes' columns, as an intercept does.
+        for predictor in &model.predictors[1..] {
+            reference[predictor.parameters.start] = reference[predictor.parameters.start].max(reference[0]);
+        }
     }
-    Ok((aliased, null_space))
+    Ok(Aliasing { aliased, null_space, reference })
 }
 
 /// The total weight of each category. For a count, the categories are zero and the rest, and then the
@@ -96,100 +101,58 @@ fn check_response(model: &Model, totals: &[f64]) -> Result<()> {
     }
 }
 
-/// Starts from the margins, with a GLM's estimates for a count or a share. Small data get several starts
-/// where the likelihood can have several peaks.
-fn starts(model: &Model, frame: &Frame, totals: &[f64]) -> Result<Vec<Vec<f64>>> {
-    let (family, mut start) = (model.family, vec![0.0; model.parameters()]);
-    let intercept = |number: usize| {
-        model.designs[model.predictors[number].design]
-            .layout
-            .intercept()
-            .map(|at| model.predictors[number].parameters.start + at)
-    };
-    let set = |start: &mut Vec<f64>, number: usize, value: f64| {
-        intercept(number).into_iter().for_each(|at| start[at] = value)
-    };
-    let all: f64 = totals.iter().sum();
-    if family.is_categorical() {
-        for category in 1..totals.len() {
-            match family.kind {
-                Kind::Multinomial => set(&mut start, category - 1, (totals[category] / totals[0]).ln()),
-                Kind::Adjacent => set(&mut start, category, (totals[category - 1] / totals[category]).ln()),
-                _ => set(&mut start, category, family.link.apply(totals[..category].iter().sum::<f64>() / all)),
-            }
-        }
-        return Ok(vec![start]);
+/// A start with the aliased parameters at 0 and the fixed ones at their values.
+fn held(mut start: Vec<f64>, aliased: &[bool], fixed: &[(usize, f64)]) -> Vec<f64> {
+    for at in (0..start.len()).filter(|&at| aliased[at]) {
+        start[at] = 0.0;
     }
-    let simple = if family.has_two_parts() {
-        Family::of(Kind::Poisson, Link::Log)
-    } else {
-        Family::of(Kind::Binomial, family.link)
-    };
-    let rough = Controls { tolerance: 1e-4, max_iterations: 6, ..Controls::default() };
-    let first = plain::fit(simple, &model.designs[0], frame, &rough, &Request::inner(None))?.coefficients;
-    start[..first.len()].copy_from_slice(&first);
-    let zeros = totals[0] / (totals[0] + totals[1]);
-    let guesses: Vec<f64> = match family.kind {
-        Kind::BetaBinomial => vec![-2.0],
-        Kind::Zip | Kind::Zinb => [0.5, 0.95, 0.1]
-            .iter()
-            .take(if frame.rows() <= crate::base::sizes::sizes().every_start_rows { 3 } else { 1 })
-            .map(|share| family.link.apply(share * zeros))
-            .collect(),
-        _ => vec![family.link.apply(1.0 - zeros)],
-    };
-    let with = |guess: f64| {
-        let mut start = start.clone();
-        set(&mut start, 1, guess);
-        start
-    };
-    Ok(guesses.into_iter().map(with).collect())
+    for &(at, value) in fixed {
+        start[at] = value;
+    }
+    start
 }
 
 pub fn fit(model: &Model, frame: &Frame, controls: &Controls, request: &Request) -> Result<Fit> {
     let totals = totals(model, frame)?;
     check_response(model, &totals)?;
-    let (aliased, null_space) = aliasing(model, frame)?;
+    let Aliasing { aliased, null_space, reference } = aliasing(model, frame)?;
     let mut active: Vec<bool> = aliased.iter().map(|aliased| !aliased).collect();
     request.fixed.iter().for_each(|&(at, _)| active[at] = false);
     let joint = Joint::new(model, frame, &active)?;
-    let newton = Newton {
-        evaluate: &|parameters, _| joint.evaluate(parameters),
-        active: &active,
-        centring: &joint.centring,
-        controls,
+    let given = request.start.clone().map(|start| held(start, &aliased, &request.fixed));
+    let warm = match given.clone().filter(|_| request.is_warm) {
+        Some(start) => climb(&joint, start, controls)?.filter(|peak| peak.converged),
+        None => None,
     };
-    let climb = |mut start: Vec<f64>| {
-        (0..start.len()).filter(|&at| aliased[at]).for_each(|at| start[at] = 0.0);
-        request.fixed.iter().for_each(|&(at, value)| start[at] = value);
-        newton.maximise(start)
-    };
-    let mut best: Option<Maximum> = request.start.clone().and_then(|start| climb(start).ok());
-    for start in if best.is_none() { starts(model, frame, &totals)? } else { Vec::new() } {
-        let maximum = climb(start)?;
-        if best
-            .as_ref()
-            .is_none_or(|best| maximum.log_lik > best.log_lik + 1e-6 || (maximum.converged && !best.converged))
-        {
-            best = Some(maximum);
+    let peak = match warm {
+        Some(peak) => peak,
+        None => {
+            let trial = if model.family.is_categorical() { Trial::None } else { Trial::new(frame, active.len())? };
+            let own = match model.family.kind {
+                Kind::BetaBinomial => starts::beta_binomial(model, frame)?,
+                _ if model.family.is_categorical() => vec![starts::categorical(model, &totals)],
+                _ => starts::zero_heavy(model, frame, &trial, totals[0] / (totals[0] + totals[1]))?,
+            };
+            let own = own.into_iter().map(|start| held(start, &aliased, &request.fixed));
+            highest_peak(&joint, &trial, &given.into_iter().chain(own).collect::<Vec<_>>(), controls)?
         }
-    }
-    let maximum = best.expect("there is at least one start");
-    let mut infinite = maximum.diverging(&joint.sizes()?);
+    };
+    let mut verdict = judge(&joint, &peak, &reference)?;
     let size = if model.family.is_categorical() { totals.iter().sum() } else { frame.rows() as f64 };
-    let digits_left = maximum.digits_left().filter(|_| infinite.is_empty());
     let mut fit =
-        Fit::by_likelihood(model.family, maximum.parameters, aliased, maximum.covariance, maximum.log_lik, size);
+        Fit::by_likelihood(model.family, peak.parameters, aliased, verdict.covariance, peak.height.log_lik, size);
     if model.designs.len() > model.parts.len() {
         let last = fit.coefficients.len() - 1;
-        let heading = infinite.pop_if(|(at, _)| *at == last).map(|(_, heading)| heading);
+        // Where the likelihood is flat the step is noise, but the parameter has gone far towards its end.
+        let heading = verdict.infinite.pop_if(|(at, _)| *at == last).map(|_| Direction::of(fit.coefficients[last]));
         describe_shape(&mut fit, heading);
     }
     if model.family.kind == Kind::Multinomial {
         fit.df_residual += size * (totals.len() - 2) as f64;
     }
-    (fit.troubles.infinite, fit.troubles.digits_left) = (infinite, digits_left);
-    Ok(Fit { null_space, iterations: maximum.iterations, converged: maximum.converged, ..fit })
+    fit.troubles.infinite = verdict.infinite;
+    fit.troubles.digits_left = verdict.digits_left;
+    Ok(Fit { null_space, iterations: peak.iterations, converged: peak.converged, ..fit })
 }
 
 /// Fills in theta or the correlation from the last parameter, which may be `heading` for an end of its range.

@@ -1,57 +1,81 @@
 //! The negative binomial model with theta estimated. Its summary is that of the GLM at that theta.
 
+use super::information::{Evaluation, Likelihood};
 use super::joint::Joint;
 use super::model::{Controls, Model, Request};
-use super::newton::{Maximum, Newton};
+use super::newton::{Peak, climb, no_start};
 use super::plain;
 use super::result::Fit;
-use crate::design::Frame;
-use crate::family::{Family, Kind, Variance};
+use super::starts::{Trial, highest_peak};
+use crate::design::{Design, Frame};
+use crate::family::{Family, Kind, Link, Variance};
 use anyhow::Result;
 
-pub fn fit(model: &Model, frame: &Frame, controls: &Controls, request: &Request) -> Result<Fit> {
-    let (design, quiet) = (&model.designs[0], Controls { trace: None, ..controls.clone() });
-    let request = Request { is_inner: false, ..request.clone() };
-    let poisson = plain::fit(Family::of(Kind::Poisson, model.family.link), design, frame, &quiet, &request)?;
+/// The likelihood can have one peak at an infinite theta and a higher one at a small theta.
+const LOG_THETA_STARTS: [f64; 2] = [0.5, -2.5];
+/// The variance is Poisson's to the last digit.
+const POISSON_LOG_THETA: f64 = 60.0;
 
-    let with_theta = model.with_designs(vec![design.clone(), crate::design::Design::constant()]);
+fn at_theta(model: &Model, log_theta: f64) -> Family {
+    Family { variance: Variance::NegativeBinomial(log_theta.exp()), ..model.family }
+}
+
+/// Fits the coefficients and theta in turn. IRLS can reach a mean of 0, where a joint Newton step would be stuck.
+/// The two are orthogonal in expectation, so few rounds are needed.
+fn alternate(with_theta: &Model, frame: &Frame, mut log_theta: f64, controls: &Controls) -> Result<Peak<Evaluation>> {
+    let last = with_theta.parameters() - 1;
+    let theta_alone = Joint::new(with_theta, frame, &(0..=last).map(|at| at == last).collect::<Vec<_>>())?;
+    let tight = Controls { tolerance: 1e-4 * controls.tolerance, ..controls.quiet() };
+    let mut iterations = 0;
+    let mut reached = f64::NEG_INFINITY;
+    loop {
+        let glm =
+            plain::fit(at_theta(with_theta, log_theta), &with_theta.designs[0], frame, &tight, &Request::inner(None))?;
+        let peak = climb(&theta_alone, [&glm.coefficients[..], &[log_theta]].concat(), &tight)?.ok_or_else(no_start)?;
+        iterations += 1;
+        controls.report(iterations, -2.0 * peak.height.log_lik);
+        let enough = 0.01 * controls.tolerance * frame.mean_weight().min(1.0) + peak.height.noise;
+        let has_settled = peak.height.log_lik - reached <= enough;
+        if has_settled || iterations == controls.max_iterations {
+            return Ok(Peak { iterations, converged: has_settled && peak.converged && glm.converged, ..peak });
+        }
+        reached = peak.height.log_lik;
+        log_theta = peak.parameters[last];
+    }
+}
+
+pub fn fit(model: &Model, frame: &Frame, controls: &Controls, request: &Request) -> Result<Fit> {
+    let design = &model.designs[0];
+    let request = Request { is_inner: false, ..request.clone() };
+    let poisson = plain::fit(Family::of(Kind::Poisson, model.family.link), design, frame, &controls.quiet(), &request)?;
+    let with_theta = model.with_designs(vec![design.clone(), Design::constant()]);
     let active: Vec<bool> = poisson.aliased.iter().map(|aliased| !aliased).chain([true]).collect();
     let joint = Joint::new(&with_theta, frame, &active)?;
-    let newton = Newton {
-        evaluate: &|parameters, _| joint.evaluate(parameters),
-        active: &active,
-        centring: &joint.centring,
-        controls,
-    };
-    // The likelihood can have one peak at an infinite theta and a higher one at a small theta.
-    let mut best: Option<Maximum> = None;
-    for log_theta in
-        [0.5, -2.5].into_iter().take(if frame.rows() <= crate::base::sizes::sizes().every_start_rows { 2 } else { 1 })
-    {
-        let maximum = newton.maximise([&poisson.coefficients[..], &[log_theta]].concat())?;
-        if best.as_ref().is_none_or(|best| maximum.log_lik > best.log_lik + 1e-6) {
-            best = Some(maximum);
-        }
-    }
-    let Maximum { mut parameters, log_lik, converged, iterations, .. } = best.expect("there is at least one start");
-    // This is also the Poisson likelihood of counts that are not whole.
-    let poisson_log_lik = if poisson.log_lik.is_finite() {
-        poisson.log_lik
+    let start = |log_theta: f64| [&poisson.coefficients[..], &[log_theta]].concat();
+    let peak = if model.family.link == Link::Log {
+        highest_peak(&joint, &Trial::new(frame, active.len())?, &LOG_THETA_STARTS.map(start), controls)?
     } else {
-        joint.evaluate(&[&poisson.coefficients[..], &[40.0]].concat())?.log_lik
+        let first = alternate(&with_theta, frame, LOG_THETA_STARTS[0], controls)?;
+        let second = alternate(&with_theta, frame, LOG_THETA_STARTS[1], &controls.quiet())?;
+        if second.beats(&first, frame.mean_weight()) { second } else { first }
     };
-    let last = parameters.len() - 1;
-    if converged && log_lik <= poisson_log_lik + 1e-7 + 1e-13 * log_lik.abs() {
+    let Peak { mut parameters, height, converged, iterations, .. } = peak;
+
+    // This is also the Poisson likelihood of counts that are not whole.
+    let poisson_log_lik =
+        if poisson.log_lik.is_finite() { poisson.log_lik } else { joint.evaluate(&start(POISSON_LOG_THETA))?.log_lik };
+    if converged && height.log_lik <= poisson_log_lik + 1e-7 * frame.mean_weight().min(1.0) + 10.0 * height.noise {
         let mut fit = Fit { family: model.family, log_lik: poisson_log_lik, counted: poisson.counted + 1, ..poisson };
         fit.troubles.boundary = Some("theta is infinite, so the Poisson family fits as well".to_string());
         return Ok(Fit { shape: Some((f64::INFINITY, f64::NAN)), poisson_log_lik: Some(poisson_log_lik), ..fit });
     }
     // As in MASS, the standard error of theta takes the coefficients as known.
-    let (theta, information) = (parameters[last].exp(), joint.evaluate(&parameters)?.information[(last, last)]);
+    let last = parameters.len() - 1;
+    let log_theta = parameters[last];
+    let shape = Some((log_theta.exp(), log_theta.exp() / height.point.information[(last, last)].sqrt()));
     parameters.truncate(last);
-    let family = Family { variance: Variance::NegativeBinomial(theta), ..model.family };
-    let fit = plain::fit(family, design, frame, &quiet, &Request { start: Some(parameters), ..request })?;
-    let shape = Some((theta, theta / information.sqrt()));
+    let request = Request { start: Some(parameters), ..request };
+    let fit = plain::fit(at_theta(model, log_theta), design, frame, &controls.quiet(), &request)?;
     let iterations = if converged { fit.iterations } else { iterations };
     Ok(Fit { shape, poisson_log_lik: Some(poisson_log_lik), converged: converged && fit.converged, iterations, ..fit })
 }

@@ -1,6 +1,6 @@
 //! What every kind of fit gives back.
 
-use super::mixed::RandomEffects;
+use super::mixed::{RandomEffects, Unidentified};
 use crate::family::Family;
 use crate::linalg::{Covariance, Entries};
 
@@ -28,6 +28,7 @@ pub struct Troubles {
     pub digits_left: Option<usize>,
     pub has_fractional_counts: bool,
     pub is_singular: bool,
+    pub unidentified: Vec<Unidentified>,
 }
 
 #[derive(Clone, Debug)]

@@ -134,9 +134,9 @@ impl<'a> Solver<'a> {
     }
 
     /// Finds the aliased columns under weights that `weigh` gives. Its scores are not used.
-    pub fn find_rank(&mut self, weigh: Weigh) -> Result<()> {
+    pub fn find_rank(&mut self, weigh: Weigh) -> Result<Solution> {
         let (_, gram) = self.pass(weigh)?;
-        self.solve(&gram, weigh).map(|_| ())
+        self.solve(&gram, weigh)
     }
 
     /// The step for the cross products that `weigh` gave. The first call also finds the aliased columns.

@@ -6,7 +6,7 @@ use crate::base::error::refusal;
 use crate::base::warning::{Code, Warning};
 use crate::design::Design;
 use crate::family::Kind;
-use crate::fit::{ranked, score_statistic};
+use crate::fit::{Rank, score_statistic};
 use crate::formula::Terms;
 use anyhow::Result;
 
@@ -15,7 +15,7 @@ fn is_nested(smaller: &Analysis, larger: &Analysis) -> Result<bool> {
     for (inner, outer) in smaller.model.designs.iter().zip(&larger.model.designs) {
         let (union, _) = Design::union(&[outer, inner]);
         if union.width() > outer.width()
-            && ranked(larger.study.frame(), &union, |_| true)?.aliased[outer.width()..].contains(&false)
+            && Rank::of(larger.study.frame(), &union)?.aliased[outer.width()..].contains(&false)
         {
             return Ok(false);
         }

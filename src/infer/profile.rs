@@ -23,7 +23,12 @@ impl Analysis<'_> {
         let start = is_near.then(|| fit.coefficients.iter().zip(trace).map(|(value, shift)| value + shift).collect());
         let controls =
             crate::fit::Controls { tolerance: self.study.controls.tolerance.min(1e-10), ..self.study.controls.clone() };
-        match self.model.refit(fit, self.study.frame(), &controls, &Request { start, fixed, is_inner: true }) {
+        match self.model.refit(
+            fit,
+            self.study.frame(),
+            &controls,
+            &Request { start, fixed, is_inner: true, is_warm: true },
+        ) {
             Ok(held) => {
                 let root = ((held.deviance - fit.deviance).max(0.0) / self.scale()).sqrt();
                 if held.converged { root } else { f64::NAN }

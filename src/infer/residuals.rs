@@ -232,7 +232,11 @@ impl Analysis<'_> {
                 .then(|| self.fit.coefficients.clone());
             let fit = self
                 .model
-                .fit(&frame.filter(|other| other != row)?, &controls, &Request { start, ..Request::default() })
+                .fit(
+                    &frame.filter(|other| other != row)?,
+                    &controls,
+                    &Request { start, is_warm: true, ..Request::default() },
+                )
                 .ok();
             let fit = fit.filter(|fit| fit.converged);
             let change = |at: usize| {

@@ -33,6 +33,24 @@ fn separation(model: &Model, fit: &Fit) -> Option<Warning> {
         .then(|| Warning::new(Code::Separation, message).about(infinite.into_iter().map(|(label, _)| label).collect()))
 }
 
+fn not_identified(model: &Model, fit: &Fit) -> Option<Warning> {
+    let unidentified = &fit.troubles.unidentified;
+    let groups: indexmap::IndexSet<String> =
+        unidentified.iter().map(|it| model.random[it.term].label.clone()).collect();
+    let groups: Vec<String> = groups.into_iter().collect();
+    let message = match unidentified.iter().any(|it| it.is_infinite) {
+        true => format!(
+            "the response does not vary within the groups of {}, so their variance is infinite beside the rest; it is shown as NA, and the other estimates are only where the iteration stopped; analyse one row for each group",
+            list(&groups, 8)
+        ),
+        false => format!(
+            "the data cannot tell apart the variance components of {}, and those are shown as NA; drop a slope that is constant within groups, or a term that repeats another",
+            list(&groups, 8)
+        ),
+    };
+    (!groups.is_empty()).then(|| Warning::new(Code::NotIdentified, message).about(groups))
+}
+
 impl Direction {
     pub fn name(self) -> &'static str {
         match self {
@@ -58,6 +76,7 @@ pub fn warnings(model: &Model, fit: &Fit) -> Vec<Warning> {
     }
     warnings.extend(separation(model, fit));
     warnings.extend(not_converged("the fit", fit));
+    warnings.extend(not_identified(model, fit));
     let mut warn = |code, message: Option<String>| warnings.extend(message.map(|message| Warning::new(code, message)));
     let boundary = |what: &String| {
         format!("the maximum lies on the boundary, where {what}; Wald tests and limits do not hold there")

@@ -103,6 +103,14 @@ fn correlation(block: &crate::fit::RandomBlock, i: usize, j: usize) -> f64 {
 
 fn add_random_effects(report: &mut Report, analysis: &Analysis, random: &RandomEffects) {
     let fit = &analysis.fit;
+    let mut random = random.clone();
+    for unidentified in &fit.troubles.unidentified {
+        for block in random.blocks.iter_mut().filter(|block| block.term == unidentified.term) {
+            for &(i, j) in &unidentified.entries {
+                block.covariance[i][j] = f64::NAN;
+            }
+        }
+    }
     let method = match (random.reml, random.residual_variance, random.quadrature) {
         (true, ..) => "REML".to_string(),
         (_, Some(_), _) => "maximum likelihood".to_string(),
@@ -163,8 +171,9 @@ fn add_random_effects(report: &mut Report, analysis: &Analysis, random: &RandomE
         ("Std.Dev.".to_string(), formatted(f64::sqrt)),
     ];
     for j in 0..rows.iter().map(|row| row.3.len()).max().unwrap_or(0) {
-        let cells =
-            rows.iter().map(|row| row.3.get(j).map(|correlation| format!("{correlation:.2}")).unwrap_or_default());
+        let cells = rows.iter().map(|row| {
+            row.3.get(j).map(|correlation| format!("{correlation:.2}").replace("NaN", "NA")).unwrap_or_default()
+        });
         columns.push((if j == 0 { "Corr" } else { "" }.to_string(), cells.collect()));
     }
     let grid = Grid { names: vec![String::new(); rows.len()], left: columns.len().min(4), columns, marks: Vec::new() };

@@ -10,8 +10,8 @@ use anyhow::Result;
 use faer::Mat;
 use serde::{Deserialize, Serialize};
 
-/// A standard deviation below this, relative to the residual one, is 0. It is lme4's threshold.
-const SINGULAR: f64 = 1e-4;
+/// A standard deviation below this share of the standard error of one group's effect is 0.
+const SINGULAR: f64 = 1e-3;
 
 #[derive(Clone, Debug)]
 pub struct RandomPart {
@@ -90,7 +90,7 @@ impl System<'_> {
         let (variance, mut is_singular, mut blocks) = (optimum.residual_variance.unwrap_or(1.0), false, Vec::new());
         for (term, (block, part)) in self.blocks.iter().zip(&self.model.random).enumerate() {
             let (size, mut factor) = (block.size, block.factor(&optimum.theta));
-            for j in (0..size).filter(|&j| block.factor(&optimum.theta)[(j, j)].abs() < SINGULAR) {
+            for j in (0..size).filter(|&j| block.factor(&optimum.theta)[(j, j)].abs() < SINGULAR * block.resolution) {
                 (factor[(j, j)], is_singular) = (0.0, true);
             }
             let loadings = &block.whitening * factor;

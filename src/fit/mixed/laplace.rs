@@ -1,18 +1,17 @@
 //! The marginal likelihood of a binomial or Poisson mixed model, with its exact gradient.
 
+use super::Optimum;
+use super::precision::precision;
+use super::search::{Marginal, Search};
 use super::system::System;
-use super::{Optimum, made_definite, maximise, rejected};
-use crate::base::parallel::lock;
 use crate::base::simd;
-use crate::family::{Curvature, gauss_hermite, pair_index};
+use crate::family::{Curvature, gauss_hermite};
 use crate::fit::Controls;
 use crate::fit::irls::moved;
-use crate::fit::newton::Evaluation;
-use crate::linalg::{Pivots, SparseCholesky, invert_dense};
-use anyhow::{Context, Result};
+use crate::fit::newton::Height;
+use crate::linalg::SparseCholesky;
+use anyhow::Result;
 use faer::Mat;
-use rayon::prelude::*;
-use std::sync::Mutex;
 
 /// The rows at some random effects.
 struct State {
@@ -37,7 +36,6 @@ struct Posterior {
 }
 
 struct Point<'a> {
-    deviance: f64,
     a: Vec<f64>,
     state: State,
     posterior: Posterior,
@@ -46,12 +44,14 @@ struct Point<'a> {
     factors: (SparseCholesky<'a>, Option<SparseCholesky<'a>>),
 }
 
-struct Marginal<'a> {
+struct Laplace<'a> {
     system: &'a System<'a>,
     nodes: Vec<(f64, f64)>,
+    /// The rounding error of a deviance, whose terms are as large as the counts before they cancel.
+    noise: f64,
 }
 
-impl Marginal<'_> {
+impl<'a> Laplace<'a> {
     fn state(&self, a: &[f64], base: &[f64], modes: Vec<f64>) -> State {
         let system = self.system;
         let (eta, mut observed, mut scores) =
@@ -62,11 +62,9 @@ impl Marginal<'_> {
     }
 
     /// The conditional modes, to the last digits, because the determinant is not flat in them.
-    fn modes(&self, a: &[f64], base: &[f64], start: &[f64]) -> Option<(State, SparseCholesky<'_>)> {
+    fn modes(&self, a: &[f64], base: &[f64], start: &[f64]) -> Option<(State, SparseCholesky<'a>)> {
         let mut state = self.state(a, base, start.to_vec());
-        if !state.penalised.is_finite() {
-            state = self.state(a, base, vec![0.0; start.len()]);
-        }
+
         let mut promised = f64::INFINITY;
         for _ in 0..200 {
             let floored =
@@ -77,11 +75,18 @@ impl Marginal<'_> {
             let step = factor.solve(&gradient);
             let promise = simd::dot(&step, &gradient);
             if promise < 1e-19 || (promise < 1e-12 && promise > 0.1 * promised) {
+                // The last step is too small to take, but not to matter: large counts magnify it in the scores.
+                let change = self.system.multiply(a, &step, &vec![0.0; base.len()]);
+                for ((score, weight), change) in state.scores.iter_mut().zip(&state.observed).zip(change) {
+                    *score -= weight * change;
+                }
+                simd::add(&mut state.modes, &step);
                 return Some((state, factor));
             }
             let mut trials =
                 (0..40).map(|halvings| self.state(a, base, moved(&state.modes, &step, 0.5f64.powi(halvings))));
-            let next = trials.find(|trial| trial.penalised <= state.penalised * (1.0 + 1e-12) + 1e-9)?;
+            let next =
+                trials.find(|trial| trial.penalised <= state.penalised * (1.0 + 1e-12) + 1e-9 + 4.0 * self.noise)?;
             (state, promised) = (next, promise);
         }
         None
@@ -132,12 +137,23 @@ impl Marginal<'_> {
             stretches: Some(stretches),
         }
     }
+}
 
-    /// The parameters are the fixed effects, and then theta.
-    fn at(&self, parameters: &[f64], start: &[f64]) -> Option<Point<'_>> {
-        let (system, (fixed, theta)) = (self.system, parameters.split_at(self.system.x.ncols()));
-        let (a, base) = (system.loadings(theta), system.fixed_predictor(fixed));
-        let (state, factor) = self.modes(&a, &base, start)?;
+impl<'a> Marginal for Laplace<'a> {
+    type Point = Point<'a>;
+
+    fn system(&self) -> &System<'_> {
+        self.system
+    }
+
+    /// -2 log L = deviance + u'u + log |A'WA + I| at the modes u, less that of the saturated model.
+    fn at(&self, parameters: &[f64], near: Option<&Point>) -> Option<Height<Point<'a>>> {
+        let system = self.system;
+        let (fixed, theta) = parameters.split_at(system.x.ncols());
+        let a = system.loadings(theta);
+        let base = system.fixed_predictor(fixed);
+        let warm = near.and_then(|near| self.modes(&a, &base, &near.state.modes));
+        let (state, factor) = warm.or_else(|| self.modes(&a, &base, &vec![0.0; system.effects]))?;
         let (mut expected, mut factors) = (state.observed.clone(), (factor, None));
         if !system.glm.is_canonical() {
             system.glm.weigh(
@@ -158,106 +174,101 @@ impl Marginal<'_> {
             },
             _ => self.integrate(&a, &base, &state, &factors.0.selected_inverse()),
         };
-        Some(Point {
-            deviance: posterior.penalised + factors.0.log_determinant(),
-            a,
-            state,
-            posterior,
-            expected,
-            factors,
+        let deviance = posterior.penalised + factors.0.log_determinant();
+        let noise = 1e-14 * deviance.abs() + self.noise + 4.0 * f64::EPSILON * system.stiffness(theta).min(1e10);
+        deviance.is_finite().then_some(Height {
+            log_lik: -deviance / 2.0,
+            noise,
+            point: Point { a, state, posterior, expected, factors },
         })
     }
 
-    /// The gradient of the log-likelihood, with the modes moving as the parameters do.
+    /// The penalised deviance is flat in the modes, but log |H|, with H = A'WA + I, moves with them through W:
+    ///
+    /// ```text
+    /// bend  = d log |H| / d eta = w a'H⁻¹a × d log w / d eta        by row, with the modes held
+    /// drift = H⁻¹ A' bend,  and the modes move by H⁻¹ (dA' score - A'W d eta)
+    /// d(-2 log L) = (bend - W A drift - 2 score)' d eta + score' dA drift + 2 trace(H⁻¹ A'W dA)
+    /// ```
+    ///
+    /// Here d eta = X d beta + dA u. Quadrature takes the posterior's means in place of values at the mode.
     fn gradient(&self, point: &Point) -> Vec<f64> {
         let (system, Point { a, state, posterior, expected, factors, .. }) = (self.system, point);
-        let (slots, pairs, mut inverse) = (system.slots, pair_index(system.slots, 0), factors.0.selected_inverse());
+        let slots = system.slots;
+        let mut inverse = factors.0.selected_inverse();
         inverse.iter_mut().zip(posterior.stretches.iter().flatten()).for_each(|(entry, stretch)| *entry *= stretch);
-        // By row: the inverse times the row of A, and the determinant's derivative by the linear predictor.
-        let (mut reach, mut bends) = (vec![0.0; a.len()], vec![0.0; expected.len()]);
-        for (row, (a, reach)) in a.chunks_exact(slots).zip(reach.chunks_exact_mut(slots)).enumerate() {
-            let entry =
-                |i: usize, j: usize| inverse[system.entry_of[row * pairs + pair_index(i.max(j), i.min(j))] as usize];
-            (0..slots).for_each(|i| reach[i] = (0..slots).map(|j| entry(i, j) * a[j]).sum());
-            bends[row] = expected[row] * a.iter().zip(&*reach).map(|(a, reach)| a * reach).sum::<f64>();
-        }
+        let reach = system.reach(a, &inverse);
+        let rows = a.chunks_exact(slots).zip(reach.chunks_exact(slots)).zip(expected);
+        let mut bends: Vec<f64> = rows
+            .map(|((a, reach), weight)| weight * a.iter().zip(reach).map(|(a, reach)| a * reach).sum::<f64>())
+            .collect();
         system.glm.scale_by_weight_growth(&state.eta, &mut bends);
         let drift =
             factors.1.as_ref().unwrap_or(&factors.0).solve(&moved(&system.gather(a, &bends), &posterior.pulls, 1.0));
         let carried = system.multiply(a, &drift, &vec![0.0; bends.len()]);
         (0..bends.len()).for_each(|row| bends[row] -= state.observed[row] * carried[row]);
-        let by_theta = |(from, to): (usize, usize)| {
-            let of_row = |row: usize| {
-                let (effect, reach) = (system.effect_of[row * slots + to] as usize, reach[row * slots + to]);
-                let moment =
-                    posterior.moments.as_ref().map_or(state.scores[row] * state.modes[effect], |moments| moments[row]);
-                system.z[row * slots + from]
-                    * (bends[row] * state.modes[effect] - 2.0 * moment
-                        + state.scores[row] * drift[effect]
-                        + 2.0 * expected[row] * reach)
-            };
-            (0..bends.len()).map(of_row).sum::<f64>()
-        };
+        let by_theta = system.by_theta(|row, slot, effect| {
+            let moment =
+                posterior.moments.as_ref().map_or(state.scores[row] * state.modes[effect], |moments| moments[row]);
+            bends[row] * state.modes[effect] - 2.0 * moment
+                + state.scores[row] * drift[effect]
+                + 2.0 * expected[row] * reach[row * slots + slot]
+        });
         let by_fixed = system.fixed_score(&moved(&bends, &posterior.scores, -2.0));
-        by_fixed.into_iter().chain(system.theta_slots().into_iter().map(by_theta)).map(|slope| -slope / 2.0).collect()
+        by_fixed.into_iter().chain(by_theta).map(|slope| -slope / 2.0).collect()
     }
 
-    /// The information: from differences of the gradient for the parameters from `first` on, and for the fixed
-    /// effects before that, as if the weights were constant.
-    fn information(&self, parameters: &[f64], point: &Point, gradient: &[f64], first: usize) -> Mat<f64> {
-        const STEP: f64 = 2e-5;
-        let column = |j: usize| {
-            let mut nearby = parameters.to_vec();
-            nearby[j] += STEP;
-            let there =
-                self.at(&nearby, &point.state.modes).map_or_else(|| gradient.to_vec(), |point| self.gradient(&point));
-            moved(gradient, &there, -1.0).iter().map(|change| change / STEP).collect()
-        };
-        let columns: Vec<Vec<f64>> = (first..parameters.len()).into_par_iter().map(column).collect();
-        let rough =
-            if first > 0 { self.system.profile(&point.a, &point.expected, &point.factors.0).0 } else { Mat::new() };
-        let entry = |i: usize, j: usize| match (i.checked_sub(first), j.checked_sub(first)) {
-            (Some(a), Some(b)) => (columns[a][j] + columns[b][i]) / 2.0,
-            (Some(a), None) => columns[a][j],
-            (None, Some(b)) => columns[b][i],
-            (None, None) => rough[(i, j)],
-        };
-        made_definite(&Mat::from_fn(parameters.len(), parameters.len(), entry))
+    fn fixed_information(&self, point: &Point) -> Mat<f64> {
+        self.system.profile(&point.a, &point.expected, &point.factors.0).information
+    }
+
+    fn mean_weight(&self) -> f64 {
+        self.system.mean_weight
     }
 }
 
+/// The GLM's fixed effects, with standard deviations from the least that the data resolve up to a typical one.
+/// Where the means have an edge, the GLM may lie on it, so starts that are drawn in from there follow.
+fn starts(system: &System) -> Vec<Vec<f64>> {
+    let mut spreads = [0.1, 0.35, 1.0].map(|spread| spread * system.typical_spread).to_vec();
+    let least = system.blocks.iter().map(|block| block.resolution).fold(f64::INFINITY, f64::min);
+    spreads.extend(
+        std::iter::successors(Some(0.02 * system.typical_spread), |spread| Some(spread / 5.0))
+            .take_while(|spread| *spread > least)
+            .take(10),
+    );
+    let mut fixed = vec![vec![0.0; system.x.ncols()]];
+    if system.glm.edges().iter().any(|edge| edge.eta.is_finite()) {
+        spreads.push(0.01 * least);
+        let mean = simd::dot(&system.prior, &system.y) / simd::sum(&system.prior);
+        for mean in [mean, 0.5 * mean] {
+            let inwards = system.fixed_for(&vec![system.glm.link.apply(mean); system.y.len()]);
+            fixed.extend([0.2, 1.0].map(|share| inwards.iter().map(|entry| share * entry).collect::<Vec<f64>>()));
+        }
+    }
+    fixed
+        .iter()
+        .flat_map(|fixed| spreads.iter().map(|&spread| [&fixed[..], &system.starting_theta(spread)].concat()))
+        .collect()
+}
+
 /// `saturated` is the log-likelihood of the model whose deviance is 0.
-pub fn fit(system: &System, saturated: f64, controls: &Controls) -> Result<Optimum> {
-    let (marginal, width) = (Marginal { system, nodes: gauss_hermite(controls.quadrature) }, system.x.ncols());
-    let (modes, evaluations) = (Mutex::new(vec![0.0; system.effects]), std::cell::Cell::new(0));
-    let evaluate = |parameters: &[f64], least: f64| {
-        let start = lock(&modes).clone();
-        let Some(point) = marginal.at(parameters, &start).filter(|point| -point.deviance / 2.0 >= least) else {
-            return Ok(rejected());
-        };
-        lock(&modes).clone_from(&point.state.modes);
-        // The rough information serves almost always. Where progress is slow, the exact one takes over.
-        let first = if evaluations.replace(evaluations.get() + 1) < 12 { width } else { 0 };
-        let gradient = marginal.gradient(&point);
-        Ok(Evaluation {
-            log_lik: -point.deviance / 2.0,
-            information: marginal.information(parameters, &point, &gradient, first),
-            gradient,
-        })
-    };
-    let deviance =
-        |start: &[f64]| marginal.at(start, &vec![0.0; system.effects]).map_or(f64::INFINITY, |point| point.deviance);
-    let starts =
-        [0.1, 0.35, 1.0].into_par_iter().map(|spread| [vec![0.0; width], system.starting_theta(spread)].concat());
-    let starts: Vec<(f64, Vec<f64>)> = starts.map(|start| (deviance(&start), start)).collect();
-    let (_, start) = starts.into_iter().min_by(|a, b| a.0.total_cmp(&b.0)).expect("there are starts");
-    let mut maximum = maximise(&evaluate, start, controls)?;
-    maximum.log_lik += saturated;
-    let parameters = maximum.parameters.clone();
-    let point = marginal.at(&parameters, &lock(&modes).clone()).context("the random effects have no mode")?;
-    let information = marginal.information(&parameters, &point, &marginal.gradient(&point), 0);
-    let root = invert_dense(&information, &vec![true; parameters.len()], Pivots::Raise).covariance.dense_root();
-    let (fixed, theta) = (parameters[..width].to_vec(), parameters[width..].to_vec());
-    let (root, inverse) = (root.subrows(0, width).to_owned(), point.factors.0.selected_inverse());
-    Ok(Optimum { theta, fixed, root, modes: point.state.modes, inverse, residual_variance: None, maximum })
+pub fn fit(system: &System, saturated: f64, controls: &Controls) -> Result<Option<Optimum>> {
+    let noise = 2.0 * f64::EPSILON * (simd::dot(&system.prior, &system.y) + simd::sum(&system.prior));
+    let laplace = Laplace { system, nodes: gauss_hermite(controls.quadrature), noise };
+    let Some((peak, curvature)) = Search(&laplace).maximise(starts(system), controls)? else { return Ok(None) };
+    let (fixed, theta) = peak.parameters.split_at(system.x.ncols());
+    let precision = precision(system, theta, &curvature);
+    Ok(Some(Optimum {
+        theta: theta.to_vec(),
+        fixed: fixed.to_vec(),
+        root: precision.root,
+        flat_directions: precision.flat_directions,
+        inverse: peak.height.point.factors.0.selected_inverse(),
+        modes: peak.height.point.state.modes,
+        residual_variance: None,
+        log_lik: peak.height.log_lik + saturated,
+        iterations: peak.iterations,
+        converged: peak.converged,
+    }))
 }

@@ -2,21 +2,25 @@
 
 mod effects;
 mod gaussian;
+mod identification;
 mod laplace;
+mod precision;
+mod search;
 mod system;
 
 pub use effects::{RandomBlock, RandomEffects, RandomPart};
+pub use identification::Unidentified;
 
-use super::centring::Centring;
+use super::aliasing::Rank;
+use super::irls::moved;
 use super::model::{Controls, Model, Request};
-use super::newton::{Evaluation, Maximum, Newton};
 use super::plain;
-use super::result::Fit;
+use super::result::{Fit, Troubles};
 use crate::base::error::refusal;
 use crate::design::Frame;
 use crate::linalg::Covariance;
 use anyhow::Result;
-use faer::{Mat, Side};
+use faer::Mat;
 use system::System;
 
 /// What either kind of fit finds, in the system's whitened coordinates.
@@ -25,65 +29,86 @@ struct Optimum {
     fixed: Vec<f64>,
     /// A root of the covariance of `fixed`, before any residual variance.
     root: Mat<f64>,
+    /// Changes to theta that change some variance, but not the likelihood.
+    flat_directions: Vec<Vec<f64>>,
     modes: Vec<f64>,
     /// The conditional covariances of the modes, at the entries of the system's pattern.
     inverse: Vec<f64>,
     residual_variance: Option<f64>,
-    maximum: Maximum,
+    log_lik: f64,
+    iterations: usize,
+    converged: bool,
 }
 
-/// The symmetric matrix with the sizes of its eigenvalues, which turns a Newton step away from a saddle.
-fn made_definite(matrix: &Mat<f64>) -> Mat<f64> {
-    let Ok(eigen) = matrix.self_adjoint_eigen(Side::Lower) else { return matrix.clone() };
-    let (vectors, values) = (eigen.U(), eigen.S().column_vector());
-    Mat::from_fn(matrix.nrows(), matrix.nrows(), |i, j| vectors[(i, j)] * values[j].abs().max(1e-9))
-        * vectors.transpose()
-}
-
-fn maximise(
-    evaluate: &dyn Fn(&[f64], f64) -> Result<Evaluation>,
-    start: Vec<f64>,
-    controls: &Controls,
-) -> Result<Maximum> {
-    Newton { evaluate, active: &vec![true; start.len()], centring: &Centring::default(), controls }.maximise(start)
-}
-
-/// An evaluation that the driver will reject.
-fn rejected() -> Evaluation {
-    Evaluation { log_lik: f64::NEG_INFINITY, gradient: Vec::new(), information: Mat::new() }
+impl Optimum {
+    /// The model without random effects.
+    fn at_zero(system: &System, fixed_only: &Fit) -> Self {
+        Self {
+            theta: vec![0.0; system.thetas()],
+            fixed: vec![0.0; system.x.ncols()],
+            root: Mat::new(),
+            flat_directions: Vec::new(),
+            modes: vec![0.0; system.effects],
+            inverse: vec![0.0; system.pattern.entries()],
+            residual_variance: None,
+            log_lik: fixed_only.log_lik,
+            iterations: fixed_only.iterations,
+            converged: fixed_only.converged,
+        }
+    }
 }
 
 pub fn fit(model: &Model, frame: &Frame, controls: &Controls) -> Result<Fit> {
-    let quiet = Controls { trace: None, max_iterations: 200, ..controls.clone() };
-    let fixed_only = plain::fit(model.family, &model.designs[0], frame, &quiet, &Request::default())?;
-    // In the coordinates where the GLM's covariance is the identity, no column's scale or origin matters.
-    let whitening = fixed_only.unscaled.dense_root();
+    let design = &model.designs[0];
+    let usual = Controls { max_iterations: Controls::default().max_iterations, ..controls.quiet() };
+    let fixed_only = plain::fit(model.family, design, frame, &usual, &Request::default())?;
+    // In these coordinates the columns are orthogonal and each makes a typical change, whatever its scale or origin.
+    let size = (frame.mean_weight() * frame.rows() as f64).sqrt() * system::typical_change(model, frame, &fixed_only)?;
+    let rank = Rank::of(frame, design)?;
+    let whitening = rank.covariance.dense_root() * size;
     let system = System::new(model, frame, &fixed_only, &whitening)?;
     let is_gaussian = model.family.glm().is_linear();
     if controls.quadrature > 1 && (system.slots != 1 || is_gaussian) {
         let cause = "--quadrature serves a binomial or Poisson model with a single scalar random effect";
         return Err(refusal(cause, "leave it out, for the Laplace approximation"));
     }
-    let optimum = match is_gaussian {
-        true => gaussian::fit(&system, &fixed_only, &whitening, controls)?,
+    let found = match is_gaussian {
+        true => gaussian::fit(&system, &whitening, controls)?,
         false => laplace::fit(&system, fixed_only.log_lik + fixed_only.deviance / 2.0, controls)?,
     };
-    let shift = &whitening * faer::ColRef::from_slice(&optimum.fixed);
-    let coefficients = fixed_only.coefficients.iter().zip(shift.iter()).map(|(start, shift)| start + shift).collect();
-    let unscaled = Covariance::from_root((&whitening * &optimum.root).as_ref());
-    let Maximum { log_lik, iterations, converged, .. } = optimum.maximum;
+    // A GLM on the edge of the valid means is a limit that the search can only creep towards.
+    let is_on_edge =
+        fixed_only.troubles.boundary.is_some() && found.as_ref().is_none_or(|it| it.log_lik <= fixed_only.log_lik);
+    let (optimum, unscaled) = match found {
+        _ if is_on_edge => (Optimum::at_zero(&system, &fixed_only), fixed_only.unscaled.clone()),
+        Some(optimum) => {
+            let unscaled = Covariance::from_root((&whitening * &optimum.root).as_ref());
+            (optimum, unscaled)
+        }
+        None => {
+            let remedy = "check that the fixed effects do not fit exactly, and the offset; or choose another link";
+            return Err(refusal("the mixed model has no valid start", remedy));
+        }
+    };
+    let coefficients = moved(&fixed_only.coefficients, &search::times(&whitening, &optimum.fixed), 1.0);
     let fit =
-        Fit::by_likelihood(model.family, coefficients, fixed_only.aliased, unscaled, log_lik, frame.rows() as f64);
+        Fit::by_likelihood(model.family, coefficients, rank.aliased, unscaled, optimum.log_lik, frame.rows() as f64);
     let counted = fit.rank + optimum.theta.len() + usize::from(is_gaussian);
     let (random, is_singular) = system.describe(&optimum, controls);
+    let troubles = Troubles {
+        is_singular,
+        unidentified: system.unidentified(&optimum, fixed_only.dispersion),
+        boundary: fixed_only.troubles.boundary.filter(|_| is_on_edge),
+        ..fixed_only.troubles
+    };
     Ok(Fit {
-        null_space: fixed_only.null_space,
+        null_space: rank.null_space,
         dispersion: optimum.residual_variance.unwrap_or(1.0),
         counted,
         df_residual: fit.size - counted as f64,
-        iterations,
-        converged,
-        troubles: super::result::Troubles { is_singular, boundary: None, ..fixed_only.troubles },
+        iterations: optimum.iterations,
+        converged: optimum.converged,
+        troubles,
         random: Some(random),
         ..fit
     })

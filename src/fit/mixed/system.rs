@@ -4,8 +4,9 @@
 
 use crate::base::error::refusal;
 use crate::base::limits;
+use crate::base::simd;
 use crate::design::Frame;
-use crate::family::{Glm, pair_index};
+use crate::family::{Curvature, Glm, pair_index};
 use crate::fit::{Fit, Model};
 use crate::input::Numbers;
 use crate::linalg::{Columns, Layout, Pivots, SparseCholesky, SparsePattern, invert_dense};
@@ -19,14 +20,79 @@ pub struct Block {
     pub keys: Vec<Vec<u32>>,
     /// It gives the block's columns unit mean squares and no overlap.
     pub whitening: Mat<f64>,
+    /// The (row, column) in the block's factor of each of its entries of theta.
+    pub entries: Vec<(usize, usize)>,
+    /// The standard error of one group's effect, from its own rows alone. Theta is measured against it.
+    pub resolution: f64,
     pub first_effect: usize,
     pub first_slot: usize,
     pub first_theta: usize,
 }
 
 impl Block {
+    pub fn theta(&self) -> std::ops::Range<usize> {
+        self.first_theta..self.first_theta + self.entries.len()
+    }
+
     pub fn factor(&self, theta: &[f64]) -> Mat<f64> {
-        Mat::from_fn(self.size, self.size, |i, j| if j <= i { theta[self.first_theta + pair_index(i, j)] } else { 0.0 })
+        let mut factor = Mat::zeros(self.size, self.size);
+        for (&entry, &value) in self.entries.iter().zip(&theta[self.theta()]) {
+            factor[entry] = value;
+        }
+        factor
+    }
+
+    /// The block's part of theta for uncorrelated effects with these standard deviations.
+    pub fn diagonal(&self, spread: impl Fn(usize) -> f64) -> Vec<f64> {
+        self.entries.iter().map(|&(i, j)| if i == j { spread(i) } else { 0.0 }).collect()
+    }
+
+    /// The lower-triangular M with M M' = L L' + resolution² I: the spread of the groups' own estimates.
+    pub fn scale(&self, theta: &[f64]) -> Mat<f64> {
+        let factor = self.factor(theta);
+        let stacked = Mat::from_fn(2 * self.size, self.size, |i, j| {
+            if i < self.size { factor[(j, i)] } else { self.resolution * f64::from(i == j + self.size) }
+        });
+        stacked.qr().thin_R().transpose().to_owned()
+    }
+
+    /// About the standard error of the logarithm of that spread.
+    pub fn relative_error(&self) -> f64 {
+        (2.0 * self.keys.len() as f64).sqrt().recip()
+    }
+
+    /// The change in L L' as theta moves along a direction.
+    pub fn variance_change(&self, theta: &[f64], direction: &[f64]) -> Mat<f64> {
+        let half = self.factor(direction) * self.factor(theta).transpose();
+        &half + half.transpose()
+    }
+
+    /// The same in units of `scale`.
+    pub fn relative_variance_change(&self, theta: &[f64], direction: &[f64]) -> Mat<f64> {
+        let scale = self.scale(theta);
+        let mut change = self.variance_change(theta, direction);
+        scale.solve_lower_triangular_in_place(&mut change);
+        scale.solve_lower_triangular_in_place(change.as_mut().transpose_mut());
+        change
+    }
+}
+
+/// The fixed effects once the random ones are profiled out.
+pub struct Profile {
+    /// S = H⁻¹ A'WX: how the modes fall as the fixed effects rise.
+    pub carried: Mat<f64>,
+    /// R = X - A S.
+    pub residuals: Mat<f64>,
+    /// R'WR + S'S. The equal X'WX - S'HS would cancel when the counts are large.
+    pub information: Mat<f64>,
+}
+
+impl Profile {
+    /// R' score + S' modes.
+    pub fn score(&self, scores: &[f64], modes: &[f64]) -> Vec<f64> {
+        (0..self.carried.ncols())
+            .map(|j| simd::dot(self.residuals.col_as_slice(j), scores) + simd::dot(self.carried.col_as_slice(j), modes))
+            .collect()
     }
 }
 
@@ -35,8 +101,12 @@ pub struct System<'a> {
     pub glm: Glm,
     pub y: Numbers,
     pub prior: Vec<f64>,
+    pub mean_weight: f64,
+    /// A standard deviation that would be neither small nor large, on the scale of theta.
+    pub typical_spread: f64,
     /// The linear predictor of the model without random effects, from which the fixed effects are measured.
     pub base: Vec<f64>,
+    /// The fixed effects' columns, orthogonal under the prior weights.
     pub x: Mat<f64>,
     pub blocks: Vec<Block>,
     pub effects: usize,
@@ -63,11 +133,41 @@ fn times(layout: &Layout, columns: &Columns, by: &Mat<f64>) -> Mat<f64> {
     product
 }
 
+/// A change in the linear predictor that would be neither small nor large.
+pub fn typical_change(model: &Model, frame: &Frame, fixed_only: &Fit) -> Result<f64> {
+    let link = model.family.link;
+    if link.is_sigmoid() || link == crate::family::Link::Log || model.family.glm().is_linear() {
+        return Ok(1.0);
+    }
+    let eta = model.designs[0].predictors(&frame.spread_rows()?.columns, &fixed_only.coefficients);
+    Ok((0.5 * (simd::dot(&eta, &eta) / eta.len() as f64).sqrt()).max(1e-100))
+}
+
+/// The information of a row at the mean response, on its linear predictor.
+fn row_information(glm: Glm, y: &[f64], prior: &[f64]) -> f64 {
+    let total = simd::sum(prior);
+    let mean = simd::dot(prior, y) / total;
+    let mut weight = [0.0];
+    glm.weigh(
+        [&[glm.link.apply(mean)], &[mean], &[total / y.len() as f64]],
+        Curvature::Expected,
+        &mut weight,
+        &mut [0.0],
+    );
+    weight[0]
+}
+
 impl<'a> System<'a> {
     pub fn new(model: &'a Model, frame: &Frame, fixed_only: &Fit, whitening: &Mat<f64>) -> Result<Self> {
         let (rows, slots) = (frame.rows(), model.random.iter().map(|part| part.design.width()).sum::<usize>());
         limits::reserve(rows as f64 * (2 * whitening.ncols() + slots * (slots + 6) + 24) as f64, "the mixed model")?;
         let data = frame.in_memory("the mixed model")?;
+        let glm = model.family.glm();
+        let prior: Vec<f64> = (0..rows).map(|row| data.weight(row)).collect();
+        let information = row_information(glm, &data.response[0], &prior);
+        // A linear model's theta is relative to the residual standard deviation of a row of weight 1.
+        let typical_spread =
+            if glm.is_linear() { information.sqrt().recip() } else { typical_change(model, frame, fixed_only)? };
         let (mut effect_of, mut z) = (vec![0; rows * slots], vec![0.0; rows * slots]);
         let (mut blocks, mut first_effect, mut first_slot, mut first_theta) = (Vec::new(), 0, 0, 0);
         for part in &model.random {
@@ -101,9 +201,13 @@ impl<'a> System<'a> {
                 }
             }
             let effects = size * keys.len();
-            blocks.push(Block { size, keys, whitening, first_effect, first_slot, first_theta });
-            (first_effect, first_slot, first_theta) =
-                (first_effect + effects, first_slot + size, first_theta + pair_index(size, 0));
+            let entries: Vec<(usize, usize)> = (0..size).flat_map(|i| (0..=i).map(move |j| (i, j))).collect();
+            let resolution = (keys.len() as f64 / (rows as f64 * information)).sqrt().min(typical_spread);
+            let thetas = entries.len();
+            blocks.push(Block { size, keys, whitening, entries, resolution, first_effect, first_slot, first_theta });
+            first_effect += effects;
+            first_slot += size;
+            first_theta += thetas;
         }
         let pairs = || {
             effect_of
@@ -116,8 +220,10 @@ impl<'a> System<'a> {
         let entry_of = pairs().map(|(a, b)| pattern.find(a, b) as u32).collect();
         Ok(Self {
             model,
-            glm: model.family.glm(),
-            prior: (0..rows).map(|row| data.weight(row)).collect(),
+            glm,
+            prior,
+            mean_weight: frame.mean_weight(),
+            typical_spread,
             base: model.designs[0].predictors(&data.columns, &fixed_only.coefficients),
             x: times(&model.designs[0].layout, &data.columns, whitening),
             y: data.response[0].clone(),
@@ -131,18 +237,50 @@ impl<'a> System<'a> {
         })
     }
 
+    pub fn thetas(&self) -> usize {
+        self.blocks.last().map_or(0, |last| last.theta().end)
+    }
+
     /// Uncorrelated effects, each with this standard deviation.
     pub fn starting_theta(&self, spread: f64) -> Vec<f64> {
-        let triangle =
-            |size: usize| (0..size).flat_map(move |i| (0..=i).map(move |j| if i == j { spread } else { 0.0 }));
-        self.blocks.iter().flat_map(|block| triangle(block.size)).collect()
+        self.blocks.iter().flat_map(|block| block.diagonal(|_| spread)).collect()
+    }
+
+    /// About the condition number of `A'WA + I`.
+    pub fn stiffness(&self, theta: &[f64]) -> f64 {
+        simd::largest(self.blocks.iter().map(|block| (block.factor(theta).norm_max() / block.resolution).powi(2)))
     }
 
     /// For each entry of theta, the slot of `z` that it takes from and the slot of `A` that it adds to.
-    pub fn theta_slots(&self) -> Vec<(usize, usize)> {
-        let triangle =
-            |first: usize, size: usize| (first..first + size).flat_map(move |i| (first..=i).map(move |j| (i, j)));
-        self.blocks.iter().flat_map(|block| triangle(block.first_slot, block.size)).collect()
+    fn theta_slots(&self) -> Vec<(usize, usize)> {
+        self.blocks
+            .iter()
+            .flat_map(|block| block.entries.iter().map(|(i, j)| (block.first_slot + i, block.first_slot + j)))
+            .collect()
+    }
+
+    /// The derivatives by theta, given those by the entry of `A` at a row, a slot and that slot's effect.
+    pub fn by_theta(&self, by_entry: impl Fn(usize, usize, usize) -> f64) -> Vec<f64> {
+        let of_entry = |(from, to): (usize, usize)| {
+            let of_row = |row: usize| {
+                self.z[row * self.slots + from] * by_entry(row, to, self.effect_of[row * self.slots + to] as usize)
+            };
+            (0..self.y.len()).map(of_row).sum::<f64>()
+        };
+        self.theta_slots().into_iter().map(of_entry).collect()
+    }
+
+    /// By row and slot, `H⁻¹ a` for the row `a` of `A`, given the inverse at the entries of the pattern.
+    pub fn reach(&self, a: &[f64], inverse: &[f64]) -> Vec<f64> {
+        let mut reach = vec![0.0; a.len()];
+        let rows = a.chunks_exact(self.slots).zip(self.entry_of.chunks_exact(pair_index(self.slots, 0)));
+        for ((a, entries), reach) in rows.zip(reach.chunks_exact_mut(self.slots)) {
+            for (i, reach) in reach.iter_mut().enumerate() {
+                *reach =
+                    (0..self.slots).map(|j| inverse[entries[pair_index(i.max(j), i.min(j))] as usize] * a[j]).sum();
+            }
+        }
+        reach
     }
 
     /// `A`, by row and slot.
@@ -191,30 +329,40 @@ impl<'a> System<'a> {
         self.pattern.factor(&values)
     }
 
-    /// The information on the fixed effects once the random ones are profiled out, and how those move with them.
-    pub fn profile(&self, a: &[f64], weights: &[f64], factor: &SparseCholesky) -> (Mat<f64>, Mat<f64>) {
-        let weighted = Mat::from_fn(self.x.nrows(), self.x.ncols(), |i, j| weights[i] * self.x[(i, j)]);
-        let (mut cross, mut solved) =
-            (Mat::zeros(self.effects, self.x.ncols()), Mat::zeros(self.effects, self.x.ncols()));
+    pub fn profile(&self, a: &[f64], weights: &[f64], factor: &SparseCholesky) -> Profile {
+        let mut carried = Mat::zeros(self.effects, self.x.ncols());
+        let mut residuals = Mat::zeros(self.x.nrows(), self.x.ncols());
         for j in 0..self.x.ncols() {
-            cross.col_as_slice_mut(j).copy_from_slice(&self.gather(a, weighted.col_as_slice(j)));
-            solved.col_as_slice_mut(j).copy_from_slice(&factor.solve(cross.col_as_slice(j)));
+            let column = self.x.col_as_slice(j);
+            let weighted: Vec<f64> = column.iter().zip(weights).map(|(x, weight)| x * weight).collect();
+            let solved = factor.solve(&self.gather(a, &weighted));
+            let negated: Vec<f64> = solved.iter().map(|entry| -entry).collect();
+            residuals.col_as_slice_mut(j).copy_from_slice(&self.multiply(a, &negated, column));
+            carried.col_as_slice_mut(j).copy_from_slice(&solved);
         }
-        (self.x.transpose() * weighted - cross.transpose() * &solved, solved)
+        let weighted = Mat::from_fn(self.x.nrows(), self.x.ncols(), |i, j| weights[i] * residuals[(i, j)]);
+        let information = residuals.transpose() * weighted + carried.transpose() * &carried;
+        Profile { carried, residuals, information }
+    }
+
+    /// The fixed effects whose linear predictor is nearest to `target`.
+    pub fn fixed_for(&self, target: &[f64]) -> Vec<f64> {
+        let along = |column: &[f64]| {
+            let weighted: Vec<f64> = column.iter().zip(&self.prior).map(|(x, weight)| x * weight).collect();
+            (simd::dot(&weighted, target) - simd::dot(&weighted, &self.base)) / simd::dot(&weighted, column)
+        };
+        (0..self.x.ncols()).map(|j| along(self.x.col_as_slice(j))).collect()
     }
 
     /// The linear predictor without the random effects.
     pub fn fixed_predictor(&self, fixed: &[f64]) -> Vec<f64> {
         let mut eta = self.base.clone();
-        fixed
-            .iter()
-            .enumerate()
-            .for_each(|(j, &scale)| crate::base::simd::add_scaled(&mut eta, scale, self.x.col_as_slice(j)));
+        fixed.iter().enumerate().for_each(|(j, &scale)| simd::add_scaled(&mut eta, scale, self.x.col_as_slice(j)));
         eta
     }
 
     /// `X'v`.
     pub fn fixed_score(&self, vector: &[f64]) -> Vec<f64> {
-        (0..self.x.ncols()).map(|j| crate::base::simd::dot(self.x.col_as_slice(j), vector)).collect()
+        (0..self.x.ncols()).map(|j| simd::dot(self.x.col_as_slice(j), vector)).collect()
     }
 }
