@@ -216,21 +216,36 @@ impl Binder<'_> {
         Ok(Value::Factor(Factor { is_ordered: self.flag(ordered, false)?, ..factor }))
     }
 
+    /// `strata()` within an interaction, with the names and the order of R's survival package.
+    pub fn strata(&mut self, call: &Expr, arguments: &[Argument]) -> Result<Value> {
+        let (_, columns) = matched(call, arguments, [], true)?;
+        let is_text =
+            |column: &&Expr| self.column(column).is_none_or(|(_, input)| input.factor || input.kind == Type::Text);
+        let is_short = columns.iter().all(is_text);
+        let mut factors = Vec::new();
+        for column in columns {
+            let factor = self.factor(column)?;
+            let name = |level: &String| if is_short { level.clone() } else { format!("{column}={level}") };
+            factors.push(Factor::new(factor.codes.clone(), factor.levels.iter().map(name).collect()));
+        }
+        check_combinations(call, &factors)?;
+        let within = |outer: Factor, inner: Factor| crossed(&inner, &outer, |inner, outer| format!("{outer}, {inner}"));
+        Ok(Value::Factor(factors.into_iter().reduce(within).expect("`matched` requires an argument")))
+    }
+
     /// `interaction`, `Diag` and `Symm`.
     pub fn combination(&mut self, call: &Expr, arguments: &[Argument]) -> Result<Value> {
         let ([separator, binary, _], columns) = matched(call, arguments, ["separator", "binary", "drop"], true)?;
         let function = call.function().unwrap_or_default();
         let separator = separator.map(|it| self.constant_labels(it)).transpose()?.map(|it| it.concat());
         let factors: Vec<Factor> = columns.iter().map(|column| self.factor(column)).collect::<Result<_>>()?;
-        if factors.iter().map(|factor| factor.levels.len() as f64).product::<f64>() > 4.0 * limits::COEFFICIENTS as f64
-        {
-            return Err(call
-                .span
-                .error("this has more combinations than the limit allows", "combine fewer or smaller factors"));
-        }
+        check_combinations(call, &factors)?;
         let separator = separator.unwrap_or(if function == "Symm" { ":" } else { "." }.to_string());
-        let all =
-            factors.iter().cloned().reduce(|a, b| crossed(&a, &b, &separator)).expect("`matched` requires an argument");
+        let all = factors
+            .iter()
+            .cloned()
+            .reduce(|a, b| crossed(&a, &b, |a, b| format!("{a}{separator}{b}")))
+            .expect("`matched` requires an argument");
         let (true, [a, b]) = (function != "interaction", factors.as_slice()) else {
             let two = || {
                 call.span.error(format!("{function}() takes two factors"), format!("write {function}(rows, columns)"))
@@ -285,14 +300,21 @@ fn check_given_levels(
     ))
 }
 
-fn crossed(a: &Factor, b: &Factor, separator: &str) -> Factor {
+fn check_combinations(call: &Expr, factors: &[Factor]) -> Result<()> {
+    if factors.iter().map(|factor| factor.levels.len() as f64).product::<f64>() > 4.0 * limits::COEFFICIENTS as f64 {
+        return Err(call
+            .span
+            .error("this has more combinations than the limit allows", "combine fewer or smaller factors"));
+    }
+    Ok(())
+}
+
+/// The first factor varies fastest.
+fn crossed(a: &Factor, b: &Factor, name: impl Fn(&str, &str) -> String + Copy) -> Factor {
     let across = a.levels.len() as u32;
     let code = move |(&a, &b): (&u32, &u32)| if a.max(b) == MISSING_CODE { MISSING_CODE } else { a + across * b };
     let codes = a.codes.clone().zip(b.codes.clone()).map(move |(a, b)| Arc::new(a.iter().zip(&*b).map(code).collect()));
-    Factor::new(
-        codes,
-        b.levels.iter().flat_map(|b| a.levels.iter().map(move |a| format!("{a}{separator}{b}"))).collect(),
-    )
+    Factor::new(codes, b.levels.iter().flat_map(|b| a.levels.iter().map(move |a| name(a, b))).collect())
 }
 
 /// Equal intervals, with the outer ends moved out by a thousandth of the range.

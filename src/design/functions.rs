@@ -116,7 +116,7 @@ impl Binder<'_> {
             "cut" => self.cut(call, arguments),
             "relevel" => self.relevel(call, arguments),
             "interaction" | "Diag" | "Symm" => self.combination(call, arguments),
-            "strata" => Err(call.span.error("strata() must be a term of its own", "write + strata(id)")),
+            "strata" => self.strata(call, arguments),
             _ => self.declared_factor(call, arguments),
         }
     }

@@ -30,9 +30,10 @@ pub struct Design {
 }
 
 /// Whether `variable` gets contrasts in a term: it does if the rest of the term is within an earlier one.
-fn has_margin(terms: &[Term], index: usize, variable: &String) -> bool {
-    let margin = Term(terms[index].0.iter().filter(|other| *other != variable).cloned().collect());
-    margin.0.is_empty() || terms[..index].iter().any(|earlier| earlier.contains(&margin))
+fn has_margin(terms: &Terms, index: usize, variable: &String) -> bool {
+    let margin = Term(terms.terms[index].0.iter().filter(|other| *other != variable).cloned().collect());
+    margin.0.iter().all(|other| terms.is_stratum(other))
+        || terms.terms[..index].iter().any(|earlier| earlier.contains(&margin))
 }
 
 fn too_wide(what: &str) -> anyhow::Error {
@@ -60,7 +61,7 @@ impl Design {
                                 "leave it out, or check --subset",
                             ));
                         }
-                        let is_full = std::mem::take(&mut lacks_constant) || !has_margin(&terms.terms, index, label);
+                        let is_full = std::mem::take(&mut lacks_constant) || !has_margin(terms, index, label);
                         if !is_full && contrast.is_dense() {
                             limits::reserve(
                                 8.0 * (levels.len() as f64).powi(2),

@@ -140,14 +140,19 @@ impl Plan {
         let has_dot = |formula: &Formula| formula.parts.iter().flat_map(Expr::names).any(|name| name == ".");
         let others =
             if self.formulas.iter().any(has_dot) { self.other_columns(reader, &spellings)? } else { Vec::new() };
-        let dot: Vec<Term> = others.iter().map(|expr| Term(vec![expr.to_string()])).collect();
+        let dot = Terms {
+            terms: others.iter().map(|expr| Term(vec![expr.to_string()])).collect(),
+            ..Terms::intercept_only()
+        };
         wants.extend(others.iter().filter_map(Expr::name).map(|name| (name.to_string(), Want::Values)));
         catalogue.extend(others.into_iter().map(|expr| (expr.to_string(), expr)));
         for (index, formula) in self.formulas.iter().chain(&self.scopes).enumerate() {
             let is_scope = index >= self.formulas.len();
             let expand = |(part, side): (usize, &Expr)| {
-                let dot = if is_scope { sides[0].get(part).map_or(&[][..], |terms| &terms.terms) } else { &dot };
-                Terms::expand(side, self.response(), dot, &mut catalogue)
+                let own =
+                    sides.first().and_then(|first| first.get(part)).map_or(Vec::new(), |terms| terms.terms.clone());
+                let own = Terms { terms: own, ..Terms::intercept_only() };
+                Terms::expand(side, self.response(), if is_scope { &own } else { &dot }, &mut catalogue)
             };
             let mut parts: Vec<Terms> = formula.parts.iter().enumerate().map(expand).collect::<Result<_>>()?;
             parts[0].offsets.extend(self.offset.iter().map(|_| OFFSET_FLAG.to_string()));

@@ -11,7 +11,7 @@ use super::value::{Factor, LOGICAL_LEVELS, MISSING_CODE, Value};
 use crate::base::error::{refusal, suggestion};
 use crate::base::text::{self, count, list, quoted};
 use crate::base::warning::{Code, Remarks};
-use crate::formula::{Expr, Terms};
+use crate::formula::{Expr, RandomTerm, Terms};
 use crate::input::{Numbers, Table};
 use anyhow::Result;
 use indexmap::{IndexMap, IndexSet};
@@ -82,7 +82,12 @@ impl Plan {
         let response =
             self.rule.as_ref().map(|rule| describe_response(&screen.columns[variables.len()], rule.form, remarks));
         let Census { incomplete, outside_subset, weightless, .. } = census;
-        let (response, sides, recipe) = (response.unwrap_or_default(), resolved.sides, Recipe { inputs, variables });
+        let response = response.unwrap_or_default();
+        let recipe = Recipe { inputs, variables };
+        let mut sides = resolved.sides;
+        for part in sides.iter_mut().flatten() {
+            part.random = part.random.iter().flat_map(|term| spelled_out(term, &recipe)).collect();
+        }
         let conditions = [("Weights", &self.weights), ("Offset", &self.offset), ("Subset", &self.subset)];
         let conditions =
             conditions.into_iter().filter_map(|(what, expr)| Some((what, expr.as_ref()?.to_string()))).collect();
@@ -167,6 +172,20 @@ impl Plan {
             }
         }
         Ok(())
+    }
+}
+
+/// `(x || g)` as a term for each effect, if each is one column. Else it stays one term, with a diagonal covariance.
+fn spelled_out(term: &RandomTerm, recipe: &Recipe) -> Vec<RandomTerm> {
+    let is_one_column = |label: &String| {
+        recipe
+            .find(label, false)
+            .is_ok_and(|(it, _)| matches!(&it.shape, Shape::Numeric { columns } if columns.len() == 1))
+    };
+    if term.is_uncorrelated && term.terms.variables().into_iter().all(is_one_column) {
+        term.singly()
+    } else {
+        vec![term.clone()]
     }
 }
 

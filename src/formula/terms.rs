@@ -1,6 +1,6 @@
 //! The algebra of model terms: `a*b - a` to a list of terms, in R's order.
 
-use super::expr::{Expr, Kind};
+use super::expr::{Argument, Expr, Kind};
 use crate::base::limits;
 use anyhow::Result;
 use indexmap::{IndexMap, IndexSet};
@@ -34,6 +34,22 @@ impl PartialEq for Term {
 pub struct RandomTerm {
     pub terms: Terms,
     pub group: Term,
+    /// It was written with `||`. A prediction needs only the modes, so this is not saved.
+    #[serde(skip)]
+    pub is_uncorrelated: bool,
+}
+
+impl RandomTerm {
+    pub fn written(&self) -> String {
+        format!("({} {} {})", self.terms.written(), if self.is_uncorrelated { "||" } else { "|" }, self.group.label())
+    }
+
+    /// A term for each effect, which is how lme4 spells out `||`.
+    pub fn singly(&self) -> Vec<RandomTerm> {
+        let slopes = self.terms.terms.iter().map(|term| Terms { terms: vec![term.clone()], ..Terms::default() });
+        let effects = self.terms.intercept.then(Terms::intercept_only).into_iter().chain(slopes);
+        effects.map(|terms| RandomTerm { terms, group: self.group.clone(), is_uncorrelated: false }).collect()
+    }
 }
 
 /// One right-hand side, expanded.
@@ -57,12 +73,23 @@ fn union(left: &Set, right: &Set) -> Set {
     both
 }
 
+/// A variable that is no column of the design. It passes through the algebra as any other, so that none is lost.
+#[derive(Clone)]
+enum Special {
+    Offset,
+    /// With the labels of its arguments.
+    Strata(Vec<String>),
+    Random(RandomTerm),
+}
+
 struct Expansion<'a> {
     /// What `.` stands for.
-    dot: &'a [Term],
+    dot: &'a Terms,
     catalogue: &'a mut Catalogue,
     order: IndexSet<String>,
-    result: Terms,
+    /// By their place in `order`, with where they were written.
+    specials: IndexMap<usize, (Special, Expr)>,
+    intercept: bool,
 }
 
 impl Terms {
@@ -71,17 +98,27 @@ impl Terms {
     }
 
     /// Expands `side`, and enters each variable that it mentions in `catalogue`.
-    pub fn expand(side: &Expr, response: Option<&Expr>, dot: &[Term], catalogue: &mut Catalogue) -> Result<Self> {
+    pub fn expand(side: &Expr, response: Option<&Expr>, dot: &Terms, catalogue: &mut Catalogue) -> Result<Self> {
         let order = response.map(Expr::to_string).into_iter().collect();
-        let mut expansion = Expansion { dot, catalogue, order, result: Self::intercept_only() };
+        let mut expansion = Expansion { dot, catalogue, order, specials: IndexMap::new(), intercept: true };
         let mut sets = expansion.expand(side, true)?;
         if response.is_some() {
             sets.shift_remove(&vec![0]);
         }
         sets.sort_by_key(Vec::len);
-        let Expansion { order, mut result, .. } = expansion;
-        result.terms = sets.iter().map(|set| Term(set.iter().map(|&at| order[at].clone()).collect())).collect();
-        Ok(result)
+        expansion.sorted_out(&sets)
+    }
+
+    /// The offsets, strata and random terms, as a formula spells them.
+    pub fn specials(&self) -> Vec<String> {
+        let offsets = self.offsets.iter().filter(|label| label.contains("offset(")).cloned();
+        let strata = self.strata.iter().map(|label| strata_label(std::slice::from_ref(label)));
+        offsets.chain(strata).chain(self.random.iter().map(RandomTerm::written)).collect()
+    }
+
+    /// Whether a variable of some term is a call of `strata()`, which has an intercept for each level built in.
+    pub fn is_stratum(&self, variable: &str) -> bool {
+        !self.strata.is_empty() && variable.starts_with("strata(")
     }
 
     /// The variables of the fixed terms, the offsets and the random slopes.
@@ -125,14 +162,107 @@ impl Terms {
         if !self.intercept || pieces.is_empty() {
             pieces.insert(0, u8::from(self.intercept).to_string());
         }
-        pieces.extend(self.offsets.iter().filter(|label| label.starts_with("offset(")).cloned());
-        pieces.extend(self.strata.iter().map(|label| format!("strata({label})")));
-        pieces.extend(self.random.iter().map(|it| format!("({} | {})", it.terms.written(), it.group.label())));
+        pieces.extend(self.specials());
         pieces.join(" + ")
     }
 }
 
+fn strata_label(arguments: &[String]) -> String {
+    format!("strata({})", arguments.join(", "))
+}
+
 impl Expansion<'_> {
+    /// Parts the specials from the terms.
+    fn sorted_out(self, sets: &Sets) -> Result<Terms> {
+        let mut result = Terms { intercept: self.intercept, ..Terms::default() };
+        for set in sets {
+            let mut is_term = set.len() > 1 || !self.specials.contains_key(&set[0]);
+            for (&at, (special, written)) in set.iter().filter_map(|at| Some((at, self.specials.get(at)?))) {
+                let rest: Set = set.iter().copied().filter(|&other| other != at).collect();
+                match special {
+                    Special::Offset if rest.is_empty() => result.offsets.push(self.order[at].clone()),
+                    // As in R, `offset(t)*x` is `offset(t) + x`.
+                    Special::Offset if sets.contains(&rest) && sets.contains(&vec![at]) => is_term = false,
+                    Special::Offset => {
+                        let remedy = "add the offset with +; for a product write offset(a*b), or leave out offset() to estimate it";
+                        return Err(written
+                            .span
+                            .error("an offset has no coefficient, and cannot be part of an interaction", remedy));
+                    }
+                    Special::Random(term) if rest.is_empty() => result.random.push(term.clone()),
+                    Special::Random(_) => {
+                        let remedy = "add it with +; for a slope that varies by group, write x + (1 + x | group)";
+                        return Err(written.span.error("a random term cannot be crossed with another term", remedy));
+                    }
+                    Special::Strata(labels) => {
+                        let new: Vec<String> =
+                            labels.iter().filter(|label| !result.strata.contains(label)).cloned().collect();
+                        result.strata.extend(new);
+                        if !rest.is_empty() {
+                            self.catalogue.entry(self.order[at].clone()).or_insert_with(|| written.clone());
+                        }
+                    }
+                }
+            }
+            if is_term {
+                result.terms.push(Term(set.iter().map(|&at| self.order[at].clone()).collect()));
+            }
+        }
+        Ok(result)
+    }
+
+    fn special(&mut self, label: String, special: Special, written: &Expr) -> Set {
+        let (at, _) = self.order.insert_full(label);
+        self.specials.entry(at).or_insert((special, written.clone()));
+        vec![at]
+    }
+
+    fn dot(&mut self, written: &Expr, adding: bool) -> Result<Sets> {
+        let dot = self.dot;
+        self.intercept &= dot.intercept || !adding;
+        let mut sets = Sets::new();
+        for term in &dot.terms {
+            sets.insert(union(
+                &term.0.iter().map(|label| self.order.insert_full(label.clone()).0).collect(),
+                &Set::new(),
+            ));
+        }
+        for label in &dot.offsets {
+            sets.insert(self.special(label.clone(), Special::Offset, written));
+        }
+        for label in &dot.strata {
+            let arguments = vec![label.clone()];
+            let call = super::parse_expression(&strata_label(&arguments))?;
+            sets.insert(self.special(strata_label(&arguments), Special::Strata(arguments), &call));
+        }
+        for term in &dot.random {
+            sets.insert(self.special(term.written(), Special::Random(term.clone()), written));
+        }
+        Ok(sets)
+    }
+
+    /// To take away a special that is not there would do nothing, though `- offset(t)` may look like arithmetic.
+    fn check_removal(&self, from: &Sets, removed: &Sets) -> Result<()> {
+        let absent = removed.iter().filter(|set| set.len() == 1 && !from.contains(*set));
+        match absent.filter_map(|set| self.specials.get(&set[0])).next() {
+            Some((_, written)) => Err(written.span.error(
+                "this is taken away, but the model does not have it",
+                "write it after the terms that have it; for a negative offset, write + offset(-x)",
+            )),
+            None => Ok(()),
+        }
+    }
+
+    fn strata(&mut self, call: &Expr, arguments: &[Argument]) -> Result<Sets> {
+        if arguments.is_empty() || arguments.iter().any(|argument| argument.name.is_some()) {
+            return Err(call
+                .span
+                .error("strata() takes only the columns that make up a matched set", "write strata(id)"));
+        }
+        let labels: Vec<String> =
+            arguments.iter().map(|argument| self.enter(&argument.value)).collect::<Result<_>>()?;
+        Ok(Sets::from([self.special(strata_label(&labels), Special::Strata(labels), call)]))
+    }
     fn enter(&mut self, variable: &Expr) -> Result<String> {
         if variable.depth > limits::OPERATIONS_IN_A_VARIABLE {
             let cause = format!("more than the limit of {} chained operations", limits::OPERATIONS_IN_A_VARIABLE);
@@ -146,42 +276,40 @@ impl Expansion<'_> {
     fn expand(&mut self, expr: &Expr, adding: bool) -> Result<Sets> {
         let sets = match &expr.kind {
             Kind::Number(value) if *value == 0.0 || *value == 1.0 => {
-                self.result.intercept = (*value == 1.0) == adding;
+                self.intercept = (*value == 1.0) == adding;
                 Sets::new()
             }
             Kind::Number(_) => return Err(expr.span.error("a number is not a term", "put arithmetic inside I()")),
             Kind::Text(_) => {
                 return Err(expr.span.error("a string is not a term", "put a column's name in `backticks`"));
             }
-            Kind::Name(name) if name == "." => {
-                let mut place = |label: &String| self.order.insert_full(label.clone()).0;
-                self.dot.iter().map(|term| union(&term.0.iter().map(&mut place).collect(), &Set::new())).collect()
-            }
+            Kind::Name(name) if name == "." => self.dot(expr, adding)?,
             Kind::Group(inner) => match &inner.kind {
-                Kind::Binary(bar @ ("|" | "||"), effects, groups) => self.random(effects, groups, *bar == "|")?,
+                Kind::Binary(bar @ ("|" | "||"), effects, groups) => {
+                    self.random(expr, effects, groups, *bar == "||")?
+                }
                 _ => self.expand(inner, adding)?,
             },
             Kind::Unary("+", inner) => self.expand(inner, adding)?,
-            Kind::Unary("-", inner) => self.expand(inner, !adding).map(|_| Sets::new())?,
+            Kind::Unary("-", inner) => {
+                let removed = self.expand(inner, !adding)?;
+                self.check_removal(&Sets::new(), &removed)?;
+                Sets::new()
+            }
             Kind::Binary("^", base, exponent) => self.power(base, exponent, adding)?,
             Kind::Binary(operator @ ("+" | "-" | "*" | ":" | "/" | "%in%"), left, right) => {
                 let left = self.expand(left, adding)?;
-                combine(operator, left, self.expand(right, adding != (*operator == "-"))?)
+                let right = self.expand(right, adding != (*operator == "-"))?;
+                if *operator == "-" {
+                    self.check_removal(&left, &right)?;
+                }
+                combine(operator, left, right)
             }
             Kind::Call(..) if expr.function() == Some("offset") => {
                 let label = self.enter(expr)?;
-                if !self.result.offsets.contains(&label) {
-                    self.result.offsets.push(label);
-                }
-                Sets::new()
+                Sets::from([self.special(label, Special::Offset, expr)])
             }
-            Kind::Call(_, arguments) if expr.function() == Some("strata") => {
-                for argument in arguments {
-                    let label = self.enter(&argument.value)?;
-                    self.result.strata.push(label);
-                }
-                Sets::new()
-            }
+            Kind::Call(_, arguments) if expr.function() == Some("strata") => self.strata(expr, arguments)?,
             _ => {
                 let label = self.enter(expr)?;
                 Sets::from([vec![self.order.insert_full(label).0]])
@@ -213,27 +341,26 @@ impl Expansion<'_> {
         Ok(sets)
     }
 
-    fn random(&mut self, effects: &Expr, groups: &Expr, correlated: bool) -> Result<Sets> {
-        let terms = Terms::expand(effects, None, &[], self.catalogue)?;
-        let mut nested = Terms::expand(groups, None, &[], self.catalogue)?.terms;
-        if nested.is_empty() || !terms.random.is_empty() || (!terms.intercept && terms.terms.is_empty()) {
-            return Err(groups.span.error("this is not a random effect", "write (1 | group) or (1 + x | group)"));
+    fn random(&mut self, whole: &Expr, effects: &Expr, groups: &Expr, is_uncorrelated: bool) -> Result<Sets> {
+        let terms = Terms::expand(effects, None, &Terms::intercept_only(), self.catalogue)?;
+        let nesting = Terms::expand(groups, None, &Terms::intercept_only(), self.catalogue)?;
+        let has_special =
+            !terms.specials().is_empty() || !nesting.specials().is_empty() || whole.names().any(|name| name == ".");
+        if nesting.terms.is_empty() || has_special || (!terms.intercept && terms.terms.is_empty()) {
+            return Err(whole
+                .span
+                .error("this is not a random effect", "write (1 | group) or (1 + x | group), with plain terms"));
         }
-        // lme4 names the inner group of `a/b` `b:a`.
-        if matches!(groups.kind, Kind::Binary("/", ..)) {
-            nested.iter_mut().for_each(|group| group.0.reverse());
+        let mut sets = Sets::new();
+        for mut group in nesting.terms {
+            // lme4 names the inner group of `a/b` `b:a`.
+            if matches!(groups.kind, Kind::Binary("/", ..)) {
+                group.0.reverse();
+            }
+            let term = RandomTerm { terms: terms.clone(), group, is_uncorrelated };
+            sets.insert(self.special(term.written(), Special::Random(term), whole));
         }
-        let singly = terms.terms.iter().map(|term| Terms { terms: vec![term.clone()], ..Terms::default() });
-        let blocks: Vec<Terms> = match correlated {
-            true => vec![terms.clone()],
-            false => terms.intercept.then(Terms::intercept_only).into_iter().chain(singly).collect(),
-        };
-        for group in nested {
-            self.result
-                .random
-                .extend(blocks.iter().map(|terms| RandomTerm { terms: terms.clone(), group: group.clone() }));
-        }
-        Ok(Sets::new())
+        Ok(sets)
     }
 }
 
