@@ -137,13 +137,14 @@ fn add_random_effects(report: &mut Report, analysis: &Analysis, random: &RandomE
     let mut correlations = Vec::new();
     for block in &random.blocks {
         for (i, name) in block.names.iter().enumerate() {
+            let earlier = 0..if analysis.model.random[block.term].is_uncorrelated { 0 } else { i };
             rows.push((
                 &block.group,
                 Some(name),
                 block.covariance[i][i],
-                (0..i).map(|j| correlation(block, i, j)).collect(),
+                earlier.clone().map(|j| correlation(block, i, j)).collect(),
             ));
-            correlations.extend((0..i).map(|j| json!({"group": block.group, "terms": [block.names[j], name], "correlation": correlation(block, i, j)})));
+            correlations.extend(earlier.map(|j| json!({"group": block.group, "terms": [block.names[j], name], "correlation": correlation(block, i, j)})));
         }
     }
     rows.extend(random.residual_variance.map(|variance| ("Residual", None, variance, Vec::new())));

@@ -17,6 +17,7 @@ const SINGULAR: f64 = 1e-3;
 pub struct RandomPart {
     pub label: String,
     pub design: Design,
+    pub is_uncorrelated: bool,
     /// The stored codes that make up a group, with their levels.
     pub factors: Vec<(usize, Vec<String>)>,
 }
@@ -27,7 +28,12 @@ impl RandomPart {
             recipe.find(label, true).map(|(it, column)| (column, it.levels().unwrap_or_default().to_vec()))
         };
         let factors = term.group.0.iter().map(factor).collect::<Result<_>>()?;
-        Ok(Self { label: term.group.label(), design: Design::new(&term.terms, recipe)?, factors })
+        Ok(Self {
+            label: term.group.label(),
+            design: Design::new(&term.terms, recipe)?,
+            is_uncorrelated: term.is_uncorrelated,
+            factors,
+        })
     }
 
     pub fn key(&self, columns: &Columns, row: usize) -> Vec<u32> {

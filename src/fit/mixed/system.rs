@@ -18,7 +18,7 @@ pub struct Block {
     /// The effects of one group.
     pub size: usize,
     pub keys: Vec<Vec<u32>>,
-    /// It gives the block's columns unit mean squares and no overlap.
+    /// It gives the block's columns unit mean squares and, if their effects may be correlated, no overlap.
     pub whitening: Mat<f64>,
     /// The (row, column) in the block's factor of each of its entries of theta.
     pub entries: Vec<(usize, usize)>,
@@ -191,7 +191,12 @@ impl<'a> System<'a> {
             if let Some((cause, remedy)) = problem {
                 return Err(refusal(format!("the random term for `{}` {cause}", part.label), remedy));
             }
-            let whitening = inverse.covariance.dense_root();
+            let whitening = match part.is_uncorrelated {
+                true => {
+                    Mat::from_fn(size, size, |i, j| f64::from(i == j) * (rows as f64).sqrt() / plain.col(j).norm_l2())
+                }
+                false => inverse.covariance.dense_root(),
+            };
             let whitened = plain * &whitening;
             for (row, key) in row_keys.iter().enumerate() {
                 let first = first_effect + size * keys.partition_point(|known| known < key);
@@ -201,7 +206,8 @@ impl<'a> System<'a> {
                 }
             }
             let effects = size * keys.len();
-            let entries: Vec<(usize, usize)> = (0..size).flat_map(|i| (0..=i).map(move |j| (i, j))).collect();
+            let triangle = (0..size).flat_map(|i| (0..=i).map(move |j| (i, j)));
+            let entries: Vec<(usize, usize)> = triangle.filter(|(i, j)| i == j || !part.is_uncorrelated).collect();
             let resolution = (keys.len() as f64 / (rows as f64 * information)).sqrt().min(typical_spread);
             let thetas = entries.len();
             blocks.push(Block { size, keys, whitening, entries, resolution, first_effect, first_slot, first_theta });
