@@ -141,13 +141,9 @@ impl<'a> Job<'a> {
             }
             _ => {}
         }
-        let mut formulas: Vec<Formula> =
-            self.formulas.iter().map(|text| Formula::parse(text)).collect::<Result<_>>()?;
-        if let Some(nominal) = flags.nominal.as_deref().map(side).transpose()? {
-            formulas.iter_mut().for_each(|formula| formula.parts.extend(nominal.parts.iter().cloned()));
-        }
         let plan = Plan {
-            formulas,
+            formulas: self.formulas.iter().map(|text| Formula::parse(text)).collect::<Result<_>>()?,
+            nominal: flags.nominal.as_deref().map(side).transpose()?,
             scopes: needs.scopes.iter().map(|text| side(text)).collect::<Result<_>>()?,
             weights: flag_expression(&flags.weights)?,
             offset: flag_expression(&flags.offset)?,
@@ -218,6 +214,7 @@ impl<'a> Job<'a> {
         let (resolved, table) = self.read(&files, &plan.typed_names(), false, needs.keep, |reader| {
             plan.resolve(reader).map(|resolved| (resolved.wants.clone(), resolved))
         })?;
+        self.formulas.clone_from(&resolved.texts);
         self.check_fitting(&family, resolved.sides.iter().flatten().any(|part| !part.random.is_empty()))?;
         let fitting = &flags.fitting;
         let controls = Controls {

@@ -40,6 +40,8 @@ pub struct Plan {
     pub formulas: Vec<Formula>,
     /// Formulas in which `.` stands for the terms of the first formula.
     pub scopes: Vec<Formula>,
+    /// A further part of every formula.
+    pub nominal: Option<Formula>,
     pub weights: Option<Expr>,
     pub offset: Option<Expr>,
     pub subset: Option<Expr>,
@@ -53,6 +55,8 @@ pub struct Plan {
 pub struct Resolved {
     /// The parts of each formula, and then of each scope.
     pub sides: Vec<Vec<Terms>>,
+    /// Each formula's text, with the `.` of an update written out.
+    pub texts: Vec<String>,
     pub(super) catalogue: Catalogue,
     pub wants: Vec<(String, Want)>,
     /// The names that some function makes a factor of.
@@ -68,7 +72,7 @@ impl Plan {
     }
 
     fn expressions(&self) -> impl Iterator<Item = &Expr> {
-        let formulas = self.formulas.iter().chain(&self.scopes).flat_map(Formula::expressions);
+        let formulas = self.formulas.iter().chain(&self.nominal).chain(&self.scopes).flat_map(Formula::expressions);
         formulas.chain(self.flag_expressions()).chain(&self.subset)
     }
 
@@ -88,6 +92,11 @@ impl Plan {
         self.expressions().flat_map(Expr::walk).try_for_each(check_known)?;
         for formula in &self.formulas {
             match (&formula.response, self.response()) {
+                (_, Some(first)) if first.name() == Some(".") => {
+                    return Err(first
+                        .span
+                        .error("the first formula has no earlier one for `.` to stand for", "name the response"));
+                }
                 (None, _) if self.rule.is_some() => {
                     return Err(refusal(
                         format!("the formula `{}` has no response", formula.text),
@@ -128,6 +137,43 @@ impl Plan {
         Ok(free.map(|(at, name)| spellings.get(&at).map_or_else(|| Expr::column(name), |&expr| expr.clone())).collect())
     }
 
+    /// The parts of each formula and then of each scope, and the formulas' texts. `columns` is what a plain `.` stands for.
+    fn expand(&self, columns: &Terms, catalogue: &mut Catalogue) -> Result<(Vec<Vec<Terms>>, Vec<String>)> {
+        let mut expand = |side: &Expr, dot: &Terms| Terms::expand(side, self.response(), dot, catalogue);
+        let mut sides: Vec<Vec<Terms>> = Vec::new();
+        let mut texts = Vec::new();
+        for formula in &self.formulas {
+            let updated = sides.last().filter(|_| formula.is_update());
+            let mut parts = Vec::new();
+            for (part, side) in formula.parts.iter().enumerate() {
+                parts.push(expand(side, updated.map_or(columns, |before| before.get(part).unwrap_or(&before[0])))?);
+            }
+            texts.push(match (updated, self.response()) {
+                (Some(before), Some(response)) => {
+                    parts.extend(before.iter().skip(formula.parts.len()).cloned());
+                    format!("{response} ~ {}", parts.iter().map(Terms::written).collect::<Vec<_>>().join(" | "))
+                }
+                _ => formula.text.clone(),
+            });
+            sides.push(parts);
+        }
+        for parts in &mut sides {
+            for side in self.nominal.iter().flat_map(|nominal| &nominal.parts) {
+                parts.push(expand(side, columns)?);
+            }
+            parts[0].offsets.extend(self.offset.iter().map(|_| OFFSET_FLAG.to_string()));
+        }
+        for scope in &self.scopes {
+            let mut parts = Vec::new();
+            for (part, side) in scope.parts.iter().enumerate() {
+                let own = sides[0].get(part).unwrap_or(&sides[0][0]).terms.clone();
+                parts.push(expand(side, &Terms { terms: own, ..Terms::intercept_only() })?);
+            }
+            sides.push(parts);
+        }
+        Ok((sides, texts))
+    }
+
     pub fn resolve(&self, reader: &Reader) -> Result<Resolved> {
         let (mut spellings, mut wants) = (IndexMap::new(), IndexMap::<String, Want>::new());
         for expr in self.expressions().flat_map(Expr::walk) {
@@ -136,28 +182,22 @@ impl Plan {
                 wants.insert(expr.name().unwrap_or_default().to_string(), Want::Values);
             }
         }
-        let (mut catalogue, mut sides) = (Catalogue::new(), Vec::<Vec<Terms>>::new());
-        let has_dot = |formula: &Formula| formula.parts.iter().flat_map(Expr::names).any(|name| name == ".");
-        let others =
-            if self.formulas.iter().any(has_dot) { self.other_columns(reader, &spellings)? } else { Vec::new() };
+        let mut catalogue = Catalogue::new();
+        let has_dot = |formula: &Formula| {
+            !formula.is_update() && formula.parts.iter().flat_map(Expr::names).any(|name| name == ".")
+        };
+        let others = if self.formulas.iter().chain(&self.nominal).any(has_dot) {
+            self.other_columns(reader, &spellings)?
+        } else {
+            Vec::new()
+        };
         let dot = Terms {
             terms: others.iter().map(|expr| Term(vec![expr.to_string()])).collect(),
             ..Terms::intercept_only()
         };
         wants.extend(others.iter().filter_map(Expr::name).map(|name| (name.to_string(), Want::Values)));
         catalogue.extend(others.into_iter().map(|expr| (expr.to_string(), expr)));
-        for (index, formula) in self.formulas.iter().chain(&self.scopes).enumerate() {
-            let is_scope = index >= self.formulas.len();
-            let expand = |(part, side): (usize, &Expr)| {
-                let own =
-                    sides.first().and_then(|first| first.get(part)).map_or(Vec::new(), |terms| terms.terms.clone());
-                let own = Terms { terms: own, ..Terms::intercept_only() };
-                Terms::expand(side, self.response(), if is_scope { &own } else { &dot }, &mut catalogue)
-            };
-            let mut parts: Vec<Terms> = formula.parts.iter().enumerate().map(expand).collect::<Result<_>>()?;
-            parts[0].offsets.extend(self.offset.iter().map(|_| OFFSET_FLAG.to_string()));
-            sides.push(parts);
-        }
+        let (sides, texts) = self.expand(&dot, &mut catalogue)?;
         catalogue.extend(self.offset.iter().map(|offset| (OFFSET_FLAG.to_string(), offset.clone())));
 
         let is_maker = |expr: &&Expr| expr.function().is_some_and(|function| FACTOR_MAKERS.contains(&function));
@@ -176,6 +216,6 @@ impl Plan {
         let coded =
             spelled.iter().chain(self.factors.columns()).map(String::as_str).chain(categorical.and_then(Expr::name));
         wants.extend(coded.map(|name| (name.to_string(), Want::Spelling)));
-        Ok(Resolved { sides, catalogue, wants, spelled })
+        Ok(Resolved { sides, texts, catalogue, wants, spelled })
     }
 }

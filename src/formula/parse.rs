@@ -58,6 +58,11 @@ impl Formula {
         Ok(Self { text: source.to_string(), response, parts })
     }
 
+    /// Whether it is written as `. ~ . + x`, in which `.` stands for the formula before it.
+    pub fn is_update(&self) -> bool {
+        self.response.as_ref().and_then(Expr::name) == Some(".")
+    }
+
     pub fn expressions(&self) -> impl Iterator<Item = &Expr> {
         self.response.iter().chain(&self.parts)
     }
