@@ -89,8 +89,9 @@ impl Plan {
             part.random = part.random.iter().flat_map(|term| spelled_out(term, &recipe)).collect();
         }
         let conditions = [("Weights", &self.weights), ("Offset", &self.offset), ("Subset", &self.subset)];
+        let conditions = conditions.into_iter().filter_map(|(what, expr)| Some((what, expr.as_ref()?.to_string())));
         let conditions =
-            conditions.into_iter().filter_map(|(what, expr)| Some((what, expr.as_ref()?.to_string()))).collect();
+            self.nominal.iter().map(|nominal| ("Nominal", nominal.text.clone())).chain(conditions).collect();
         Ok(Prepared { table, recipe, frame, response, sides, incomplete, gaps, outside_subset, weightless, conditions })
     }
 

@@ -207,7 +207,9 @@ impl Model {
 
     /// A right-hand side that gives this model.
     pub fn written(&self) -> String {
-        let parts = self.parts.iter().take(if self.family.has_two_parts() { 2 } else { 1 });
+        let has_second =
+            self.family.has_two_parts() || self.parts.get(1).is_some_and(|nominal| *nominal != Terms::intercept_only());
+        let parts = self.parts.iter().take(1 + usize::from(has_second));
         parts.map(Terms::written).collect::<Vec<_>>().join(" | ")
     }
 
