@@ -30,6 +30,45 @@ impl Analysis<'_> {
         scope.get(part).or(scope.first().filter(|_| self.model.family.has_two_parts()))
     }
 
+    /// Only fixed terms are tried, so a scope may have no offset, strata or random term but the model's own.
+    fn check_scope(&self, flag: &str, scope: &[Terms]) -> Result<()> {
+        if scope.len() > self.model.parts.len() {
+            return Err(refusal(
+                format!("{flag} has more parts divided by `|` than the model"),
+                "give it as many parts",
+            ));
+        }
+        let own: Vec<String> = self.model.parts.iter().flat_map(Terms::specials).collect();
+        match scope.iter().flat_map(Terms::specials).find(|special| !own.contains(special)) {
+            Some(special) => Err(refusal(
+                format!("{flag} has `{special}`, but an offset, strata or a random term cannot be tried term by term"),
+                format!(
+                    "put it in the formula, or compare two models: glmfit anova FORMULA \". ~ . + {special}\" DATA"
+                ),
+            )),
+            None => Ok(()),
+        }
+    }
+
+    /// Refuses a term that the model lacks.
+    fn check_own_terms(&self, flag: &str, scope: &[Terms], remedy: &str) -> Result<()> {
+        self.check_scope(flag, scope)?;
+        for (part, terms) in scope.iter().enumerate() {
+            let parts = if scope.len() == 1 && self.model.family.has_two_parts() {
+                &self.model.parts[..]
+            } else {
+                &self.model.parts[part..=part]
+            };
+            if let Some(stranger) = terms.terms.iter().find(|term| parts.iter().all(|own| !own.terms.contains(term))) {
+                return Err(refusal(
+                    format!("{flag} has `{}`, which is not a term of the model", stranger.label()),
+                    remedy,
+                ));
+            }
+        }
+        Ok(())
+    }
+
     fn without(&self, own_part: usize, own: &Term) -> Neighbour {
         let model = self.model.keeping(|part, term| (part, term) != (own_part, own));
         Neighbour { label: self.model.term_label(own_part, own), is_addition: false, model }
@@ -134,15 +173,14 @@ impl Analysis<'_> {
     pub fn drop_each(&self, scope: Option<&[Terms]>, test: Test) -> Result<Lines> {
         let (mut neighbours, mut warnings) = (self.deletions(&[]), Vec::new());
         if let Some(scope) = scope {
-            let terms = self.model.terms();
-            if let Some(stranger) =
-                scope.iter().flat_map(|part| &part.terms).find(|term| terms.iter().all(|(_, known)| known != term))
-            {
+            self.check_own_terms("--scope", scope, "name terms of the model, or use add1")?;
+            if let Some(special) = scope.iter().flat_map(Terms::specials).next() {
                 return Err(refusal(
-                    format!("--scope has `{}`, which is not a term of the model", stranger.label()),
-                    "name terms of the model, or use add1",
+                    format!("--scope has `{special}`, but only fixed terms are dropped one by one"),
+                    format!("compare two models: glmfit anova FORMULA \". ~ . - {special}\" DATA"),
                 ));
             }
+            let terms = self.model.terms();
             let is_named = |(part, term): &(usize, &Term)| {
                 self.scope_part(scope, *part).is_some_and(|scope| scope.terms.contains(term))
             };
@@ -152,6 +190,7 @@ impl Analysis<'_> {
     }
 
     pub fn add_each(&self, scope: &[Terms], test: Test) -> Result<Lines> {
+        self.check_scope("--scope", scope)?;
         let (neighbours, mut warnings) = (self.additions(scope)?, Vec::new());
         if neighbours.is_empty() {
             return Err(refusal(
@@ -165,6 +204,8 @@ impl Analysis<'_> {
 
 /// Moves to the best neighbour while that lowers the criterion. Returns the steps and the last model.
 pub fn step<'a>(mut current: Analysis<'a>, scope: &Scope, penalty: f64) -> Result<(Lines, Analysis<'a>)> {
+    current.check_scope("--scope", &scope.upper)?;
+    current.check_own_terms("--lower", &scope.lower, "put it in the starting formula too")?;
     let criterion = |it: &Analysis| match it.study.dispersion {
         Some(known) => it.fit.deviance / known + penalty * it.fit.rank as f64,
         None => it.fit.criterion(penalty),
