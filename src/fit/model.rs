@@ -74,21 +74,43 @@ pub struct LinearPredictor {
     pub parameters: Range<usize>,
 }
 
+/// Where a coefficient belongs, in a model of several linear predictors.
+#[derive(Clone, Debug, PartialEq)]
+pub enum ModelPart {
+    Count,
+    Zero,
+    Slope,
+    Threshold,
+    Category(String),
+}
+
+impl ModelPart {
+    pub fn name(&self) -> &str {
+        match self {
+            ModelPart::Count => "count",
+            ModelPart::Zero => "zero",
+            ModelPart::Slope => "slope",
+            ModelPart::Threshold => "threshold",
+            ModelPart::Category(level) => level,
+        }
+    }
+}
+
 /// A parameter that the tables show.
 #[derive(Clone, Debug)]
 pub struct Coefficient {
     pub index: usize,
-    pub part: Option<String>,
+    pub part: Option<ModelPart>,
     pub term: String,
 }
 
 impl Coefficient {
     /// A name that is unique within the model.
     pub fn label(&self) -> String {
-        match self.part.as_deref() {
-            None | Some("slope" | "threshold") => self.term.clone(),
-            Some(part @ ("count" | "zero")) => format!("{part}_{}", self.term),
-            Some(level) => format!("{level}:{}", self.term),
+        match &self.part {
+            None | Some(ModelPart::Slope | ModelPart::Threshold) => self.term.clone(),
+            Some(part @ (ModelPart::Count | ModelPart::Zero)) => format!("{}_{}", part.name(), self.term),
+            Some(ModelPart::Category(level)) => format!("{level}:{}", self.term),
         }
     }
 }
@@ -268,16 +290,17 @@ impl Model {
             {
                 let (part, term) = match (self.family.kind, number) {
                     _ if self.absorbed_intercept() == Some(index) => continue,
-                    (Kind::Multinomial, _) => (Some(levels[number + 1].as_str()), name.clone()),
-                    (Kind::Ordinal | Kind::Adjacent, 0) => (Some("slope"), name.clone()),
+                    (Kind::Multinomial, _) => (Some(ModelPart::Category(levels[number + 1].clone())), name.clone()),
+                    (Kind::Ordinal | Kind::Adjacent, 0) => (Some(ModelPart::Slope), name.clone()),
                     (Kind::Ordinal | Kind::Adjacent, _) => {
                         let suffix = if predictor.parameters.len() > 1 { format!(".{name}") } else { String::new() };
-                        (Some("threshold"), format!("{}|{}{suffix}", levels[number - 1], levels[number]))
+                        (Some(ModelPart::Threshold), format!("{}|{}{suffix}", levels[number - 1], levels[number]))
                     }
-                    _ => (self.part_name(number), name.clone()),
+                    (_, 0) if self.family.has_two_parts() => (Some(ModelPart::Count), name.clone()),
+                    _ => (self.family.has_two_parts().then_some(ModelPart::Zero), name.clone()),
                 };
-                let order = if part == Some("threshold") && self.family.has_thresholds() { column + 1 } else { 0 };
-                shown.push((order, Coefficient { index, part: part.map(String::from), term }));
+                let order = if part == Some(ModelPart::Threshold) { column + 1 } else { 0 };
+                shown.push((order, Coefficient { index, part, term }));
             }
         }
         shown.sort_by_key(|(order, _)| *order);

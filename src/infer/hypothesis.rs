@@ -77,6 +77,11 @@ impl Analysis<'_> {
         if let Some((name, index)) =
             names.iter().find(|(name, _)| !matches!(expr.kind, Kind::Number(_)) && is_named(name))
         {
+            if names.iter().any(|other| other.0 == *name && other.1 != *index) {
+                return Err(expr
+                    .span
+                    .error(format!("the model has several coefficients named `{name}`"), "rename one of the columns"));
+            }
             if self.fit.aliased[*index] {
                 return Err(expr.span.error(
                     format!("`{name}` is aliased, and has no estimate"),

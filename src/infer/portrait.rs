@@ -4,7 +4,7 @@ use super::analysis::{Analysis, Estimate};
 use crate::base::limits;
 use crate::design::Block;
 use crate::family::tails;
-use crate::fit::Coefficient;
+use crate::fit::{Coefficient, ModelPart};
 use anyhow::Result;
 use rayon::prelude::*;
 
@@ -91,7 +91,7 @@ impl Analysis<'_> {
             None if estimate.value.is_nan() => (format!("{} (aliased)", it.label()), None),
             None => (it.label(), Some(estimate)),
         };
-        all.filter(|(it, _)| it.term != "(Intercept)" && it.part.as_deref() != Some("threshold")).map(row).collect()
+        all.filter(|(it, _)| it.term != "(Intercept)" && it.part != Some(ModelPart::Threshold)).map(row).collect()
     }
 
     /// The leave-one-out changes in some parameters: to one step for a GLM, and else by refitting.

@@ -6,7 +6,7 @@ use super::analysis::Analysis;
 use crate::base::error::refusal;
 use crate::design::{Recipe, Response};
 use crate::family::{Family, Kind, Link, tails};
-use crate::fit::{Model, RandomEffects};
+use crate::fit::{Coefficient, Model, RandomEffects};
 use crate::formula::Terms;
 use crate::linalg::{Columns, Covariance, Entries};
 use anyhow::{Result, ensure};
@@ -134,10 +134,12 @@ impl SavedModel {
         let model = Model::new(self.family, self.parts.clone(), &self.recipe, &self.response)?;
         let size = model.parameters();
         ensure!(self.parameters.len() == size && self.names.len() == size, "it has the wrong number of parameters");
-        ensure!(
-            model.coefficients().iter().all(|it| self.names[it.index] == Some(it.label())),
-            "its names do not match its terms"
-        );
+        // Version 1 named the coefficients of a category such as `slope` as if it were that part of another model.
+        let is_named = |it: &Coefficient| match &self.names[it.index] {
+            Some(name) if self.version == 1 && self.family.kind == Kind::Multinomial => name.ends_with(&it.term),
+            name => *name == Some(it.label()),
+        };
+        ensure!(model.coefficients().iter().all(is_named), "its names do not match its terms");
         ensure!(
             self.covariance.as_ref().is_none_or(|it| it.size() == size && it.is_well_formed()),
             "its covariance has the wrong shape"

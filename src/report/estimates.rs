@@ -3,7 +3,7 @@
 use super::content::{Block, Cells, Grid, Report, Subject, Table, figure};
 use super::numbers;
 use crate::base::number::format_together;
-use crate::fit::Coefficient;
+use crate::fit::{Coefficient, ModelPart};
 use crate::infer::effects::Effect;
 use crate::infer::hypothesis::Joint;
 use crate::infer::{Analysis, Estimate};
@@ -40,7 +40,7 @@ pub fn label_columns(shown: &[Coefficient]) -> Vec<(&'static str, Cells)> {
     let parts = shown
         .iter()
         .any(|it| it.part.is_some())
-        .then(|| ("part", Cells::Text(shown.iter().map(|it| it.part.clone()).collect())));
+        .then(|| ("part", Cells::Text(shown.iter().map(|it| Some(it.part.as_ref()?.name().to_string())).collect())));
     parts.into_iter().chain([("term", Cells::text(shown.iter().map(|it| &it.term)))]).collect()
 }
 
@@ -193,7 +193,7 @@ pub fn effects(
     let mut columns = label_columns(
         &effects
             .iter()
-            .map(|it| Coefficient { index: 0, part: it.part.clone(), term: it.term.clone() })
+            .map(|it| Coefficient { index: 0, part: it.part.clone().map(ModelPart::Category), term: it.term.clone() })
             .collect::<Vec<_>>(),
     );
     columns.push(("contrast", Cells::text(effects.iter().map(|effect| &effect.contrast))));

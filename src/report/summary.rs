@@ -6,22 +6,22 @@ use super::numbers;
 use crate::base::number::{format, format_together, round};
 use crate::base::text::count;
 use crate::family::{Kind, Link, Variance};
-use crate::fit::{Coefficient, RandomEffects};
+use crate::fit::{Coefficient, ModelPart, RandomEffects};
 use crate::infer::summary::Summary;
 use crate::infer::{Analysis, Estimate};
 use serde_json::{Value, json};
 
-fn part_heading(analysis: &Analysis, part: Option<&str>) -> String {
+fn part_heading(analysis: &Analysis, part: Option<&ModelPart>) -> String {
     let (family, response) = (analysis.model.family, &analysis.model.response);
     match (family.kind, part) {
-        (Kind::Multinomial, Some(level)) => format!("Coefficients for {level} against {}:", response.levels[0]),
-        (_, Some("threshold")) => "Thresholds:".to_string(),
-        (Kind::Zip | Kind::Zinb, Some("count")) => "Count model coefficients:".to_string(),
-        (_, Some("count")) => "Count model coefficients (truncated at zero):".to_string(),
-        (Kind::Zip | Kind::Zinb, Some("zero")) => {
+        (_, Some(ModelPart::Category(level))) => format!("Coefficients for {level} against {}:", response.levels[0]),
+        (_, Some(ModelPart::Threshold)) => "Thresholds:".to_string(),
+        (Kind::Zip | Kind::Zinb, Some(ModelPart::Count)) => "Count model coefficients:".to_string(),
+        (_, Some(ModelPart::Count)) => "Count model coefficients (truncated at zero):".to_string(),
+        (Kind::Zip | Kind::Zinb, Some(ModelPart::Zero)) => {
             "Zero-inflation model coefficients (the chance of an extra zero):".to_string()
         }
-        (_, Some("zero")) => "Zero hurdle model coefficients (the chance of a count above zero):".to_string(),
+        (_, Some(ModelPart::Zero)) => "Zero hurdle model coefficients (the chance of a count above zero):".to_string(),
         _ if analysis.fit.random.is_some() => "Fixed effects:".to_string(),
         _ => "Coefficients:".to_string(),
     }
@@ -39,12 +39,12 @@ fn add_coefficients(
         report.blocks.push(Block::Heading("No Coefficients".to_string()));
     }
     for (number, part) in pairs.chunk_by(|a, b| a.0.part == b.0.part).enumerate() {
-        let (name, aliased) = (part[0].0.part.as_deref(), part.iter().filter(|(it, _)| fit.aliased[it.index]).count());
+        let (name, aliased) = (part[0].0.part.as_ref(), part.iter().filter(|(it, _)| fit.aliased[it.index]).count());
         let remark =
             if aliased > 0 { format!(" ({aliased} not defined because of singularities)") } else { String::new() };
         let ratio = match name {
-            Some("zero") if fit.family.has_two_parts() => (fit.family.link == Link::Logit).then_some("odds ratio"),
-            Some("threshold") if fit.family.has_thresholds() => (fit.family.link == Link::Logit).then_some("odds"),
+            Some(ModelPart::Zero) => (fit.family.link == Link::Logit).then_some("odds ratio"),
+            Some(ModelPart::Threshold) => (fit.family.link == Link::Logit).then_some("odds"),
             _ => analysis.ratio_name(),
         };
         let (names, estimates): (Vec<String>, Vec<Estimate>) =
