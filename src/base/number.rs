@@ -48,6 +48,15 @@ pub fn level(value: f64) -> String {
     if value.fract() == 0.0 && value.abs() < 1e15 { (value as i64).to_string() } else { format(value, 15) }
 }
 
+/// `1.0` as `1`. Any other text stays as it is.
+pub fn without_point_zero(code: &str) -> &str {
+    let is_whole = |text: &&str| {
+        let digits = text.strip_prefix('-').unwrap_or(text);
+        !digits.is_empty() && digits.bytes().all(|byte| byte.is_ascii_digit())
+    };
+    code.strip_suffix(".0").filter(is_whole).unwrap_or(code)
+}
+
 /// C's `%.*g`.
 pub fn general(value: f64, digits: usize) -> String {
     if !value.is_finite() {

@@ -1,5 +1,6 @@
 //! Binds an expression to a table. What it must learn from the data is recorded, or replayed from a record.
 
+use super::levels::Twins;
 use super::plan::FactorOptions;
 use super::recipe::{Input, Lesson};
 use super::value::{Constant, Eval, Value};
@@ -18,6 +19,9 @@ pub struct Binder<'a> {
     pub is_replay: bool,
     /// A level that was not learned is missing, rather than an error.
     pub is_lenient: bool,
+    /// The record is replayed by the rules that version 1 of the saved model was fitted under.
+    pub is_version_1: bool,
+    pub twins: Vec<Twins>,
 }
 
 /// The value of a name that needs no column.

@@ -3,58 +3,17 @@
 use super::arguments::{fixed, matched, required};
 use super::binder::Binder;
 use super::learn;
-use super::value::{Eval, Factor, LOGICAL_LEVELS, MISSING_CODE, Unseen, Value};
+use super::levels::{Lookup, Matching, Twins, code_names, coded};
+use super::value::{Eval, Factor, LOGICAL_LEVELS, MISSING_CODE, Value};
 use crate::base::error::{refusal, suggestion};
 use crate::base::text::{collate, list, quoted};
 use crate::base::{limits, number};
 use crate::formula::{Argument, Expr};
-use crate::input::{Labels, Type};
+use crate::input::Type;
 use anyhow::Result;
-use foldhash::HashMap;
+
 use indexmap::IndexSet;
 use std::sync::Arc;
-
-const UNSEEN_CODE: u32 = MISSING_CODE - 1;
-
-/// Finds a level by its spelling, or else by its value, so that `1` finds `001`.
-struct Lookup(HashMap<String, u32>, HashMap<u64, u32>);
-
-impl Lookup {
-    fn new(levels: &[String]) -> Self {
-        let values = levels.iter().zip(0..).filter_map(|(level, code)| Some((Self::value(level)?, code)));
-        Self(levels.iter().cloned().zip(0..).collect(), values.collect())
-    }
-
-    fn value(label: &str) -> Option<u64> {
-        label.parse::<f64>().ok().filter(|value| value.abs() < 1e15).map(f64::to_bits)
-    }
-
-    fn find(&self, label: &str) -> Option<u32> {
-        self.0.get(label).or_else(|| self.1.get(&Self::value(label)?)).copied()
-    }
-}
-
-/// Codes labels by `levels`. Another label is missing, or if the `variable` is named, an error.
-pub fn coded(labels: Eval<Arc<Labels>>, levels: Vec<String>, variable: Option<String>) -> Factor {
-    let (lookup, known) = (Lookup::new(&levels), Arc::new(levels.clone()));
-    let stranger = if variable.is_some() { UNSEEN_CODE } else { MISSING_CODE };
-    let codes = Eval::new(move |rows| {
-        let (labels, mut has_unseen) = (labels.on(rows)?, false);
-        let codes = labels.map(|cell| {
-            let code = cell.map_or(MISSING_CODE, |cell| lookup.find(cell).unwrap_or(stranger));
-            has_unseen |= code == UNSEEN_CODE;
-            code
-        });
-        match has_unseen.then(|| codes.iter().position(|&code| code == UNSEEN_CODE)).flatten() {
-            Some(row) => {
-                let level = labels.cell(row).unwrap_or_default().to_string();
-                Err(Unseen { row, variable: variable.clone().unwrap_or_default(), level, known: known.clone() })
-            }
-            None => Ok(Arc::new(codes)),
-        }
-    });
-    Factor::new(codes, levels)
-}
 
 fn sorted(mut levels: Vec<String>, by_value: bool) -> Vec<String> {
     let value = |label: &String| label.replace("Inf", "inf").parse::<f64>().unwrap_or(f64::NAN);
@@ -69,7 +28,7 @@ fn sorted(mut levels: Vec<String>, by_value: bool) -> Vec<String> {
 
 /// Moves the levels that `first` names to the front, in that order.
 fn led_by(levels: Vec<String>, first: &[String]) -> Vec<String> {
-    let lookup = Lookup::new(&levels);
+    let lookup = Lookup::new(&levels, Matching::Value);
     let leading = first.iter().filter_map(|level| lookup.find(level)).map(|code| levels[code as usize].clone());
     leading.chain(levels.iter().cloned()).collect::<IndexSet<String>>().into_iter().collect()
 }
@@ -106,7 +65,13 @@ impl Binder<'_> {
                 .into_iter()
                 .fold(levels, led_by))
         })?;
-        Ok(Factor { is_alphabetical, ..coded(labels, levels, (!self.is_lenient).then_some(name)) })
+        let has_codes = column.is_some() && kind == Type::Number;
+        let (names, twins) = if has_codes { code_names(&levels) } else { (levels.clone(), None) };
+        self.twins.extend(twins.map(|codes| Twins { column: name.clone(), codes }));
+        // Version 1 kept the values of codes, and not their spellings.
+        let matching = if has_codes && self.is_version_1 { Matching::Value } else { Matching::Spelling };
+        let factor = coded(labels, levels, matching, (!self.is_lenient).then_some(name));
+        Ok(Factor { is_alphabetical, levels: Arc::new(names), ..factor })
     }
 
     /// A truth value has both levels, whichever occur.
@@ -132,7 +97,10 @@ impl Binder<'_> {
                     Some((column, _)) => Eval::new(move |rows| Ok(rows.columns[column].labels())),
                     None => self.bind(x)?.labels().ok_or_else(|| self.not_numeric(x))?,
                 };
-                coded(cells, levels, None)
+                if !self.is_replay && self.column(x).is_some() {
+                    check_no_merge(written, &learn::distinct(self.table, &cells, &x.to_string())?, &levels)?;
+                }
+                coded(cells, levels, Matching::Value, None)
             }
         };
         if let Some(labels) = labels {
@@ -163,7 +131,7 @@ impl Binder<'_> {
         // As in R, a number is a position.
         let first = match reference.and_then(|it| it.number()) {
             Some(position) => (position as usize).checked_sub(1).filter(|&at| at < factor.levels.len()),
-            None => Lookup::new(&factor.levels).find(&label).map(|code| code as usize),
+            None => Lookup::new(&factor.levels, Matching::Value).find(&label).map(|code| code as usize),
         };
         let remedy = format!("put the level in quotes; {}", suggestion(&label, &factor.levels, "levels"));
         let first =
@@ -246,6 +214,11 @@ impl Binder<'_> {
             .cloned()
             .reduce(|a, b| crossed(&a, &b, |a, b| format!("{a}{separator}{b}")))
             .expect("`matched` requires an argument");
+        let mut names = foldhash::HashSet::default();
+        if let Some(twice) = all.levels.iter().find(|level| function == "interaction" && !names.insert(*level)) {
+            let cause = format!("two combinations of levels are both named {}", quoted(twice));
+            return Err(call.span.error(cause, "join them with another sign, as in sep = \"_\""));
+        }
         let (true, [a, b]) = (function != "interaction", factors.as_slice()) else {
             let two = || {
                 call.span.error(format!("{function}() takes two factors"), format!("write {function}(rows, columns)"))
@@ -276,21 +249,45 @@ impl Binder<'_> {
     }
 }
 
+/// Refuses listed levels if two codes of the data would find the same one.
+fn check_no_merge(written: &Expr, codes: &[String], levels: &[String]) -> Result<()> {
+    let lookup = Lookup::new(levels, Matching::Value);
+    let mut found = vec![None; levels.len()];
+    for code in sorted(codes.to_vec(), true) {
+        if let Some(other) = lookup.find(&code).and_then(|level| found[level as usize].replace(code.clone()))
+            && number::without_point_zero(&other) != number::without_point_zero(&code)
+        {
+            let cause = format!(
+                "the codes {} and {} are equal as numbers, and would be one level",
+                quoted(&other),
+                quoted(&code)
+            );
+            return Err(written.span.error(cause, "list both in quotes; or merge them, as in factor(as.numeric(x))"));
+        }
+    }
+    Ok(())
+}
+
 fn check_given_levels(
     name: &str,
     levels: &[String],
     given: Option<&[String]>,
     reference: Option<&String>,
 ) -> Result<()> {
-    if let Some(reference) = reference.filter(|level| Lookup::new(levels).find(level).is_none()) {
+    if given.is_none() && reference.is_none() {
+        return Ok(());
+    }
+    let lookup = Lookup::new(levels, Matching::Value);
+    if let Some(reference) = reference.filter(|level| lookup.find(level).is_none()) {
         return Err(refusal(
             format!("--ref: `{name}` has no level {}", quoted(reference)),
             suggestion(reference, levels, "levels"),
         ));
     }
-    let Some(lookup) = given.map(Lookup::new) else { return Ok(()) };
+    let Some(given) = given else { return Ok(()) };
+    let listed: foldhash::HashSet<u32> = given.iter().filter_map(|level| lookup.find(level)).collect();
     let left_out: Vec<String> =
-        levels.iter().filter(|level| lookup.find(level).is_none()).map(|level| quoted(level)).collect();
+        levels.iter().zip(0..).filter(|(_, code)| !listed.contains(code)).map(|(level, _)| quoted(level)).collect();
     if left_out.is_empty() {
         return Ok(());
     }

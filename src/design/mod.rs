@@ -8,6 +8,7 @@ mod factors;
 mod frame;
 mod functions;
 mod learn;
+mod levels;
 mod matrix;
 mod operators;
 mod plan;

@@ -1,12 +1,13 @@
 //! Arithmetic, comparison and logic, with R's rules for missing values.
 
 use super::binder::Binder;
+use super::levels::{Lookup, Matching};
 use super::value::{Constant, Eval, Value};
 use crate::base::error::suggestion;
 use crate::base::limits;
 use crate::base::text::{collate, quoted};
 use crate::formula::Expr;
-use crate::input::{Type, iso_date};
+use crate::input::{Numbers, Type, iso_date};
 use anyhow::Result;
 use std::cmp::Ordering;
 use std::sync::Arc;
@@ -130,8 +131,40 @@ impl Binder<'_> {
         Ok(Value::Constants(items.iter().map(convert).collect::<Result<_>>()?))
     }
 
+    /// Quoted codes against a numeric column that is a factor, where `"1.10"` is not `"1.1"`. It is NaN for a missing cell.
+    fn among_codes(&mut self, column: &Expr, codes: &Value) -> Result<Option<Eval<Numbers>>> {
+        let (Some((at, input)), Value::Constants(constants)) = (self.column(column), codes) else { return Ok(None) };
+        if input.kind != Type::Number || !(input.factor || input.spelled) || !codes.is_textual() || self.is_version_1 {
+            return Ok(None);
+        }
+        let cells = Eval::new(move |rows| Ok(rows.columns[at].labels()));
+        let wanted = self.learn_levels(column, |binder| {
+            let levels = super::learn::distinct(binder.table, &cells, &column.to_string())?;
+            let lookup = Lookup::new(&levels, Matching::Value);
+            let spelled = |label: String| lookup.find(&label).map_or(label, |code| levels[code as usize].clone());
+            Ok(constants.iter().filter_map(Constant::label).map(spelled).collect())
+        })?;
+        let lookup = Lookup::new(&wanted, Matching::Spelling);
+        Ok(Some(cells.map(move |cells| {
+            Arc::new(cells.map(|cell| cell.map_or(f64::NAN, |cell| f64::from(lookup.find(cell).is_some()))))
+        })))
+    }
+
     fn comparison(&mut self, operator: &str, left: &Expr, right: &Expr, whole: &Expr) -> Result<Value> {
         let (a, b) = (self.plain(left)?, self.plain(right)?);
+        for (column, own, other) in [(left, &a, &b), (right, &b, &a)] {
+            if matches!(operator, "==" | "!=")
+                && other.labels().is_some()
+                && !own.is_textual()
+                && let Some(is_among) = self.among_codes(column, other)?
+            {
+                return Ok(Value::Logical(if operator == "==" {
+                    is_among
+                } else {
+                    is_among.each(|truth| 1.0 - truth)
+                }));
+            }
+        }
         let b = self.as_numbers_of(left, &a, b, right)?;
         let a = self.as_numbers_of(right, &b, a, left)?;
         let (test, is_equality) = (arithmetic(operator), matches!(operator, "==" | "!="));
@@ -169,6 +202,9 @@ impl Binder<'_> {
 
     fn membership(&mut self, left: &Expr, right: &Expr) -> Result<Value> {
         let (value, members) = (self.plain(left)?, Value::Constants(self.constants(right)?));
+        if let Some(is_among) = self.among_codes(left, &members)? {
+            return Ok(Value::Logical(is_among.each(|truth| f64::from(truth == 1.0))));
+        }
         let Value::Constants(members) = self.as_numbers_of(left, &value, members, right)? else { unreachable!() };
         if let Some(numbers) = value.numbers() {
             let key = |x: f64| if x.is_nan() { u64::MAX } else { (x + 0.0).to_bits() };

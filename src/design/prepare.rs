@@ -3,6 +3,7 @@
 use super::binder::Binder;
 use super::contrast::Contrast;
 use super::frame::Frame;
+use super::levels::Twins;
 use super::plan::{OFFSET_FLAG, Plan, Resolved};
 use super::recipe::{Bound, Input, Recipe, Shape, Variable};
 use super::response::{self, Form, Response};
@@ -42,8 +43,20 @@ impl Plan {
             lessons: Default::default(),
             is_replay: false,
             is_lenient: false,
+            is_version_1: false,
+            twins: Vec::new(),
         };
         let (mut variables, screen) = self.bind(&resolved, &mut binder)?;
+        for Twins { column, codes: [a, b] } in &binder.twins {
+            // A flag makes the column a factor throughout, and then as.numeric() gives its levels' numbers.
+            let flag = if inputs.get(column).is_some_and(|input| input.factor) {
+                ", with no flag that names the column,"
+            } else {
+                ""
+            };
+            let (a, b) = (quoted(a), quoted(b));
+            remarks.warn(Code::SuspectData, format!("`{column}` has codes that are equal as numbers, such as {a} and {b}; they are kept apart, and factor(as.numeric({column})){flag} merges them"));
+        }
         let (screen, frame, census) = without_unused_levels(screen, variables.len())?;
         let labels = screen
             .columns
@@ -83,7 +96,7 @@ impl Plan {
             self.rule.as_ref().map(|rule| describe_response(&screen.columns[variables.len()], rule.form, remarks));
         let Census { incomplete, outside_subset, weightless, .. } = census;
         let response = response.unwrap_or_default();
-        let recipe = Recipe { inputs, variables };
+        let recipe = Recipe { inputs, variables, is_version_1: false };
         let mut sides = resolved.sides;
         for part in sides.iter_mut().flatten() {
             part.random = part.random.iter().flat_map(|term| spelled_out(term, &recipe)).collect();

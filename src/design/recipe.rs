@@ -2,7 +2,7 @@
 
 use super::binder::Binder;
 use super::contrast::Contrast;
-use super::factors::coded;
+use super::levels::{Matching, coded, equal_as_number};
 use super::plan::FactorOptions;
 use super::value::{Eval, Factor, MISSING_CODE, Unseen, Value};
 use crate::base::error::{refusal, suggestion};
@@ -68,6 +68,13 @@ impl Variable {
         }
     }
 
+    /// Its levels as the data spell them, and then as they are named.
+    pub fn spellings(&self) -> impl Iterator<Item = &String> {
+        let learned =
+            self.learned.iter().flat_map(|lesson| if let Lesson::Levels(levels) = lesson { &levels[..] } else { &[] });
+        learned.chain(self.levels().unwrap_or_default())
+    }
+
     pub fn is_grouping(&self) -> bool {
         matches!(self.shape, Shape::Grouping { .. })
     }
@@ -82,6 +89,9 @@ impl Variable {
 pub struct Recipe {
     pub inputs: IndexMap<String, Input>,
     pub variables: Vec<Variable>,
+    /// It was saved in version 1, whose rules for codes and for ordered comparisons still apply to it.
+    #[serde(skip)]
+    pub is_version_1: bool,
 }
 
 /// A variable bound to a table.
@@ -191,6 +201,7 @@ impl Recipe {
         Self {
             inputs: names.filter_map(|name| self.inputs.get(&name).map(|input| (name, *input))).collect(),
             variables,
+            is_version_1: self.is_version_1,
         }
     }
 
@@ -220,7 +231,16 @@ impl Recipe {
         let replay = |variable: &Variable| -> Result<Bound> {
             let expr = parse_expression(&variable.expression)?;
             let (options, lessons) = (&FactorOptions::default(), variable.learned.iter().cloned().collect());
-            let mut binder = Binder { table, inputs: &self.inputs, options, lessons, is_replay: true, is_lenient };
+            let mut binder = Binder {
+                table,
+                inputs: &self.inputs,
+                options,
+                lessons,
+                is_replay: true,
+                is_lenient: is_lenient || variable.is_grouping(),
+                is_version_1: self.is_version_1,
+                twins: Vec::new(),
+            };
             let bound = match &variable.shape {
                 Shape::Grouping { levels } => Bound::Factor(new_or_known_group(&mut binder, &expr, levels)?),
                 Shape::Numeric { .. } if variable.label.starts_with("--") => Bound::single(binder.numbers(&expr)?),
@@ -228,7 +248,12 @@ impl Recipe {
             };
             Ok(match (bound, &variable.shape) {
                 (Bound::Factor(factor), Shape::Factor { levels, .. }) if *factor.levels != *levels => {
-                    Bound::Factor(coded(factor.labels(), levels.clone(), (!is_lenient).then(|| variable.label.clone())))
+                    Bound::Factor(coded(
+                        factor.labels(),
+                        levels.clone(),
+                        Matching::Spelling,
+                        (!is_lenient).then(|| variable.label.clone()),
+                    ))
                 }
                 (bound, shape) => {
                     let fits = match (&bound, shape) {
@@ -251,16 +276,7 @@ fn new_or_known_group(binder: &mut Binder, expr: &Expr, levels: &[String]) -> Re
     if expr.names().any(|name| binder.inputs.contains_key(name) && binder.table.position(name).is_none()) {
         return Ok(Factor::new(Eval::new(move |rows| Ok(Arc::new(vec![new; rows.len]))), levels.to_vec()));
     }
-    let bare = expr
-        .children()
-        .into_iter()
-        .next()
-        .filter(|_| matches!(expr.function(), Some("factor" | "as.factor")) && expr.children().len() == 1);
-    let labels = match binder.column(bare.unwrap_or(expr)) {
-        Some((column, _)) => Eval::new(move |rows| Ok(rows.columns[column].labels())),
-        None => binder.factor(expr)?.labels(),
-    };
-    let factor = coded(labels, levels.to_vec(), None);
+    let factor = coded(binder.factor(expr)?.labels(), levels.to_vec(), Matching::Spelling, None);
     Ok(Factor {
         codes: factor.codes.map(move |codes| Arc::new(codes.iter().map(|&code| code.min(new)).collect())),
         ..factor
@@ -292,14 +308,14 @@ impl Encoder {
                 quoted(&level),
                 place(row)
             );
-            refusal(
-                cause,
-                format!(
-                    "{}; --na {} gives such rows no prediction",
-                    suggestion(&level, &known, "levels"),
-                    quoted(&level)
+            let hint = match equal_as_number(&level, &known) {
+                Some(twin) => format!(
+                    "{} is another code, though equal as a number; to take them as one, fit factor(as.numeric(x))",
+                    quoted(twin)
                 ),
-            )
+                None => suggestion(&level, &known, "levels"),
+            };
+            refusal(cause, format!("{hint}; --na {} gives such rows no prediction", quoted(&level)))
         };
         let computed: Vec<Computed> =
             self.variables.iter().map(|bound| bound.on(rows).map_err(unseen)).collect::<Result<_>>()?;

@@ -73,7 +73,7 @@ impl Analysis<'_> {
             present.for_each(|(label, sum)| *weights.entry(label.to_string()).or_default() += sum);
         })?;
         let known: IndexMap<&String, ()> =
-            readers.iter().filter_map(Variable::levels).flatten().map(|level| (level, ())).collect();
+            readers.iter().flat_map(Variable::spellings).map(|level| (level, ())).collect();
         let place =
             |label: &String| (known.get_index_of(label).unwrap_or(usize::MAX), label.parse::<f64>().unwrap_or(0.0));
         weights.sort_by(|a, _, b, _| {

@@ -13,7 +13,7 @@ use anyhow::{Result, ensure};
 use serde::{Deserialize, Serialize};
 
 const FORMAT: &str = "glmfit-model";
-const VERSION: u64 = 1;
+const VERSION: u64 = 2;
 
 /// docs/saved-models.md describes it. Any change to it, or to a type within it, needs a new version.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -107,8 +107,9 @@ impl SavedModel {
         let label: Label = serde_json::from_slice(bytes).map_err(|error| damaged(error.to_string()))?;
         match label.version {
             _ if label.format != FORMAT => Err(damaged(format!("its format is not {FORMAT}"))),
-            VERSION => {
-                let saved: Self = serde_json::from_slice(bytes).map_err(|error| damaged(error.to_string()))?;
+            1..=VERSION => {
+                let mut saved: Self = serde_json::from_slice(bytes).map_err(|error| damaged(error.to_string()))?;
+                saved.recipe.is_version_1 = label.version == 1;
                 crate::base::error::guarded(|| saved.open()).map_err(|error| damaged(error.to_string()))
             }
             0 => Err(damaged("there is no version 0".to_string())),

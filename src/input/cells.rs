@@ -223,11 +223,16 @@ impl Reading {
         }
     }
 
-    /// One spelling for each value, so that `1.50` and `1,5` are one level. A code such as `001` keeps its own.
+    /// A number may be a code, such as `001` or `1.10`, and keeps its spelling. Only the file's decimal mark is taken off,
+    /// and the `.0` that a program adds to a whole number.
     fn label(self, cell: &str) -> String {
         match (self, self.number(cell)) {
-            (Reading::Number(_), Some(_)) if cell.bytes().all(|byte| byte.is_ascii_digit()) => cell.to_string(),
-            (Reading::Number(_), Some(value)) => number::level(value),
+            (Reading::Number(_), Some(value)) => match cell.replace(',', ".") {
+                code if value.is_finite() && spelling::plain(&code) == Some(value) => {
+                    number::without_point_zero(&code).to_string()
+                }
+                _ => number::level(value),
+            },
             (Reading::Logical, Some(value)) => if value == 1.0 { "TRUE" } else { "FALSE" }.to_string(),
             (Reading::Date(_), Some(days)) => spelling::iso_text(days),
             _ => cell.to_string(),

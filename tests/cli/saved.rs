@@ -59,7 +59,7 @@ fn a_damaged_or_newer_file_and_an_unseen_level_are_clear_errors() {
     scratch.run("'amount ~ x + g' d.csv --save m.json").text();
     let saved = scratch.read("m.json");
     let damage = [
-        (saved.replace("\"version\":1", "\"version\":2"), "version 2"),
+        (saved.replace("\"version\":2", "\"version\":3"), "version 3"),
         (saved[..200].to_string(), "damaged"),
         (saved.replace("\"parameters\":[", "\"parameters\":[1,"), "damaged"),
     ];
