@@ -11,6 +11,7 @@ mod learn;
 mod levels;
 mod matrix;
 mod operators;
+mod order;
 mod plan;
 mod prepare;
 mod recipe;

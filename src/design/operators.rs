@@ -3,7 +3,7 @@
 use super::binder::Binder;
 use super::levels::{Lookup, Matching};
 use super::value::{Constant, Eval, Value};
-use crate::base::error::suggestion;
+
 use crate::base::limits;
 use crate::base::text::{collate, quoted};
 use crate::formula::Expr;
@@ -173,20 +173,14 @@ impl Binder<'_> {
         if !a.is_textual() && !b.is_textual() {
             return combined(&a, &b, test).map(as_logical).ok_or_else(unlike);
         }
-        if !is_equality && a.is_textual() != b.is_textual() && !matches!(a, Value::Factor(_)) {
+        if !is_equality
+            && a.is_textual() != b.is_textual()
+            && ![&a, &b].iter().any(|side| matches!(side, Value::Factor(_)))
+        {
             return Err(self.not_numeric(if a.is_textual() { left } else { right }));
         }
-        // A factor whose order was chosen is compared by that order.
-        if let (false, Value::Constants(level)) = (is_equality, &b)
-            && let Value::Factor(factor) = self.bind(left)?
-            && !factor.is_alphabetical
-        {
-            let label = level.first().and_then(Constant::label).unwrap_or_default();
-            let absent = || {
-                right.span.error(format!("`{left}` has no such level"), suggestion(&label, &factor.levels, "levels"))
-            };
-            let rank = factor.levels.iter().position(|known| *known == label).ok_or_else(absent)? as f64;
-            return Ok(Value::Logical(factor.numbers(0.0).each(move |code| test(code, rank))));
+        if !is_equality && let Some([a, b]) = self.ranks(whole, [(left, &a), (right, &b)])? {
+            return combined(&Value::Numbers(a), &Value::Numbers(b), test).map(as_logical).ok_or_else(unlike);
         }
         let compare = move |a: Option<&str>, b: Option<&str>| match a.zip(b) {
             Some((a, b)) if is_equality => test(f64::from(a != b), 0.0),
