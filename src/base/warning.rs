@@ -15,6 +15,7 @@ pub enum Code {
     SuspectData,
     NotNested,
     NotIdentified,
+    FewClusters,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize)]

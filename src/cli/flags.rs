@@ -103,9 +103,9 @@ pub struct FittingFlags {
     /// The covariance of the coefficients
     #[arg(long, value_name = "KIND", value_parser = choice(&COVARIANCES), ignore_case = true, default_value = "model", hide_short_help = true)]
     pub vcov: Robust,
-    /// Standard errors that allow for dependence within these groups
+    /// Standard errors that allow for dependence within these groups; A+B clusters both ways (repeatable)
     #[arg(long, value_name = "COL", hide_short_help = true)]
-    pub cluster: Option<String>,
+    pub cluster: Vec<String>,
     /// A known dispersion
     #[arg(long, value_name = "X", value_parser = values::positive, hide_short_help = true)]
     pub dispersion: Option<f64>,

@@ -5,10 +5,10 @@ use super::output;
 use crate::base::error::misuse;
 use crate::base::warning::{Code, Remarks};
 use crate::base::{limits, number, progress};
-use crate::design::Plan;
+use crate::design::{Plan, cluster_ways};
 use crate::family::{Family, Kind};
 use crate::fit::{Controls, Model};
-use crate::formula::{Expr, Formula, parse_expression};
+use crate::formula::{Expr, Formula, Term, parse_expression};
 use crate::infer::{Analysis, SavedModel, Study};
 use crate::input::{Reader, Table, Want};
 use crate::report::by_row::Kept;
@@ -44,16 +44,11 @@ fn trace(iteration: usize, deviance: f64) {
 }
 
 /// A flag's value may be a column's name as the header has it, even one that no formula could spell bare.
-fn flag_expression(text: &Option<String>) -> Result<Option<Expr>> {
+fn flag_expression(text: &str) -> Result<Expr> {
     let is_name = |text: &str| {
         text.chars().all(|letter| letter.is_alphanumeric() || " _.".contains(letter)) && !text.trim().is_empty()
     };
-    text.as_deref()
-        .map(|text| {
-            parse_expression(text)
-                .or_else(|error| if is_name(text) { Ok(Expr::column(text.trim())) } else { Err(error) })
-        })
-        .transpose()
+    parse_expression(text).or_else(|error| if is_name(text) { Ok(Expr::column(text.trim())) } else { Err(error) })
 }
 
 /// A one-sided formula, whose `~` may be left out.
@@ -141,14 +136,17 @@ impl<'a> Job<'a> {
             }
             _ => {}
         }
+        let optional = |text: &Option<String>| text.as_deref().map(flag_expression).transpose();
+        let clusters: Vec<Expr> =
+            self.flags.fitting.cluster.iter().map(|text| flag_expression(text)).collect::<Result<_>>()?;
         let plan = Plan {
             formulas: self.formulas.iter().map(|text| Formula::parse(text)).collect::<Result<_>>()?,
             nominal: flags.nominal.as_deref().map(side).transpose()?,
             scopes: needs.scopes.iter().map(|text| side(text)).collect::<Result<_>>()?,
-            weights: flag_expression(&flags.weights)?,
-            offset: flag_expression(&flags.offset)?,
-            subset: flag_expression(&flags.subset)?,
-            cluster: flag_expression(&self.flags.fitting.cluster)?,
+            weights: optional(&flags.weights)?,
+            offset: optional(&flags.offset)?,
+            subset: optional(&flags.subset)?,
+            clusters: cluster_ways(&clusters)?,
             factors: flags.factor_options(),
             rule: (!needs.ignores_response).then(|| Model::response_rule(family)),
         };
@@ -226,14 +224,14 @@ impl<'a> Job<'a> {
             reml: fitting.reml,
             trace: fitting.trace.then_some(trace),
         };
-        let (data, cluster) =
-            (plan.prepare(resolved, table, &mut self.remarks)?, plan.cluster.as_ref().map(Expr::to_string));
+        let data = plan.prepare(resolved, table, &mut self.remarks)?;
+        let clusters = plan.clusters.iter().map(|way| Term(way.iter().map(Expr::to_string).collect())).collect();
         Ok(Box::leak(Box::new(Study {
             data,
             family,
             controls,
             robust: fitting.vcov,
-            cluster,
+            clusters,
             dispersion: fitting.dispersion,
         })))
     }

@@ -93,6 +93,7 @@ impl Flags {
     fn score(&self, job: &mut Job, predictor: &Predictor, table: &Table, is_own: bool) -> Result<()> {
         let (scoring, saved) =
             (Scoring::new(predictor, table, is_own, self.scale, self.limits.level)?, &predictor.saved);
+        job.remarks.add(scoring.warnings());
         if scoring.incomplete > 0 {
             job.remarks.note(format!("no prediction for {} with missing values", count(scoring.incomplete, "row")));
         }

@@ -21,6 +21,10 @@ impl Flags {
     pub fn run(&self, job: &mut Job) -> Result<()> {
         let (analysis, view) = (job.analysis()?, self.view.view());
         let tested = analysis.test(&self.hypothesis, view.level)?;
+        let lacking =
+            self.hypothesis.iter().zip(&tested.0).filter(|(_, it)| it.std_error.is_nan()).map(|(text, _)| text.clone());
+        let joint = tested.1.statistic.is_nan().then(|| "all hypotheses together".to_string());
+        job.remarks.add(analysis.unsupported("Wald test", lacking.chain(joint)));
         job.emit(estimates::hypotheses(&job.subject(analysis.study), &analysis, &self.hypothesis, tested, view))
     }
 }

@@ -24,7 +24,7 @@ pub use contrast::Contrast;
 pub use frame::{Block, Frame};
 pub use learn::quantiles;
 pub use matrix::Design;
-pub use plan::{FactorOptions, Plan};
+pub use plan::{FactorOptions, Plan, cluster_ways};
 pub use prepare::Prepared;
 pub use recipe::{Encoder, Recipe, Shape, Variable};
 pub use response::{Form, Response, ResponseRule};

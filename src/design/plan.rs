@@ -9,6 +9,7 @@ use crate::formula::{Catalogue, Expr, Formula, Kind, Term, Terms};
 use crate::input::{Reader, Table, Want};
 use anyhow::Result;
 use indexmap::IndexMap;
+use std::collections::BTreeSet;
 
 /// What the flags say about factors, by column or variable.
 #[derive(Clone, Debug, Default)]
@@ -45,7 +46,8 @@ pub struct Plan {
     pub weights: Option<Expr>,
     pub offset: Option<Expr>,
     pub subset: Option<Expr>,
-    pub cluster: Option<Expr>,
+    /// Each way of clustering, as the variables whose cells are the clusters.
+    pub clusters: Vec<Vec<Expr>>,
     pub factors: FactorOptions,
     /// `None` leaves the response as a column that must merely be present.
     pub rule: Option<ResponseRule>,
@@ -68,7 +70,7 @@ pub(super) const OFFSET_FLAG: &str = "--offset";
 
 impl Plan {
     fn flag_expressions(&self) -> impl Iterator<Item = &Expr> {
-        [&self.weights, &self.offset, &self.cluster].into_iter().flatten()
+        self.weights.iter().chain(&self.offset).chain(self.clusters.iter().flatten())
     }
 
     fn expressions(&self) -> impl Iterator<Item = &Expr> {
@@ -206,8 +208,12 @@ impl Plan {
                 Kind::Call(_, arguments) => arguments.as_slice(),
                 _ => &[],
             });
-        let groups =
-            sides.iter().flatten().flat_map(Terms::groupings).map(|label| &catalogue[label]).chain(&self.cluster);
+        let groups = sides
+            .iter()
+            .flatten()
+            .flat_map(Terms::groupings)
+            .map(|label| &catalogue[label])
+            .chain(self.clusters.iter().flatten());
         let names = first_arguments.map(|argument| &argument.value).chain(groups).filter_map(Expr::name);
         let spelled: Vec<String> = names.filter(|name| wants.contains_key(*name)).map(String::from).collect();
         let categorical =
@@ -218,4 +224,40 @@ impl Plan {
         wants.extend(coded.map(|name| (name.to_string(), Want::Spelling)));
         Ok(Resolved { sides, texts, catalogue, wants, spelled })
     }
+}
+
+/// Each way doubles the sums to take.
+const MOST_WAYS: usize = 6;
+
+fn operands<'a>(expr: &'a Expr, operator: &str) -> Vec<&'a Expr> {
+    match &expr.kind {
+        Kind::Binary(own, left, right) if *own == operator => {
+            [operands(left, operator), operands(right, operator)].concat()
+        }
+        Kind::Group(inner) => operands(inner, operator),
+        _ => vec![expr],
+    }
+}
+
+/// Reads `firm + year` as two ways of clustering, and `firm:year` as one way by their cells.
+pub fn cluster_ways(given: &[Expr]) -> Result<Vec<Vec<Expr>>> {
+    let mut ways = IndexMap::<BTreeSet<String>, Vec<Expr>>::new();
+    for way in given.iter().flat_map(|expr| operands(expr, "+")) {
+        let variables = operands(way, ":");
+        let is_arithmetic = |expr: &&&Expr| {
+            matches!(expr.kind, Kind::Binary("+" | "-" | "*" | "/" | "^", ..) | Kind::Number(_) | Kind::Text(_))
+        };
+        if let Some(expr) = variables.iter().find(is_arithmetic) {
+            let remedy = "write A+B to cluster both ways, A:B to cluster by their cells, or put arithmetic inside I()";
+            return Err(expr.span.error("--cluster takes columns joined by + or :", remedy));
+        }
+        ways.insert(variables.iter().map(|expr| expr.to_string()).collect(), variables.into_iter().cloned().collect());
+    }
+    if ways.len() > MOST_WAYS {
+        return Err(refusal(
+            format!("--cluster has more than the limit of {MOST_WAYS} ways"),
+            "leave out any that lies within another",
+        ));
+    }
+    Ok(ways.into_values().collect())
 }

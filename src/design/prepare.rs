@@ -123,7 +123,7 @@ impl Plan {
         let predictors: IndexSet<&String> = parts().flat_map(Terms::variables).collect();
         let groupings = parts().flat_map(Terms::groupings).map(|label| (label.clone(), &resolved.catalogue[label]));
         let groupings: IndexMap<String, &Expr> =
-            groupings.chain(self.cluster.iter().map(|expr| (expr.to_string(), expr))).collect();
+            groupings.chain(self.clusters.iter().flatten().map(|expr| (expr.to_string(), expr))).collect();
         let all = predictors.iter().map(|&label| (label, &resolved.catalogue[label], false));
         let (mut variables, mut columns) = (Vec::new(), Vec::new());
         for (label, expr, is_grouping) in all.chain(groupings.iter().map(|(label, expr)| (label, *expr, true))) {

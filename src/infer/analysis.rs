@@ -1,6 +1,7 @@
 //! A fitted model together with the covariance that its tests and intervals use.
 
 use super::robust::{self, Robust};
+use super::vcov::{Vcov, few_clusters};
 use super::verdict;
 use crate::base::sizes::sizes;
 use crate::base::text::count;
@@ -8,10 +9,9 @@ use crate::base::warning::Warning;
 use crate::design::{Frame, Prepared};
 use crate::family::{Family, Kind, tails};
 use crate::fit::{Controls, Fit, Model, Request};
-use crate::formula::Terms;
-use crate::linalg::{Covariance, Entries, Pivots, invert_dense};
+use crate::formula::{Term, Terms};
+use crate::linalg::{Entries, Pivots, invert_dense};
 use anyhow::Result;
-use faer::Mat;
 
 /// The data and the settings that all of a command's models share.
 pub struct Study {
@@ -19,8 +19,8 @@ pub struct Study {
     pub family: Family,
     pub controls: Controls,
     pub robust: Robust,
-    /// The label of the variable that names the clusters.
-    pub cluster: Option<String>,
+    /// Each way of clustering, as the variables whose cells are the clusters.
+    pub clusters: Vec<Term>,
     pub dispersion: Option<f64>,
 }
 
@@ -29,7 +29,7 @@ pub struct Analysis<'a> {
     pub model: Model,
     pub fit: Fit,
     pub dispersion: f64,
-    pub covariance: Covariance,
+    pub covariance: Vcov,
     /// Of t statistics. It is infinite where they are z statistics.
     pub df: f64,
 }
@@ -71,7 +71,7 @@ impl Study {
     }
 
     pub fn is_robust(&self) -> bool {
-        self.robust != Robust::Model || self.cluster.is_some()
+        self.robust != Robust::Model || !self.clusters.is_empty()
     }
 
     pub fn model(&self, parts: Vec<Terms>) -> Result<Model> {
@@ -85,8 +85,11 @@ impl Study {
         let dispersion = self.dispersion.unwrap_or(fit.dispersion);
         let has_t =
             model.is_plain() && self.family.estimates_dispersion() && self.dispersion.is_none() && !self.is_robust();
-        let covariance =
-            if self.is_robust() { robust::covariance(self, &model, &fit)? } else { fit.unscaled.scaled(dispersion) };
+        let covariance = if self.is_robust() {
+            robust::covariance(self, &model, &fit)?
+        } else {
+            Vcov::of_model(fit.unscaled.scaled(dispersion))
+        };
         Ok(Analysis {
             study: self,
             df: if has_t { fit.df_residual } else { f64::INFINITY },
@@ -118,7 +121,17 @@ fn parameters_from(model: &Model, start: &[f64]) -> Result<Vec<f64>> {
 
 impl Analysis<'_> {
     pub fn warnings(&self) -> Vec<Warning> {
-        verdict::warnings(&self.model, &self.fit)
+        let shown = self.model.coefficients();
+        let lacking =
+            shown.iter().filter(|it| !self.fit.aliased[it.index] && self.covariance.variance(it.index).is_nan());
+        let mut warnings = verdict::warnings(&self.model, &self.fit);
+        warnings.extend(self.unsupported("standard error", lacking.map(|it| it.label())));
+        warnings
+    }
+
+    /// The warning for figures that are NA, if that is the doing of a robust covariance.
+    pub fn unsupported(&self, figure: &str, names: impl Iterator<Item = String>) -> Option<Warning> {
+        self.study.is_robust().then(|| few_clusters(figure, names.collect())).flatten()
     }
 
     /// One for each of `Model::coefficients`.
@@ -132,15 +145,20 @@ impl Analysis<'_> {
     /// A function of the coefficients, with its standard error by the delta method.
     pub fn derived(&self, value: f64, gradient: &Entries, df: f64, level: f64) -> Estimate {
         let value = if super::predictor::is_estimable(&self.fit.null_space, gradient) { value } else { f64::NAN };
-        Estimate::new(value, self.covariance.quadratic(gradient, &mut Vec::new()), df, tails::critical_value(level, df))
+        Estimate::new(
+            value,
+            self.covariance.variance_of(gradient, &mut Vec::new()),
+            df,
+            tails::critical_value(level, df),
+        )
     }
 
-    /// The Wald statistic that some parameters are all 0, and its degrees of freedom.
-    pub fn wald(&self, parameters: &[usize]) -> (f64, usize) {
-        let estimable: Vec<usize> = parameters.iter().copied().filter(|&at| !self.fit.aliased[at]).collect();
-        let values: Vec<f64> = estimable.iter().map(|&at| self.fit.coefficients[at]).collect();
-        let (statistic, rank) = quadratic_form(&values, &self.covariance.submatrix(&estimable));
-        (if rank == estimable.len() { statistic } else { f64::NAN }, estimable.len())
+    /// The Wald statistic that some parameters are all 0.
+    pub fn wald(&self, parameters: &[usize]) -> f64 {
+        let estimable = parameters.iter().filter(|&&at| !self.fit.aliased[at]);
+        let contrasts: Vec<Entries> = estimable.map(|&at| vec![(at, 1.0)]).collect();
+        let value = |contrast: &Entries| contrast.iter().map(|&(at, weight)| weight * self.fit.coefficients[at]).sum();
+        self.covariance.wald(&contrasts.iter().map(value).collect::<Vec<f64>>(), &contrasts)
     }
 
     /// Fits a model that is nested in this one, or this one with more terms, on the same rows.
@@ -196,10 +214,4 @@ impl Analysis<'_> {
             _ => return None,
         })
     }
-}
-
-/// `v' V^-1 v` over the entries that are not redundant, and their number.
-pub(super) fn quadratic_form(values: &[f64], covariance: &Mat<f64>) -> (f64, usize) {
-    let inverse = invert_dense(covariance, &vec![true; values.len()], Pivots::DropBelow(1e-13));
-    (crate::base::simd::dot(values, &inverse.covariance.apply(values)), values.len() - inverse.dependent.len())
 }

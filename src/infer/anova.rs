@@ -69,6 +69,12 @@ pub struct Lines {
 }
 
 impl Analysis<'_> {
+    /// A table of tests, with a warning for those that the covariance could not support.
+    pub(super) fn table(&self, test: Test, lines: Vec<Line>, mut warnings: Vec<Warning>) -> Lines {
+        let lacking = lines.iter().filter(|line| line.df.abs() > 0.0 && line.statistic.is_nan());
+        warnings.extend(self.unsupported("Wald test", lacking.map(|line| line.term.clone())));
+        Lines { test, lines, warnings }
+    }
     /// The test that was asked for, if it applies, or else the usual one.
     pub fn choose_test(&self, asked: Option<Test>) -> Result<Test> {
         match asked {
@@ -108,7 +114,7 @@ impl Analysis<'_> {
     /// The Wald statistic for the terms that this model has beyond `nested`.
     pub(super) fn wald_beyond(&self, nested: &Model) -> f64 {
         let absent = self.model.terms().into_iter().filter(|(part, term)| !nested.parts[*part].terms.contains(term));
-        self.wald(&absent.flat_map(|(part, term)| self.model.parameters_of(part, term)).collect::<Vec<_>>()).0
+        self.wald(&absent.flat_map(|(part, term)| self.model.parameters_of(part, term)).collect::<Vec<_>>())
     }
 
     /// The line for what `larger` adds to `smaller`, both nested in this model.
@@ -138,7 +144,7 @@ impl Analysis<'_> {
                 (&models[at + 1], &fits[at + 1]),
             )?);
         }
-        Ok(Lines { test, lines, warnings })
+        Ok(self.table(test, lines, warnings))
     }
 
     /// Each term after all others. If it `respects_margins` (type II), the terms that contain it are left out first.
@@ -171,6 +177,6 @@ impl Analysis<'_> {
             }
             lines.push(Line { df_residual: fits[at].df_residual, residual_deviance: fits[at].deviance, ..line });
         }
-        Ok(Lines { test, lines, warnings })
+        Ok(self.table(test, lines, warnings))
     }
 }

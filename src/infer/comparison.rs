@@ -49,7 +49,7 @@ fn wald(smaller: &Analysis, larger: &Analysis) -> Result<f64> {
             "use --test chisq, or the `test` command",
         ));
     }
-    Ok(larger.wald(&extra.iter().map(|it| it.index).collect::<Vec<_>>()).0)
+    Ok(larger.wald(&extra.iter().map(|it| it.index).collect::<Vec<_>>()))
 }
 
 /// Whether the models are compared by minus twice their log-likelihoods, as their deviances share no scale.
@@ -107,5 +107,5 @@ pub fn compare(models: &[Analysis], names: &[String], asked: Option<Test>) -> Re
             largest.df,
         ));
     }
-    Ok(result)
+    Ok(largest.table(result.test, result.lines, result.warnings))
 }

@@ -113,8 +113,9 @@ impl Analysis<'_> {
             _ => None,
         };
         let estimable: Vec<usize> = (0..fit.aliased.len()).filter(|&at| !fit.aliased[at]).collect();
-        let eigenvalues =
-            self.covariance.submatrix(&estimable).self_adjoint_eigenvalues(Side::Lower).unwrap_or_default();
+        let covariance =
+            Mat::from_fn(estimable.len(), estimable.len(), |i, j| self.covariance.get(estimable[i], estimable[j]));
+        let eigenvalues = covariance.self_adjoint_eigenvalues(Side::Lower).unwrap_or_default();
         let null_log_lik = fit.log_lik - (null_deviance - fit.deviance) / 2.0;
         let is_discrete = !family.estimates_dispersion() || family.kind == Kind::NegbinKnown;
         Ok(Diagnosis {

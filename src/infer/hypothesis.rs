@@ -1,13 +1,13 @@
 //! Wald tests of functions of the coefficients, singly and jointly, by the delta method.
 
-use super::analysis::{Analysis, Estimate, quadratic_form};
+use super::analysis::{Analysis, Estimate};
+use super::vcov::{projected, quadratic_form};
 use crate::base::error::{refusal, suggestion};
 use crate::base::{simd, text::is_name_letter};
 use crate::family::{Link, tails};
 use crate::formula::{Expr, Kind, parse_equation};
 use crate::linalg::Entries;
 use anyhow::Result;
-use faer::Mat;
 
 pub struct Joint {
     pub statistic: f64,
@@ -144,30 +144,28 @@ impl Analysis<'_> {
                 ));
             }
             values.push(value);
-            gradients.push(gradient);
+            gradients.push(gradient.into_iter().enumerate().filter(|(_, slope)| *slope != 0.0).collect::<Entries>());
         }
-        let products: Vec<Vec<f64>> = gradients.iter().map(|gradient| self.covariance.apply(gradient)).collect();
-        let covariance = Mat::from_fn(values.len(), values.len(), |i, j| simd::dot(&gradients[i], &products[j]));
-        let (statistic, df) = quadratic_form(&values, &covariance);
+        let covariance = projected(&self.fit.unscaled, &gradients);
+        let (statistic, redundant) = quadratic_form(&values, &covariance);
         // Redundant hypotheses give the same statistic whichever of them is left out, unless they contradict each other.
         let reversed: Vec<f64> = values.iter().rev().copied().collect();
-        if df < values.len()
+        if !redundant.is_empty()
             && (quadratic_form(&reversed, &covariance.reverse_rows_and_cols().to_owned()).0 - statistic).abs()
-                > 1e-6 * (1.0 + statistic)
+                > 1e-6 * (self.dispersion + statistic)
         {
-            return Err(refusal(
-                "the hypotheses contradict each other, or are more than the covariance can test",
-                "leave one out",
-            ));
+            return Err(refusal("the hypotheses contradict each other", "leave one out"));
         }
+        let (kept_values, kept): (Vec<f64>, Vec<Entries>) = (0..values.len())
+            .filter(|at| !redundant.contains(at))
+            .map(|at| (values[at], gradients[at].clone()))
+            .unzip();
+        let statistic = self.covariance.wald(&kept_values, &kept);
+        let df = kept.len();
         let critical = tails::critical_value(level, self.df);
-        let variance = |gradient: &Vec<f64>| {
-            self.covariance.quadratic(&gradient.iter().copied().enumerate().collect::<Entries>(), &mut Vec::new())
-        };
-        let estimates = values
-            .iter()
-            .zip(&gradients)
-            .map(|(&value, gradient)| Estimate::new(value, variance(gradient), self.df, critical));
+        let estimates = values.iter().zip(&gradients).map(|(&value, gradient)| {
+            Estimate::new(value, self.covariance.variance_of(gradient, &mut Vec::new()), self.df, critical)
+        });
         Ok((estimates.collect(), Joint { statistic, df, p_value: tails::chi_squared_upper(statistic, df as f64) }))
     }
 }

@@ -18,6 +18,7 @@ mod scoring;
 pub mod selection;
 pub mod summary;
 pub mod validation;
+mod vcov;
 mod verdict;
 
 pub use analysis::{Analysis, Estimate, Study};

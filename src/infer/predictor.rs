@@ -3,6 +3,7 @@
 //! A live fit predicts through the saved form too, so the two give the same bits.
 
 use super::analysis::Analysis;
+use super::vcov::Vcov;
 use crate::base::error::refusal;
 use crate::design::{Recipe, Response};
 use crate::family::{Family, Kind, Link, tails};
@@ -31,6 +32,10 @@ pub struct SavedModel {
     names: Vec<Option<String>>,
     parameters: Vec<f64>,
     covariance: Option<Covariance>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    covariance_subtracted: Option<Covariance>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    covariance_floor: Option<Covariance>,
     /// `None` for limits on the normal scale.
     df: Option<f64>,
     null_space: Vec<Entries>,
@@ -72,6 +77,8 @@ impl SavedModel {
             names,
             parameters,
             covariance: None,
+            covariance_subtracted: None,
+            covariance_floor: None,
             df: None,
             null_space: Vec::new(),
             random: None,
@@ -80,10 +87,12 @@ impl SavedModel {
 
     pub fn of(formula: &str, analysis: &Analysis) -> Self {
         let Analysis { study, model, fit, covariance, df, .. } = analysis;
-        let is_known = (0..covariance.size()).all(|at| covariance.variance(at).is_finite());
+        let is_known = (0..covariance.added.size()).all(|at| covariance.get(at, at).is_finite());
         Self {
             family: fit.family,
-            covariance: is_known.then(|| covariance.clone()),
+            covariance: is_known.then(|| covariance.added.clone()),
+            covariance_subtracted: covariance.subtracted.clone().filter(|_| is_known),
+            covariance_floor: covariance.floor.clone().filter(|_| is_known),
             df: df.is_finite().then_some(*df),
             null_space: fit.null_space.clone(),
             random: fit.random.clone(),
@@ -127,10 +136,10 @@ impl SavedModel {
 
     /// A predictor for the rows of the frame that `model` is bound to.
     pub(super) fn in_place(self, model: &Model, fit: &crate::fit::Fit) -> Predictor {
-        Predictor { saved: Self { null_space: fit.null_space.clone(), ..self }, model: model.clone() }
+        Predictor { saved: Self { null_space: fit.null_space.clone(), ..self }, model: model.clone(), vcov: None }
     }
 
-    pub fn open(self) -> Result<Predictor> {
+    pub fn open(mut self) -> Result<Predictor> {
         ensure!(!self.parts.is_empty(), "it has no terms");
         let model = Model::new(self.family, self.parts.clone(), &self.recipe, &self.response)?;
         let size = model.parameters();
@@ -142,7 +151,10 @@ impl SavedModel {
         };
         ensure!(model.coefficients().iter().all(is_named), "its names do not match its terms");
         ensure!(
-            self.covariance.as_ref().is_none_or(|it| it.size() == size && it.is_well_formed()),
+            [&self.covariance, &self.covariance_subtracted, &self.covariance_floor]
+                .into_iter()
+                .flatten()
+                .all(|it| it.size() == size && it.is_well_formed()),
             "its covariance has the wrong shape"
         );
         ensure!(
@@ -161,16 +173,31 @@ impl SavedModel {
             blocks.len() == model.random.len() && blocks.iter().all(is_whole),
             "its random effects do not match its terms"
         );
-        Ok(Predictor { saved: self, model })
+        let vcov = self.covariance.take().map(|added| Vcov {
+            subtracted: self.covariance_subtracted.take(),
+            floor: self.covariance_floor.take(),
+            ..Vcov::of_model(added)
+        });
+        Ok(Predictor { saved: self, model, vcov })
     }
 }
 
 pub struct Predictor {
     pub saved: SavedModel,
     pub model: Model,
+    vcov: Option<Vcov>,
 }
 
 impl Predictor {
+    /// Whether `predict` gives standard errors and limits.
+    pub fn has_errors(&self, scale: Scale) -> bool {
+        self.vcov.is_some() && self.names(scale).iter().any(|name| name == "std_error")
+    }
+
+    pub(super) fn is_robust(&self) -> bool {
+        self.vcov.as_ref().is_some_and(|vcov| vcov.floor.is_some())
+    }
+
     /// The names of the columns that `predict` gives.
     pub fn names(&self, scale: Scale) -> Vec<String> {
         let (family, levels) = (self.model.family, &self.model.response.levels);
@@ -223,8 +250,8 @@ impl Predictor {
     pub fn intervals(&self, columns: &Columns, scale: Scale, level: f64, mut take: impl FnMut(usize, [f64; 4])) {
         let (family, critical, mut scratch) =
             (self.model.family, tails::critical_value(level, self.saved.df.unwrap_or(f64::INFINITY)), Vec::new());
-        let mut error = |gradient: &[(usize, f64)], value: f64| match &self.saved.covariance {
-            Some(covariance) if !value.is_nan() => covariance.quadratic(gradient, &mut scratch).sqrt(),
+        let mut error = |gradient: &[(usize, f64)], value: f64| match &self.vcov {
+            Some(vcov) if !value.is_nan() => vcov.variance_of(gradient, &mut scratch).sqrt(),
             _ => f64::NAN,
         };
         let link = match family.kind {
@@ -245,7 +272,7 @@ impl Predictor {
                 (link.extrapolate(eta), end(eta - critical * error), end(eta + critical * error));
             if a <= b { [mean, slope.abs() * error, a, b] } else { [mean, slope.abs() * error, b, a] }
         };
-        self.each_row(columns, self.saved.covariance.is_some(), |eta, gradients| {
+        self.each_row(columns, self.vcov.is_some(), |eta, gradients| {
             if !family.has_two_parts() && (!family.is_categorical() || scale == Scale::Link) {
                 return take(0, around(eta[0], error(&gradients[0], eta[0])));
             }

@@ -2,15 +2,16 @@
 
 use super::analysis::Study;
 use super::residuals::leverages;
+use super::vcov::Vcov;
 use crate::base::error::refusal;
-use crate::base::{limits, simd};
+use crate::base::limits;
 use crate::design::Block;
 use crate::family::Kind;
 use crate::fit::{Fit, Model, Solver, row_scores, stratum_scores};
 use crate::linalg::{Covariance, Entries, Tally, lower_root};
 use anyhow::Result;
 use faer::Mat;
-use foldhash::HashMap;
+use indexmap::IndexMap;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Robust {
@@ -21,29 +22,40 @@ pub enum Robust {
     Hc3,
 }
 
+/// Beside the usual size of a robust variance, this share is rounding error.
+const ROUNDING: f64 = 1e-12;
+
+/// A sandwich, with how far the scores are from adding up to 0: S'BS, for their total S and the bread B.
+struct Sandwich {
+    covariance: Covariance,
+    imbalance: f64,
+}
+
+fn imbalance(bread: &Covariance, total: &[f64]) -> f64 {
+    bread.quadratic(&total.iter().copied().enumerate().collect::<Entries>(), &mut Vec::new())
+}
+
 /// For a GLM, the meat is one more weighted cross product.
-fn by_row(study: &Study, model: &Model, fit: &Fit) -> Result<Covariance> {
+fn by_glm_row(study: &Study, model: &Model, fit: &Fit) -> Result<Sandwich> {
     let solver = Solver::new(study.frame(), &model.designs[0], &[])?;
-    let (layout, power) = (
-        &solver.design.layout,
-        [Robust::Hc2, Robust::Hc3].iter().position(|it| *it == study.robust).map(|at| at as i32 + 1),
-    );
+    let layout = &solver.design.layout;
+    let power = [Robust::Hc2, Robust::Hc3].iter().position(|it| *it == study.robust).map(|at| at as i32 + 1);
     let add = |tally: &mut Tally, _, block: &Block| {
-        let mut weights: Vec<f64> = row_scores(model, fit, block).remove(0).iter().map(|score| score * score).collect();
+        let scores = row_scores(model, fit, block).remove(0);
+        let mut weights: Vec<f64> = scores.iter().map(|score| score * score).collect();
         if let Some(power) = power {
-            weights
-                .iter_mut()
-                .zip(leverages(model, fit, block))
-                .for_each(|(weight, hat)| *weight /= (1.0 - hat).powi(power));
+            for (weight, hat) in weights.iter_mut().zip(leverages(model, fit, block)) {
+                *weight /= (1.0 - hat).powi(power);
+            }
         }
-        layout.tiles(&block.columns, |tile| tally.add(tile, &weights[tile.rows.clone()], &weights[tile.rows.clone()]));
+        layout.tiles(&block.columns, |tile| tally.add(tile, &weights[tile.rows.clone()], &scores[tile.rows.clone()]));
     };
     let gram = study
         .frame()
         .blocks
         .fold(layout.run_rows(), || Tally::new(layout, &solver.centres), add, Tally::merge)?
         .finish();
-    if gram.score.iter().any(|sum| !sum.is_finite()) {
+    if (0..layout.width).any(|at| !gram.get(at, at).is_finite()) {
         return Err(refusal(
             "a row has leverage 1, so hc2 and hc3 are undefined",
             "use --vcov hc0 or hc1, or merge the level that has a single row",
@@ -51,9 +63,9 @@ fn by_row(study: &Study, model: &Model, fit: &Fit) -> Result<Covariance> {
     }
     let mut bread = fit.unscaled.clone();
     solver.centring.centre_covariance(&mut bread);
-    let mut sandwich = bread.sandwich(&lower_root(Mat::from_fn(layout.width, layout.width, |i, j| gram.get(i, j))));
-    solver.centring.restore_covariance(&mut sandwich);
-    Ok(sandwich)
+    let mut covariance = bread.sandwich(&lower_root(Mat::from_fn(layout.width, layout.width, |i, j| gram.get(i, j))));
+    solver.centring.restore_covariance(&mut covariance);
+    Ok(Sandwich { covariance, imbalance: imbalance(&bread, &gram.score) })
 }
 
 /// Hands each row's score, by parameter, to `take`.
@@ -72,56 +84,143 @@ fn each_score(model: &Model, fit: &Fit, block: &Block, mut take: impl FnMut(usiz
     rows.iter().enumerate().for_each(|(row, entries)| take(row, entries));
 }
 
-/// The sum of the scores of each cluster, as a column.
-fn cluster_sums(study: &Study, model: &Model, fit: &Fit, label: &str) -> Result<Mat<f64>> {
-    let (variable, column) = study.data.recipe.find(label, true)?;
-    let (clusters, width) = (variable.levels().map_or(0, <[String]>::len), model.parameters());
-    if clusters < 2 {
-        return Err(refusal(
-            format!("`{label}` has only one cluster"),
-            "name a column that tells the independent groups apart",
-        ));
+/// The sums of the scores of each cell of some variables, by the cell's codes.
+type ClusterSums = IndexMap<Vec<u32>, Vec<f64>, foldhash::fast::RandomState>;
+
+fn add_to_cluster(sums: &mut ClusterSums, key: &[u32], width: usize, score: impl Iterator<Item = (usize, f64)>) {
+    let index = sums.get_index_of(key).unwrap_or_else(|| sums.insert_full(key.to_vec(), vec![0.0; width]).0);
+    for (at, value) in score {
+        sums[index][at] += value;
     }
-    limits::reserve(3.0 * (clusters * width) as f64, "the clustered covariance")?;
-    let mut sums = Mat::zeros(width, clusters);
-    if model.family.kind == Kind::Clogit {
-        let codes = &study.frame().in_memory("the clustered covariance")?.columns.codes[column];
-        stratum_scores(model, fit, study.frame())?
-            .iter()
-            .for_each(|(row, score)| simd::add(sums.col_as_slice_mut(codes[*row] as usize), score));
-        return Ok(sums);
+}
+
+/// A stratum has one score, so it must lie within one cluster.
+fn sums_of_strata(study: &Study, model: &Model, fit: &Fit, columns: &[usize], label: &str) -> Result<ClusterSums> {
+    let rows = study.frame().in_memory("the clustered covariance")?.columns;
+    let key = |columns: &[usize], row: usize| columns.iter().map(|&at| rows.codes[at][row]).collect::<Vec<u32>>();
+    let mut sums = ClusterSums::default();
+    let mut cluster_of = foldhash::HashMap::default();
+    for row in 0..rows.rows {
+        let cluster = key(columns, row);
+        add_to_cluster(&mut sums, &cluster, model.parameters(), std::iter::empty());
+        if *cluster_of.entry(key(&model.strata, row)).or_insert_with(|| cluster.clone()) != cluster {
+            return Err(refusal(
+                format!(
+                    "a stratum has rows in several clusters of `{label}`, but its rows have only one score between them"
+                ),
+                "cluster by a column that is constant within strata, or use --vcov hc0, which takes each stratum as a cluster",
+            ));
+        }
     }
-    let of_block = |_, block: &Block| {
-        let mut found = HashMap::<u32, Vec<f64>>::default();
-        each_score(model, fit, block, |row, entries| {
-            let sum = found.entry(block.columns.codes[column][row]).or_insert_with(|| vec![0.0; width]);
-            entries.iter().for_each(|&(at, value)| sum[at] += value);
-        });
-        Ok(found)
-    };
-    study.frame().blocks.scan(of_block, |found| {
-        found.iter().for_each(|(cluster, sum)| simd::add(sums.col_as_slice_mut(*cluster as usize), sum));
-        Ok(())
-    })?;
+    for (row, score) in stratum_scores(model, fit, study.frame())? {
+        add_to_cluster(&mut sums, &key(columns, row), score.len(), score.into_iter().enumerate());
+    }
     Ok(sums)
 }
 
-/// A root of the sum of the outer products of the rows' scores, or of the strata's.
-fn score_root(study: &Study, model: &Model, fit: &Fit) -> Result<Mat<f64>> {
+/// The sum of the scores of each cell of some variables, as a column.
+fn cluster_sums(study: &Study, model: &Model, fit: &Fit, variables: &[&str]) -> Result<Mat<f64>> {
     let width = model.parameters();
-    if model.family.kind == Kind::Clogit {
-        let scores = stratum_scores(model, fit, study.frame())?;
-        return Ok(Mat::from_fn(width, scores.len(), |i, j| scores[j].1[i]));
+    let mut columns = Vec::new();
+    let mut most_cells = 1.0;
+    for label in variables {
+        let (variable, column) = study.data.recipe.find(label, true)?;
+        columns.push(column);
+        most_cells *= variable.levels().map_or(0, <[String]>::len) as f64;
     }
-    let add = |meat: &mut Mat<f64>, _, block: &Block| {
-        each_score(model, fit, block, |_, entries| {
-            entries.iter().for_each(|&(j, b)| entries.iter().for_each(|&(i, a)| meat[(i, j)] += a * b));
+    limits::reserve(most_cells.min(study.frame().rows() as f64) * (4 * width + 16) as f64, "the clustered covariance")?;
+    let of_block = |_, block: &Block| {
+        let mut found = ClusterSums::default();
+        let mut key = Vec::new();
+        each_score(model, fit, block, |row, entries| {
+            key.clear();
+            key.extend(columns.iter().map(|&at| block.columns.codes[at][row]));
+            add_to_cluster(&mut found, &key, width, entries.iter().copied());
         });
+        Ok(found)
     };
-    Ok(lower_root(study.frame().blocks.fold(0, || Mat::zeros(width, width), add, |all, other| *all += other)?))
+    let mut sums = ClusterSums::default();
+    if model.family.kind == Kind::Clogit {
+        sums = sums_of_strata(study, model, fit, &columns, &variables.join(":"))?;
+    } else {
+        study.frame().blocks.scan(of_block, |found| {
+            for (key, sum) in found {
+                add_to_cluster(&mut sums, &key, width, sum.into_iter().enumerate());
+            }
+            Ok(())
+        })?;
+    }
+    if sums.len() < 2 {
+        let cause = format!("`{}` has only one cluster", variables.join(":"));
+        return Err(refusal(cause, "name a column that tells the independent groups apart"));
+    }
+    Ok(Mat::from_fn(width, sums.len(), |i, j| sums[j][i]))
 }
 
-pub(super) fn covariance(study: &Study, model: &Model, fit: &Fit) -> Result<Covariance> {
+/// The sandwich of the units whose scores are the columns of `scores`.
+fn by_unit(fit: &Fit, scores: &Mat<f64>) -> Sandwich {
+    // The bread goes on first, which keeps a column far from 0 from costing digits.
+    let root = fit.unscaled.sandwich(scores).dense_root();
+    let root = if root.ncols() > root.nrows() { root.transpose().qr().thin_R().transpose().to_owned() } else { root };
+    let total: Vec<f64> = scores.row_iter().map(|row| row.sum()).collect();
+    Sandwich { covariance: Covariance::from_root(root.as_ref()), imbalance: imbalance(&fit.unscaled, &total) }
+}
+
+/// The units are the rows, or the strata of a conditional likelihood.
+fn unclustered(study: &Study, model: &Model, fit: &Fit) -> Result<Sandwich> {
+    let width = model.parameters();
+    if model.is_plain() {
+        return by_glm_row(study, model, fit);
+    }
+    if model.family.kind == Kind::Clogit {
+        let scores = stratum_scores(model, fit, study.frame())?;
+        return Ok(by_unit(fit, &Mat::from_fn(width, scores.len(), |i, j| scores[j].1[i])));
+    }
+    // The last column is the total.
+    let add = |meat: &mut Mat<f64>, _, block: &Block| {
+        each_score(model, fit, block, |_, entries| {
+            for &(j, b) in entries.iter().chain(&[(width, 1.0)]) {
+                for &(i, a) in entries {
+                    meat[(i, j)] += a * b;
+                }
+            }
+        });
+    };
+    let meat = study.frame().blocks.fold(0, || Mat::zeros(width, width + 1), add, |all, other| *all += other)?;
+    Ok(Sandwich {
+        covariance: fit.unscaled.sandwich(&lower_root(meat.subcols(0, width).to_owned())),
+        imbalance: imbalance(&fit.unscaled, meat.col_as_slice(width)),
+    })
+}
+
+/// By inclusion and exclusion over the ways (Cameron, Gelbach and Miller 2011): V(A) + V(B) - V(A:B), each times
+/// G / (G - 1) for its own G clusters. Also the imbalance.
+fn clustered(study: &Study, model: &Model, fit: &Fit, correction: f64) -> Result<(Vcov, f64)> {
+    let ways = &study.clusters;
+    let mut sums: [Option<Covariance>; 2] = [None, None];
+    let mut most_df = usize::MAX;
+    let mut imbalance = 0.0;
+    for chosen in 1..1usize << ways.len() {
+        let variables = (0..ways.len()).filter(|way| chosen >> way & 1 == 1).flat_map(|way| &ways[way].0);
+        let scores = cluster_sums(study, model, fit, &variables.map(String::as_str).collect::<Vec<_>>())?;
+        let clusters = scores.ncols() as f64;
+        let sandwich = by_unit(fit, &scores);
+        let term = sandwich.covariance.scaled(correction * clusters / (clusters - 1.0));
+        let sum = &mut sums[(chosen.count_ones() as usize + 1) % 2];
+        *sum = Some(match sum.take() {
+            Some(sum) => sum.plus(term),
+            None => term,
+        });
+        imbalance += sandwich.imbalance * clusters / (clusters - 1.0);
+        if ways.len() == 1 {
+            most_df = scores.ncols() - 1;
+        }
+    }
+    let [added, subtracted] = sums;
+    Ok((Vcov { subtracted, most_df, ..Vcov::of_model(added.unwrap_or_default()) }, imbalance))
+}
+
+pub(super) fn covariance(study: &Study, model: &Model, fit: &Fit) -> Result<Vcov> {
     let needs_leverage = matches!(study.robust, Robust::Hc2 | Robust::Hc3);
     if !model.random.is_empty() {
         return Err(refusal(
@@ -129,33 +228,25 @@ pub(super) fn covariance(study: &Study, model: &Model, fit: &Fit) -> Result<Cova
             "leave out --vcov and --cluster, or the random effects",
         ));
     }
-    if needs_leverage && (!model.is_plain() || study.cluster.is_some()) {
+    if needs_leverage && (!model.is_plain() || !study.clusters.is_empty()) {
         return Err(refusal(
             "hc2 and hc3 need each row's leverage, which only a GLM without clusters has",
             "use --vcov hc0 or hc1",
         ));
     }
     limits::reserve(5.0 * (model.parameters() as f64).powi(2), "the robust covariance")?;
-    let (rows, rank) = (study.frame().rows() as f64, fit.rank as f64);
-    let narrowed =
-        |root: Mat<f64>| if root.ncols() > root.nrows() { lower_root(&root * root.transpose()) } else { root };
-    let (sandwich, correction) = match &study.cluster {
-        Some(label) => {
-            let sums = cluster_sums(study, model, fit, label)?;
-            let clusters = sums.ncols() as f64;
-            // The bread goes on first, which keeps a column far from 0 from costing digits.
-            let root = fit.unscaled.sandwich(&sums).dense_root();
-            let small_sample = if study.robust == Robust::Hc1 { (rows - 1.0) / (rows - rank) } else { 1.0 };
-            (Covariance::from_root(narrowed(root).as_ref()), clusters / (clusters - 1.0) * small_sample)
-        }
-        None => {
-            let sandwich = if model.is_plain() {
-                by_row(study, model, fit)?
-            } else {
-                fit.unscaled.sandwich(&narrowed(score_root(study, model, fit)?))
-            };
-            (sandwich, if study.robust == Robust::Hc1 { rows / (rows - rank) } else { 1.0 })
-        }
+    let rows = study.frame().rows() as f64;
+    let counted = if study.clusters.is_empty() { rows } else { rows - 1.0 };
+    let correction = if study.robust == Robust::Hc1 { counted / (rows - fit.rank as f64).max(1.0) } else { 1.0 };
+    let (vcov, imbalance) = if study.clusters.is_empty() {
+        let sandwich = unclustered(study, model, fit)?;
+        (Vcov::of_model(sandwich.covariance.scaled(correction)), sandwich.imbalance)
+    } else {
+        clustered(study, model, fit, correction)?
     };
-    Ok(sandwich.scaled(correction))
+    // If each unit alone informs its share of a combination c, its score there is a part of the total, and then
+    // c'Vc <= S'BS × c'Bc. That bound is of use only at a maximum, where S is rounding error.
+    let imbalance = if fit.converged && !study.controls.firth { imbalance } else { 0.0 };
+    let usual = if model.is_plain() { fit.pearson / rows } else { study.frame().mean_weight().min(1.0) };
+    Ok(Vcov { floor: Some(fit.unscaled.scaled(4.0 * correction * imbalance + ROUNDING * usual)), ..vcov })
 }

@@ -1,6 +1,9 @@
 //! Predictions for every row of a table, complete or not.
 
 use super::predictor::{Predictor, Scale};
+use super::vcov::few_clusters;
+use crate::base::text::count;
+use crate::base::warning::Warning;
 use crate::design::Encoder;
 use crate::input::{Rows, Table};
 use anyhow::Result;
@@ -13,21 +16,37 @@ pub struct Scoring<'a> {
     level: f64,
     /// The rows that get no prediction because a value is missing.
     pub incomplete: usize,
+    /// The rows whose standard error a robust covariance cannot support.
+    unsupported: usize,
 }
 
 impl<'a> Scoring<'a> {
     /// Checks every row first, so that an error comes before any output. On the data that the model was fitted
     /// to, which `is_own`, a row that was left out and cannot be predicted is no error.
     pub fn new(predictor: &'a Predictor, table: &'a Table, is_own: bool, scale: Scale, level: f64) -> Result<Self> {
-        let (encoder, mut incomplete) = (predictor.saved.recipe.encoder(table, is_own)?, 0);
+        let encoder = predictor.saved.recipe.encoder(table, is_own)?;
         let check = |chunk: usize, rows: &Rows| {
-            Ok(rows.len - encoder.encode(rows, |row| table.place(table.rows_before(chunk) + row))?.1.len())
+            let (columns, _) = encoder.encode(rows, |row| table.place(table.rows_before(chunk) + row))?;
+            let mut unsupported = 0;
+            if predictor.is_robust() && predictor.has_errors(scale) {
+                predictor.intervals(&columns, scale, level, |_, [fit, error, ..]| {
+                    unsupported += usize::from(error.is_nan() && !fit.is_nan())
+                });
+            }
+            Ok([rows.len - columns.rows, unsupported])
         };
+        let mut counts = [0; 2];
         table.scan(check, |found| {
-            incomplete += found;
+            counts = std::array::from_fn(|at| counts[at] + found[at]);
             Ok(())
         })?;
-        Ok(Self { predictor, table, encoder, scale, level, incomplete })
+        let [incomplete, unsupported] = counts;
+        Ok(Self { predictor, table, encoder, scale, level, incomplete, unsupported })
+    }
+
+    pub fn warnings(&self) -> Vec<Warning> {
+        let rows = (self.unsupported > 0).then(|| count(self.unsupported, "prediction"));
+        few_clusters("standard error", rows.into_iter().collect()).into_iter().collect()
     }
 
     pub fn names(&self) -> Vec<String> {

@@ -186,7 +186,8 @@ impl Analysis<'_> {
             };
             neighbours = terms.into_iter().filter(is_named).map(|(part, term)| self.without(part, term)).collect();
         }
-        Ok(Lines { test, lines: self.weigh(&neighbours, test, 2.0, &mut warnings)?, warnings })
+        let lines = self.weigh(&neighbours, test, 2.0, &mut warnings)?;
+        Ok(self.table(test, lines, warnings))
     }
 
     pub fn add_each(&self, scope: &[Terms], test: Test) -> Result<Lines> {
@@ -198,7 +199,8 @@ impl Analysis<'_> {
                 "name the terms to try, as in --scope \"~ . + x + a:b\"",
             ));
         }
-        Ok(Lines { test, lines: self.weigh(&neighbours, test, 2.0, &mut warnings)?, warnings })
+        let lines = self.weigh(&neighbours, test, 2.0, &mut warnings)?;
+        Ok(self.table(test, lines, warnings))
     }
 }
 

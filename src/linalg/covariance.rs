@@ -108,6 +108,15 @@ impl Covariance {
         scaled
     }
 
+    /// The sum of two covariances.
+    pub fn plus(self, other: Self) -> Self {
+        let mut sum = self.without_blocks();
+        for (row, more) in sum.root.iter_mut().zip(other.without_blocks().root) {
+            row.extend(more);
+        }
+        sum
+    }
+
     /// The covariance once `coefficient[target] += Σ scale × coefficient[source]`. No source may be in a block.
     pub fn shear(&mut self, target: usize, sources: impl Iterator<Item = (usize, f64)>) {
         let mut row = self.root[target].clone();

@@ -222,9 +222,11 @@ pub fn covariance<'a>(subject: &Subject, analysis: &'a Analysis) -> Report<'a> {
     const BATCH_ROWS: usize = 256;
     let shown = analysis.model.coefficients();
     let (names, indices): (Vec<String>, Vec<usize>) = shown.iter().map(|it| (it.label(), it.index)).unzip();
-    let entry = |i: usize, j: usize| {
-        if analysis.fit.aliased[i] || analysis.fit.aliased[j] { f64::NAN } else { analysis.covariance.get(i, j) }
-    };
+    let is_known: Vec<bool> = (0..analysis.fit.aliased.len())
+        .map(|at| !analysis.fit.aliased[at] && !analysis.covariance.variance(at).is_nan())
+        .collect();
+    let entry =
+        move |i: usize, j: usize| if is_known[i] && is_known[j] { analysis.covariance.get(i, j) } else { f64::NAN };
     let column = move |rows: &[usize], j: usize| rows.iter().map(|&i| entry(i, j)).collect::<Vec<f64>>();
     // A matrix too wide to read goes without the names of its rows.
     let grid = (names.len() <= BATCH_ROWS).then(|| {

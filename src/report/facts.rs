@@ -7,6 +7,7 @@ use crate::base::text::{list, shortened};
 use crate::design::{Contrast, Shape};
 use crate::family::{Family, Kind, Variance};
 use crate::fit::Model;
+use crate::formula::Term;
 use crate::infer::{Robust, Study};
 use serde_json::{Map, json};
 
@@ -46,13 +47,14 @@ fn response_fact(model: &Model) -> Option<(&'static str, String)> {
 
 fn errors_fact(study: &Study) -> Option<String> {
     let kind = format!("{:?}", if study.robust == Robust::Model { Robust::Hc0 } else { study.robust }).to_uppercase();
-    let clusters = study
-        .cluster
-        .as_ref()
-        .and_then(|label| Some((label, study.data.recipe.find(label, true).ok()?.0.levels()?.len())));
-    match clusters {
-        Some((label, count)) => Some(format!("clustered by {label} ({count} clusters, {kind})")),
-        None => study.is_robust().then(|| format!("robust ({kind})")),
+    let counted = |label: &String| Some(study.data.recipe.find(label, true).ok()?.0.levels()?.len());
+    let describe = |way: &Term| match &way.0[..] {
+        [label] => format!("{label} ({} clusters", counted(label).unwrap_or(0)),
+        _ => format!("{} (their cells", way.label()),
+    };
+    match study.clusters.iter().map(describe).collect::<Vec<_>>() {
+        ways if ways.is_empty() => study.is_robust().then(|| format!("robust ({kind})")),
+        ways => Some(format!("clustered by {}, {kind})", ways.join(") and "))),
     }
 }
 
