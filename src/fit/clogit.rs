@@ -197,5 +197,12 @@ pub fn fit(model: &Model, frame: &Frame, controls: &Controls, request: &Request)
         Fit::by_likelihood(model.family, peak.parameters, aliased, verdict.covariance, peak.height.log_lik, rows);
     fit.troubles.infinite = verdict.infinite;
     fit.troubles.digits_left = verdict.digits_left;
+    for &column in &inverse.dependent {
+        let overlaps: Vec<f64> = (0..width).map(|at| at_zero.information[(at, column)]).collect();
+        let shares = inverse.covariance.apply(&overlaps).into_iter().enumerate();
+        let matters =
+            |&(at, share): &(usize, f64)| share * share * at_zero.information[(at, at)] > 1e-14 * overlaps[column];
+        fit.absorbed_space.push(shares.filter(matters).chain([(column, -1.0)]).collect());
+    }
     Ok(Fit { iterations: peak.iterations, converged: peak.converged, ..fit })
 }

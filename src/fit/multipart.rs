@@ -19,6 +19,7 @@ use anyhow::Result;
 struct Aliasing {
     aliased: Vec<bool>,
     null_space: Vec<Entries>,
+    absorbed_space: Vec<Entries>,
     /// The variances of a linear model on the same columns.
     reference: Vec<f64>,
 }
@@ -38,6 +39,7 @@ fn aliasing(model: &Model, frame: &Frame) -> Result<Aliasing> {
         aliased.extend(&rank.aliased);
         reference.extend((0..rank.aliased.len()).map(|at| rank.covariance.variance(at)));
     }
+    let mut absorbed_space = Vec::new();
     // A slope gives way to the thresholds, and to any term that varies with them.
     if model.family.has_thresholds() {
         let (union, places) = Design::union(&[&model.designs[1], &model.designs[0]]);
@@ -45,12 +47,30 @@ fn aliasing(model: &Model, frame: &Frame) -> Result<Aliasing> {
         let is_taken =
             |column: &usize| places[0].contains(column) || rank.as_ref().is_some_and(|rank| rank.aliased[*column]);
         aliased.iter_mut().zip(&places[1]).for_each(|(aliased, column)| *aliased |= is_taken(column));
+        let shared = places[1]
+            .iter()
+            .filter(|column| places[0].contains(column))
+            .map(|&column| (vec![(column, 1.0)], vec![(column, -1.0)]));
+        let combined = rank
+            .iter()
+            .flat_map(|rank| &rank.null_space)
+            .map(|vector| vector.iter().partition::<Entries, _>(|entry| places[0].contains(&entry.0)));
+        // If N a + X b = 0, then a on every threshold and -b on the slopes change nothing.
+        for (nominal, slopes) in shared.chain(combined).filter(|(_, slopes)| !slopes.is_empty()) {
+            let slope =
+                |&(column, value): &(usize, f64)| Some((places[1].iter().position(|&at| at == column)?, -value));
+            let mut vector: Entries = slopes.iter().filter_map(slope).collect();
+            for threshold in &model.predictors[1..] {
+                vector.extend(nominal.iter().map(|&(column, value)| (threshold.parameters.start + column, value)));
+            }
+            absorbed_space.push(vector);
+        }
         // A threshold moves with the slopes' columns, as an intercept does.
         for predictor in &model.predictors[1..] {
             reference[predictor.parameters.start] = reference[predictor.parameters.start].max(reference[0]);
         }
     }
-    Ok(Aliasing { aliased, null_space, reference })
+    Ok(Aliasing { aliased, null_space, absorbed_space, reference })
 }
 
 /// The total weight of each category. For a count, the categories are zero and the rest, and then the
@@ -115,7 +135,7 @@ fn held(mut start: Vec<f64>, aliased: &[bool], fixed: &[(usize, f64)]) -> Vec<f6
 pub fn fit(model: &Model, frame: &Frame, controls: &Controls, request: &Request) -> Result<Fit> {
     let totals = totals(model, frame)?;
     check_response(model, &totals)?;
-    let Aliasing { aliased, null_space, reference } = aliasing(model, frame)?;
+    let Aliasing { aliased, null_space, absorbed_space, reference } = aliasing(model, frame)?;
     let mut active: Vec<bool> = aliased.iter().map(|aliased| !aliased).collect();
     request.fixed.iter().for_each(|&(at, _)| active[at] = false);
     let joint = Joint::new(model, frame, &active)?;
@@ -152,7 +172,7 @@ pub fn fit(model: &Model, frame: &Frame, controls: &Controls, request: &Request)
     }
     fit.troubles.infinite = verdict.infinite;
     fit.troubles.digits_left = verdict.digits_left;
-    Ok(Fit { null_space, iterations: peak.iterations, converged: peak.converged, ..fit })
+    Ok(Fit { null_space, absorbed_space, iterations: peak.iterations, converged: peak.converged, ..fit })
 }
 
 /// Fills in theta or the correlation from the last parameter, which may be `heading` for an end of its range.

@@ -40,6 +40,8 @@ pub struct Fit {
     pub aliased: Vec<bool>,
     /// Combinations of the parameters that the data say nothing about.
     pub null_space: Vec<Entries>,
+    /// Further such combinations, which thresholds or strata take up. They make no prediction uncertain.
+    pub absorbed_space: Vec<Entries>,
     /// Before it is multiplied by the dispersion.
     pub unscaled: Covariance,
     /// The coefficients whose weights gave the covariance. R's are one iteration old.
@@ -83,6 +85,7 @@ impl Fit {
             coefficients,
             aliased,
             null_space: Vec::new(),
+            absorbed_space: Vec::new(),
             unscaled,
             deviance: -2.0 * log_lik,
             log_lik,

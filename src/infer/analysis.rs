@@ -10,7 +10,7 @@ use crate::design::{Frame, Prepared};
 use crate::family::{Family, Kind, tails};
 use crate::fit::{Controls, Fit, Model, Request};
 use crate::formula::{Term, Terms};
-use crate::linalg::{Entries, Pivots, invert_dense};
+use crate::linalg::{Entries, Pivots, invert_dense, orthogonal_complement};
 use anyhow::Result;
 
 /// The data and the settings that all of a command's models share.
@@ -153,10 +153,11 @@ impl Analysis<'_> {
         )
     }
 
-    /// The Wald statistic that some parameters are all 0.
+    /// The Wald statistic that some parameters are all 0. Where they are partly aliased with others, only their
+    /// estimable contrasts are tested, so that it is the same hypothesis as leaving them out.
     pub fn wald(&self, parameters: &[usize]) -> f64 {
-        let estimable = parameters.iter().filter(|&&at| !self.fit.aliased[at]);
-        let contrasts: Vec<Entries> = estimable.map(|&at| vec![(at, 1.0)]).collect();
+        let flat = self.fit.null_space.iter().chain(&self.fit.absorbed_space);
+        let contrasts = orthogonal_complement(parameters, flat);
         let value = |contrast: &Entries| contrast.iter().map(|&(at, weight)| weight * self.fit.coefficients[at]).sum();
         self.covariance.wald(&contrasts.iter().map(value).collect::<Vec<f64>>(), &contrasts)
     }

@@ -1,6 +1,8 @@
-//! Which columns a left-to-right elimination would drop, given any basis of the null space.
+//! Eliminations on a basis of the null space: which columns to drop, and which combinations are estimable.
 
+use super::Entries;
 use crate::base::simd;
+use std::collections::BTreeMap;
 
 /// The last column that each vector needs, once the vectors are in echelon form from the right.
 /// `norms` are the columns' norms, which make entries comparable.
@@ -29,4 +31,38 @@ pub fn trailing_pivots(mut vectors: Vec<Vec<f64>>, norms: &[f64]) -> Vec<usize> 
         pivots.push(column);
     }
     pivots
+}
+
+/// A difference below this share of its terms is 0. Null vectors are known to about 8 digits.
+const CANCELLED: f64 = 1e-7;
+
+/// A basis of the combinations of `columns` that are orthogonal to all `vectors`.
+///
+/// Each vector that some combination meets uses that combination up, after it has been taken out of the others.
+pub fn orthogonal_complement<'a>(columns: &[usize], vectors: impl Iterator<Item = &'a Entries>) -> Vec<Entries> {
+    let mut basis: Vec<Entries> = columns.iter().map(|&column| vec![(column, 1.0)]).collect();
+    for vector in vectors {
+        let vector: BTreeMap<usize, f64> = vector.iter().copied().collect();
+        let product = |combination: &Entries| {
+            let terms = || combination.iter().filter_map(|(at, weight)| Some(weight * vector.get(at)?));
+            let sum: f64 = terms().sum();
+            if sum.abs() > CANCELLED * terms().map(f64::abs).sum::<f64>() { sum } else { 0.0 }
+        };
+        let Some(pivot) = basis.iter().rposition(|combination| product(combination) != 0.0) else { continue };
+        let pivot = basis.remove(pivot);
+        let size = product(&pivot);
+        for combination in &mut basis {
+            let share = product(combination) / size;
+            if share != 0.0 {
+                let mut sum: BTreeMap<usize, f64> = combination.iter().copied().collect();
+                for &(at, weight) in &pivot {
+                    let before = sum.remove(&at).unwrap_or(0.0);
+                    let after = before - share * weight;
+                    sum.extend((after.abs() > CANCELLED * before.abs()).then_some((at, after)));
+                }
+                *combination = sum.into_iter().collect();
+            }
+        }
+    }
+    basis
 }

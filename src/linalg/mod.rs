@@ -12,7 +12,7 @@ mod tile;
 
 pub use cholesky::{Inverse, Pivots, invert_dense, lower_root};
 pub use covariance::Covariance;
-pub use echelon::trailing_pivots;
+pub use echelon::{orthogonal_complement, trailing_pivots};
 pub use gram::Gram;
 pub use layout::{Coding, Layout, Part, Product};
 pub use qr::Triangle;
