@@ -27,7 +27,7 @@ pub use clogit::stratum_scores;
 
 pub use aliasing::Rank;
 pub use joint::{deviance_of, row_scores};
-pub use mixed::{RandomBlock, RandomEffects};
+pub use mixed::{RandomBlock, RandomEffects, RandomPart};
 pub use model::{Coefficient, Controls, LinearPredictor, Model, ModelPart, Request};
 pub use plain::{null_deviance, score_statistic};
 pub use result::{Direction, Fit};

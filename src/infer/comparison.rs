@@ -4,36 +4,48 @@ use super::analysis::Analysis;
 use super::anova::{Line, Lines, Test};
 use crate::base::error::refusal;
 use crate::base::warning::{Code, Warning};
-use crate::design::Design;
+use crate::design::{Design, Frame};
 use crate::family::Kind;
-use crate::fit::{Rank, score_statistic};
+use crate::fit::{RandomPart, Rank, score_statistic};
 use crate::formula::Terms;
 use anyhow::Result;
+use std::collections::BTreeSet;
+
+fn spans(frame: &Frame, outer: &Design, inner: &Design) -> Result<bool> {
+    let (union, _) = Design::union(&[outer, inner]);
+    Ok(union.width() == outer.width() || !Rank::of(frame, &union)?.aliased[outer.width()..].contains(&false))
+}
+
+/// Whether every covariance that the `inner` random term allows is one that some term of `larger` allows.
+fn is_covered(inner: &RandomPart, larger: &Analysis) -> Result<bool> {
+    let columns = |part: &RandomPart| part.factors.iter().map(|(column, _)| *column).collect::<BTreeSet<usize>>();
+    let same_groups: Vec<&RandomPart> =
+        larger.model.random.iter().filter(|outer| columns(outer) == columns(inner)).collect();
+    for outer in same_groups.iter().filter(|outer| !outer.is_uncorrelated) {
+        if spans(larger.study.frame(), &outer.design, &inner.design)? {
+            return Ok(true);
+        }
+    }
+    let has = |name: &String| same_groups.iter().any(|outer| outer.design.names().any(|other| other == name));
+    Ok((inner.is_uncorrelated || inner.design.width() == 1) && inner.design.names().all(has))
+}
 
 /// Whether the columns of `smaller` lie in the span of those of `larger`, and likewise its offsets and random terms.
 fn is_nested(smaller: &Analysis, larger: &Analysis) -> Result<bool> {
     for (inner, outer) in smaller.model.designs.iter().zip(&larger.model.designs) {
-        let (union, _) = Design::union(&[outer, inner]);
-        if union.width() > outer.width()
-            && Rank::of(larger.study.frame(), &union)?.aliased[outer.width()..].contains(&false)
-        {
+        if !spans(larger.study.frame(), outer, inner)? {
+            return Ok(false);
+        }
+    }
+    for inner in &smaller.model.random {
+        if !is_covered(inner, larger)? {
             return Ok(false);
         }
     }
     let fits_in = |(inner, outer): (&Terms, &Terms)| {
-        let is_free = |offset: &&String| outer.terms.iter().any(|term| format!("offset({})", term.label()) == **offset);
-        let differing = inner
-            .offsets
-            .iter()
-            .chain(&outer.offsets)
-            .filter(|it| !(inner.offsets.contains(it) && outer.offsets.contains(it)));
-        let is_covered = |random: &crate::formula::RandomTerm| {
-            let around = || outer.random.iter().filter(|other| other.group == random.group).map(|other| &other.terms);
-            (!random.terms.intercept || around().any(|it| it.intercept))
-                && random.terms.terms.iter().all(|term| around().any(|it| it.terms.contains(term)))
-        };
-        differing.clone().all(|offset| is_free(&offset))
-            && inner.random.iter().all(is_covered)
+        let is_free = |offset: &String| outer.terms.iter().any(|term| format!("offset({})", term.label()) == *offset);
+        let is_shared = |offset: &String| inner.offsets.contains(offset) && outer.offsets.contains(offset);
+        inner.offsets.iter().chain(&outer.offsets).all(|offset| is_shared(offset) || is_free(offset))
             && inner.strata == outer.strata
     };
     Ok(smaller.model.parts.iter().zip(&larger.model.parts).all(fits_in))
@@ -71,6 +83,7 @@ pub fn compare(models: &[Analysis], names: &[String], asked: Option<Test>) -> Re
     let alone =
         |at: usize| Line { aic: models[at].fit.aic(), ..Line::alone(&names[at], misfit(&models[at]), df(&models[at])) };
     let mut result = Lines { test: largest.choose_test(asked)?, lines: vec![alone(0)], warnings: Vec::new() };
+    let mut unsupported = Vec::new();
     for (at, pair) in (1..).zip(models.windows(2)) {
         let line = Line {
             df: (df(&pair[0]) - df(&pair[1])).round(),
@@ -80,10 +93,12 @@ pub fn compare(models: &[Analysis], names: &[String], asked: Option<Test>) -> Re
         let (smaller, larger) = if line.df >= 0.0 { (&pair[0], &pair[1]) } else { (&pair[1], &pair[0]) };
         if !is_nested(smaller, larger)? {
             let message = format!(
-                "models {at} and {} are not nested, so the test between them is not valid; compare their AICs instead",
+                "models {at} and {} are not nested, so there is no test between them; compare their AICs instead",
                 at + 1
             );
             result.warnings.push(Warning::new(Code::NotNested, message));
+            result.lines.push(line);
+            continue;
         }
         let amount = match result.test {
             Test::Rao => {
@@ -100,6 +115,9 @@ pub fn compare(models: &[Analysis], names: &[String], asked: Option<Test>) -> Re
             _ if line.deviance.abs() < 1e-7 && by_likelihood => 0.0,
             _ => line.deviance,
         };
+        if amount.is_nan() {
+            unsupported.push(line.term.clone());
+        }
         result.lines.push(line.tested(
             result.test,
             amount,
@@ -107,5 +125,6 @@ pub fn compare(models: &[Analysis], names: &[String], asked: Option<Test>) -> Re
             largest.df,
         ));
     }
-    Ok(largest.table(result.test, result.lines, result.warnings))
+    result.warnings.extend(largest.unsupported("Wald test", unsupported.into_iter()));
+    Ok(result)
 }
