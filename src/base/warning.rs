@@ -16,6 +16,7 @@ pub enum Code {
     NotNested,
     NotIdentified,
     FewClusters,
+    Crossing,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize)]

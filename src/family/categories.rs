@@ -101,6 +101,11 @@ pub fn add(family: &Family, eta: &[f64], counts: impl Iterator<Item = (usize, f6
     log_lik
 }
 
+/// Whether the thresholds of an ordinal model are out of order at a row, which then has no probabilities.
+pub fn crosses(eta: &[f64]) -> bool {
+    eta[1..].windows(2).any(|pair| pair[1] < pair[0])
+}
+
 /// Each category's probability, with its derivatives by the predictors.
 pub fn probabilities(family: &Family, eta: &[f64]) -> Vec<(f64, Vec<f64>)> {
     let (kind, categories) = (family.kind, 0..category_count(family.kind, eta));
@@ -110,8 +115,7 @@ pub fn probabilities(family: &Family, eta: &[f64]) -> Vec<(f64, Vec<f64>)> {
             for (at, slope) in [(category, ends[0].map(|it| -it.slope)), (category + 1, ends[1].map(|it| it.slope))] {
                 slope.into_iter().for_each(|slope| (slopes[at], slopes[0]) = (slope, slopes[0] - slope));
             }
-            // Thresholds that vary with a predictor can cross where there were no data.
-            (if share < 0.0 { f64::NAN } else { share }, slopes)
+            (if crosses(eta) { f64::NAN } else { share }, slopes)
         };
         return categories.map(one).collect();
     }

@@ -12,6 +12,7 @@ pub mod tails;
 mod variance;
 
 pub use catalogue::{Family, FamilyOptions, Kind};
+pub use categories::crosses;
 pub use glm::{Curvature, Glm};
 pub use likelihood::{Derivatives, Outcome, Rest, pair_index};
 pub use link::Link;

@@ -6,7 +6,7 @@ use super::{clogit, mixed, multipart, negbin, plain};
 use crate::base::error::refusal;
 use crate::base::limits;
 use crate::design::{Design, Form, Frame, Recipe, Response, ResponseRule};
-use crate::family::{Family, Kind};
+use crate::family::{Family, Kind, crosses};
 use crate::formula::{Term, Terms};
 use crate::linalg::Columns;
 use anyhow::Result;
@@ -313,6 +313,19 @@ impl Model {
             .iter()
             .map(|it| self.designs[it.design].predictors(columns, &parameters[it.parameters.clone()]))
             .collect()
+    }
+
+    /// The rows at which the curves of an ordinal model cross, as only those of `--nominal` terms can.
+    pub fn crossings(&self, columns: &Columns, parameters: &[f64]) -> usize {
+        if !self.may_cross() {
+            return 0;
+        }
+        let eta = self.linear_predictors(columns, parameters);
+        (0..columns.rows).filter(|&row| crosses(&eta.iter().map(|eta| eta[row]).collect::<Vec<_>>())).count()
+    }
+
+    pub fn may_cross(&self) -> bool {
+        self.family.kind == Kind::Ordinal && self.designs[1].width() > 1
     }
 
     pub fn fit(&self, frame: &Frame, controls: &Controls, request: &Request) -> Result<Fit> {

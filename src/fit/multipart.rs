@@ -170,6 +170,10 @@ pub fn fit(model: &Model, frame: &Frame, controls: &Controls, request: &Request)
     if model.family.kind == Kind::Multinomial {
         fit.df_residual += size * (totals.len() - 2) as f64;
     }
+    if model.may_cross() && !request.is_inner {
+        let add = |rows: &mut usize, _, block: &Block| *rows += model.crossings(&block.columns, &fit.coefficients);
+        fit.troubles.crossings = frame.blocks.fold(0, || 0, add, |all, other| *all += other)?;
+    }
     fit.troubles.infinite = verdict.infinite;
     fit.troubles.digits_left = verdict.digits_left;
     Ok(Fit { null_space, absorbed_space, iterations: peak.iterations, converged: peak.converged, ..fit })

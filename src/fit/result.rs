@@ -27,6 +27,8 @@ pub struct Troubles {
     /// About how many digits of the standard errors survive, if few do.
     pub digits_left: Option<usize>,
     pub has_fractional_counts: bool,
+    /// The rows at which the curves of an ordinal model cross.
+    pub crossings: usize,
     pub is_singular: bool,
     pub unidentified: Vec<Unidentified>,
 }

@@ -194,6 +194,10 @@ impl Predictor {
         self.vcov.is_some() && self.names(scale).iter().any(|name| name == "std_error")
     }
 
+    pub(super) fn crossings(&self, columns: &Columns) -> usize {
+        self.model.crossings(columns, &self.saved.parameters)
+    }
+
     pub(super) fn is_robust(&self) -> bool {
         self.vcov.as_ref().is_some_and(|vcov| vcov.floor.is_some())
     }

@@ -2,6 +2,7 @@
 
 use super::predictor::{Predictor, Scale};
 use super::vcov::few_clusters;
+use super::verdict::crossing;
 use crate::base::text::count;
 use crate::base::warning::Warning;
 use crate::design::Encoder;
@@ -18,6 +19,7 @@ pub struct Scoring<'a> {
     pub incomplete: usize,
     /// The rows whose standard error a robust covariance cannot support.
     unsupported: usize,
+    crossings: usize,
 }
 
 impl<'a> Scoring<'a> {
@@ -33,20 +35,21 @@ impl<'a> Scoring<'a> {
                     unsupported += usize::from(error.is_nan() && !fit.is_nan())
                 });
             }
-            Ok([rows.len - columns.rows, unsupported])
+            Ok([rows.len - columns.rows, unsupported, predictor.crossings(&columns)])
         };
-        let mut counts = [0; 2];
+        let mut counts = [0; 3];
         table.scan(check, |found| {
             counts = std::array::from_fn(|at| counts[at] + found[at]);
             Ok(())
         })?;
-        let [incomplete, unsupported] = counts;
-        Ok(Self { predictor, table, encoder, scale, level, incomplete, unsupported })
+        let [incomplete, unsupported, crossings] = counts;
+        Ok(Self { predictor, table, encoder, scale, level, incomplete, unsupported, crossings })
     }
 
     pub fn warnings(&self) -> Vec<Warning> {
         let rows = (self.unsupported > 0).then(|| count(self.unsupported, "prediction"));
-        few_clusters("standard error", rows.into_iter().collect()).into_iter().collect()
+        let crossed = (self.crossings > 0).then(|| crossing(&format!("{} scored", count(self.crossings, "row"))));
+        few_clusters("standard error", rows.into_iter().collect()).into_iter().chain(crossed).collect()
     }
 
     pub fn names(&self) -> Vec<String> {

@@ -33,6 +33,14 @@ fn separation(model: &Model, fit: &Fit) -> Option<Warning> {
         .then(|| Warning::new(Code::Separation, message).about(infinite.into_iter().map(|(label, _)| label).collect()))
 }
 
+/// `rows` says where, as in "3 rows that were fitted".
+pub fn crossing(rows: &str) -> Warning {
+    let message = format!(
+        "the --nominal curves cross at {rows}, where a category would have a negative probability, so the model gives none there; move the term back into the formula, or use adjacent or multinomial"
+    );
+    Warning::new(Code::Crossing, message)
+}
+
 fn not_identified(model: &Model, fit: &Fit) -> Option<Warning> {
     let unidentified = &fit.troubles.unidentified;
     let groups: indexmap::IndexSet<String> =
@@ -77,6 +85,9 @@ pub fn warnings(model: &Model, fit: &Fit) -> Vec<Warning> {
     warnings.extend(separation(model, fit));
     warnings.extend(not_converged("the fit", fit));
     warnings.extend(not_identified(model, fit));
+    warnings.extend(
+        (troubles.crossings > 0).then(|| crossing(&format!("{} of the fit", count(troubles.crossings, "row")))),
+    );
     let mut warn = |code, message: Option<String>| warnings.extend(message.map(|message| Warning::new(code, message)));
     let boundary = |what: &String| {
         format!("the maximum lies on the boundary, where {what}; Wald tests and limits do not hold there")
