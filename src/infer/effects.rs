@@ -137,7 +137,7 @@ impl Averager<'_> {
 
     fn of_rows(&self, rows: &Rows, block: &Block, change: &Change) -> Result<Sums> {
         let (mut rows, weights): (Rows, Vec<f64>) =
-            (rows.clone(), (0..rows.len).map(|row| block.weight(row)).collect());
+            (rows.clone(), (0..rows.len).map(|row| block.frequency(row)).collect());
         for input in &self.inputs {
             rows.columns[input.column] = match (change, &input.values) {
                 (Change::Label(column, label), _) if *column == input.column => {
@@ -171,7 +171,7 @@ impl Averager<'_> {
     fn average(&self, change: &Change) -> Result<Sums> {
         let (mut sums, mut weight, mut means) = (Sums::new(), 0.0, Sums::new());
         let of_rows = |rows: &Rows, block: &Block| {
-            Ok((self.of_rows(rows, block, change)?, (0..rows.len).map(|row| block.weight(row)).sum::<f64>()))
+            Ok((self.of_rows(rows, block, change)?, (0..rows.len).map(|row| block.frequency(row)).sum::<f64>()))
         };
         self.analysis.scan_rows(of_rows, |(part, part_weight)| {
             add(&mut sums, &part, 1.0);

@@ -49,7 +49,7 @@ impl Analysis<'_> {
                 let (mut sums, values) = ([0.0; 3], rows.columns[column].numbers());
                 (0..rows.len)
                     .filter(|&row| values[row].is_finite())
-                    .for_each(|row| simd::add(&mut sums, &terms(block.weight(row), values[row] - centre)));
+                    .for_each(|row| simd::add(&mut sums, &terms(block.frequency(row), values[row] - centre)));
                 Ok(sums)
             };
             self.scan_rows(of_rows, |part| simd::add(&mut sums, &part))?;
@@ -64,7 +64,7 @@ impl Analysis<'_> {
         let of_rows = |rows: &Rows, block: &Block| {
             let labels = rows.columns[column].labels();
             let mut sums = vec![0.0; labels.entries().len()];
-            (0..rows.len).for_each(|row| sums[labels.codes[row] as usize] += block.weight(row));
+            (0..rows.len).for_each(|row| sums[labels.codes[row] as usize] += block.frequency(row));
             Ok((labels, sums))
         };
         self.scan_rows(of_rows, |(labels, sums)| {
