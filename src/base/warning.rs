@@ -17,6 +17,7 @@ pub enum Code {
     NotIdentified,
     FewClusters,
     Crossing,
+    NoDerivative,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize)]

@@ -5,9 +5,12 @@
 
 use super::analysis::{Analysis, Estimate};
 use super::inputs::{Input, Values};
+use super::slopes::{Slopes, slopes};
 use crate::base::error::refusal;
+use crate::base::text::list;
+use crate::base::warning::{Code, Warning};
 use crate::base::{number, simd};
-use crate::design::{Block, Encoder};
+use crate::design::{Block, Encoder, Shape, Variable};
 use crate::family::Kind;
 use crate::input::{Column, Rows};
 use crate::linalg::Columns;
@@ -33,6 +36,16 @@ enum Change {
     Number(usize, f64),
     /// The derivative by a column whose standard deviation is given.
     Slope(usize, f64),
+    NoDerivative,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Smoothness {
+    Smooth,
+    /// There is a derivative at every row, but it misses some term's jump between the rows.
+    WithStep,
+    /// Some row lies at a jump, a kink or a root; or the column acts through jumps alone.
+    NoDerivative,
 }
 
 /// Values with their gradients by the parameters: one for each category, or for each linear predictor.
@@ -52,16 +65,6 @@ struct Averager<'a> {
     inputs: Vec<Input>,
     /// The other numeric columns are held at their means, and the link is applied to the mean row.
     at_means: bool,
-}
-
-/// The central difference, unless one side is undefined or crosses a jump.
-fn smooth_change(below: f64, at: f64, above: f64) -> f64 {
-    let (back, forth) = (at - below, above - at);
-    match () {
-        _ if !back.is_finite() || back.abs() > 1e-3 * (1.0 + at.abs()) && back.abs() > 1e3 * forth.abs() => forth,
-        _ if !forth.is_finite() || forth.abs() > 1e-3 * (1.0 + at.abs()) && forth.abs() > 1e3 * back.abs() => back,
-        _ => (back + forth) / 2.0,
-    }
 }
 
 impl Averager<'_> {
@@ -101,30 +104,14 @@ impl Averager<'_> {
     }
 
     fn derivative(&self, rows: &Rows, columns: &Columns, weights: &[f64], column: usize, spread: f64) -> Sums {
-        let x = rows.columns[column].numbers();
-        // A step that is small beside the value too stays inside the domain of a logarithm.
-        let step = |x: f64| {
-            (1e-5 * if x == 0.0 { spread } else { spread.min(x.abs().max(1e-4 * spread)) })
-                .max(1e-12 * x.abs())
-                .max(1e-300)
-        };
-        let steps: Vec<f64> = x.iter().map(|&x| (x + step(x)) - x).collect();
-        let [below, above] = [-1.0, 1.0].map(|sign| {
-            let mut moved = rows.clone();
-            moved.columns[column] = Column::of_numbers(x.iter().zip(&steps).map(|(x, step)| x + sign * step).collect());
-            self.encoder.numbers(&moved)
-        });
+        let Slopes { steps, changes } = slopes(&self.encoder, rows, &columns.numbers, column, spread);
         let mut sums = Sums::new();
         for sign in [-1.0, 1.0] {
-            let nudged = |(at, values): (usize, &Arc<Vec<f64>>)| {
-                Arc::new(
-                    (0..rows.len)
-                        .map(|row| values[row] + sign * smooth_change(below[at][row], values[row], above[at][row]))
-                        .collect(),
-                )
+            let nudged = |(values, changes): (&Arc<Vec<f64>>, &Vec<f64>)| {
+                Arc::new(values.iter().zip(changes).map(|(value, change)| value + sign * change).collect())
             };
             let moved =
-                Columns { numbers: columns.numbers.iter().enumerate().map(nudged).collect(), ..columns.clone() };
+                Columns { numbers: columns.numbers.iter().zip(&changes).map(nudged).collect(), ..columns.clone() };
             let weights: Vec<f64> = weights
                 .iter()
                 .zip(&steps)
@@ -151,7 +138,7 @@ impl Averager<'_> {
             };
         }
         let mut columns = block.columns.clone();
-        if self.at_means || matches!(change, Change::Label(..)) {
+        if self.at_means || matches!(change, Change::Label(..) | Change::Number(..)) {
             (columns, _) = self.encoder.encode(&rows, |_| "in a changed row".to_string())?;
         }
         if columns.rows < rows.len {
@@ -199,15 +186,65 @@ impl Averager<'_> {
             .collect())
     }
 
+    /// How the stored columns of the variables that read an input move with it, over all rows.
+    fn smoothness(&self, input: &Input, spread: f64) -> Result<Smoothness> {
+        let mut read = Vec::new();
+        for reader in &input.readers {
+            if let (Variable { shape: Shape::Numeric { columns }, .. }, first) =
+                self.analysis.study.data.recipe.find(&reader.label, false)?
+            {
+                read.push(first..first + columns.len());
+            }
+        }
+        let of_rows = |rows: &Rows, block: &Block| {
+            let changes = slopes(&self.encoder, rows, &block.columns.numbers, input.column, spread).changes;
+            let moves = |columns: &std::ops::Range<usize>| {
+                changes[columns.clone()].iter().flatten().any(|change| *change != 0.0)
+            };
+            Ok((changes.iter().flatten().any(|change| change.is_nan()), read.iter().map(moves).collect::<Vec<bool>>()))
+        };
+        let mut is_rough = false;
+        let mut moves = vec![false; read.len()];
+        self.analysis.scan_rows(of_rows, |(has_rough_row, moved)| {
+            is_rough |= has_rough_row;
+            for (moves, moved) in moves.iter_mut().zip(moved) {
+                *moves |= moved;
+            }
+        })?;
+        Ok(match () {
+            _ if is_rough || !moves.contains(&true) => Smoothness::NoDerivative,
+            _ if moves.contains(&false) => Smoothness::WithStep,
+            _ => Smoothness::Smooth,
+        })
+    }
+
+    /// The derivative by a number, or its difference if it has two values and enters through a step.
+    fn slope_or_difference(&self, input: &Input, spread: f64) -> Result<NamedChanges> {
+        let slope = |change: Change| vec![("dY/dX".to_string(), change)];
+        let is_bare = |reader: &Variable| reader.levels().is_some() || reader.expression == input.name;
+        let smoothness =
+            if input.readers.iter().all(is_bare) { Smoothness::Smooth } else { self.smoothness(input, spread)? };
+        if smoothness != Smoothness::Smooth
+            && let Some(values) = self.analysis.two_values(input.column)?
+        {
+            return Ok(values.map(|value| (number::format(value, 7), Change::Number(input.column, value))).into());
+        }
+        Ok(slope(if smoothness == Smoothness::NoDerivative {
+            Change::NoDerivative
+        } else {
+            Change::Slope(input.column, spread)
+        }))
+    }
+
     /// For each term, its named changes. Where there are several, each is compared with the first.
     fn comparisons(&self) -> Result<Vec<(String, NamedChanges)>> {
         let (recipe, mut found) = (&self.analysis.study.data.recipe, Vec::<(String, NamedChanges)>::new());
-        let by_codes = |variable: &crate::design::Variable| -> Option<NamedChanges> {
+        let by_codes = |variable: &Variable| -> Option<NamedChanges> {
             let column = recipe.find(&variable.label, false).ok()?.1;
             Some(variable.levels()?.iter().cloned().zip((0..).map(|code| Change::Code(column, code))).collect())
         };
-        for Input { name, column, values, readers, .. } in self.inputs.iter().filter(|input| !input.readers.is_empty())
-        {
+        for input in self.inputs.iter().filter(|input| !input.readers.is_empty()) {
+            let Input { name, column, values, readers, .. } = input;
             let changes = match (values, readers.as_slice()) {
                 (Values::Levels(_), [only]) if only.levels().is_some() && only.inputs().len() == 1 => by_codes(only),
                 (Values::Levels(levels), _) => Some(
@@ -215,7 +252,7 @@ impl Averager<'_> {
                 ),
                 _ if readers.iter().all(|reader| reader.levels().is_some()) => None,
                 (Values::Continuous { spread, .. }, _) if !self.at_means => {
-                    Some(vec![("dY/dX".to_string(), Change::Slope(*column, *spread))])
+                    Some(self.slope_or_difference(input, *spread)?)
                 }
                 _ => {
                     // A column that is mostly one value, such as a rare 0 or 1, goes from its least to its greatest.
@@ -236,7 +273,7 @@ impl Averager<'_> {
 }
 
 impl Analysis<'_> {
-    pub fn effects(&self, first_difference: bool, level: f64) -> Result<Vec<Effect>> {
+    pub fn effects(&self, first_difference: bool, level: f64) -> Result<(Vec<Effect>, Vec<Warning>)> {
         if self.fit.random.is_some() || self.model.family.kind == Kind::Clogit {
             let cause = "marginal effects are not available for a mixed or a conditional model, whose groups have their own intercepts";
             return Err(refusal(cause, "use --exponentiate with `fit`, or `predict` on rows of your choice"));
@@ -244,17 +281,26 @@ impl Analysis<'_> {
         let encoder = self.study.data.recipe.encoder(&self.study.data.table, true)?;
         let (averager, mut effects) =
             (Averager { analysis: self, encoder, inputs: self.inputs()?, at_means: first_difference }, Vec::new());
+        let outputs = if self.model.family.is_categorical() { self.model.response.levels.len() } else { 1 };
+        let mut without_derivative = Vec::new();
+        let mut has_crossed = false;
         for (term, changes) in averager.comparisons()? {
-            let has_baseline = !matches!(changes[0].1, Change::Slope(..));
+            let has_baseline = !matches!(changes[0].1, Change::Slope(..) | Change::NoDerivative);
             let baseline = if has_baseline { averager.average(&changes[0].1)? } else { Sums::new() };
             for (name, change) in &changes[usize::from(has_baseline)..] {
-                let mut sums = averager.average(change)?;
+                let mut sums = if matches!(change, Change::NoDerivative) {
+                    without_derivative.push(term.clone());
+                    vec![(f64::NAN, Vec::new()); outputs]
+                } else {
+                    averager.average(change)?
+                };
                 let mut contrast = name.clone();
                 if has_baseline {
                     add(&mut sums, &baseline, -1.0);
                     contrast = format!("{name} - {}", changes[0].0);
                 }
                 for (category, (value, gradient)) in sums.into_iter().enumerate() {
+                    has_crossed |= value.is_nan() && self.model.may_cross() && !matches!(change, Change::NoDerivative);
                     let part = self.model.family.is_categorical().then(|| self.model.response.levels[category].clone());
                     let estimate =
                         self.derived(value, &gradient.into_iter().enumerate().collect(), f64::INFINITY, level);
@@ -263,6 +309,15 @@ impl Analysis<'_> {
             }
         }
         effects.sort_by_key(|(category, _)| *category);
-        Ok(effects.into_iter().map(|(_, effect)| effect).collect())
+        let mut warnings: Vec<Warning> =
+            has_crossed.then(|| super::verdict::crossing("rows that an effect averages over")).into_iter().collect();
+        if !without_derivative.is_empty() {
+            let message = format!(
+                "the effect of {} is shown as NA: it acts through a step, a kink or a root, which has no derivative at rows of the data; use --first-difference",
+                list(&without_derivative, 8)
+            );
+            warnings.push(Warning::new(Code::NoDerivative, message).about(without_derivative));
+        }
+        Ok((effects.into_iter().map(|(_, effect)| effect).collect(), warnings))
     }
 }

@@ -111,6 +111,17 @@ impl Analysis<'_> {
         found.into_iter().map(describe).collect()
     }
 
+    /// The two values of a column, if it has just two in the rows used.
+    pub(super) fn two_values(&self, column: usize) -> Result<Option<[f64; 2]>> {
+        let ends = self.quantiles_of(column, &[0.0, 1.0])?;
+        let mut has_others = false;
+        let any_other = |rows: &Rows, _: &Block| {
+            Ok(rows.columns[column].numbers().iter().any(|x| !x.is_nan() && !ends.contains(x)))
+        };
+        self.scan_rows(any_other, |found| has_others |= found)?;
+        Ok((!has_others && ends[0] < ends[1]).then(|| [ends[0], ends[1]]))
+    }
+
     pub(super) fn quantiles_of(&self, column: usize, shares: &[f64]) -> Result<Vec<f64>> {
         let used = |index: usize, rows: &Rows| {
             Ok(rows.columns[column].select(&self.study.frame().blocks.get(index)?.origins()).numbers())

@@ -16,6 +16,7 @@ pub mod residuals;
 mod robust;
 mod scoring;
 pub mod selection;
+mod slopes;
 pub mod summary;
 pub mod validation;
 mod vcov;

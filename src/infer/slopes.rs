@@ -1,0 +1,105 @@
+//! The derivatives of a model's stored columns by one column of the data, and whether they exist.
+
+use crate::base::simd;
+use crate::design::Encoder;
+use crate::input::{Column, Numbers, Rows};
+
+/// The usual step, as a share of the column's standard deviation. A central difference errs by its square.
+const STEP: f64 = 1e-5;
+/// A second step, as a share of the first. A jump, a kink or a root that it still sees lies at the row itself.
+const CLOSER: f64 = 1e-4;
+/// Slopes that differ by less than this share are the same.
+const AGREEMENT: f64 = 1e-3;
+
+pub struct Slopes {
+    /// By row. NaN where the column is missing.
+    pub steps: Vec<f64>,
+    /// By stored column and row, the slope times the step. NaN where there is no derivative.
+    pub changes: Vec<Vec<f64>>,
+}
+
+/// The slopes on the left and on the right of a row, and how much of each could be rounding error.
+#[derive(Clone, Copy)]
+struct Sides {
+    left: f64,
+    right: f64,
+    noise: f64,
+}
+
+impl Sides {
+    /// At the end of a function's domain, one side stands for both.
+    fn new(left: f64, right: f64, noise: f64) -> Self {
+        Self {
+            left: if left.is_finite() { left } else { right },
+            right: if right.is_finite() { right } else { left },
+            noise,
+        }
+    }
+
+    fn mean(self) -> f64 {
+        (self.left + self.right) / 2.0
+    }
+
+    fn size(self) -> f64 {
+        self.left.abs().max(self.right.abs())
+    }
+
+    fn gap(self) -> f64 {
+        (self.left - self.right).abs()
+    }
+}
+
+/// Closer in, the slope of a jump or a root grows, and the two sides of a kink stay apart. Those of a curve meet.
+fn slope(usual: Sides, close: Sides) -> f64 {
+    let grows = close.size() > 3.0 * usual.size() + close.noise;
+    let stays_apart = close.gap() > AGREEMENT * close.size() + 0.3 * usual.gap() + close.noise;
+    match () {
+        _ if grows || stays_apart => f64::NAN,
+        // The usual step has crossed a jump or a kink near the row.
+        _ if (usual.mean() - close.mean()).abs() > AGREEMENT * usual.size() + close.noise => close.mean(),
+        _ => usual.mean(),
+    }
+}
+
+/// `stored` is what `encoder` makes of `rows`, and `spread` is the standard deviation of the `column` to move.
+pub fn slopes(encoder: &Encoder, rows: &Rows, stored: &[Numbers], column: usize, spread: f64) -> Slopes {
+    let x = rows.columns[column].numbers();
+    // A step that is small beside the value too stays inside the domain of a logarithm.
+    let usual = |x: f64| {
+        (STEP * if x == 0.0 { spread } else { spread.min(x.abs().max(1e-4 * spread)) }).max(1e-12 * x.abs()).max(1e-290)
+    };
+    let around = |share: f64| {
+        let steps: Vec<f64> =
+            x.iter().map(|&x| (x + (share * usual(x)).max(16.0 * f64::EPSILON * x.abs())) - x).collect();
+        let [below, above] = [-1.0, 1.0].map(|sign| {
+            let mut moved = rows.clone();
+            moved.columns[column] = Column::of_numbers(x.iter().zip(&steps).map(|(x, step)| x + sign * step).collect());
+            encoder.numbers(&moved)
+        });
+        (steps, below, above)
+    };
+    let both = [around(1.0), around(CLOSER)];
+    let of_column = |(at, values): (usize, &Numbers)| {
+        let rounding = 64.0 * f64::EPSILON * simd::largest(values.iter().map(|value| value.abs()));
+        let of_row = |row: usize| {
+            let [usual, close] = both.each_ref().map(|(steps, below, above)| {
+                let step = steps[row];
+                Sides::new(
+                    (values[row] - below[at][row]) / step,
+                    (above[at][row] - values[row]) / step,
+                    rounding / step,
+                )
+            });
+            // Arithmetic on x rounds at its size, which the slope magnifies.
+            let close = Sides {
+                noise: close.noise + 4.0 * f64::EPSILON * x[row].abs() * usual.size() / both[1].0[row],
+                ..close
+            };
+            if x[row].is_nan() { 0.0 } else { slope(usual, close) * both[0].0[row] }
+        };
+        (0..rows.len).map(of_row).collect()
+    };
+    let changes = stored.iter().enumerate().map(of_column).collect();
+    let [(steps, ..), _] = both;
+    Slopes { steps, changes }
+}
