@@ -30,5 +30,6 @@ pub use joint::{deviance_of, row_scores};
 pub use mixed::{RandomBlock, RandomEffects, RandomPart};
 pub use model::{Coefficient, Controls, LinearPredictor, Model, ModelPart, Request};
 pub use plain::{null_deviance, score_statistic};
+pub use rescue::NoValidMeans;
 pub use result::{Direction, Fit};
 pub use solver::{Row, Solver};

@@ -122,9 +122,18 @@ fn check_response(model: &Model, totals: &[f64]) -> Result<()> {
 }
 
 /// A start with the aliased parameters at 0 and the fixed ones at their values.
-fn held(mut start: Vec<f64>, aliased: &[bool], fixed: &[(usize, f64)]) -> Vec<f64> {
+fn held(model: &Model, mut start: Vec<f64>, aliased: &[bool], fixed: &[(usize, f64)]) -> Vec<f64> {
     for at in (0..start.len()).filter(|&at| aliased[at]) {
         start[at] = 0.0;
+    }
+    // One threshold that moved alone could pass its neighbours, so they all move with it.
+    let thresholds = if model.family.kind == Kind::Ordinal { &model.predictors[1..] } else { &[] };
+    for &(at, value) in fixed {
+        let Some(own) = thresholds.iter().find(|threshold| threshold.parameters.contains(&at)) else { continue };
+        let shift = value - start[at];
+        for threshold in thresholds {
+            start[threshold.parameters.start + at - own.parameters.start] += shift;
+        }
     }
     for &(at, value) in fixed {
         start[at] = value;
@@ -139,7 +148,7 @@ pub fn fit(model: &Model, frame: &Frame, controls: &Controls, request: &Request)
     let mut active: Vec<bool> = aliased.iter().map(|aliased| !aliased).collect();
     request.fixed.iter().for_each(|&(at, _)| active[at] = false);
     let joint = Joint::new(model, frame, &active)?;
-    let given = request.start.clone().map(|start| held(start, &aliased, &request.fixed));
+    let given = request.start.clone().map(|start| held(model, start, &aliased, &request.fixed));
     let warm = match given.clone().filter(|_| request.is_warm) {
         Some(start) => climb(&joint, start, controls)?.filter(|peak| peak.converged),
         None => None,
@@ -153,7 +162,7 @@ pub fn fit(model: &Model, frame: &Frame, controls: &Controls, request: &Request)
                 _ if model.family.is_categorical() => vec![starts::categorical(model, &totals)],
                 _ => starts::zero_heavy(model, frame, &trial, totals[0] / (totals[0] + totals[1]))?,
             };
-            let own = own.into_iter().map(|start| held(start, &aliased, &request.fixed));
+            let own = own.into_iter().map(|start| held(model, start, &aliased, &request.fixed));
             highest_peak(&joint, &trial, &given.into_iter().chain(own).collect::<Vec<_>>(), controls)?
         }
     };

@@ -8,6 +8,18 @@ use crate::base::sizes::sizes;
 use crate::family::Curvature;
 use anyhow::Result;
 
+/// The error for a model that no coefficients make valid, as opposed to one whose fit failed.
+#[derive(Debug)]
+pub struct NoValidMeans(String);
+
+impl std::fmt::Display for NoValidMeans {
+    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        out.write_str(&self.0)
+    }
+}
+
+impl std::error::Error for NoValidMeans {}
+
 impl Irls<'_> {
     /// The linear predictor of the mean response, brought inside the valid region.
     pub fn typical_predictor(&self) -> Result<f64> {
@@ -64,10 +76,12 @@ impl Irls<'_> {
             }
             margin *= 0.85;
         }
-        Err(refusal(
+        let error = refusal(
             format!("no coefficients give every row a valid mean under the {} link", self.glm.link.name()),
             "add an intercept, check the offset and the size of the values, or choose another link",
-        ))
+        );
+        // Without an edge every mean is valid, and only the arithmetic can have failed.
+        Err(if self.room(typical).is_finite() { NoValidMeans(error.to_string()).into() } else { error })
     }
 
     /// For a deviance that may have several minima: the valid ones among least-squares fits to R's starting

@@ -4,16 +4,18 @@ use super::analysis::{Analysis, Estimate};
 use crate::base::text::list;
 use crate::base::warning::{Code, Warning};
 use crate::family::tails;
-use crate::fit::{Direction, Request};
+use crate::fit::{Controls, Direction, NoValidMeans, Request};
 use rayon::prelude::*;
 
 /// The limit is found to this many standard errors.
 const ACCURACY: f64 = 1e-7;
+/// Each failure halves the distance, so these bring it in a million times.
+const MOST_FAILURES: usize = 20;
 
 impl Analysis<'_> {
     /// The root of the scaled rise in deviance with one coefficient held `by` from its estimate.
-    /// It is infinite where no fit is valid, and NaN where the fit does not converge.
-    fn signed_root(&self, index: usize, by: f64) -> f64 {
+    /// It is infinite where no coefficients are valid, and NaN where the fit fails.
+    fn root_of_rise(&self, index: usize, by: f64, is_warm: bool) -> f64 {
         let fit = &self.fit;
         let mut fixed: Vec<(usize, f64)> =
             (0..fit.aliased.len()).filter(|&at| fit.aliased[at]).map(|at| (at, 0.0)).collect();
@@ -21,24 +23,25 @@ impl Analysis<'_> {
         let trace = fit.unscaled.apply_sparse(&[(index, by / fit.unscaled.variance(index))]);
         let is_near = fit.troubles.infinite.is_empty() && by * by < 100.0 * self.scale() * fit.unscaled.variance(index);
         let start = is_near.then(|| fit.coefficients.iter().zip(trace).map(|(value, shift)| value + shift).collect());
-        let controls =
-            crate::fit::Controls { tolerance: self.study.controls.tolerance.min(1e-10), ..self.study.controls.clone() };
-        match self.model.refit(
-            fit,
-            self.study.frame(),
-            &controls,
-            &Request { start, fixed, is_inner: true, is_warm: true },
-        ) {
-            Ok(held) => {
-                let root = ((held.deviance - fit.deviance).max(0.0) / self.scale()).sqrt();
-                if held.converged { root } else { f64::NAN }
-            }
-            Err(_) => f64::INFINITY,
+        let controls = Controls { tolerance: self.study.controls.tolerance.min(1e-10), ..self.study.controls.clone() };
+        match self.model.refit(fit, self.study.frame(), &controls, &Request { start, fixed, is_inner: true, is_warm }) {
+            Ok(held) if held.converged => ((held.deviance - fit.deviance).max(0.0) / self.scale()).sqrt(),
+            Err(error) if error.is::<NoValidMeans>() => f64::INFINITY,
+            _ => f64::NAN,
         }
     }
 
-    /// The limit on one `side`, -1 or 1.
+    /// The limit on one `side`, -1 or 1. Warm starts follow the peak that was fitted. If another one is higher at the
+    /// limit, the search is made again from every start.
     fn limit(&self, index: usize, side: f64, critical: f64) -> f64 {
+        let limit = self.search(index, side, critical, true);
+        let is_beaten = self.model.family.has_two_parts()
+            && limit.is_finite()
+            && self.root_of_rise(index, limit - self.fit.coefficients[index], false) < critical - 1e-3;
+        if is_beaten { self.search(index, side, critical, false) } else { limit }
+    }
+
+    fn search(&self, index: usize, side: f64, critical: f64, is_warm: bool) -> f64 {
         let (estimate, error) = (self.fit.estimate(index), (self.scale() * self.fit.unscaled.variance(index)).sqrt());
         let heading = self.fit.troubles.infinite.iter().find(|(at, _)| *at == index).map(|(_, heading)| *heading);
         if heading.is_some_and(|heading| heading == Direction::Either || heading == Direction::of(side)) {
@@ -50,12 +53,15 @@ impl Analysis<'_> {
         // The standard error of an infinite estimate says nothing of where its other limit lies.
         let mut distance =
             if heading.is_some() { (0.5 * estimate.abs()).min(critical * error) } else { critical * error };
-        let (mut inside, mut outside, mut last, mut failures) =
-            ((0.0, -critical), None::<(f64, f64)>, (0.0, -critical), 0);
+        // Each is a distance from the estimate, and by how much the root exceeds its threshold there.
+        let mut inside = (0.0, -critical);
+        let mut outside = None::<(f64, f64)>;
+        let mut last = inside;
+        let mut failures = 0;
         for round in 0..200 {
-            let gap = self.signed_root(index, side * distance) - critical;
+            let gap = self.root_of_rise(index, side * distance, is_warm) - critical;
             if gap.abs() < ACCURACY {
-                break;
+                return estimate + side * distance;
             }
             failures += usize::from(gap.is_nan());
             if gap < 0.0 {
@@ -69,7 +75,9 @@ impl Analysis<'_> {
                 None if round > 40 || distance > 1e12 * error => return side * f64::INFINITY,
                 None if secant > distance => secant.min(4.0 * distance),
                 None => 4.0 * distance,
-                Some((far, gap)) if far - inside.0 <= 1e-9 * far || failures > 8 => {
+                // A fit that failed says nothing of where the limit lies.
+                _ if failures > MOST_FAILURES => break,
+                Some((far, gap)) if far - inside.0 <= 1e-9 * far => {
                     return if gap.is_nan() { gap } else { estimate + side * far };
                 }
                 Some((far, _)) if secant > inside.0 && secant < far && round % 8 != 7 => secant,
@@ -77,10 +85,10 @@ impl Analysis<'_> {
             };
             // One more fit would only confirm a step this small.
             if gap.abs() < 1e-5 && distance == secant {
-                break;
+                return estimate + side * distance;
             }
         }
-        estimate + side * distance
+        f64::NAN
     }
 
     pub fn why_no_profile(&self) -> Option<&'static str> {
