@@ -216,6 +216,11 @@ impl Family {
         !self.has_two_parts() && !self.is_categorical() && !matches!(self.kind, Kind::BetaBinomial | Kind::Clogit)
     }
 
+    /// Whether it takes a response of 0, though the deviance of one is infinite.
+    pub fn has_floored_deviance(&self) -> bool {
+        (self.kind, self.variance) == (Kind::Quasi, Variance::Square)
+    }
+
     pub fn takes_shares(&self) -> bool {
         self.variance == Variance::Binomial && !self.is_categorical()
     }

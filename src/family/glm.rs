@@ -73,6 +73,13 @@ impl Glm {
         self.point_of(eta, y, false)
     }
 
+    /// What R adds to the deviance by its floor of 0 under each row's, which only a 0 under the variance mu^2 can reach.
+    /// The floor is no part of the quasi-likelihood, so neither the fit nor a test may see it.
+    pub fn floor_excess(self, [eta, y, prior]: [&[f64]; 3]) -> f64 {
+        let zeros = (0..y.len()).filter(|&at| self.variance == Variance::Square && y[at] == 0.0);
+        zeros.map(|at| prior[at] * (-self.point(eta[at], 0.0).deviance).max(0.0)).sum()
+    }
+
     /// Multiplies each value by the derivative of the logarithm of its row's weight.
     pub fn scale_by_weight_growth(self, eta: &[f64], values: &mut [f64]) {
         simd::vectorised(

@@ -89,9 +89,9 @@ impl Variance {
                 (half, is_positive & (at.log_complement > f64::NEG_INFINITY))
             }
             Variance::Mean => (entropy(y, at) - (y - mean), is_positive),
-            // At y = 0 the deviance is infinite, and only its differences count. This is R's stand-in.
+            // At y = 0 the deviance is infinite, and only its differences count. R's stand-in, before its floor.
             Variance::Square => {
-                (if y > 0.0 { (y / mean - 1.0) - log_ratio(y, at) } else { (at.log_mean - 1.0).max(0.0) }, is_positive)
+                (if y > 0.0 { (y / mean - 1.0) - log_ratio(y, at) } else { at.log_mean - 1.0 }, is_positive)
             }
             Variance::Cube => (0.5 * (y / mean - 1.0) * (y / mean - 1.0) / y, is_positive),
             Variance::Power(power) => {

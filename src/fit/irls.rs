@@ -338,7 +338,8 @@ impl<'a> Irls<'a> {
             }
             let next = self.visit(coefficients, SCORING)?;
             if next.deviance.is_nan()
-                || (!position.mode.is_start && next.deviance > position.deviance * (1.0 + 1e-12) + position.noise)
+                || (!position.mode.is_start
+                    && next.deviance > position.deviance + 1e-12 * position.deviance.abs() + position.noise)
             {
                 return Ok(None);
             }

@@ -88,7 +88,10 @@ pub fn deviance_of(model: &Model, fit: &Fit, block: &Block) -> f64 {
     let (eta, rows) = (model.linear_predictors(&block.columns, &fit.coefficients), 0..block.columns.rows);
     if model.is_plain() {
         return rows
-            .map(|row| block.weight(row) * fit.family.glm().point(eta[0][row], block.response[0][row]).deviance)
+            .map(|row| {
+                block.weight(row)
+                    * fit.family.glm().point(eta[0][row], block.response[0][row]).deviance.clamp(0.0, f64::INFINITY)
+            })
             .sum();
     }
     let mut deviance = 0.0;

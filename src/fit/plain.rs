@@ -63,15 +63,14 @@ fn fit_as_coded(family: Family, design: &Design, frame: &Frame, controls: &Contr
             best: irls.best.clone(),
             ..irls
         };
-        let other = rival
-            .rescue()
-            .ok()
-            .filter(|other| other.converged && other.deviance < estimate.deviance * (1.0 - 1e-5) - 1e-12);
+        let other = rival.rescue().ok().filter(|other| {
+            other.converged && other.deviance < estimate.deviance - 1e-5 * estimate.deviance.abs() - 1e-12
+        });
         (irls.iterations, was_rescued) = (if other.is_some() { rival.iterations } else { iterations }, other.is_some());
         estimate = other.unwrap_or(estimate);
     }
     let mut review = Review { deviance: estimate.deviance, ..Review::empty() };
-    let is_reviewed = !request.is_inner || has_walls;
+    let is_reviewed = !request.is_inner || has_walls || family.has_floored_deviance();
     if is_reviewed {
         review = irls.review(&estimate)?;
     }
@@ -109,7 +108,8 @@ fn fit_as_coded(family: Family, design: &Design, frame: &Frame, controls: &Contr
     Ok(Fit {
         null_space: irls.solver.null_space,
         weights_at,
-        deviance: review.deviance,
+        deviance: review.deviance + review.floor_excess,
+        floor_excess: review.floor_excess,
         pearson: review.pearson,
         dispersion: if family.estimates_dispersion() { estimated } else { 1.0 },
         counted: fit.rank + family.scale_parameters(),
@@ -205,12 +205,8 @@ pub fn null_deviance(family: Family, design: &Design, frame: &Frame, controls: &
     let [deviance] = solver.sum(|row| {
         let (rows, mut weights, mut scores) = (row.tile.len(), [0.0; TILE_ROWS], [0.0; TILE_ROWS]);
         let eta = offsets(row).map(|offset| offset + constant);
-        [glm.weigh(
-            [&eta[..rows], row.response(), row.prior()],
-            Curvature::Expected,
-            &mut weights[..rows],
-            &mut scores[..rows],
-        )]
+        let inputs = [&eta[..rows], row.response(), row.prior()];
+        [glm.weigh(inputs, Curvature::Expected, &mut weights[..rows], &mut scores[..rows]) + glm.floor_excess(inputs)]
     })?;
     Ok(deviance)
 }

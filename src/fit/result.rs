@@ -50,6 +50,8 @@ pub struct Fit {
     pub weights_at: Vec<f64>,
     /// Minus twice the log-likelihood, where the family has no deviance of its own.
     pub deviance: f64,
+    /// The part of the deviance that is only R's floor under each row's.
+    pub floor_excess: f64,
     pub log_lik: f64,
     pub pearson: f64,
     pub dispersion: f64,
@@ -90,6 +92,7 @@ impl Fit {
             absorbed_space: Vec::new(),
             unscaled,
             deviance: -2.0 * log_lik,
+            floor_excess: 0.0,
             log_lik,
             pearson: f64::NAN,
             dispersion: 1.0,
@@ -104,6 +107,11 @@ impl Fit {
             poisson_log_lik: None,
             random: None,
         }
+    }
+
+    /// What the fit minimises. Tests take its differences.
+    pub fn objective(&self) -> f64 {
+        self.deviance - self.floor_excess
     }
 
     pub fn aic(&self) -> f64 {

@@ -10,6 +10,7 @@ use anyhow::Result;
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Review {
     pub deviance: f64,
+    pub floor_excess: f64,
     pub pearson: f64,
     /// Pearson's statistic under the weights of the last solve, from which R takes the dispersion.
     pub working_pearson: f64,
@@ -33,6 +34,7 @@ impl Review {
 
     fn merge(&mut self, other: Review) {
         self.deviance += other.deviance;
+        self.floor_excess += other.floor_excess;
         self.pearson += other.pearson;
         self.working_pearson += other.working_pearson;
         self.rest.merge(other.rest);
@@ -60,7 +62,7 @@ impl Irls<'_> {
         let (flight, edges) = ((estimate.solution.decrement * pass.tightness).sqrt(), self.glm.edges());
         let is_settled = (flight < 0.5 || edges.is_empty())
             && edges.iter().all(|edge| edge.eta.is_infinite() && self.glm.variance != Variance::Constant);
-        if !is_settled || estimate.solution.decrement > 1e-7 * estimate.deviance {
+        if !is_settled || self.family.has_floored_deviance() || estimate.solution.decrement > 1e-7 * estimate.deviance {
             return Ok(None);
         }
         let null = self.solver.design.keeping(|_| false);
@@ -87,6 +89,7 @@ impl Irls<'_> {
             row.tile.multiply(&step, change);
             let mut tile = Review {
                 deviance: self.glm.weigh([eta, y, prior], Curvature::Expected, weights, scores),
+                floor_excess: self.glm.floor_excess([eta, y, prior]),
                 ..Review::empty()
             };
             simd::vectorised(

@@ -120,7 +120,7 @@ impl Analysis<'_> {
     /// The line for what `larger` adds to `smaller`, both nested in this model.
     fn contrast(&self, test: Test, label: String, smaller: (&Model, &Fit), larger: (&Model, &Fit)) -> Result<Line> {
         let (df, deviance) =
-            (smaller.1.df_residual - larger.1.df_residual, (smaller.1.deviance - larger.1.deviance).max(0.0));
+            (smaller.1.df_residual - larger.1.df_residual, (smaller.1.objective() - larger.1.objective()).max(0.0));
         let amount = match test {
             Test::Rao => score_statistic(smaller.1, &smaller.0.designs[0], &larger.0.designs[0], self.study.frame())?,
             Test::Wald => (self.wald_beyond(smaller.0) - self.wald_beyond(larger.0)).abs(),

@@ -87,7 +87,7 @@ pub fn compare(models: &[Analysis], names: &[String], asked: Option<Test>) -> Re
     for (at, pair) in (1..).zip(models.windows(2)) {
         let line = Line {
             df: (df(&pair[0]) - df(&pair[1])).round(),
-            deviance: misfit(&pair[0]) - misfit(&pair[1]),
+            deviance: (misfit(&pair[0]) - pair[0].fit.floor_excess) - (misfit(&pair[1]) - pair[1].fit.floor_excess),
             ..alone(at)
         };
         let (smaller, larger) = if line.df >= 0.0 { (&pair[0], &pair[1]) } else { (&pair[1], &pair[0]) };

@@ -25,7 +25,7 @@ impl Analysis<'_> {
         let start = is_near.then(|| fit.coefficients.iter().zip(trace).map(|(value, shift)| value + shift).collect());
         let controls = Controls { tolerance: self.study.controls.tolerance.min(1e-10), ..self.study.controls.clone() };
         match self.model.refit(fit, self.study.frame(), &controls, &Request { start, fixed, is_inner: true, is_warm }) {
-            Ok(held) if held.converged => ((held.deviance - fit.deviance).max(0.0) / self.scale()).sqrt(),
+            Ok(held) if held.converged => ((held.objective() - fit.objective()).max(0.0) / self.scale()).sqrt(),
             Err(error) if error.is::<NoValidMeans>() => f64::INFINITY,
             _ => f64::NAN,
         }

@@ -147,11 +147,13 @@ impl Analysis<'_> {
             Ok(match test {
                 Test::Chisq => line.tested(
                     test,
-                    (self.misfit(smaller.1.deviance) - self.misfit(larger.1.deviance)).max(0.0),
+                    (self.misfit(smaller.1.objective()) - self.misfit(larger.1.objective())).max(0.0),
                     1.0,
                     df,
                 ),
-                Test::F => line.tested(test, (smaller.1.deviance - larger.1.deviance).max(0.0), mean_deviance, df),
+                Test::F => {
+                    line.tested(test, (smaller.1.objective() - larger.1.objective()).max(0.0), mean_deviance, df)
+                }
                 Test::Rao => line.tested(
                     test,
                     score_statistic(smaller.1, &smaller.0.designs[0], &larger.0.designs[0], self.study.frame())?

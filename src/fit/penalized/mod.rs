@@ -120,6 +120,13 @@ pub fn fit(model: &Model, frame: &Frame, controls: &Controls, settings: &Setting
         let cause = format!("penalties are not available for this {} model", model.family.name());
         return Err(refusal(cause, "use a GLM family without random effects; negbin needs --theta"));
     }
+    let count_zeros =
+        |zeros: &mut usize, _, block: &Block| *zeros += block.response[0].iter().filter(|y| **y == 0.0).count();
+    if model.family.has_floored_deviance() && frame.blocks.fold(0, || 0, count_zeros, |all, other| *all += other)? > 0 {
+        let cause =
+            "under the variance mu^2 a response of 0 has an infinite deviance, which no penalty can be weighed against";
+        return Err(refusal(cause, "use --family tweedie --power 1.9, or leave those rows out with --subset"));
+    }
     let factors =
         if settings.is_adaptive { adaptive_factors(model, frame, controls)? } else { vec![1.0; model.parameters()] };
     let problem = Problem::new(model, frame, settings.alpha, &factors)?;
