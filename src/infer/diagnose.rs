@@ -5,6 +5,7 @@ use crate::base::error::refusal;
 use crate::base::{limits, simd};
 use crate::design::Block;
 use crate::family::{Kind, tails};
+use crate::fit::Request;
 use crate::linalg::{Pivots, invert_dense};
 use anyhow::Result;
 use faer::{Mat, Side};
@@ -116,7 +117,14 @@ impl Analysis<'_> {
         let covariance =
             Mat::from_fn(estimable.len(), estimable.len(), |i, j| self.covariance.get(estimable[i], estimable[j]));
         let eigenvalues = covariance.self_adjoint_eigenvalues(Side::Lower).unwrap_or_default();
-        let null_log_lik = fit.log_lik - (null_deviance - fit.deviance) / 2.0;
+        let null_log_lik = match family.kind {
+            // The null deviance holds theta at this model's, but the null model has a theta of its own.
+            Kind::Negbin => {
+                let null = self.model.keeping(|_, _| false);
+                null.fit(self.study.frame(), &self.study.controls.quiet(), &Request::inner(None))?.log_lik
+            }
+            _ => fit.log_lik - (null_deviance - fit.deviance) / 2.0,
+        };
         let is_discrete = !family.estimates_dispersion() || family.kind == Kind::NegbinKnown;
         Ok(Diagnosis {
             pearson,
