@@ -99,6 +99,17 @@ fn totals(model: &Model, frame: &Frame) -> Result<Vec<f64>> {
     frame.blocks.fold(0, || vec![0.0; size], add, |all, other| simd::add(all, &other))
 }
 
+/// Whether some row's successes or trials are not whole, to the slack that R gives a binomial model.
+fn has_fractional_successes(frame: &Frame) -> Result<bool> {
+    let add = |found: &mut bool, _, block: &Block| {
+        for (row, share) in block.response[0].iter().enumerate() {
+            let trials = block.trials.as_ref().map_or(block.weight(row), |trials| trials[row]);
+            *found |= [trials, share * trials].iter().any(|count| (count - count.round()).abs() > 1e-3);
+        }
+    };
+    frame.blocks.fold(0, || false, add, |all, other| *all |= other)
+}
+
 fn check_response(model: &Model, totals: &[f64]) -> Result<()> {
     let (label, name) = (&model.response.label, model.family.name());
     match totals.iter().position(|&total| total == 0.0) {
@@ -183,6 +194,8 @@ pub fn fit(model: &Model, frame: &Frame, controls: &Controls, request: &Request)
         let add = |rows: &mut usize, _, block: &Block| *rows += model.crossings(&block.columns, &fit.coefficients);
         fit.troubles.crossings = frame.blocks.fold(0, || 0, add, |all, other| *all += other)?;
     }
+    fit.troubles.has_fractional_counts =
+        model.family.kind == Kind::BetaBinomial && !request.is_inner && has_fractional_successes(frame)?;
     fit.troubles.infinite = verdict.infinite;
     fit.troubles.digits_left = verdict.digits_left;
     Ok(Fit { null_space, absorbed_space, iterations: peak.iterations, converged: peak.converged, ..fit })
