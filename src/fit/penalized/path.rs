@@ -46,9 +46,11 @@ struct Working {
 }
 
 /// The total weight, each column's weighted standard deviation, and last that of the response less the offset.
+/// Without an intercept, the response's is taken about 0.
 fn spreads(solver: &Solver) -> Result<(f64, Vec<f64>)> {
     let (width, centres) = (solver.design.width(), crate::fit::Centring::centres(solver.design, solver.frame)?);
-    let origin = solver.frame.spread_rows()?.response[0][0];
+    let has_intercept = solver.design.layout.intercept().is_some();
+    let origin = if has_intercept { solver.frame.spread_rows()?.response[0][0] } else { 0.0 };
     let add = |sums: &mut Vec<f64>, row: Row| {
         let (mut entries, mut offsets) = (Vec::new(), vec![0.0; row.tile.len()]);
         solver.design.offset(&row.block.columns, row.tile, &mut offsets);
@@ -62,7 +64,10 @@ fn spreads(solver: &Solver) -> Result<(f64, Vec<f64>)> {
             }
         }
     };
-    let sums = solver.fold(0, || vec![0.0; 2 * width + 4], add, |all, other| simd::add(all, &other))?;
+    let mut sums = solver.fold(0, || vec![0.0; 2 * width + 4], add, |all, other| simd::add(all, &other))?;
+    if !has_intercept {
+        sums[2 * width] = 0.0;
+    }
     let total = sums[2 * width + 2];
     let spread = |&[sum, squares]: &[f64; 2]| {
         Some(squares - sum * sum / total)
