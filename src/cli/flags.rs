@@ -118,12 +118,12 @@ pub struct FittingFlags {
     /// Fit a Gaussian mixed model by REML
     #[arg(long, hide_short_help = true)]
     pub reml: bool,
-    /// R's epsilon: the relative change in deviance at which to stop
-    #[arg(long, value_name = "X", value_parser = values::positive, default_value = "1e-8", hide_short_help = true)]
-    pub tol: f64,
-    /// The most iterations
-    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..), default_value_t = 200, hide_short_help = true)]
-    pub max_iter: u32,
+    /// R's epsilon: the relative change in deviance at which to stop [default: 1e-8]
+    #[arg(long, value_name = "X", value_parser = values::positive, hide_short_help = true)]
+    pub tol: Option<f64>,
+    /// The most iterations [default: 200]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..), hide_short_help = true)]
+    pub max_iter: Option<u32>,
     /// Starting coefficients
     #[arg(long, value_name = "B0,B1", value_parser = values::numbers, allow_hyphen_values = true, hide_short_help = true)]
     pub start: Option<Numbers>,

@@ -215,9 +215,10 @@ impl<'a> Job<'a> {
         self.formulas.clone_from(&resolved.texts);
         self.check_fitting(&family, resolved.sides.iter().flatten().any(|part| !part.random.is_empty()))?;
         let fitting = &flags.fitting;
+        let usual = Controls::default();
         let controls = Controls {
-            tolerance: fitting.tol,
-            max_iterations: fitting.max_iter as usize,
+            tolerance: fitting.tol.unwrap_or(usual.tolerance),
+            max_iterations: fitting.max_iter.map_or(usual.max_iterations, |most| most as usize),
             dispersion: fitting.dispersion,
             firth: fitting.firth,
             quadrature: fitting.quadrature.map_or(1, usize::from),

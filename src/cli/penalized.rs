@@ -42,12 +42,14 @@ impl PenaltyFlags {
         let (model, rows) = (study.model(study.data.sides[0].clone())?, study.frame().rows());
         let count = self.folds.cv.map(|count| count as usize).or(validates.then(|| rows.clamp(2, 10)));
         let folds = count.map(|count| validation::folds(rows, count, self.folds.seed)).transpose()?;
-        let settings = Settings { alpha: self.alpha, is_adaptive: self.adaptive, lambda, wants_path, folds };
+        let most_sweeps = job.flags.fitting.max_iter.map(|most| most as usize);
+        let settings =
+            Settings { alpha: self.alpha, is_adaptive: self.adaptive, lambda, wants_path, most_sweeps, folds };
         let found = penalized::fit(&model, study.frame(), &study.controls, &settings)?;
         if found.steps.iter().any(|step| !step.converged) {
             job.remarks.warn(
                 Code::NotConverged,
-                "coordinate descent did not converge at every lambda; use a larger --lambda, or an --alpha below 1",
+                "coordinate descent did not converge at every lambda; raise --max-iter, or use a larger --lambda, or an --alpha below 1",
             );
         }
         Ok((study, model, settings, found))

@@ -2,8 +2,6 @@
 
 use crate::linalg::{Entries, Gram};
 
-const MOST_SWEEPS: usize = 200_000;
-
 /// Half the deviance near some coefficients, over the columns of one design.
 pub struct Quadratic {
     columns: Vec<Entries>,
@@ -58,13 +56,19 @@ impl Quadratic {
     }
 
     /// Minimises until no update is worth `enough`. Returns the size of the whole move, and whether it settled.
-    pub fn minimise(&mut self, coefficients: &mut [f64], penalties: &[Penalty], enough: f64) -> (f64, bool) {
+    pub fn minimise(
+        &mut self,
+        coefficients: &mut [f64],
+        penalties: &[Penalty],
+        enough: f64,
+        most_sweeps: usize,
+    ) -> (f64, bool) {
         let (before, score_before) = (coefficients.to_vec(), self.score.clone());
         let intercept = self.intercept.as_ref().map(|(column, _)| *column);
         let free: Vec<usize> =
             (0..penalties.len()).filter(|&at| Some(at) != intercept && penalties[at].0.is_finite()).collect();
         let (mut swept, mut is_settled) = (free.clone(), false);
-        for _ in 0..MOST_SWEEPS {
+        for _ in 0..most_sweeps {
             let largest =
                 swept.iter().fold(0.0, |largest: f64, &at| largest.max(self.update(coefficients, at, penalties[at])));
             is_settled = largest <= enough && swept.len() == free.len();

@@ -11,7 +11,7 @@ use crate::base::simd;
 use crate::design::{Block, Frame};
 use crate::family::{Curvature, Kind};
 use anyhow::Result;
-use path::{APPROACH_STEPS, Problem};
+use path::{APPROACH_STEPS, Effort, Problem};
 use rayon::prelude::*;
 
 #[derive(Clone, Debug)]
@@ -20,6 +20,8 @@ pub struct Settings {
     pub is_adaptive: bool,
     pub lambda: Option<f64>,
     pub wants_path: bool,
+    /// A bound on the sweeps of coordinate descent in each step, in place of the usual one.
+    pub most_sweeps: Option<usize>,
     /// Each row's fold, if lambda is to be cross-validated.
     pub folds: Option<Vec<u32>>,
 }
@@ -41,14 +43,19 @@ pub struct Penalized {
     pub validation: Option<Validation>,
 }
 
-/// How closely each kind of fit is solved, relative to the null deviance.
+/// Nearly collinear columns make coordinate descent slow, but a sweep touches no rows.
+const MOST_SWEEPS: usize = 200_000;
+
+/// How closely each kind of fit is solved at the default tolerance, relative to the null deviance.
 const FOR_FOLDS: f64 = 1e-9;
 const FOR_PATH: f64 = 1e-13;
 const FOR_ONE: f64 = 1e-18;
 
 /// Penalty factors that are inverse to a first estimate: the plain fit if it exists, and else a light ridge.
-fn adaptive_factors(model: &Model, frame: &Frame, controls: &Controls) -> Result<Vec<f64>> {
-    let (width, ridge) = (model.parameters(), Problem::new(model, frame, 0.0, &vec![1.0; model.parameters()])?);
+fn adaptive_factors(model: &Model, frame: &Frame, effort: &Effort) -> Result<Vec<f64>> {
+    let width = model.parameters();
+    let controls = &effort.controls;
+    let ridge = Problem::new(model, frame, 0.0, &vec![1.0; width], effort.clone())?;
     let plain = (width < frame.rows()).then(|| model.fit(frame, controls, &Request::default())).transpose()?;
     let first =
         match plain.filter(|fit| fit.converged && fit.troubles.infinite.is_empty() && !fit.aliased.contains(&true)) {
@@ -73,11 +80,12 @@ fn validate(
     factors: &[f64],
     lambdas: &[f64],
     folds: &[u32],
+    effort: &Effort,
 ) -> Result<Validation> {
     let (count, design) = (folds.iter().max().map_or(0, |last| last + 1), &model.designs[0]);
     let held_out = |fold: u32| -> Result<Vec<f64>> {
         let training = frame.filter(|row| folds[row] != fold)?;
-        let steps = Problem::new(model, &training, alpha, factors)?.solve(lambdas, FOR_FOLDS, true)?;
+        let steps = Problem::new(model, &training, alpha, factors, effort.clone())?.solve(lambdas, FOR_FOLDS, true)?;
         let add = |sums: &mut Vec<f64>, _, block: &Block| {
             let prior: Vec<f64> = (0..block.columns.rows).map(|row| block.weight(row)).collect();
             let (mut weights, mut scores) = (prior.clone(), prior.clone());
@@ -127,9 +135,11 @@ pub fn fit(model: &Model, frame: &Frame, controls: &Controls, settings: &Setting
             "under the variance mu^2 a response of 0 has an infinite deviance, which no penalty can be weighed against";
         return Err(refusal(cause, "use --family tweedie --power 1.9, or leave those rows out with --subset"));
     }
+    let effort = Effort { controls: controls.clone(), most_sweeps: settings.most_sweeps.unwrap_or(MOST_SWEEPS) };
+    let quiet = Effort { controls: controls.quiet(), ..effort.clone() };
     let factors =
-        if settings.is_adaptive { adaptive_factors(model, frame, controls)? } else { vec![1.0; model.parameters()] };
-    let problem = Problem::new(model, frame, settings.alpha, &factors)?;
+        if settings.is_adaptive { adaptive_factors(model, frame, &quiet)? } else { vec![1.0; model.parameters()] };
+    let problem = Problem::new(model, frame, settings.alpha, &factors, effort)?;
     let steps = match settings.lambda {
         Some(lambda) if !settings.wants_path => {
             problem.solve(&problem.approach(lambda), FOR_ONE, false)?.split_off(APPROACH_STEPS)
@@ -140,7 +150,7 @@ pub fn fit(model: &Model, frame: &Frame, controls: &Controls, settings: &Setting
     let validation = settings
         .folds
         .as_ref()
-        .map(|folds| validate(model, frame, settings.alpha, &factors, &lambdas, folds))
+        .map(|folds| validate(model, frame, settings.alpha, &factors, &lambdas, folds, &quiet))
         .transpose()?;
     Ok(Penalized { steps, null_deviance: problem.null_deviance, spreads: problem.spreads, validation })
 }

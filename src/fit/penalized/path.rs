@@ -25,8 +25,17 @@ pub struct Step {
     pub converged: bool,
 }
 
+/// How hard to try at each lambda.
+#[derive(Clone)]
+pub struct Effort {
+    pub controls: Controls,
+    /// The sweeps of coordinate descent in one Newton step.
+    pub most_sweeps: usize,
+}
+
 pub struct Problem<'a> {
     model: &'a Model,
+    effort: Effort,
     whole: Solver<'a>,
     /// Each coefficient's penalty at a lambda of 1, on the scale of half the deviance.
     penalties: Vec<Penalty>,
@@ -78,7 +87,7 @@ fn spreads(solver: &Solver) -> Result<(f64, Vec<f64>)> {
 }
 
 impl<'a> Problem<'a> {
-    pub fn new(model: &'a Model, frame: &'a Frame, alpha: f64, factors: &[f64]) -> Result<Self> {
+    pub fn new(model: &'a Model, frame: &'a Frame, alpha: f64, factors: &[f64], effort: Effort) -> Result<Self> {
         let whole = Solver::new(frame, &model.designs[0], &[])?;
         let (total, mut spreads) = spreads(&whole)?;
         // glmnet scales a Gaussian response to unit variance, which weakens the ridge part by as much.
@@ -108,6 +117,7 @@ impl<'a> Problem<'a> {
         null_coefficients.resize(penalties.len(), 0.0);
         let mut problem = Self {
             model,
+            effort,
             whole,
             penalties,
             alpha,
@@ -169,8 +179,10 @@ impl<'a> Problem<'a> {
 
     /// Solves for one lambda over the working terms. Returns the deviance, and whether it converged.
     fn descend(&self, working: &mut Working, all: &mut [f64], lambda: f64, accuracy: f64) -> Result<(f64, bool)> {
-        let (controls, Working { design, columns, quadratic }) = (Controls::default(), working);
-        let mut irls = Irls::new(Solver::new(self.whole.frame, design, &[])?, self.model.family, &controls, &[]);
+        let Working { design, columns, quadratic } = working;
+        let controls = &self.effort.controls;
+        let accuracy = accuracy * controls.tolerance / Controls::default().tolerance;
+        let mut irls = Irls::new(Solver::new(self.whole.frame, design, &[])?, self.model.family, controls, &[]);
         let scaled = |(size, square): Penalty| (if size.is_finite() { lambda * size } else { size }, lambda * square);
         let penalties: Vec<Penalty> = columns.iter().map(|&at| scaled(self.penalties[at])).collect();
         let cost = |of: &[f64]| {
@@ -193,7 +205,9 @@ impl<'a> Problem<'a> {
         let mut converged = false;
         for round in 0..controls.max_iterations {
             let (before, objective) = (coefficients.clone(), model.deviance + cost(&coefficients));
-            let (size, is_settled) = model.minimise(&mut coefficients, &penalties, accuracy * self.null_deviance);
+            let (size, is_settled) =
+                model.minimise(&mut coefficients, &penalties, accuracy * self.null_deviance, self.effort.most_sweeps);
+            controls.report(round + 1, model.deviance);
             if let Some(ones) = design.layout.intercept() {
                 coefficients[ones] -= simd::dot(&centres, &moved(&coefficients, &before, -1.0));
             }
