@@ -2,10 +2,10 @@ use super::flags::{FoldFlags, Shared};
 use super::job::{Job, Needs};
 use super::values;
 use crate::base::error::misuse;
-use crate::base::warning::Code;
+
 use crate::fit::Model;
 use crate::fit::penalized::{self, Penalized, Settings};
-use crate::infer::{SavedModel, Study, validation};
+use crate::infer::{SavedModel, Study, penalized_warnings, validation};
 use crate::report;
 use anyhow::Result;
 use std::path::PathBuf;
@@ -46,12 +46,7 @@ impl PenaltyFlags {
         let settings =
             Settings { alpha: self.alpha, is_adaptive: self.adaptive, lambda, wants_path, most_sweeps, folds };
         let found = penalized::fit(&model, study.frame(), &study.controls, &settings)?;
-        if found.steps.iter().any(|step| !step.converged) {
-            job.remarks.warn(
-                Code::NotConverged,
-                "coordinate descent did not converge at every lambda; raise --max-iter, or use a larger --lambda, or an --alpha below 1",
-            );
-        }
+        job.remarks.add(penalized_warnings(&model, &found));
         Ok((study, model, settings, found))
     }
 }

@@ -26,3 +26,4 @@ pub use analysis::{Analysis, Estimate, Study};
 pub use predictor::{Predictor, SavedModel, Scale};
 pub use robust::Robust;
 pub use scoring::Scoring;
+pub use verdict::penalized_warnings;

@@ -3,6 +3,7 @@
 use crate::base::text::{count, list};
 use crate::base::warning::{Code, Warning};
 use crate::family::Kind;
+use crate::fit::penalized::Penalized;
 use crate::fit::{Direction, Fit, Model};
 
 pub fn not_converged(what: &str, fit: &Fit) -> Option<Warning> {
@@ -13,18 +14,12 @@ pub fn not_converged(what: &str, fit: &Fit) -> Option<Warning> {
     (!fit.converged).then(|| Warning::new(Code::NotConverged, message))
 }
 
-fn separation(model: &Model, fit: &Fit) -> Option<Warning> {
-    let heading =
-        |index: usize| fit.troubles.infinite.iter().find(|(at, _)| *at == index).map(|(_, direction)| direction.name());
+fn separation(model: &Model, infinite: &[(usize, Direction)], remedy: &str) -> Option<Warning> {
+    let heading = |index: usize| infinite.iter().find(|(at, _)| *at == index).map(|(_, direction)| direction.name());
     let infinite: Vec<(String, &str)> =
         model.coefficients().iter().filter_map(|it| Some((it.label(), heading(it.index)?))).collect();
     let described: Vec<String> = infinite.iter().map(|(label, heading)| format!("{label} ({heading})")).collect();
-    let remedy = match model.family.kind {
-        Kind::Binomial | Kind::Poisson if model.is_plain() => {
-            "use --firth for finite estimates, or merge sparse levels"
-        }
-        _ => "merge sparse levels, or drop the term",
-    };
+
     let message = format!(
         "separation: no finite estimate exists for {}; the values shown are only where the iteration stopped; {remedy}",
         list(&described, 12)
@@ -82,7 +77,13 @@ pub fn warnings(model: &Model, fit: &Fit) -> Vec<Warning> {
         let message = format!("not estimable, and shown as NA: {}; each is {cause}", list(&aliased, 12));
         warnings.push(Warning::new(Code::Aliased, message).about(aliased));
     }
-    warnings.extend(separation(model, fit));
+    let remedy = match model.family.kind {
+        Kind::Binomial | Kind::Poisson if model.is_plain() => {
+            "use --firth for finite estimates, or merge sparse levels"
+        }
+        _ => "merge sparse levels, or drop the term",
+    };
+    warnings.extend(separation(model, &troubles.infinite, remedy));
     warnings.extend(not_converged("the fit", fit));
     warnings.extend(not_identified(model, fit));
     warnings.extend(
@@ -125,5 +126,24 @@ pub fn warnings(model: &Model, fit: &Fit) -> Vec<Warning> {
             )
         }),
     );
+    warnings
+}
+
+pub fn penalized_warnings(model: &Model, found: &Penalized) -> Vec<Warning> {
+    let remedy = "check that the response varies, and use a --lambda above 0";
+    let mut warnings: Vec<Warning> = separation(model, &found.infinite, remedy).into_iter().collect();
+    let shown = model.coefficients();
+    let aliased: Vec<String> = found.aliased.iter().map(|&at| shown[at].label()).collect();
+    if !aliased.is_empty() {
+        let message = format!(
+            "without a penalty these estimates are one solution of many, since {} is empty or a combination of earlier columns; use a --lambda above 0",
+            list(&aliased, 12)
+        );
+        warnings.push(Warning::new(Code::Aliased, message).about(aliased));
+    }
+    if found.steps.iter().any(|step| !step.converged) {
+        let message = "coordinate descent did not converge at every lambda; raise --max-iter, or use a larger --lambda or an --alpha below 1";
+        warnings.push(Warning::new(Code::NotConverged, message));
+    }
     warnings
 }

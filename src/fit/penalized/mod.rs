@@ -6,6 +6,7 @@ mod path;
 pub use path::Step;
 
 use super::model::{Controls, Model, Request};
+use super::result::Direction;
 use crate::base::error::refusal;
 use crate::base::simd;
 use crate::design::{Block, Frame};
@@ -41,6 +42,9 @@ pub struct Penalized {
     /// The standard deviations that the penalty is measured in.
     pub spreads: Vec<f64>,
     pub validation: Option<Validation>,
+    pub infinite: Vec<(usize, Direction)>,
+    /// At a lambda of 0, the columns that leave the estimates open.
+    pub aliased: Vec<usize>,
 }
 
 /// Nearly collinear columns make coordinate descent slow, but a sweep touches no rows.
@@ -152,5 +156,19 @@ pub fn fit(model: &Model, frame: &Frame, controls: &Controls, settings: &Setting
         .as_ref()
         .map(|folds| validate(model, frame, settings.alpha, &factors, &lambdas, folds, &quiet))
         .transpose()?;
-    Ok(Penalized { steps, null_deviance: problem.null_deviance, spreads: problem.spreads, validation })
+    let mut infinite = problem.infinite;
+    let mut aliased = Vec::new();
+    if settings.lambda == Some(0.0) {
+        let plain = model.fit(frame, &quiet.controls, &Request::default())?;
+        aliased.extend((0..plain.aliased.len()).filter(|&at| plain.aliased[at]));
+        infinite = plain.troubles.infinite;
+    }
+    Ok(Penalized {
+        steps,
+        null_deviance: problem.null_deviance,
+        spreads: problem.spreads,
+        validation,
+        infinite,
+        aliased,
+    })
 }

@@ -8,7 +8,7 @@ use crate::base::sizes::sizes;
 use crate::design::{Design, Frame};
 use crate::family::Kind;
 use crate::fit::irls::{Irls, SCORING, moved};
-use crate::fit::{Controls, Model, Request, Row, Solver};
+use crate::fit::{Controls, Direction, Model, Request, Row, Solver};
 use crate::formula::Term;
 use anyhow::Result;
 use std::ops::Range;
@@ -44,6 +44,8 @@ pub struct Problem<'a> {
     /// The least lambda at which a lasso keeps every coefficient at 0.
     entry: f64,
     pub null_deviance: f64,
+    /// The intercept has no penalty, and is infinite if the response is all at one end of its range.
+    pub infinite: Vec<(usize, Direction)>,
     pub spreads: Vec<f64>,
 }
 
@@ -111,7 +113,7 @@ impl<'a> Problem<'a> {
         let null = model.keeping(|_, _| false).fit(
             frame,
             &Controls { tolerance: 1e-13, ..Controls::default() },
-            &Request::inner(None),
+            &Request::default(),
         )?;
         let mut null_coefficients = null.coefficients;
         null_coefficients.resize(penalties.len(), 0.0);
@@ -124,6 +126,7 @@ impl<'a> Problem<'a> {
             null_coefficients,
             entry: 0.0,
             null_deviance: null.deviance,
+            infinite: null.troubles.infinite,
             spreads,
         };
         let thresholds = problem.spreads.iter().zip(factors).map(|(spread, factor)| total * spread * factor);
@@ -236,6 +239,15 @@ impl<'a> Problem<'a> {
 
     /// The solutions at falling lambdas. If it `may_stop`, it does once the deviance is all but explained.
     pub fn solve(&self, lambdas: &[f64], accuracy: f64, may_stop: bool) -> Result<Vec<Step>> {
+        if !self.infinite.is_empty() {
+            let step = |&lambda: &f64| Step {
+                lambda,
+                coefficients: self.null_coefficients.clone(),
+                deviance: self.null_deviance,
+                converged: true,
+            };
+            return Ok(lambdas.iter().map(step).collect());
+        }
         let terms = self.whole.design.terms();
 
         let mut is_in =
