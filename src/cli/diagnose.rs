@@ -1,4 +1,4 @@
-use super::flags::{FoldFlags, Shared};
+use super::flags::{FoldFlags, Shared, refuse_idle};
 use super::job::Job;
 use super::values;
 use crate::base::warning::Code;
@@ -10,9 +10,9 @@ use anyhow::Result;
   glmfit diagnose -f poisson \"Days ~ Eth + Sex + Age\" data/quine.csv
   glmfit diagnose -f binomial \"Kyphosis ~ Age + Start\" data/kyphosis.csv --threshold 0.3 --cv 10")]
 pub struct Flags {
-    /// The least probability of a success
-    #[arg(long, value_name = "P", value_parser = values::share, default_value_t = 0.5)]
-    threshold: f64,
+    /// The least probability of a success [default: 0.5]
+    #[arg(long, value_name = "P", value_parser = values::share)]
+    threshold: Option<f64>,
     #[command(flatten)]
     folds: FoldFlags,
     #[command(flatten)]
@@ -21,20 +21,26 @@ pub struct Flags {
 
 impl Flags {
     pub fn run(&self, job: &mut Job) -> Result<()> {
+        self.folds.check_seed(self.folds.cv.is_some())?;
         let analysis = job.analysis()?;
+        let threshold = self.threshold.unwrap_or(0.5);
+        refuse_idle(
+            &[("--threshold", self.threshold.is_some() && !analysis.can_classify())],
+            "this model classifies nothing",
+        )?;
         let mut report = diagnosis::report(&job.subject(analysis.study), &analysis, &analysis.diagnose()?);
         if analysis.can_classify() {
-            report.add_classification(&analysis.ranking()?, self.threshold);
+            report.add_classification(&analysis.ranking()?, threshold);
         }
         if let Some(folds) = self.folds.cv.map(|folds| folds as usize) {
-            let validated = analysis.cross_validate(folds, self.folds.seed, self.threshold)?;
+            let validated = analysis.cross_validate(folds, self.folds.seed(), threshold)?;
             if !validated.converged {
                 job.remarks.warn(
                     Code::NotConverged,
                     "the fit did not converge in every fold; raise --max-iter, or simplify the model",
                 );
             }
-            report.add_validation(&validated, folds, self.folds.seed);
+            report.add_validation(&validated, folds, self.folds.seed());
         }
         job.emit(report)
     }

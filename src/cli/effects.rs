@@ -20,7 +20,7 @@ pub struct Flags {
 impl Flags {
     pub fn run(&self, job: &mut Job) -> Result<()> {
         let analysis = job.analysis()?;
-        let (effects, warnings) = analysis.effects(self.first_difference, self.limits.level)?;
+        let (effects, warnings) = analysis.effects(self.first_difference, self.limits.level())?;
         job.remarks.add(warnings);
         let lacking = effects.iter().filter(|it| it.estimate.std_error.is_nan() && !it.estimate.value.is_nan());
         job.remarks.add(analysis.unsupported("standard error", lacking.map(|it| format!("the effect of {}", it.term))));
@@ -28,7 +28,7 @@ impl Flags {
             &job.subject(analysis.study),
             &analysis,
             &effects,
-            self.limits.level,
+            self.limits.level(),
             self.first_difference,
         ))
     }

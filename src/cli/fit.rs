@@ -1,4 +1,4 @@
-use super::flags::{Shared, ViewFlags};
+use super::flags::{Shared, ViewFlags, refuse_idle};
 use super::job::Job;
 use crate::base::error::refusal;
 use crate::infer::SavedModel;
@@ -26,6 +26,9 @@ pub struct Flags {
 
 impl Flags {
     pub fn run(&self, job: &mut Job) -> Result<()> {
+        if self.ranef {
+            refuse_idle(&self.view.given(), "--ranef prints no limits or ratios")?;
+        }
         job.check_targets(self.save.as_ref(), &[])?;
         let (analysis, view) = (job.analysis()?, self.view.view());
         let subject = job.subject(analysis.study);

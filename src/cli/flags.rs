@@ -1,6 +1,7 @@
 //! The flags that every modelling command has.
 
 use super::values::{self, List, Numbers};
+use crate::base::error::misuse;
 use crate::design::{Contrast, FactorOptions};
 use crate::family::FamilyOptions;
 use crate::infer::Robust;
@@ -8,6 +9,7 @@ use crate::infer::anova::Test;
 use crate::input::{self, DateOrder, Mark};
 use crate::report::Format;
 use crate::report::estimates::View;
+use anyhow::Result;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{Args, value_parser};
 use std::path::PathBuf;
@@ -20,6 +22,14 @@ pub fn choice<T: Copy + Send + Sync + 'static>(
         choices.iter().find(|(name, _)| name.eq_ignore_ascii_case(&word)).map_or(choices[0].1, |(_, value)| *value)
     };
     PossibleValuesParser::new(choices.iter().map(|(name, _)| name)).map(chosen)
+}
+
+/// Refuses the first of some flags that is given, since it would change nothing. `reason` follows "as".
+pub fn refuse_idle(flags: &[(&str, bool)], reason: &str) -> Result<()> {
+    match flags.iter().find(|(_, is_given)| *is_given) {
+        Some((flag, _)) => Err(misuse(format!("{flag} would change nothing, as {reason}"), "leave it out")),
+        None => Ok(()),
+    }
 }
 
 const FORMATS: [(&str, Format); 5] = [
@@ -198,9 +208,9 @@ pub struct OutputFlags {
 
 #[derive(Args)]
 pub struct LevelFlag {
-    /// The confidence level
-    #[arg(long, value_name = "X", value_parser = values::level, default_value_t = 0.95)]
-    pub level: f64,
+    /// The confidence level [default: 0.95]
+    #[arg(long, value_name = "X", value_parser = values::level)]
+    level: Option<f64>,
 }
 
 #[derive(Args)]
@@ -231,18 +241,52 @@ pub struct FoldFlags {
     /// Cross-validate over K folds
     #[arg(long, value_name = "K", value_parser = value_parser!(u32).range(2..))]
     pub cv: Option<u32>,
-    /// The seed that deals the rows into folds
-    #[arg(long, value_name = "N", default_value_t = 1)]
-    pub seed: u64,
+    /// The seed that deals the rows into folds [default: 1]
+    #[arg(long, value_name = "N")]
+    seed: Option<u64>,
 }
 
 fn joined(lists: &[List]) -> Vec<String> {
     lists.iter().flat_map(|list| list.0.clone()).collect()
 }
 
+impl FittingFlags {
+    /// The flags for robust errors, and whether each is given.
+    pub fn robust(&self) -> [(&'static str, bool); 2] {
+        [("--vcov", self.vcov != Robust::Model), ("--cluster", !self.cluster.is_empty())]
+    }
+}
+
+impl LevelFlag {
+    pub fn level(&self) -> f64 {
+        self.level.unwrap_or(0.95)
+    }
+
+    pub fn given(&self) -> (&'static str, bool) {
+        ("--level", self.level.is_some())
+    }
+}
+
+impl FoldFlags {
+    pub fn seed(&self) -> u64 {
+        self.seed.unwrap_or(1)
+    }
+
+    pub fn check_seed(&self, validates: bool) -> Result<()> {
+        refuse_idle(&[("--seed", self.seed.is_some() && !validates)], "nothing is cross-validated")
+    }
+
+    pub fn given(&self) -> [(&'static str, bool); 2] {
+        [("--cv", self.cv.is_some()), ("--seed", self.seed.is_some())]
+    }
+}
+
 impl ViewFlags {
+    pub fn given(&self) -> [(&'static str, bool); 2] {
+        [self.limits.given(), ("--exponentiate", self.exponentiate)]
+    }
     pub fn view(&self) -> View {
-        View { level: self.limits.level, exponentiate: self.exponentiate }
+        View { level: self.limits.level(), exponentiate: self.exponentiate }
     }
 }
 

@@ -12,7 +12,7 @@ use crate::formula::{Expr, Formula, Term, parse_expression};
 use crate::infer::{Analysis, SavedModel, Study};
 use crate::input::{Reader, Table, Want};
 use crate::report::by_row::Kept;
-use crate::report::{Report, Sink, Style, Subject};
+use crate::report::{Format, Report, Sink, Style, Subject};
 use anstyle::AnsiColor;
 use anyhow::Result;
 use std::io::{IsTerminal, Write};
@@ -87,6 +87,7 @@ impl<'a> Job<'a> {
         if std::io::stderr().is_terminal() && !flags.output.quiet && !flags.fitting.trace {
             progress::start();
         }
+        job.note_idle_output_flags();
         let outcome = job.check_targets(None, &[]).and_then(|()| work(&mut job));
         progress::finish();
         if !flags.output.quiet && !outcome.as_ref().is_err_and(output::is_closed_pipe) {
@@ -103,6 +104,17 @@ impl<'a> Job<'a> {
         } else {
             0
         })
+    }
+
+    /// These are no errors, so that one set of flags can serve every format.
+    fn note_idle_output_flags(&mut self) {
+        let output = &self.flags.output;
+        if output.digits.is_some() && !matches!(output.format(), Format::Table | Format::Markdown) {
+            self.remarks.note("--digits rounds only a table or Markdown; this format is exact".to_string());
+        }
+        if output.raw && !matches!(output.format(), Format::Csv | Format::Tsv) {
+            self.remarks.note("--raw changes only CSV and TSV".to_string());
+        }
     }
 
     /// Checks `-o`, and a file to save to, against the data and any further inputs.

@@ -1,4 +1,4 @@
-use super::flags::Shared;
+use super::flags::{Shared, refuse_idle};
 use super::job::{Job, Needs};
 use crate::base::error::refusal;
 use crate::design::Design;
@@ -14,10 +14,25 @@ pub struct Flags {
 
 impl Flags {
     pub fn run(&self, job: &mut Job) -> Result<()> {
+        let fitting = &self.shared.fitting;
+        let others = [
+            ("--dispersion", fitting.dispersion.is_some()),
+            ("--firth", fitting.firth),
+            ("--quadrature", fitting.quadrature.is_some()),
+            ("--reml", fitting.reml),
+            ("--tol", fitting.tol.is_some()),
+            ("--max-iter", fitting.max_iter.is_some()),
+            ("--start", fitting.start.is_some()),
+            ("--trace", fitting.trace),
+        ];
+        refuse_idle(&[&fitting.robust()[..], &others].concat(), "`matrix` fits nothing")?;
         let study = job.study(Needs { ignores_response: true, ..Needs::default() })?;
         let [terms] = study.data.sides[0].as_slice() else {
             return Err(refusal("the formula has several parts, and so several matrices", "give one part at a time"));
         };
+        if !terms.specials().is_empty() || !terms.offsets.is_empty() {
+            job.remarks.note("offsets, strata and random terms have no columns in the design matrix".to_string());
+        }
         let design = Design::new(terms, &study.data.recipe)?;
         job.emit(by_row::matrix(&job.subject(study), &design, study.frame()))
     }

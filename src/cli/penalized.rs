@@ -12,9 +12,9 @@ use std::path::PathBuf;
 
 #[derive(clap::Args)]
 pub struct PenaltyFlags {
-    /// From 0, a ridge, to 1, the lasso
-    #[arg(long, value_name = "A", value_parser = values::share, default_value_t = 1.0)]
-    alpha: f64,
+    /// From 0, a ridge, to 1, the lasso (default)
+    #[arg(long, value_name = "A", value_parser = values::share)]
+    alpha: Option<f64>,
     /// Penalise each coefficient inversely to a first estimate
     #[arg(long)]
     adaptive: bool,
@@ -23,6 +23,10 @@ pub struct PenaltyFlags {
 }
 
 impl PenaltyFlags {
+    pub fn given(&self) -> Vec<(&'static str, bool)> {
+        [[("--alpha", self.alpha.is_some()), ("--adaptive", self.adaptive)], self.folds.given()].concat()
+    }
+
     /// `validates` says whether to cross-validate even if `--cv` is not given.
     pub fn fit(
         &self,
@@ -31,6 +35,7 @@ impl PenaltyFlags {
         wants_path: bool,
         validates: bool,
     ) -> Result<(&'static Study, Model, Settings, Penalized)> {
+        self.folds.check_seed(validates || self.folds.cv.is_some())?;
         let study: &Study = job.study(Needs::default())?;
         if study.is_robust() || study.controls.firth || study.dispersion.is_some() || job.flags.fitting.start.is_some()
         {
@@ -41,10 +46,16 @@ impl PenaltyFlags {
         }
         let (model, rows) = (study.model(study.data.sides[0].clone())?, study.frame().rows());
         let count = self.folds.cv.map(|count| count as usize).or(validates.then(|| rows.clamp(2, 10)));
-        let folds = count.map(|count| validation::folds(rows, count, self.folds.seed)).transpose()?;
+        let folds = count.map(|count| validation::folds(rows, count, self.folds.seed())).transpose()?;
         let most_sweeps = job.flags.fitting.max_iter.map(|most| most as usize);
-        let settings =
-            Settings { alpha: self.alpha, is_adaptive: self.adaptive, lambda, wants_path, most_sweeps, folds };
+        let settings = Settings {
+            alpha: self.alpha.unwrap_or(1.0),
+            is_adaptive: self.adaptive,
+            lambda,
+            wants_path,
+            most_sweeps,
+            folds,
+        };
         let found = penalized::fit(&model, study.frame(), &study.controls, &settings)?;
         job.remarks.add(penalized_warnings(&model, &found));
         Ok((study, model, settings, found))

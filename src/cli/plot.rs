@@ -1,4 +1,4 @@
-use super::flags::{Shared, ViewFlags};
+use super::flags::{Shared, ViewFlags, refuse_idle};
 use super::job::Job;
 use super::penalized::PenaltyFlags;
 use crate::base::error::{misuse, refusal};
@@ -54,6 +54,26 @@ fn first<T>(job: &mut Job, mut items: Vec<T>, most: usize) -> Result<Vec<T>> {
 }
 
 impl Flags {
+    fn check_idle(&self) -> Result<()> {
+        let Shared { fitting, output, .. } = &self.shared;
+        let [level, exponentiate] = self.view.given();
+        let mut idle = vec![("--digits", output.digits.is_some()), ("--raw", output.raw)];
+        if self.kind != Kind::Path {
+            idle.extend(self.penalty.given());
+        }
+        if self.kind != Kind::Coefficients {
+            idle.push(exponentiate);
+        }
+        if !matches!(self.kind, Kind::Coefficients | Kind::Effects) {
+            idle.push(level);
+            idle.extend(fitting.robust());
+        }
+        if matches!(self.kind, Kind::Roc | Kind::Influence) {
+            idle.push(("--dispersion", fitting.dispersion.is_some()));
+        }
+        refuse_idle(&idle, "this kind of plot does not use it")
+    }
+
     fn figure(&self, job: &mut Job) -> Result<Figure> {
         let (title, view) = (job.formulas.first().cloned().unwrap_or_default(), self.view.view());
         if self.kind == Kind::Path {
@@ -99,6 +119,7 @@ impl Flags {
         if self.by.is_some() && self.kind != Kind::Effects {
             return Err(misuse("--by serves only the effects plot", "add --kind effects"));
         }
+        self.check_idle()?;
         let figure = self.figure(job)?;
         let bytes = match extension.as_deref() {
             Some("svg") => plot::to_svg(&figure)?.into_bytes(),

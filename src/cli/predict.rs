@@ -1,4 +1,4 @@
-use super::flags::{KeepFlag, LevelFlag, Shared, choice};
+use super::flags::{KeepFlag, LevelFlag, Shared, choice, refuse_idle};
 use super::job::{Job, Needs};
 use crate::base::error::{misuse, refusal};
 use crate::base::text::count;
@@ -11,7 +11,7 @@ use std::path::{Path, PathBuf};
 const SCALES: [(&str, Scale); 2] = [("response", Scale::Response), ("link", Scale::Link)];
 
 /// The flags that shape a fit, which a saved model is past.
-const FITTING: [&str; 20] = [
+const FITTING: [&str; 24] = [
     "new",
     "family",
     "link",
@@ -32,6 +32,10 @@ const FITTING: [&str; 20] = [
     "firth",
     "quadrature",
     "reml",
+    "tol",
+    "max_iter",
+    "start",
+    "trace",
 ];
 
 #[derive(clap::Args)]
@@ -91,8 +95,14 @@ impl Flags {
     }
 
     fn score(&self, job: &mut Job, predictor: &Predictor, table: &Table, is_own: bool) -> Result<()> {
-        let (scoring, saved) =
-            (Scoring::new(predictor, table, is_own, self.scale, self.limits.level)?, &predictor.saved);
+        if !predictor.has_errors(self.scale) {
+            refuse_idle(
+                &[&self.shared.fitting.robust()[..], &[self.limits.given()]].concat(),
+                "these predictions have no standard errors",
+            )?;
+        }
+        let scoring = Scoring::new(predictor, table, is_own, self.scale, self.limits.level())?;
+        let saved = &predictor.saved;
         job.remarks.add(scoring.warnings());
         if scoring.incomplete > 0 {
             job.remarks.note(format!("no prediction for {} with missing values", count(scoring.incomplete, "row")));

@@ -1,4 +1,4 @@
-use super::flags::{KeepFlag, Shared};
+use super::flags::{KeepFlag, Shared, refuse_idle};
 use super::job::{Job, Needs};
 use crate::report::by_row::{self, Changes};
 use anyhow::Result;
@@ -22,6 +22,7 @@ pub struct Flags {
 
 impl Flags {
     pub fn run(&self, job: &mut Job) -> Result<()> {
+        refuse_idle(&self.shared.fitting.robust(), "residuals and influence do not depend on robust errors")?;
         let study = job.study(Needs { keep: Some(&self.keep), ..Needs::default() })?;
         let analysis = job.analyse(study, 0)?;
         let changes = match (self.jackknife, self.dfbeta) {

@@ -73,7 +73,7 @@ impl Plan {
         self.weights.iter().chain(&self.offset).chain(self.clusters.iter().flatten())
     }
 
-    fn expressions(&self) -> impl Iterator<Item = &Expr> {
+    pub(super) fn expressions(&self) -> impl Iterator<Item = &Expr> {
         let formulas = self.formulas.iter().chain(&self.nominal).chain(&self.scopes).flat_map(Formula::expressions);
         formulas.chain(self.flag_expressions()).chain(&self.subset)
     }

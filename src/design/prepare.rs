@@ -36,6 +36,16 @@ pub struct Prepared {
 impl Plan {
     pub fn prepare(&self, resolved: Resolved, table: Table, remarks: &mut Remarks) -> Result<Prepared> {
         let inputs = self.inputs(&resolved, &table);
+        let used: Vec<Option<usize>> = resolved
+            .catalogue
+            .values()
+            .chain(self.expressions())
+            .flat_map(Expr::names)
+            .map(|name| table.position(name))
+            .collect();
+        for name in self.factors.columns().filter(|name| !used.contains(&table.position(name))) {
+            remarks.note(format!("a flag makes a factor of `{name}`, which the model does not use"));
+        }
         let mut binder = Binder {
             table: &table,
             inputs: &inputs,

@@ -28,7 +28,10 @@ fn the_score_is_zero_at_the_fit() {
     for (seed, model) in (0..).zip(&MODELS[..9]) {
         let (scratch, line) =
             (Scratch::with(simulated(seed, 300, 5)), line(model, "x*g + ns(z, 3) + h") + " -w w d.csv");
-        let (x, rows) = (matrix(&scratch.json(&format!("matrix {line}"))), scratch.json(&format!("residuals {line}")));
+        let (x, rows) = (
+            matrix(&scratch.json(&format!("matrix {}", line.replace("--tol 1e-13", "")))),
+            scratch.json(&format!("residuals {line}")),
+        );
         // A row's score is its working weight times its working residual.
         let scores: Vec<f64> =
             column(&rows, "pearson").iter().zip(column(&rows, "working")).map(|(r, z)| r * r / z).collect();
