@@ -16,13 +16,24 @@ const ON_THE_EDGE: f64 = 1e-5;
 
 pub fn fit(family: Family, design: &Design, frame: &Frame, controls: &Controls, request: &Request) -> Result<Fit> {
     if let Some((twin, columns)) = design.with_last_baseline().filter(|_| request.fixed.is_empty()) {
-        let fit = fit_as_coded(family, &twin, frame, controls, &Request { start: None, ..request.clone() })?;
+        let start = request.start.clone().map(|start| against_last_level(start, columns.clone()));
+        let fit = fit_as_coded(family, &twin, frame, controls, &Request { start, ..request.clone() })?;
         // What is aliased or infinite depends on the coding.
         if !fit.aliased.contains(&true) && fit.troubles.infinite.is_empty() {
             return Ok(summing_to_zero(fit, columns));
         }
     }
     fit_as_coded(family, design, frame, controls, request)
+}
+
+/// Turns effects that sum to 0 into effects against the last level, which the intercept takes up.
+fn against_last_level(mut coefficients: Vec<f64>, columns: std::ops::Range<usize>) -> Vec<f64> {
+    let last = -simd::sum(&coefficients[columns.clone()]);
+    for effect in &mut coefficients[columns] {
+        *effect -= last;
+    }
+    coefficients[0] += last;
+    coefficients
 }
 
 /// Turns effects against a last level into effects about their mean, which the intercept takes up.
