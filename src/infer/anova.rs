@@ -1,7 +1,7 @@
 //! The analysis of deviance of one model: terms added in turn, or each tested last.
 
 use super::analysis::Analysis;
-use super::verdict::not_converged;
+use super::verdict::{lesser_peak, not_converged};
 use crate::base::error::refusal;
 use crate::base::warning::Warning;
 use crate::family::tails;
@@ -108,6 +108,16 @@ impl Analysis<'_> {
         let named = |(model, fit): (&Model, &Fit)| not_converged(&format!("the fit of ~ {}", model.written()), fit);
         warnings
             .extend(models.iter().zip(&fits).filter(|(model, _)| model.parts != self.model.parts).filter_map(named));
+        for (model, fit) in models.iter().zip(&fits) {
+            let is_within = model.terms().iter().all(|term| self.model.terms().contains(term));
+            warnings.extend(
+                is_within.then(|| lesser_peak((model, fit), (&self.model, &self.fit), &self.study.controls)).flatten(),
+            );
+            let contains = self.model.terms().iter().all(|term| model.terms().contains(term));
+            warnings.extend(
+                contains.then(|| lesser_peak((&self.model, &self.fit), (model, fit), &self.study.controls)).flatten(),
+            );
+        }
         Ok(fits)
     }
 

@@ -2,11 +2,12 @@
 
 use super::analysis::Analysis;
 use super::anova::{Line, Lines, Test};
+use super::verdict::lesser_peak;
 use crate::base::error::refusal;
 use crate::base::warning::{Code, Warning};
 use crate::design::{Design, Frame};
 use crate::family::Kind;
-use crate::fit::{RandomPart, Rank, score_statistic};
+use crate::fit::{Fit, RandomPart, Rank, score_statistic};
 use crate::formula::Terms;
 use anyhow::Result;
 use std::collections::BTreeSet;
@@ -100,6 +101,8 @@ pub fn compare(models: &[Analysis], names: &[String], asked: Option<Test>) -> Re
             result.lines.push(line);
             continue;
         }
+        let [inner, outer] = [smaller, larger].map(|it| Fit { deviance: misfit(it), ..it.fit.clone() });
+        result.warnings.extend(lesser_peak((&smaller.model, &inner), (&larger.model, &outer), &larger.study.controls));
         let amount = match result.test {
             Test::Rao => {
                 line.df.signum()

@@ -4,7 +4,7 @@ use crate::base::text::{count, list};
 use crate::base::warning::{Code, Warning};
 use crate::family::Kind;
 use crate::fit::penalized::Penalized;
-use crate::fit::{Direction, Fit, Model};
+use crate::fit::{Controls, Direction, Fit, Model};
 
 pub fn not_converged(what: &str, fit: &Fit) -> Option<Warning> {
     let iterations = count(fit.iterations, "iteration");
@@ -12,6 +12,21 @@ pub fn not_converged(what: &str, fit: &Fit) -> Option<Warning> {
         "{what} did not converge in {iterations}, so its numbers are not a maximum; raise --max-iter, or simplify the model"
     );
     (!fit.converged).then(|| Warning::new(Code::NotConverged, message))
+}
+
+/// A likelihood cannot lie below that of a model within it, unless its fit stopped on a lesser peak.
+/// Bias reduction maximises no likelihood.
+pub fn lesser_peak(smaller: (&Model, &Fit), larger: (&Model, &Fit), controls: &Controls) -> Option<Warning> {
+    let slack = 1e-3 * larger.1.dispersion + 100.0 * controls.tolerance * larger.1.deviance.abs();
+    let message = || {
+        format!(
+            "the fit of ~ {} is worse than that of ~ {}, which lies within it, so it is not the highest maximum; give other values with --start, or simplify the model",
+            larger.0.written(),
+            smaller.0.written()
+        )
+    };
+    let is_worse = larger.1.objective() > smaller.1.objective() + slack;
+    (is_worse && larger.1.converged && !controls.firth).then(|| Warning::new(Code::NotConverged, message()))
 }
 
 fn separation(model: &Model, infinite: &[(usize, Direction)], remedy: &str) -> Option<Warning> {
