@@ -280,7 +280,9 @@ impl<'a> Irls<'a> {
                 || self.iterations > 12
                 || following.decrement > solution.decrement
                 || (self.iterations > 1 && next.deviance > position.deviance * 1.0001);
-            if (next.deviance - position.deviance).abs() < tolerance * (next.deviance.abs() + 0.1) {
+            // R adds 0.1, which would swamp the deviance if all the weights together were less than one row's.
+            let floor = 0.1 * (self.solver.frame.mean_weight() * self.solver.frame.rows() as f64).min(1.0);
+            if (next.deviance - position.deviance).abs() < tolerance * (next.deviance.abs() + floor) {
                 // R's rule is blind to a response in tiny units, and to a step that merely went nowhere.
                 let scale =
                     next.deviance.abs() + if self.family.estimates_dispersion() { 0.0 } else { 0.1 * self.lightness() };

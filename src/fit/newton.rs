@@ -43,6 +43,8 @@ pub struct Peak<P> {
 
 /// Log-likelihoods this close give the same tests, to more digits than are printed.
 const NEGLIGIBLE: f64 = 1e-6;
+/// The gradient stays exact where huge counts blur the likelihood, so no more noise than this excuses a step.
+const MOST_NOISE: f64 = 1e-4;
 /// The share of its promise that a step must deliver (Armijo's condition).
 const SUFFICIENT_RISE: f64 = 1e-4;
 
@@ -89,8 +91,9 @@ pub fn climb<O: Objective>(
     let mut iterations = 0;
     loop {
         let step = objective.step(&parameters, &height.point, iterations);
-        let is_done = step.promise <= 0.01 * (controls.tolerance * unit).max(height.noise);
-        let is_flat = step.promise <= NEGLIGIBLE * unit + height.noise;
+        let noise = height.noise.min(MOST_NOISE);
+        let is_done = step.promise <= 0.01 * (controls.tolerance * unit).max(noise);
+        let is_flat = step.promise <= NEGLIGIBLE * unit + noise;
         let may_go_on = iterations < controls.max_iterations;
         let next = if may_go_on && !is_done { line_search(objective, &parameters, &height, &step)? } else { None };
         let is_stalled =
