@@ -286,7 +286,7 @@ impl ViewFlags {
         [self.limits.given(), ("--exponentiate", self.exponentiate)]
     }
     pub fn view(&self) -> View {
-        View { level: self.limits.level(), exponentiate: self.exponentiate }
+        View { level: self.limits.level(), exponentiate: self.exponentiate, shows_limits: self.limits.level.is_some() }
     }
 }
 

@@ -30,8 +30,15 @@ impl Flags {
         let [terms] = study.data.sides[0].as_slice() else {
             return Err(refusal("the formula has several parts, and so several matrices", "give one part at a time"));
         };
-        if !terms.specials().is_empty() || !terms.offsets.is_empty() {
+        if !terms.specials().is_empty() {
             job.remarks.note("offsets, strata and random terms have no columns in the design matrix".to_string());
+        }
+        let model = &self.shared.model;
+        if model.offset.is_some() {
+            job.remarks.note("--offset has no column in the design matrix".to_string());
+        }
+        if model.family.is_some() || model.link.is_some() {
+            job.remarks.note("the design matrix is the same for every family and link".to_string());
         }
         let design = Design::new(terms, &study.data.recipe)?;
         job.emit(by_row::matrix(&job.subject(study), &design, study.frame()))

@@ -14,6 +14,8 @@ use serde_json::{Value, json};
 pub struct View {
     pub level: f64,
     pub exponentiate: bool,
+    /// A level was asked for, so even a table that has no limits of its own shows them.
+    pub shows_limits: bool,
 }
 
 impl View {
@@ -85,7 +87,9 @@ pub fn grid(
     let mut values = vec![(view.heading(ratio), of(|it| it.value))];
     values.extend((!view.exponentiate).then(|| ("Std. Error".to_string(), of(|it| it.std_error))));
     values.extend(
-        [(low, of(|it| it.low)), (high, of(|it| it.high))].into_iter().filter(|_| view.exponentiate || has_limits),
+        [(low, of(|it| it.low)), (high, of(|it| it.high))]
+            .into_iter()
+            .filter(|_| view.exponentiate || view.shows_limits || has_limits),
     );
     let (headings, values): (Vec<String>, Vec<Vec<f64>>) = values.into_iter().unzip();
     let texts = if view.exponentiate {
@@ -203,7 +207,7 @@ pub fn effects(
         effects.iter().map(name).collect(),
         &estimates,
         f64::INFINITY,
-        (View { level, exponentiate: false }, None),
+        (View { level, exponentiate: false, shows_limits: true }, None),
         true,
         report.digits(),
     );
