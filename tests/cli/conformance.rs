@@ -48,18 +48,22 @@ fn fault(case: &Value) -> Option<String> {
     {
         return Some(format!("absent or out of order: {line}"));
     }
-    let want = case.get("json")?;
+    let expected: Vec<&str> = texts("warns").collect();
+    let Some(want) = case.get("json") else {
+        let is_unexpected = run.code == Some(0)
+            && run.stderr.contains("warning:")
+            && case.get("warns").is_none()
+            && case.get("stderr").is_none();
+        return is_unexpected.then_some(run.stderr);
+    };
     let result: Value = serde_json::from_str(&run.stdout).unwrap();
     let raised = warnings(&result);
-    if texts("warns").any(|code| !raised.contains(&code))
-        || (case["warns"].as_array().is_some_and(Vec::is_empty) && !raised.is_empty())
-    {
+    if expected.iter().any(|code| !raised.contains(code)) || raised.iter().any(|code| !expected.contains(code)) {
         return Some(format!("the warnings are {raised:?}"));
     }
-    let infinite = raised
-        .iter()
-        .position(|code| *code == "separation")
-        .map_or(&Value::Null, |at| &result["warnings"][at]["terms"]);
+    let none = serde_json::json!([]);
+    let infinite =
+        raised.iter().position(|code| *code == "separation").map_or(&none, |at| &result["warnings"][at]["terms"]);
     difference(&result, want, "", case).or_else(|| difference(infinite, case.get("infinite")?, "", case))
 }
 
@@ -80,4 +84,4 @@ macro_rules! areas {
     )*};
 }
 
-areas!(core, formula, random_formulas, printing, input, inference, hard, families, mixed, penalized, further);
+areas!(core, formula, random_formulas, printing, input, inference, hard, families, mixed, penalized, further, faults);

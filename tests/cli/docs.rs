@@ -32,11 +32,18 @@ fn scratch_with_data() -> Scratch {
     scratch
 }
 
-/// An example that calls a program which is absent is skipped, except in CI, which installs them all.
-fn can_run(scratch: &Scratch, script: &str) -> bool {
-    let mut needed = ["jq", "python3", "Rscript"].into_iter().filter(|program| script.contains(&format!("{program} ")));
-    std::env::var_os("GLMFIT_ALL_EXAMPLES").is_some()
-        || needed.all(|program| scratch.shell(&format!("command -v {program}")).code == Some(0))
+fn needs_other_programs(script: &str) -> bool {
+    ["jq ", "python3 ", "Rscript "].iter().any(|program| script.contains(program))
+}
+
+fn flags_in(text: &str) -> impl Iterator<Item = &str> {
+    text.split(|letter: char| !letter.is_alphanumeric() && letter != '-')
+        .filter(|word| word.len() > 2 && word.starts_with("--"))
+}
+
+pub fn flags_in_help() -> Vec<String> {
+    let helps = COMMANDS.map(|command| Scratch::new().run(&format!("{command} --help")).text());
+    helps.iter().flat_map(|help| flags_in(help)).map(String::from).collect()
 }
 
 fn pages() -> Vec<std::path::PathBuf> {
@@ -46,16 +53,26 @@ fn pages() -> Vec<std::path::PathBuf> {
 
 #[test]
 fn the_examples_in_the_docs_run_and_print_what_is_shown() {
+    assert!(run_examples(|script| !needs_other_programs(script)) > 25);
+}
+
+#[test]
+#[ignore = "needs jq, Python, and R with jsonlite"]
+fn so_do_the_examples_that_call_other_programs() {
+    assert!(run_examples(|_| true) > 40);
+}
+
+fn run_examples(is_chosen: impl Fn(&str) -> bool) -> usize {
     let mut examples = 0;
     for page in pages() {
         let (text, scratch) = (std::fs::read_to_string(&page).unwrap(), scratch_with_data());
         let pieces: Vec<&str> = text.split("```").collect();
         for (at, script) in pieces.iter().enumerate().filter_map(|(at, piece)| Some((at, piece.strip_prefix("sh\n")?)))
         {
-            examples += 1;
-            if !can_run(&scratch, script) {
+            if !is_chosen(script) {
                 continue;
             }
+            examples += 1;
             let shown = pieces
                 .get(at + 2)
                 .and_then(|next| next.strip_prefix("text\n"))
@@ -75,7 +92,7 @@ fn the_examples_in_the_docs_run_and_print_what_is_shown() {
             );
         }
     }
-    assert!(examples > 40);
+    examples
 }
 
 #[test]
@@ -94,11 +111,9 @@ fn the_examples_in_the_help_run() {
 fn every_flag_is_in_the_reference_and_every_page_in_the_readme() {
     let [reference, readme] =
         ["docs/commands.md", "README.md"].map(|page| std::fs::read_to_string(root().join(page)).unwrap());
-    for command in COMMANDS {
-        let help = Scratch::new().run(&format!("{command} --help")).text();
-        let flags =
-            help.split(|letter: char| !letter.is_alphanumeric() && letter != '-').filter(|word| word.starts_with("--"));
-        flags.for_each(|flag| assert!(reference.contains(flag), "{flag}"));
+    let documented: Vec<&str> = flags_in(&reference).collect();
+    for flag in flags_in_help() {
+        assert!(documented.contains(&flag.as_str()), "{flag}");
     }
     for name in
         pages().iter().map(|page| page.file_name().unwrap().to_string_lossy()).filter(|name| name != "README.md")

@@ -3,13 +3,17 @@
 use crate::support::{BINARY, Run, Scratch, root, simulated};
 
 fn assert_orderly(scratch: &Scratch, arguments: &[&str], what: &str) -> bool {
-    let run = Run::of(scratch.command("timeout").args(["60", BINARY]).args(arguments), b"");
+    let run =
+        Run::of(scratch.command("timeout").args(["60", BINARY]).args(arguments).env("GLMFIT_BACKTRACE", "1"), b"");
     let is_orderly = match run.code {
         Some(0 | 3) => !run.stdout.is_empty(),
         Some(1 | 2) => run.stdout.is_empty() && run.stderr.contains("help"),
         _ => false,
     };
-    let is_ours = run.stderr.contains("error: internal error");
+    // A library's panic on a damaged file is caught and reported. One in src/ is a fault, whatever it is then called.
+    let is_ours = run.stderr.contains("internal error") && !run.stderr.contains("panicked at /")
+        || run.stderr.contains("panicked at src/")
+        || (run.stderr.contains("panicked") && !what.contains("form_"));
     assert!(is_orderly && !is_ours, "{arguments:?} on {what}: {:?} {}", run.code, run.stderr);
     run.code == Some(0)
 }

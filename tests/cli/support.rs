@@ -55,11 +55,16 @@ impl Run {
     }
 }
 
-pub struct Scratch(tempfile::TempDir);
+pub struct Scratch(tempfile::TempDir, Option<&'static str>);
 
 impl Scratch {
     pub fn new() -> Self {
-        Self(tempfile::tempdir().unwrap())
+        Self(tempfile::tempdir().unwrap(), None)
+    }
+
+    /// Moves the sizes at which algorithms switch.
+    pub fn with_sizes(self, sizes: &'static str) -> Self {
+        Self(self.0, Some(sizes))
     }
 
     /// A folder that holds `d.csv`.
@@ -88,7 +93,12 @@ impl Scratch {
     pub fn command(&self, program: &str) -> Command {
         let mut command = Command::new(program);
         let path = format!("{}:{}", Path::new(BINARY).parent().unwrap().display(), std::env::var("PATH").unwrap());
-        command.current_dir(self.0.path()).env("PATH", path).env("TMPDIR", self.0.path());
+        command
+            .current_dir(self.0.path())
+            .env("PATH", path)
+            .env("TMPDIR", self.0.path())
+            .env_remove("RUST_BACKTRACE")
+            .envs(self.1.map(|sizes| ("GLMFIT_SIZES", sizes)));
         command
     }
 
@@ -111,10 +121,13 @@ impl Scratch {
     }
 }
 
-/// A column of a result's table, with NaN for what is not a number.
+/// A column of a result's table, with NaN for what is not a number. The table must have rows, and that column.
+#[track_caller]
 pub fn column(result: &Value, name: &str) -> Vec<f64> {
     let rows = result.get("coefficients").unwrap_or(&result["rows"]);
-    rows.as_array().unwrap().iter().map(|row| row[name].as_f64().unwrap_or(f64::NAN)).collect()
+    let rows = rows.as_array().unwrap();
+    assert!(!rows.is_empty() && rows.iter().all(|row| row.get(name).is_some()), "no column {name}");
+    rows.iter().map(|row| row[name].as_f64().unwrap_or(f64::NAN)).collect()
 }
 
 pub fn matrix(result: &Value) -> Vec<Vec<f64>> {
@@ -133,10 +146,31 @@ pub fn assert_close(got: &[f64], want: &[f64], tolerance: f64, what: &str) {
 
 #[track_caller]
 pub fn assert_same_fit(got: &Value, want: &Value, tolerance: f64, what: &str) {
-    assert_eq!(got["n_obs"], want["n_obs"], "{what}");
+    assert!(got["n_obs"].is_u64() && got["n_obs"] == want["n_obs"], "{what}");
     for name in ["estimate", "std_error"] {
+        assert!(column(want, name).iter().any(|value| value.is_finite()), "{what}: no {name}");
         assert_close(&column(got, name), &column(want, name), tolerance, what);
     }
+}
+
+pub fn in_parallel<T: Sync, R: Send>(items: &[T], work: impl Fn(&T) -> R + Sync) -> Vec<R> {
+    use rayon::prelude::*;
+    items.par_iter().with_max_len(1).map(&work).collect()
+}
+
+pub fn normal(rng: &mut fastrand::Rng) -> f64 {
+    (-2.0 * (1.0 - rng.f64()).ln()).sqrt() * (std::f64::consts::TAU * rng.f64()).cos()
+}
+
+/// The arrivals of unit rate within a time of `mean`.
+pub fn poisson(rng: &mut fastrand::Rng, mean: f64) -> f64 {
+    let mut waited = -rng.f64().ln();
+    let mut count = 0.0;
+    while waited < mean {
+        waited -= rng.f64().ln();
+        count += 1.0;
+    }
+    count
 }
 
 /// Seeded rows with a count, a binary outcome and an amount that depend on two numbers and two factors.
@@ -147,13 +181,7 @@ pub fn simulated(seed: u64, rows: usize, levels: usize) -> String {
     for row in 0..rows {
         let (x, z, g, h) = (2.0 * rng.f64() - 1.0, 10.0 * rng.f64(), rng.usize(..4), row % levels);
         let mean = (0.8 + 0.5 * x - 0.05 * z + 0.2 * g as f64 + 0.3 * (h as f64).sin()).exp();
-        let mut waited = 0.0;
-        let count = std::iter::repeat_with(|| -rng.f64().ln())
-            .take_while(|gap| {
-                waited += gap;
-                waited < mean
-            })
-            .count();
+        let count = poisson(&mut rng, mean);
         let (event, amount) = (u8::from(rng.f64() < mean / (2.5 + mean)), mean * (0.5 + rng.f64()));
         text += &format!(
             "{count},{event},{amount:.4},{x:.4},{z:.2},{},h{h:04},{}\n",

@@ -77,4 +77,5 @@ refusal("log-of-zero", c("Days ~ log(Days + 1):Sex + offset(log(Days))", "quine.
 refusal("one-level", c("--subset", "b == 'u'", "y ~ b", "design.csv"), "level")
 refusal("no-file", c("y ~ x", "absent.csv"), "absent.csv")
 refusal("unknown-family", c("-f", "poison", "y ~ x", "design.csv"), "poisson", exit = 2)
+warns_too("aliased", "empty-cell-anova", "collinear-anova", "printed-summary-aliased", "printed-anova-aliased")
 finish("core")

@@ -43,4 +43,5 @@ for (terms in c("origin + destination + Diag(origin, destination)", "Symm(origin
              prepare = function(d) transform(d, origin = factor(origin), destination = factor(destination)))
   record(paste("square", terms), command(NULL, m, "--json"), json = figures(m$fit)[c("deviance", "df_residual")])
 }
+warns_too("aliased", "square origin + destination + Symm(origin, destination)")
 finish("families")

@@ -186,4 +186,5 @@ grid <- glmnet::glmnet(x, mtcars$mpg)$lambda[1] * 1e-4^(0:99 / 99)
 folds <- glmnet::cv.glmnet(x, mtcars$mpg, lambda = grid, foldid = 1:32, thresh = 1e-14)
 record("lasso-leave-one-out", c("penalized", "--cv", "32", "--json", "mpg ~ .", "mtcars.csv"), rtol = 2e-3,
        json = list(lambda_min = folds$lambda.min, lambda_1se = folds$lambda.1se, cv = rows(lambda = grid, deviance = folds$cvm, std_error = folds$cvsd)))
+warns_too("singular_fit", "lmer-singular", "lmer-singular-predict")
 finish("further")

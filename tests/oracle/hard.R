@@ -37,4 +37,6 @@ for (term in c("I(scale(x))", "I(x - mean(x))"))
 common <- lapply(c("y ~ x", "y ~ x + z"), function(f) model("nested_missing", f, "poisson", subset = "!is.na(z)")$fit)
 record("common-rows", c("anova", "-f", "poisson", "--json", "y ~ x", "y ~ x + z", "nested_missing.csv"),
        json = list(n_obs = 25, rows = rows(residual_deviance = sapply(common, deviance))))
+warns_too("separation", "separation-endometrial", "separation-level", "separation-counts", "separation-complete")
+warns_too("aliased", "not-estimable")
 finish("hard")

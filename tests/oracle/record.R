@@ -3,7 +3,7 @@
 suppressMessages({library(MASS); library(splines); library(jsonlite)})
 icuSetCollate(locale = "en_US")
 options(width = 300, warn = -1)
-recorded <- character()
+recorded <- list()
 
 # Writes a data set that ships with R or a package to data/NAME.csv.
 export <- function(name, package = "datasets", frame = NULL) {
@@ -18,12 +18,17 @@ load_csv <- function(name) {
 record <- function(name, args, ..., rtol = 1e-6, atol = 1e-9) {
   case <- list(name = name, args = I(args), rtol = rtol, atol = atol, ...)
   for (key in intersect(names(case), c("stderr", "lines", "warns", "infinite"))) case[[key]] <- I(case[[key]])
-  recorded <<- c(recorded, toJSON(case, auto_unbox = TRUE, digits = NA, na = "null", null = "null"))
+  recorded[[length(recorded) + 1]] <<- case
+}
+# A warning that a case does not list fails it. This adds one to cases that a helper recorded.
+warns_too <- function(code, ...) {
+  for (at in which(sapply(recorded, `[[`, "name") %in% c(...))) recorded[[at]]$warns <<- I(union(recorded[[at]]$warns, code))
 }
 finish <- function(area) {
-  writeLines(recorded, file.path("cases", paste0(area, ".jsonl")))
+  lines <- sapply(recorded, toJSON, auto_unbox = TRUE, digits = NA, na = "null", null = "null")
+  writeLines(lines, file.path("cases", paste0(area, ".jsonl")))
   cat(area, length(recorded), "cases\n")
-  recorded <<- character()
+  recorded <<- list()
 }
 rows <- function(...) data.frame(lapply(list(...), unname), check.names = FALSE)
 refusal <- function(name, args, mentions, exit = 1) record(name, args, exit = exit, stderr = mentions)
@@ -215,4 +220,22 @@ optimum_case <- function(name, data, formula, family, link, start) {
   se <- sqrt(diag(vcov(m$fit)))
   record(name, command(NULL, m, "--json"), rtol = 1e-3, atol = 1e-3 * min(se), warns = character(),
          json = list(converged = TRUE, deviance = m$fit$deviance, coefficients = rows(estimate = coef(m$fit), std_error = se)))
+}
+
+# A case that asks only for a warning, or for figures at the top of the JSON.
+warning_case <- function(name, args, code) record(name, c(args, "--json"), json = list(schema = 1), warns = code)
+figure_case <- function(name, args, ..., rtol = 1e-4, atol = 1e-6) {
+  record(name, c(args, "--json"), json = list(...), rtol = rtol, atol = atol)
+}
+any_row <- setNames(list(), character())
+glm_case <- function(name, args, fit, covariance = vcov(fit), ...) {
+  estimates_case(name, args, coef(fit), sqrt(diag(covariance)), ..., rtol = 1e-4, atol = 1e-7)
+}
+tmb_case <- function(name, data, formula, family, r_family, ...) {
+  fit <- glmmTMB::glmmTMB(as.formula(sub(" \\| 1$", "", formula)), load_csv(data), r_family, ...)
+  stopifnot(fit$sdr$pdHess)
+  beta <- glmmTMB::fixef(fit)
+  estimate <- c(beta$cond, beta$zi)
+  estimates_case(name, c("-f", family, formula, paste0(data, ".csv")), estimate, sqrt(diag(fit$sdr$cov.fixed))[seq_along(estimate)],
+                 log_lik = as.numeric(logLik(fit)), rtol = 1e-2, atol = 2e-3)
 }
