@@ -1,13 +1,19 @@
 //! Tests that run the real binary.
 
 mod conformance;
+mod crossings;
 mod docs;
+mod factors;
+
 mod hard;
 mod input;
+mod invariance;
 mod large;
 mod mangled;
 mod output;
 mod plots;
 mod properties;
 mod saved;
+mod scales;
 mod support;
+mod unsupported;

@@ -53,6 +53,20 @@ fn version_1_still_opens() {
     assert_eq!(cases.len(), 5);
 }
 
+/// They were fitted to y = 1, 2, 7, 8, 6, 9, with two rows of each `dose` and each `k`, and so predict group means.
+#[test]
+fn version_1_keeps_the_rules_that_it_was_fitted_under() {
+    let predict = |model: &str, name: &str| {
+        let path = root().join("tests/recorded/saved-v1").join(model);
+        let rows = b"dose,k\nlow,0.50\nmid,1.00\nhigh,1.5\n";
+        column(&Scratch::new().pipe(&format!("predict --model {} --json", path.display()), rows).json(), name)
+    };
+    assert_close(&predict("codes.json", "fit"), &[1.5, 7.5, 7.5], 1e-12, "codes match by value");
+    assert_close(&predict("order.json", "fit"), &[1.5, 7.5, 7.5], 1e-12, "dose >= 'mid' went by the order");
+    assert_close(&predict("alphabetical.json", "fit"), &[4.5, 7.5, 4.5], 1e-12, "'mid' <= dose went by the alphabet");
+    assert_close(&predict("categories.json", "prob_slope"), &[1.0 / 3.0; 3], 1e-9, "a category named slope");
+}
+
 #[test]
 fn a_damaged_or_newer_file_and_an_unseen_level_are_clear_errors() {
     let scratch = Scratch::with(simulated(92, 40, 3));

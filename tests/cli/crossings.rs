@@ -1,0 +1,124 @@
+//! Where two features meet, neither is lost.
+
+use crate::support::{Scratch, assert_close, assert_same_fit, column, matrix, simulated, warnings};
+
+#[test]
+fn a_special_in_an_interaction_is_kept_or_refused() {
+    let scratch = Scratch::with(simulated(1, 200, 20));
+    let run = |side: &str| scratch.run(&format!("-f poisson 'count ~ {side}' d.csv --json"));
+    assert_same_fit(&run("(x + z + offset(log(w)))^2").json(), &run("x*z + offset(log(w))").json(), 1e-12, "a square");
+    assert_same_fit(&run("x + offset(z) + (1 | h) - offset(z) - (1 | h)").json(), &run("x").json(), 1e-12, "removal");
+    for side in ["x:offset(z)", "offset(z)/x", "x - offset(z)"] {
+        run(side).refuses(1, &["offset"]);
+    }
+    for side in ["x:(1 | h)", "(x + (1 | h))^2", "(1 | h)/x", "(offset(z) | h)", "(. | h)"] {
+        run(side).refuses(1, &["random"]);
+    }
+}
+
+#[test]
+fn a_slope_by_stratum_is_the_slope_of_each_part_of_the_data() {
+    let scratch = Scratch::with(simulated(2, 400, 20));
+    let both = scratch.json("-f clogit 'event ~ x:strata(x > 0) + strata(h)' d.csv --save m.json");
+    for (at, part) in ["x <= 0", "x > 0"].into_iter().enumerate() {
+        let own = scratch.json(&format!("-f clogit 'event ~ x + strata(h)' --subset '{part}' d.csv"));
+        assert_close(&column(&both, "estimate")[at..=at], &column(&own, "estimate"), 1e-6, part);
+    }
+    let link = scratch.pipe("predict --model m.json --type link --json", b"x\n-1\n1\n").json();
+    assert_close(&column(&link, "fit"), &[-column(&both, "estimate")[0], column(&both, "estimate")[1]], 1e-12, "saved");
+    assert_eq!(warnings(&scratch.json("-f clogit 'event ~ g*strata(w) + strata(h)' d.csv")), [""; 0]);
+}
+
+#[test]
+fn an_update_keeps_all_that_it_does_not_name() {
+    let scratch = Scratch::with(simulated(3, 200, 10));
+    let updates = [
+        ("poisson", "count ~ 0 + x + offset(log(w))", ". ~ . + g", "count ~ 0 + x + g + offset(log(w))"),
+        ("poisson", "count ~ x + (1 | h)", ". ~ . - (1 | h)", "count ~ x"),
+        ("clogit", "event ~ x + strata(h)", ". ~ . + z", "event ~ x + z + strata(h)"),
+        ("hurdle-poisson", "count ~ x | z", ". ~ . + g", "count ~ x + g | z"),
+        ("hurdle-poisson", "count ~ x", ". ~ . | . + z", "count ~ x | x + z"),
+        ("ordinal --nominal z", "w ~ x", ". ~ .*g", "w ~ x + g + x:g"),
+    ];
+    for (family, first, update, written) in updates {
+        let table = |second: &str| scratch.run(&format!("anova -f {family} '{first}' '{second}' d.csv")).text();
+        assert_eq!(table(update), table(written));
+    }
+    let chain = scratch.json("anova 'amount ~ 1' '. ~ . + x' '. ~ . + z' d.csv");
+    assert_eq!(chain["rows"][2]["term"], "amount ~ x + z");
+    scratch.run("'. ~ x' d.csv").refuses(1, &["first formula"]);
+}
+
+#[test]
+fn a_scope_is_honoured_or_refused() {
+    let scratch = Scratch::with(simulated(4, 200, 10));
+    for scope in ["add1 --scope '. + z + (1 | h)'", "step --scope '. + offset(z)'", "drop1 --scope 'x + (1 | h)'"] {
+        scratch.run(&format!("{scope} -f poisson 'count ~ x' d.csv")).refuses(1, &["--scope", "anova"]);
+    }
+    scratch.run("step -f poisson 'count ~ x' --lower z d.csv").refuses(1, &["--lower", "`z`"]);
+    scratch.run("add1 -f poisson 'count ~ x + (1 | h)' --scope 'x + z + (1 | h)' d.csv").text();
+    let path = scratch.json("step -f ordinal 'pmin(count, 3) ~ z + w' --nominal x d.csv");
+    let chosen = scratch.json(&format!("-f ordinal {} d.csv", path["final_formula"]));
+    assert_close(
+        &[chosen["aic"].as_f64().unwrap()],
+        &[*column(&path, "aic").last().unwrap()],
+        1e-9,
+        "the final formula",
+    );
+}
+
+#[test]
+fn clustering_both_ways_is_each_way_less_their_cells() {
+    let scratch = Scratch::with(simulated(5, 400, 20));
+    for model in ["poisson 'count ~ x + z'", "hurdle-poisson 'count ~ x'"] {
+        let vcov = |flags: &str| matrix(&scratch.json(&format!("vcov -f {model} d.csv {flags}"))).concat();
+        let [a, b, cells] = ["h", "'round(z)'", "'h:round(z)'"].map(|way| vcov(&format!("--cluster {way}")));
+        let both: Vec<f64> = (0..a.len()).map(|at| a[at] + b[at] - cells[at]).collect();
+        assert_close(&vcov("--cluster 'h + round(z)'"), &both, 1e-9, model);
+        assert_close(&vcov("--cluster h --cluster 'round(z)'"), &both, 1e-9, model);
+    }
+    scratch.run("'amount ~ x' --cluster 'w*10 + count' d.csv").refuses(1, &["I()"]);
+}
+
+/// The two parameterisations have the same likelihood when the slope's column is written out.
+#[test]
+fn a_double_bar_over_a_factor_gives_uncorrelated_effects() {
+    let scratch = Scratch::with(simulated(6, 600, 15));
+    let fit = |random: &str| scratch.json(&format!("-f poisson 'count ~ x + {random}' d.csv"));
+    let by_factor = fit("(factor(w) || h)");
+    let by_columns = fit("(as.numeric(w == 2) + as.numeric(w == 3) || h)");
+    assert_same_fit(&by_factor, &by_columns, 1e-5, "fixed effects");
+    assert_close(&[by_factor["aic"].as_f64().unwrap()], &[by_columns["aic"].as_f64().unwrap()], 1e-9, "AIC");
+    assert_eq!(by_factor["random_correlations"], serde_json::json!([]));
+}
+
+#[test]
+fn a_wald_test_of_a_partly_aliased_term_is_the_same_in_either_order() {
+    let scratch = Scratch::with(simulated(7, 400, 20));
+    for model in ["poisson 'count ~ ", "ordinal 'w ~ ", "clogit 'event ~ strata(h) + ", "multinomial 'w ~ "] {
+        let of_g = |terms: &str| {
+            let table = scratch.json(&format!("drop1 --test wald -f {model}{terms}' d.csv"));
+            let row = table["rows"].as_array().unwrap().iter().find(|row| row["term"] == "g").unwrap().clone();
+            ["df", "statistic"].map(|key| row[key].as_f64().unwrap())
+        };
+        assert_close(&of_g("g + I(g > \"b\")"), &of_g("I(g > \"b\") + g"), 1e-6, model);
+    }
+}
+
+#[test]
+fn categories_may_have_the_names_of_parts() {
+    let scratch = Scratch::with("y,n\na,2\nslope,4\nthreshold,6\nzero,8\n");
+    let result = scratch.json("vcov -f multinomial 'y ~ 1' -w n d.csv");
+    assert_eq!(
+        result["columns"],
+        serde_json::json!(["slope:(Intercept)", "threshold:(Intercept)", "zero:(Intercept)"])
+    );
+}
+
+#[test]
+fn penalized_hears_its_limits() {
+    let scratch = Scratch::with(simulated(8, 100, 5));
+    for model in ["'amount ~ x*g + z'", "-f poisson 'count ~ x*g + z'"] {
+        assert_eq!(scratch.run(&format!("penalized {model} --lambda 0.001 --max-iter 1 d.csv")).code, Some(3));
+    }
+}
