@@ -10,6 +10,7 @@ mod infer;
 mod input;
 mod linalg;
 mod report;
+mod saved;
 
 use std::process::ExitCode;
 

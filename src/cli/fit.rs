@@ -1,7 +1,7 @@
 use super::flags::{Shared, ViewFlags, refuse_idle};
 use super::job::Job;
 use crate::base::error::refusal;
-use crate::infer::SavedModel;
+use crate::infer::FittedModel;
 use crate::report::summary;
 use anyhow::Result;
 use std::path::PathBuf;
@@ -40,7 +40,7 @@ impl Flags {
             }
         };
         if let Some(path) = &self.save {
-            job.save(&SavedModel::of(&subject.formula, &analysis), path)?;
+            job.save(&FittedModel::of(&subject.formula, &analysis), &analysis.model, path)?;
         }
         job.emit(report)
     }

@@ -9,7 +9,7 @@ use crate::design::{Plan, cluster_ways};
 use crate::family::{Family, Kind};
 use crate::fit::{Controls, Model};
 use crate::formula::{Expr, Formula, Term, parse_expression};
-use crate::infer::{Analysis, SavedModel, Study};
+use crate::infer::{Analysis, FittedModel, Study};
 use crate::input::{Reader, Table, Want};
 use crate::report::by_row::Kept;
 use crate::report::{Format, Report, Sink, Style, Subject};
@@ -328,9 +328,9 @@ impl<'a> Job<'a> {
         self.write(|out| report.write(style, out))
     }
 
-    pub fn save(&self, model: &SavedModel, path: &Path) -> Result<()> {
+    pub fn save(&self, fitted: &FittedModel, model: &Model, path: &Path) -> Result<()> {
         output::deliver(Some(path), |out| {
-            serde_json::to_writer(&mut *out, model).map_err(std::io::Error::from)?;
+            crate::saved::write(fitted, model, &mut *out)?;
             Ok(writeln!(out)?)
         })
     }

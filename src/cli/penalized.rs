@@ -5,7 +5,7 @@ use crate::base::error::misuse;
 
 use crate::fit::Model;
 use crate::fit::penalized::{self, Penalized, Settings};
-use crate::infer::{SavedModel, Study, penalized_warnings, validation};
+use crate::infer::{FittedModel, Study, penalized_warnings, validation};
 use crate::report;
 use anyhow::Result;
 use std::path::PathBuf;
@@ -106,7 +106,8 @@ impl Flags {
         let subject = job.subject(study);
         if let Some(path) = &self.save {
             job.save(
-                &SavedModel::bare(&subject.formula, study, &model, found.steps[chosen].coefficients.clone()),
+                &FittedModel::bare(&subject.formula, study, &model, found.steps[chosen].coefficients.clone()),
+                &model,
                 path,
             )?;
         }

@@ -2,7 +2,7 @@ use super::flags::{KeepFlag, LevelFlag, Shared, choice, refuse_idle};
 use super::job::{Job, Needs};
 use crate::base::error::{misuse, refusal};
 use crate::base::text::count;
-use crate::infer::{Predictor, SavedModel, Scale, Scoring};
+use crate::infer::{FittedModel, Predictor, Scale, Scoring};
 use crate::input::Table;
 use crate::report::by_row;
 use anyhow::Result;
@@ -66,7 +66,7 @@ fn load(path: &Path) -> Result<Predictor> {
     let bytes = std::fs::read(path).map_err(|error| {
         refusal(format!("cannot read the model {name}: {error}"), "make one with `glmfit fit --save`")
     })?;
-    SavedModel::read(&bytes, &name)
+    crate::saved::read(&bytes, &name)
 }
 
 impl Flags {
@@ -80,7 +80,7 @@ impl Flags {
         }
         let study = job.study(Needs { keep: self.new.is_none().then_some(&self.keep), ..Needs::default() })?;
         let analysis = job.analyse(study, 0)?;
-        let predictor = SavedModel::of(&job.formulas[0], &analysis).open()?;
+        let predictor = FittedModel::of(&job.formulas[0], &analysis).open()?;
         match &self.new {
             Some(new) => self.score_files(job, &predictor, std::slice::from_ref(new)),
             None => self.score(job, &predictor, &study.data.table, true),
@@ -88,7 +88,7 @@ impl Flags {
     }
 
     fn score_files(&self, job: &mut Job, predictor: &Predictor, files: &[PathBuf]) -> Result<()> {
-        let recipe = &predictor.saved.recipe;
+        let recipe = &predictor.fitted.recipe;
         let names: Vec<String> = recipe.inputs.keys().cloned().collect();
         let ((), table) = job.read(files, &names, true, Some(&self.keep), |reader| Ok((recipe.wants(reader)?, ())))?;
         self.score(job, predictor, &table, false)
@@ -102,7 +102,7 @@ impl Flags {
             )?;
         }
         let scoring = Scoring::new(predictor, table, is_own, self.scale, self.limits.level())?;
-        let saved = &predictor.saved;
+        let saved = &predictor.fitted;
         job.remarks.add(scoring.warnings());
         if scoring.incomplete > 0 {
             job.remarks.note(format!("no prediction for {} with missing values", count(scoring.incomplete, "row")));

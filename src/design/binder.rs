@@ -2,7 +2,7 @@
 
 use super::levels::Twins;
 use super::plan::FactorOptions;
-use super::recipe::{Input, Lesson};
+use super::recipe::{Input, Learned};
 use super::value::{Constant, Eval, Value};
 use crate::base::{error::refusal, text::printable};
 use crate::formula::{Expr, Kind};
@@ -15,7 +15,7 @@ pub struct Binder<'a> {
     pub table: &'a Table,
     pub inputs: &'a IndexMap<String, Input>,
     pub options: &'a FactorOptions,
-    pub lessons: VecDeque<Lesson>,
+    pub learned: VecDeque<Learned>,
     pub is_replay: bool,
     /// A level that was not learned is missing, rather than an error.
     pub is_lenient: bool,
@@ -99,13 +99,13 @@ impl Binder<'_> {
         )
     }
 
-    fn lesson(&mut self, learn: impl FnOnce(&Self) -> Result<Lesson>) -> Result<Option<Lesson>> {
+    fn learn(&mut self, learn: impl FnOnce(&Self) -> Result<Learned>) -> Result<Option<Learned>> {
         if self.is_replay {
-            return Ok(self.lessons.pop_front());
+            return Ok(self.learned.pop_front());
         }
-        let lesson = learn(self)?;
-        self.lessons.push_back(lesson.clone());
-        Ok(Some(lesson))
+        let entry = learn(self)?;
+        self.learned.push_back(entry.clone());
+        Ok(Some(entry))
     }
 
     /// `count` numbers that `expr` takes from the data.
@@ -115,12 +115,14 @@ impl Binder<'_> {
         count: usize,
         learn: impl FnOnce(&Table) -> Result<Vec<f64>>,
     ) -> Result<Vec<f64>> {
-        match self.lesson(|binder| learn(binder.table).map(Lesson::Numbers))? {
-            Some(Lesson::Numbers(numbers)) if numbers.iter().any(|number| !number.is_finite()) => Err(expr.span.error(
-                format!("`{expr}` cannot be computed: its column is empty, constant or has infinite values"),
-                "check the column, or use it without this function",
-            )),
-            Some(Lesson::Numbers(numbers)) if numbers.len() == count => Ok(numbers),
+        match self.learn(|binder| learn(binder.table).map(Learned::Numbers))? {
+            Some(Learned::Numbers(numbers)) if numbers.iter().any(|number| !number.is_finite()) => {
+                Err(expr.span.error(
+                    format!("`{expr}` cannot be computed: its column is empty, constant or has infinite values"),
+                    "check the column, or use it without this function",
+                ))
+            }
+            Some(Learned::Numbers(numbers)) if numbers.len() == count => Ok(numbers),
             _ => Err(damaged(expr)),
         }
     }
@@ -130,8 +132,8 @@ impl Binder<'_> {
         expr: &Expr,
         learn: impl FnOnce(&Self) -> Result<Vec<String>>,
     ) -> Result<Vec<String>> {
-        match self.lesson(|binder| learn(binder).map(Lesson::Levels))? {
-            Some(Lesson::Levels(levels)) => Ok(levels),
+        match self.learn(|binder| learn(binder).map(Learned::Levels))? {
+            Some(Learned::Levels(levels)) => Ok(levels),
             _ => Err(damaged(expr)),
         }
     }

@@ -26,6 +26,6 @@ pub use learn::quantiles;
 pub use matrix::Design;
 pub use plan::{FactorOptions, Plan, cluster_ways};
 pub use prepare::Prepared;
-pub use recipe::{Encoder, Recipe, Shape, Variable};
+pub use recipe::{Encoder, Input, Learned, Recipe, Shape, Variable};
 pub use response::{Form, Response, ResponseRule};
 pub use value::Eval;

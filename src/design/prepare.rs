@@ -50,7 +50,7 @@ impl Plan {
             table: &table,
             inputs: &inputs,
             options: &self.factors,
-            lessons: Default::default(),
+            learned: Default::default(),
             is_replay: false,
             is_lenient: false,
             is_version_1: false,
@@ -149,7 +149,7 @@ impl Plan {
                     Shape::Factor { levels: Vec::new(), contrast: self.contrast(label, expr, factor) }
                 }
             };
-            let (expression, learned) = (expr.span.text().to_string(), std::mem::take(&mut binder.lessons).into());
+            let (expression, learned) = (expr.span.text().to_string(), std::mem::take(&mut binder.learned).into());
             variables.push(Variable { label: label.clone(), expression, learned, shape });
             columns.push((if label == OFFSET_FLAG { expr.to_string() } else { label.clone() }, bound));
         }
@@ -316,9 +316,9 @@ fn describe_response((label, bound): &(String, Bound), form: Form, remarks: &mut
     match bound {
         Bound::Numeric(_, names) if form == Form::Category => {
             let name = |(at, name): (usize, &String)| if name.is_empty() { (at + 1).to_string() } else { name.clone() };
-            Response { levels: names.iter().enumerate().map(name).collect(), is_counts: true, ..response }
+            Response { levels: names.iter().enumerate().map(name).collect(), ..response }
         }
-        Bound::Numeric(_, names) => Response { is_counts: names.len() > 1, ..response },
+        Bound::Numeric(..) => response,
         Bound::Factor(factor) => {
             review_levels(label, &factor.levels, None, remarks);
             if form == Form::Share && factor.levels.len() > 2 {

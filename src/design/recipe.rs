@@ -12,13 +12,12 @@ use crate::input::{Numbers, Reader, Rows, Table, Type, Want};
 use crate::linalg::{Codes, Columns};
 use anyhow::{Result, anyhow, ensure};
 use indexmap::IndexMap;
-use serde::{Deserialize, Serialize};
+
 use std::sync::Arc;
 
 /// A column of the data that the model reads.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug)]
 pub struct Input {
-    #[serde(rename = "type")]
     pub kind: Type,
     /// A flag made it a factor.
     pub factor: bool,
@@ -26,16 +25,16 @@ pub struct Input {
     pub spelled: bool,
 }
 
-/// One thing that a function took from the data. A variable's lessons are replayed in order.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Lesson {
+/// One thing that a function took from the data. A variable's learned are replayed in order.
+#[derive(Clone, Debug)]
+
+pub enum Learned {
     Numbers(Vec<f64>),
     Levels(Vec<String>),
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
-#[serde(tag = "kind", rename_all = "snake_case")]
+#[derive(Clone, Debug)]
+
 pub enum Shape {
     /// What follows the variable's label in the name of each of its columns.
     Numeric {
@@ -51,12 +50,12 @@ pub enum Shape {
     },
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub struct Variable {
     pub label: String,
     pub expression: String,
-    pub learned: Vec<Lesson>,
-    #[serde(flatten)]
+    pub learned: Vec<Learned>,
+
     pub shape: Shape,
 }
 
@@ -71,7 +70,7 @@ impl Variable {
     /// Its levels as the data spell them, and then as they are named.
     pub fn spellings(&self) -> impl Iterator<Item = &String> {
         let learned =
-            self.learned.iter().flat_map(|lesson| if let Lesson::Levels(levels) = lesson { &levels[..] } else { &[] });
+            self.learned.iter().flat_map(|entry| if let Learned::Levels(levels) = entry { &levels[..] } else { &[] });
         learned.chain(self.levels().unwrap_or_default())
     }
 
@@ -85,12 +84,11 @@ impl Variable {
     }
 }
 
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default)]
 pub struct Recipe {
     pub inputs: IndexMap<String, Input>,
     pub variables: Vec<Variable>,
     /// It was saved in version 1, whose rules for codes and for ordered comparisons still apply to it.
-    #[serde(skip)]
     pub is_version_1: bool,
 }
 
@@ -112,7 +110,7 @@ impl Bound {
         if as_factor || is_text {
             return binder.factor(expr).map(Bound::Factor);
         }
-        let lessons = binder.lessons.clone();
+        let learned = binder.learned.clone();
         let value = binder.bind(expr)?;
         Ok(match value {
             Value::Numbers(numbers) => Bound::single(numbers),
@@ -121,7 +119,7 @@ impl Bound {
             Value::Factor(factor) => Bound::Factor(factor),
             Value::Logical(_) => Bound::Factor(Binder::truth_factor(&value).expect("it is logical")),
             Value::Text(_) => {
-                binder.lessons = lessons;
+                binder.learned = learned;
                 Bound::Factor(binder.factor(expr)?)
             }
             Value::Constants(_) => Bound::single(value.numbers().ok_or_else(|| binder.not_numeric(expr))?),
@@ -230,12 +228,13 @@ impl Recipe {
         }
         let replay = |variable: &Variable| -> Result<Bound> {
             let expr = parse_expression(&variable.expression)?;
-            let (options, lessons) = (&FactorOptions::default(), variable.learned.iter().cloned().collect());
+            let options = &FactorOptions::default();
+            let learned = variable.learned.iter().cloned().collect();
             let mut binder = Binder {
                 table,
                 inputs: &self.inputs,
                 options,
-                lessons,
+                learned,
                 is_replay: true,
                 is_lenient: is_lenient || variable.is_grouping(),
                 is_version_1: self.is_version_1,

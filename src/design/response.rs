@@ -5,7 +5,6 @@ use super::recipe::{Bound, Computed, picked};
 use crate::formula::Expr;
 use crate::input::Numbers;
 use anyhow::Result;
-use serde::{Deserialize, Serialize};
 use std::sync::Arc;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -27,16 +26,12 @@ pub struct ResponseRule {
     pub remedy: &'static str,
 }
 
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default)]
 pub struct Response {
     pub label: String,
     /// The categories in order, if it has any.
     pub levels: Vec<String>,
-    #[serde(skip)]
     pub is_alphabetical: bool,
-    /// It is columns of counts.
-    #[serde(skip)]
-    pub is_counts: bool,
 }
 
 pub(super) fn bind(binder: &mut Binder, expr: &Expr, rule: &ResponseRule) -> Result<Bound> {

@@ -5,10 +5,8 @@ use super::link::Link;
 use super::variance::Variance;
 use crate::base::error::{misuse, suggestion};
 use anyhow::Result;
-use serde::{Deserialize, Serialize};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
     Gaussian,
     Binomial,
@@ -56,7 +54,7 @@ const FAMILIES: [(&str, Kind, Link, Variance); 19] = [
     ("clogit", Kind::Clogit, Link::Logit, Variance::Binomial),
 ];
 
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Family {
     pub kind: Kind,
     /// For a model in two parts, the zero part's.

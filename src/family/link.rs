@@ -3,11 +3,9 @@
 use super::tails;
 use crate::base::error::{misuse, suggestion};
 use crate::base::{number, simd};
-use serde::{Deserialize, Serialize};
 use std::f64::consts::PI;
 
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Link {
     Identity,
     Log,

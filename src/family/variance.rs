@@ -3,10 +3,8 @@
 use super::link::Mean;
 use super::special;
 use crate::base::simd::{exp, ln, ln_1p};
-use serde::{Deserialize, Serialize};
 
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Variance {
     Constant,
     Binomial,

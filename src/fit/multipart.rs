@@ -79,7 +79,7 @@ fn totals(model: &Model, frame: &Frame) -> Result<Vec<f64>> {
     let add = |totals: &mut Vec<f64>, _, block: &Block| {
         for row in 0..block.columns.rows {
             let (weight, y) = (block.weight(row), block.response[0][row]);
-            match (model.family.is_categorical(), model.response.is_counts) {
+            match (model.family.is_categorical(), block.response.len() > 1) {
                 (true, true) => {
                     totals.iter_mut().zip(&block.response).for_each(|(total, counts)| *total += weight * counts[row])
                 }

@@ -4,13 +4,12 @@ use super::expr::{Argument, Expr, Kind};
 use crate::base::limits;
 use anyhow::Result;
 use indexmap::{IndexMap, IndexSet};
-use serde::{Deserialize, Serialize};
 
 /// The variables that formulas have mentioned, by label.
 pub type Catalogue = IndexMap<String, Expr>;
 
 /// The labels of the variables that interact, in their order of appearance in the formula.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub struct Term(pub Vec<String>);
 
 impl Term {
@@ -30,12 +29,11 @@ impl PartialEq for Term {
 }
 
 /// `(terms | group)`: effects that vary together from group to group.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct RandomTerm {
     pub terms: Terms,
     pub group: Term,
-    /// It was written with `||`. A prediction needs only the modes, so this is not saved.
-    #[serde(skip)]
+    /// It was written with `||`.
     pub is_uncorrelated: bool,
 }
 
@@ -53,7 +51,7 @@ impl RandomTerm {
 }
 
 /// One right-hand side, expanded.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct Terms {
     pub intercept: bool,
     pub terms: Vec<Term>,

@@ -2,7 +2,7 @@
 
 use super::analysis::Analysis;
 use super::inputs::{Input, Values};
-use super::predictor::{SavedModel, Scale};
+use super::predictor::{FittedModel, Scale};
 use crate::base::error::{refusal, suggestion};
 use crate::input::{Column, Rows, Type};
 use anyhow::Result;
@@ -71,8 +71,8 @@ impl Analysis<'_> {
     /// A mixed model is drawn for a typical group, whose random effects are 0.
     pub fn profiles(&self, by: Option<&str>, level: f64) -> Result<Vec<Profile>> {
         let (table, inputs) = (&self.study.data.table, self.inputs()?);
-        let predictor = SavedModel::of("", self).for_typical_group().open()?;
-        let (encoder, template) = (predictor.saved.recipe.encoder(table, true)?, table.chunk(0)?);
+        let predictor = FittedModel::of("", self).for_typical_group().open()?;
+        let (encoder, template) = (predictor.fitted.recipe.encoder(table, true)?, table.chunk(0)?);
         let split = by.map(|name| splitter(self, &inputs, name)).transpose()?;
         let is_drawn = |input: &&Input| {
             !input.readers.is_empty()

@@ -23,7 +23,8 @@ mod vcov;
 mod verdict;
 
 pub use analysis::{Analysis, Estimate, Study};
-pub use predictor::{Predictor, SavedModel, Scale};
+pub use predictor::{FittedModel, Predictor, Scale};
 pub use robust::Robust;
 pub use scoring::Scoring;
+pub use vcov::Vcov;
 pub use verdict::penalized_warnings;

@@ -1,45 +1,33 @@
-//! A model apart from its data: the form that is saved, and the predictions that it makes.
+//! A model apart from its data, and the predictions that it makes.
 //!
-//! A live fit predicts through the saved form too, so the two give the same bits.
+//! A live fit predicts through the form that is saved, so the two give the same bits.
 
 use super::analysis::Analysis;
 use super::vcov::Vcov;
-use crate::base::error::refusal;
+
 use crate::design::{Recipe, Response};
 use crate::family::{Family, Kind, Link, tails};
-use crate::fit::{Coefficient, Model, RandomEffects};
+use crate::fit::{Model, RandomEffects};
 use crate::formula::Terms;
-use crate::linalg::{Columns, Covariance, Entries};
+use crate::linalg::{Columns, Entries};
 use anyhow::{Result, ensure};
-use serde::{Deserialize, Serialize};
 
-const FORMAT: &str = "glmfit-model";
-const VERSION: u64 = 2;
-
-/// docs/saved-models.md describes it. Any change to it, or to a type within it, needs a new version.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct SavedModel {
-    format: String,
-    version: u64,
+/// All that a prediction needs.
+#[derive(Clone, Debug)]
+pub struct FittedModel {
     pub formula: String,
     pub family: Family,
     pub response: Response,
     pub n_obs: usize,
     pub n_dropped: usize,
-    parts: Vec<Terms>,
+    pub parts: Vec<Terms>,
     pub recipe: Recipe,
-    /// By parameter. A shape parameter or an absorbed intercept has none.
-    names: Vec<Option<String>>,
-    parameters: Vec<f64>,
-    covariance: Option<Covariance>,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    covariance_subtracted: Option<Covariance>,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    covariance_floor: Option<Covariance>,
+    pub parameters: Vec<f64>,
+    pub vcov: Option<Vcov>,
     /// `None` for limits on the normal scale.
-    df: Option<f64>,
-    null_space: Vec<Entries>,
-    random: Option<RandomEffects>,
+    pub df: Option<f64>,
+    pub null_space: Vec<Entries>,
+    pub random: Option<RandomEffects>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -59,14 +47,10 @@ pub(super) fn is_estimable(null_space: &[Entries], combination: &[(usize, f64)])
     })
 }
 
-impl SavedModel {
+impl FittedModel {
     /// A model with estimates alone.
     pub fn bare(formula: &str, study: &super::Study, model: &Model, parameters: Vec<f64>) -> Self {
-        let mut names = vec![None; parameters.len()];
-        model.coefficients().iter().for_each(|it| names[it.index] = Some(it.label()));
         Self {
-            format: FORMAT.to_string(),
-            version: VERSION,
             formula: formula.to_string(),
             family: model.family,
             response: model.response.clone(),
@@ -74,11 +58,8 @@ impl SavedModel {
             n_dropped: study.data.incomplete,
             parts: model.parts.clone(),
             recipe: study.data.recipe.for_terms(&model.parts),
-            names,
             parameters,
-            covariance: None,
-            covariance_subtracted: None,
-            covariance_floor: None,
+            vcov: None,
             df: None,
             null_space: Vec::new(),
             random: None,
@@ -90,42 +71,11 @@ impl SavedModel {
         let is_known = (0..covariance.added.size()).all(|at| covariance.get(at, at).is_finite());
         Self {
             family: fit.family,
-            covariance: is_known.then(|| covariance.added.clone()),
-            covariance_subtracted: covariance.subtracted.clone().filter(|_| is_known),
-            covariance_floor: covariance.floor.clone().filter(|_| is_known),
+            vcov: is_known.then(|| covariance.clone()),
             df: df.is_finite().then_some(*df),
             null_space: fit.null_space.clone(),
             random: fit.random.clone(),
             ..Self::bare(formula, study, model, fit.coefficients.clone())
-        }
-    }
-
-    /// `name` is the file that `bytes` came from.
-    pub fn read(bytes: &[u8], name: &str) -> Result<Predictor> {
-        #[derive(Deserialize)]
-        struct Label {
-            format: String,
-            version: u64,
-        }
-        let damaged = |detail: String| {
-            refusal(
-                format!("{name} is damaged, or is not a saved model: {detail}"),
-                "make it again with `glmfit fit --save`",
-            )
-        };
-        let label: Label = serde_json::from_slice(bytes).map_err(|error| damaged(error.to_string()))?;
-        match label.version {
-            _ if label.format != FORMAT => Err(damaged(format!("its format is not {FORMAT}"))),
-            1..=VERSION => {
-                let mut saved: Self = serde_json::from_slice(bytes).map_err(|error| damaged(error.to_string()))?;
-                saved.recipe.is_version_1 = label.version == 1;
-                crate::base::error::guarded(|| saved.open()).map_err(|error| damaged(error.to_string()))
-            }
-            0 => Err(damaged("there is no version 0".to_string())),
-            newer => Err(refusal(
-                format!("{name} is a saved model of version {newer}, newer than the {VERSION} that this glmfit reads"),
-                "upgrade glmfit",
-            )),
         }
     }
 
@@ -136,25 +86,19 @@ impl SavedModel {
 
     /// A predictor for the rows of the frame that `model` is bound to.
     pub(super) fn in_place(self, model: &Model, fit: &crate::fit::Fit) -> Predictor {
-        Predictor { saved: Self { null_space: fit.null_space.clone(), ..self }, model: model.clone(), vcov: None }
+        Predictor { fitted: Self { null_space: fit.null_space.clone(), ..self }, model: model.clone() }
     }
 
-    pub fn open(mut self) -> Result<Predictor> {
+    pub fn open(self) -> Result<Predictor> {
         ensure!(!self.parts.is_empty(), "it has no terms");
         let model = Model::new(self.family, self.parts.clone(), &self.recipe, &self.response)?;
         let size = model.parameters();
-        ensure!(self.parameters.len() == size && self.names.len() == size, "it has the wrong number of parameters");
-        // Version 1 named the coefficients of a category such as `slope` as if it were that part of another model.
-        let is_named = |it: &Coefficient| match &self.names[it.index] {
-            Some(name) if self.version == 1 && self.family.kind == Kind::Multinomial => name.ends_with(&it.term),
-            name => *name == Some(it.label()),
-        };
-        ensure!(model.coefficients().iter().all(is_named), "its names do not match its terms");
+        ensure!(self.parameters.len() == size, "it has the wrong number of parameters");
+
+        let covariances =
+            self.vcov.iter().flat_map(|it| [&it.added].into_iter().chain(&it.subtracted).chain(&it.floor));
         ensure!(
-            [&self.covariance, &self.covariance_subtracted, &self.covariance_floor]
-                .into_iter()
-                .flatten()
-                .all(|it| it.size() == size && it.is_well_formed()),
+            { covariances }.all(|it| it.size() == size && it.is_well_formed()),
             "its covariance has the wrong shape"
         );
         ensure!(
@@ -173,33 +117,27 @@ impl SavedModel {
             blocks.len() == model.random.len() && blocks.iter().all(is_whole),
             "its random effects do not match its terms"
         );
-        let vcov = self.covariance.take().map(|added| Vcov {
-            subtracted: self.covariance_subtracted.take(),
-            floor: self.covariance_floor.take(),
-            ..Vcov::of_model(added)
-        });
-        Ok(Predictor { saved: self, model, vcov })
+        Ok(Predictor { fitted: self, model })
     }
 }
 
 pub struct Predictor {
-    pub saved: SavedModel,
+    pub fitted: FittedModel,
     pub model: Model,
-    vcov: Option<Vcov>,
 }
 
 impl Predictor {
     /// Whether `predict` gives standard errors and limits.
     pub fn has_errors(&self, scale: Scale) -> bool {
-        self.vcov.is_some() && self.names(scale).iter().any(|name| name == "std_error")
+        self.fitted.vcov.is_some() && self.names(scale).iter().any(|name| name == "std_error")
     }
 
     pub(super) fn crossings(&self, columns: &Columns) -> usize {
-        self.model.crossings(columns, &self.saved.parameters)
+        self.model.crossings(columns, &self.fitted.parameters)
     }
 
     pub(super) fn is_robust(&self) -> bool {
-        self.vcov.as_ref().is_some_and(|vcov| vcov.floor.is_some())
+        self.fitted.vcov.as_ref().is_some_and(|vcov| vcov.floor.is_some())
     }
 
     /// The names of the columns that `predict` gives.
@@ -217,8 +155,8 @@ impl Predictor {
     /// Visits each row with its linear predictors, and their gradients by the parameters if they are `needed`.
     fn each_row(&self, columns: &Columns, is_needed: bool, mut visit: impl FnMut(&[f64], &[Entries])) {
         let model = &self.model;
-        let mut eta = model.linear_predictors(columns, &self.saved.parameters);
-        self.saved.random.iter().for_each(|random| random.add_to(&model.random, columns, &mut eta[0]));
+        let mut eta = model.linear_predictors(columns, &self.fitted.parameters);
+        self.fitted.random.iter().for_each(|random| random.add_to(&model.random, columns, &mut eta[0]));
         let (union, places) = crate::design::Design::union(&model.designs.iter().collect::<Vec<_>>());
         let parameter_of = |predictor: &crate::fit::LinearPredictor| {
             let mut parameters = vec![None; union.width()];
@@ -233,7 +171,7 @@ impl Predictor {
         union.layout.tiles(columns, |tile| {
             for row in tile.rows.clone() {
                 at.iter_mut().zip(&eta).for_each(|(at, eta)| *at = eta[row]);
-                if is_needed || !self.saved.null_space.is_empty() {
+                if is_needed || !self.fitted.null_space.is_empty() {
                     tile.row(row - tile.rows.start, &mut entries);
                     for (gradient, parameters) in gradients.iter_mut().zip(&parameters) {
                         gradient.clear();
@@ -241,7 +179,7 @@ impl Predictor {
                             .extend(entries.iter().filter_map(|&(column, value)| Some((parameters[column]?, value))));
                     }
                 }
-                if !gradients.iter().all(|gradient| is_estimable(&self.saved.null_space, gradient)) {
+                if !gradients.iter().all(|gradient| is_estimable(&self.fitted.null_space, gradient)) {
                     at.fill(f64::NAN);
                 }
                 visit(&at, &gradients);
@@ -253,8 +191,8 @@ impl Predictor {
     /// The limits are formed on the link's scale; a probability uses the logit, and a two-part mean the log.
     pub fn intervals(&self, columns: &Columns, scale: Scale, level: f64, mut take: impl FnMut(usize, [f64; 4])) {
         let (family, critical, mut scratch) =
-            (self.model.family, tails::critical_value(level, self.saved.df.unwrap_or(f64::INFINITY)), Vec::new());
-        let mut error = |gradient: &[(usize, f64)], value: f64| match &self.vcov {
+            (self.model.family, tails::critical_value(level, self.fitted.df.unwrap_or(f64::INFINITY)), Vec::new());
+        let mut error = |gradient: &[(usize, f64)], value: f64| match &self.fitted.vcov {
             Some(vcov) if !value.is_nan() => vcov.variance_of(gradient, &mut scratch).sqrt(),
             _ => f64::NAN,
         };
@@ -276,7 +214,7 @@ impl Predictor {
                 (link.extrapolate(eta), end(eta - critical * error), end(eta + critical * error));
             if a <= b { [mean, slope.abs() * error, a, b] } else { [mean, slope.abs() * error, b, a] }
         };
-        self.each_row(columns, self.vcov.is_some(), |eta, gradients| {
+        self.each_row(columns, self.fitted.vcov.is_some(), |eta, gradients| {
             if !family.has_two_parts() && (!family.is_categorical() || scale == Scale::Link) {
                 return take(0, around(eta[0], error(&gradients[0], eta[0])));
             }

@@ -26,7 +26,7 @@ impl<'a> Scoring<'a> {
     /// Checks every row first, so that an error comes before any output. On the data that the model was fitted
     /// to, which `is_own`, a row that was left out and cannot be predicted is no error.
     pub fn new(predictor: &'a Predictor, table: &'a Table, is_own: bool, scale: Scale, level: f64) -> Result<Self> {
-        let encoder = predictor.saved.recipe.encoder(table, is_own)?;
+        let encoder = predictor.fitted.recipe.encoder(table, is_own)?;
         let check = |chunk: usize, rows: &Rows| {
             let (columns, _) = encoder.encode(rows, |row| table.place(table.rows_before(chunk) + row))?;
             let mut unsupported = 0;

@@ -1,7 +1,7 @@
 //! Seeded k-fold cross-validation.
 
 use super::analysis::Analysis;
-use super::predictor::{SavedModel, Scale};
+use super::predictor::{FittedModel, Scale};
 use crate::base::error::refusal;
 use crate::base::simd;
 use crate::design::Block;
@@ -47,7 +47,7 @@ impl Analysis<'_> {
             let fit =
                 self.model.fit(&study.frame().filter(|row| folds[row] != fold)?, &controls, &Request::inner(None))?;
             let predictor =
-                SavedModel::bare("", study, &self.model, fit.coefficients.clone()).in_place(&self.model, &fit);
+                FittedModel::bare("", study, &self.model, fit.coefficients.clone()).in_place(&self.model, &fit);
             let add = |sums: &mut Vec<f64>, _, block: &Block| {
                 let means = predictor.predict(&block.columns, Scale::Response, 0.95).swap_remove(0);
                 let scored: Vec<u32> = (0..means.len() as u32).filter(|&row| !means[row as usize].is_nan()).collect();
@@ -57,11 +57,8 @@ impl Analysis<'_> {
                 );
                 for row in scored.into_iter().map(|row| row as usize) {
                     let (y, mean) = (block.response[0][row], means[row]);
-                    let size = if family.is_categorical() && self.model.response.is_counts {
-                        block.response.iter().map(|it| it[row]).sum()
-                    } else {
-                        1.0
-                    };
+                    let size =
+                        if block.response.len() > 1 { block.response.iter().map(|it| it[row]).sum() } else { 1.0 };
                     simd::add_scaled(
                         &mut sums[2..],
                         block.weight(row),

@@ -6,21 +6,19 @@ use super::parallelism;
 use crate::base::simd;
 use faer::linalg::matmul::matmul;
 use faer::{Accum, Mat, MatRef};
-use serde::{Deserialize, Serialize};
 
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default)]
 pub struct Covariance {
     /// The rows of `F`.
-    root: Vec<Vec<f64>>,
+    pub root: Vec<Vec<f64>>,
     /// For each coefficient, its block and its row of that block's root.
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    blocks: Vec<Option<BlockRow>>,
+    pub blocks: Vec<Option<BlockRow>>,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
-struct BlockRow {
-    block: usize,
-    root: Vec<f64>,
+#[derive(Clone, Debug)]
+pub struct BlockRow {
+    pub block: usize,
+    pub root: Vec<f64>,
 }
 
 impl Covariance {

@@ -11,7 +11,7 @@ mod tally;
 mod tile;
 
 pub use cholesky::{Inverse, Pivots, invert_dense, lower_root};
-pub use covariance::Covariance;
+pub use covariance::{BlockRow, Covariance};
 pub use echelon::{orthogonal_complement, trailing_pivots};
 pub use gram::Gram;
 pub use layout::{Coding, Layout, Part, Product};

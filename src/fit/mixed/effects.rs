@@ -8,7 +8,6 @@ use crate::formula::RandomTerm;
 use crate::linalg::Columns;
 use anyhow::Result;
 use faer::Mat;
-use serde::{Deserialize, Serialize};
 
 /// A standard deviation below this share of the standard error of one group's effect is 0.
 const SINGULAR: f64 = 1e-3;
@@ -50,7 +49,7 @@ impl RandomPart {
     }
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub struct RandomBlock {
     /// Which of the formula's random terms it is.
     pub term: usize,
@@ -63,7 +62,7 @@ pub struct RandomBlock {
     pub std_devs: Vec<Vec<f64>>,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub struct RandomEffects {
     pub blocks: Vec<RandomBlock>,
     pub residual_variance: Option<f64>,

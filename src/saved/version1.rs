@@ -1,0 +1,92 @@
+//! Version 1 of the saved model, as released. Nothing here may change what it reads. docs/saved-models.md describes it.
+
+use super::mirror::{Mirror, mirror};
+use crate::{design, family, fit, formula, input, linalg};
+use indexmap::IndexMap;
+use serde::{Deserialize, Serialize};
+
+#[derive(Serialize, Deserialize)]
+pub struct File {
+    pub format: String,
+    pub version: u64,
+    pub formula: String,
+    pub family: Family,
+    pub response: Response,
+    pub n_obs: usize,
+    pub n_dropped: usize,
+    pub parts: Vec<Terms>,
+    pub recipe: Recipe,
+    /// By parameter. A shape parameter or an absorbed intercept has none.
+    pub names: Vec<Option<String>>,
+    pub parameters: Vec<f64>,
+    pub covariance: Option<Covariance>,
+    pub df: Option<f64>,
+    pub null_space: Vec<Vec<(usize, f64)>>,
+    pub random: Option<RandomEffects>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Family {
+    pub kind: String,
+    pub link: Link,
+    pub variance: Option<Variance>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Term(Vec<String>);
+
+impl Mirror for Term {
+    type Working = formula::Term;
+
+    fn save(working: &formula::Term) -> Self {
+        Self(working.0.clone())
+    }
+
+    fn open(self) -> formula::Term {
+        formula::Term(self.0)
+    }
+}
+
+mirror! { enum Link = family::Link {
+    Identity, Log, Logit, Probit, Cloglog, Loglog, Cauchit, Sqrt, Inverse, InverseSquare, Power(power: f64),
+} }
+mirror! { enum Variance = family::Variance {
+    Constant, Binomial, Mean, Square, Cube, Power(power: f64), NegativeBinomial(theta: f64),
+} }
+mirror! { struct Response = design::Response { label: String, levels: Vec<String> } else { is_alphabetical: false } }
+
+mirror! { struct Terms = formula::Terms {
+    intercept: bool, terms: Vec<Term>, offsets: Vec<String>, strata: Vec<String>, random: Vec<RandomTerm>,
+} }
+// A prediction needs only the modes, whether or not the effects were correlated.
+mirror! { struct RandomTerm = formula::RandomTerm { terms: Terms, group: Term } else { is_uncorrelated: false } }
+
+mirror! { struct Recipe = design::Recipe {
+    inputs: IndexMap<String, Input>, variables: Vec<Variable>,
+} else { is_version_1: false } }
+mirror! { struct Input = design::Input { #[serde(rename = "type")] kind: Type, factor: bool, spelled: bool } }
+mirror! { enum Type = input::Type { Number, Logical, Date, Text } }
+mirror! { struct Variable = design::Variable {
+    label: String, expression: String, learned: Vec<Learned>, #[serde(flatten)] shape: Shape,
+} }
+mirror! { enum Learned = design::Learned { Numbers(numbers: Vec<f64>), Levels(levels: Vec<String>) } }
+mirror! { #[serde(tag = "kind")] enum Shape = design::Shape {
+    Numeric { columns: Vec<String> },
+    Factor { levels: Vec<String>, contrast: Contrast },
+    Grouping { levels: Vec<String> },
+} }
+mirror! { enum Contrast = design::Contrast { Treatment, Sum, Helmert, Poly } }
+
+mirror! { struct Covariance = linalg::Covariance {
+    root: Vec<Vec<f64>>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")] blocks: Vec<Option<BlockRow>>,
+} }
+mirror! { struct BlockRow = linalg::BlockRow { block: usize, root: Vec<f64> } }
+
+mirror! { struct RandomEffects = fit::RandomEffects {
+    blocks: Vec<RandomBlock>, residual_variance: Option<f64>, reml: bool, quadrature: usize,
+} }
+mirror! { struct RandomBlock = fit::RandomBlock {
+    term: usize, group: String, names: Vec<String>, covariance: Vec<Vec<f64>>,
+    keys: Vec<Vec<u32>>, modes: Vec<Vec<f64>>, std_devs: Vec<Vec<f64>>,
+} }
