@@ -4,13 +4,15 @@ mod base;
 mod cli;
 mod design;
 mod family;
-mod fit;
+
 mod formula;
 mod infer;
 mod input;
 mod linalg;
+mod model;
 mod report;
 mod saved;
+mod solve;
 
 use std::process::ExitCode;
 

@@ -3,10 +3,10 @@
 use super::values::{self, List, Numbers};
 use crate::base::error::misuse;
 use crate::design::{Contrast, FactorOptions};
-use crate::family::FamilyOptions;
 use crate::infer::Robust;
 use crate::infer::anova::Test;
 use crate::input::{self, DateOrder, Mark};
+use crate::model::{FamilyOptions, family_names};
 use crate::report::Format;
 use crate::report::estimates::View;
 use anyhow::Result;
@@ -22,6 +22,11 @@ pub fn choice<T: Copy + Send + Sync + 'static>(
         choices.iter().find(|(name, _)| name.eq_ignore_ascii_case(&word)).map_or(choices[0].1, |(_, value)| *value)
     };
     PossibleValuesParser::new(choices.iter().map(|(name, _)| name)).map(chosen)
+}
+
+fn family_help() -> String {
+    let lines: Vec<String> = family_names().chunks(5).map(|names| names.join(", ")).collect();
+    format!("The family, as NAME or NAME(LINK) [default: gaussian]\n\n{}", lines.join(",\n"))
 }
 
 /// Refuses the first of some flags that is given, since it would change nothing. `reason` follows "as".
@@ -63,11 +68,7 @@ pub struct Shared {
 #[command(next_help_heading = "Model")]
 pub struct ModelFlags {
     /// The family, as NAME or NAME(LINK) [default: gaussian]
-    ///
-    /// gaussian, binomial, poisson, gamma, inverse.gaussian, quasibinomial,
-    /// quasipoisson, quasi, negbin, tweedie, betabinomial, zip, zinb,
-    /// hurdle-poisson, hurdle-negbin, multinomial, ordinal, adjacent, clogit
-    #[arg(short, long, value_name = "NAME", verbatim_doc_comment)]
+    #[arg(short, long, value_name = "NAME", long_help = family_help())]
     pub family: Option<String>,
     /// identity, log, logit, probit, cloglog, loglog, cauchit, sqrt, inverse, 1/mu^2 or power(k)
     #[arg(short, long, hide_short_help = true)]

@@ -6,13 +6,14 @@ use crate::base::error::misuse;
 use crate::base::warning::{Code, Remarks};
 use crate::base::{limits, number, progress};
 use crate::design::{Plan, cluster_ways};
-use crate::family::{Family, Kind};
-use crate::fit::{Controls, Model};
 use crate::formula::{Expr, Formula, Term, parse_expression};
 use crate::infer::{Analysis, FittedModel, Study};
 use crate::input::{Reader, Table, Want};
+use crate::model::Model;
+use crate::model::{Description, FamilyChoice, Flag};
 use crate::report::by_row::Kept;
 use crate::report::{Format, Report, Sink, Style, Subject};
+use crate::solve::Controls;
 use anstyle::AnsiColor;
 use anyhow::Result;
 use std::io::{IsTerminal, Write};
@@ -127,7 +128,7 @@ impl<'a> Job<'a> {
         Ok(())
     }
 
-    fn plan(&self, family: &Family, needs: &Needs) -> Result<Plan> {
+    fn plan(&self, description: &Description, needs: &Needs) -> Result<Plan> {
         let flags = &self.flags.model;
         match self.formulas.len() {
             0 => return Err(misuse("no formula is given", "write one in quotes, as in: glmfit \"y ~ x\" data.csv")),
@@ -140,7 +141,7 @@ impl<'a> Job<'a> {
                     "compare several with `anova`",
                 ));
             }
-            _ if flags.nominal.is_some() && !family.has_thresholds() => {
+            _ if flags.nominal.is_some() && !description.flags.contains(&Flag::Nominal) => {
                 return Err(misuse(
                     "--nominal has no meaning for this family",
                     "use it with --family ordinal or adjacent",
@@ -160,37 +161,23 @@ impl<'a> Job<'a> {
             subset: optional(&flags.subset)?,
             clusters: cluster_ways(&clusters)?,
             factors: flags.factor_options(),
-            rule: (!needs.ignores_response).then(|| Model::response_rule(family)),
+            rule: (!needs.ignores_response).then(|| description.response.clone()),
         };
         plan.check().map(|()| plan)
     }
 
     /// Refuses a flag that the model would ignore.
-    fn check_fitting(&self, family: &Family, is_mixed: bool) -> Result<()> {
+    fn check_fitting(&self, description: &Description) -> Result<()> {
         let flags = &self.flags.fitting;
-        let misfits = [
-            (
-                flags.firth && (is_mixed || !matches!(family.kind, Kind::Binomial | Kind::Poisson)),
-                "--firth",
-                "a binomial or Poisson model without random effects",
-            ),
-            (
-                flags.reml && !(is_mixed && family.kind == Kind::Gaussian),
-                "--reml",
-                "a Gaussian model with random effects",
-            ),
-            (flags.quadrature.is_some() && !is_mixed, "--quadrature", "a model with a random effect"),
-            (
-                flags.dispersion.is_some() && (is_mixed || !family.is_plain()),
-                "--dispersion",
-                "a GLM without random effects",
-            ),
-            (flags.start.is_some() && is_mixed, "--start", "a model without random effects"),
+        let particular = [
+            (Flag::Firth, flags.firth, "--firth serves only a binomial or Poisson model without random effects"),
+            (Flag::Reml, flags.reml, "--reml serves only a Gaussian model with random effects"),
+            (Flag::Quadrature, flags.quadrature.is_some(), "--quadrature serves only a model with a random effect"),
+            (Flag::Dispersion, flags.dispersion.is_some(), "--dispersion serves only a GLM without random effects"),
+            (Flag::Start, flags.start.is_some(), "--start serves only a model without random effects"),
         ];
-        misfits
-            .iter()
-            .find(|it| it.0)
-            .map_or(Ok(()), |(_, flag, serves)| Err(misuse(format!("{flag} serves only {serves}"), "leave it out")))
+        let refused = particular.into_iter().find(|(flag, is_given, _)| *is_given && !description.flags.contains(flag));
+        refused.map_or(Ok(()), |(.., cause)| Err(misuse(cause, "leave it out")))
     }
 
     /// Opens files, and reads what `wants` asks of them given their header.
@@ -219,13 +206,15 @@ impl<'a> Job<'a> {
     /// The study lasts as long as the process: freeing its chunks one by one would only take time.
     pub fn study(&mut self, needs: Needs) -> Result<&'static mut Study> {
         let (flags, files) = (self.flags, self.files.clone());
-        let family = Family::parse(flags.model.family.as_deref().unwrap_or("gaussian"), &flags.model.family_options())?;
-        let plan = self.plan(&family, &needs)?;
+        let family =
+            FamilyChoice::parse(flags.model.family.as_deref().unwrap_or("gaussian"), &flags.model.family_options())?;
+        let plan = self.plan(&family.kind(false)?.description(), &needs)?;
         let (resolved, table) = self.read(&files, &plan.typed_names(), false, needs.keep, |reader| {
             plan.resolve(reader).map(|resolved| (resolved.wants.clone(), resolved))
         })?;
         self.formulas.clone_from(&resolved.texts);
-        self.check_fitting(&family, resolved.sides.iter().flatten().any(|part| !part.random.is_empty()))?;
+        let has_random_effects = resolved.sides.iter().flatten().any(|part| !part.random.is_empty());
+        self.check_fitting(&family.kind(has_random_effects)?.description())?;
         let fitting = &flags.fitting;
         let usual = Controls::default();
         let controls = Controls {
@@ -284,7 +273,7 @@ impl<'a> Job<'a> {
         )
     }
 
-    pub fn subject_of(&self, formula: &str, family: Family, n_obs: usize, n_dropped: usize) -> Subject {
+    pub fn subject_of(&self, formula: &str, family: FamilyChoice, n_obs: usize, n_dropped: usize) -> Subject {
         Subject {
             command: self.command,
             formula: formula.to_string(),

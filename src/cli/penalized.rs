@@ -3,9 +3,9 @@ use super::job::{Job, Needs};
 use super::values;
 use crate::base::error::misuse;
 
-use crate::fit::Model;
-use crate::fit::penalized::{self, Penalized, Settings};
 use crate::infer::{FittedModel, Study, penalized_warnings, validation};
+use crate::model::Model;
+use crate::model::penalized::{self, Penalized, Settings};
 use crate::report;
 use anyhow::Result;
 use std::path::PathBuf;

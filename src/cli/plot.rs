@@ -2,8 +2,8 @@ use super::flags::{Shared, ViewFlags, refuse_idle};
 use super::job::Job;
 use super::penalized::PenaltyFlags;
 use crate::base::error::{misuse, refusal};
-use crate::fit::Coefficient;
 use crate::infer::Estimate;
+use crate::model::Coefficient;
 use crate::report::plot::{self, Figure};
 use anyhow::Result;
 
@@ -88,12 +88,7 @@ impl Flags {
             }
             Kind::Coefficients => {
                 let rows: Vec<(String, Option<Estimate>)> = first(job, analysis.slopes(view.level), MOST_FOREST_ROWS)?;
-                plot::coefficients(
-                    &title,
-                    &rows,
-                    view,
-                    analysis.ratio_name().filter(|_| !analysis.model.family.has_two_parts()),
-                )
+                plot::coefficients(&title, &rows, view, analysis.model.ratio_name())
             }
             Kind::Roc => plot::roc(&title, &analysis.ranking()?),
             Kind::Influence => {

@@ -110,7 +110,7 @@ impl StepFlags {
         let (earlier, sides) = (job.remarks.clone(), &study.data.sides);
         let start = job.analyse(study, 0)?;
         let scope = Scope {
-            upper: if self.scope.is_some() { sides[1].clone() } else { start.model.parts.clone() },
+            upper: if self.scope.is_some() { sides[1].clone() } else { start.model.structure.parts.clone() },
             lower: self.lower.as_ref().map(|_| sides[sides.len() - 1].clone()).unwrap_or_default(),
             may_add: direction != Direction::Backward,
             may_drop: direction != Direction::Forward,

@@ -53,6 +53,16 @@ impl Block {
         }
     }
 
+    /// Adds a row of a categorical response to the total of each category.
+    pub fn add_categories(&self, row: usize, totals: &mut [f64]) {
+        match self.response.as_slice() {
+            [codes] => totals[codes[row] as usize] += self.weight(row),
+            columns => {
+                totals.iter_mut().zip(columns).for_each(|(total, counts)| *total += self.weight(row) * counts[row])
+            }
+        }
+    }
+
     fn total_frequency(&self) -> f64 {
         match &self.weights {
             _ if self.response.len() > 1 => (0..self.rows()).map(|row| self.frequency(row)).sum(),
@@ -116,6 +126,10 @@ impl Frame {
 
     pub fn rows(&self) -> usize {
         self.blocks.rows()
+    }
+
+    pub fn total_frequency(&self) -> f64 {
+        self.total_frequency
     }
 
     /// The mean of `Block::frequency`. A log-likelihood and its information are proportional to it.

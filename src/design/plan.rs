@@ -5,7 +5,7 @@ use super::contrast::Contrast;
 use super::functions::{FACTOR_MAKERS, check_known};
 use super::response::ResponseRule;
 use crate::base::error::refusal;
-use crate::formula::{Catalogue, Expr, Formula, Kind, Term, Terms};
+use crate::formula::{Catalogue, Expr, Formula, Kind, OFFSET_FLAG, Term, Terms};
 use crate::input::{Reader, Table, Want};
 use anyhow::Result;
 use indexmap::IndexMap;
@@ -64,9 +64,6 @@ pub struct Resolved {
     /// The names that some function makes a factor of.
     pub(super) spelled: Vec<String>,
 }
-
-/// The label of the variable that `--offset` gives.
-pub(super) const OFFSET_FLAG: &str = "--offset";
 
 impl Plan {
     fn flag_expressions(&self) -> impl Iterator<Item = &Expr> {

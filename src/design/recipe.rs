@@ -7,7 +7,7 @@ use super::plan::FactorOptions;
 use super::value::{Eval, Factor, MISSING_CODE, Unseen, Value};
 use crate::base::error::{refusal, suggestion};
 use crate::base::text::quoted;
-use crate::formula::{Expr, Terms, parse_expression};
+use crate::formula::{Expr, OFFSET_FLAG, Terms, parse_expression};
 use crate::input::{Numbers, Reader, Rows, Table, Type, Want};
 use crate::linalg::{Codes, Columns};
 use anyhow::{Result, anyhow, ensure};
@@ -242,7 +242,7 @@ impl Recipe {
             };
             let bound = match &variable.shape {
                 Shape::Grouping { levels } => Bound::Factor(new_or_known_group(&mut binder, &expr, levels)?),
-                Shape::Numeric { .. } if variable.label.starts_with("--") => Bound::single(binder.numbers(&expr)?),
+                Shape::Numeric { .. } if variable.label == OFFSET_FLAG => Bound::single(binder.numbers(&expr)?),
                 _ => Bound::new(&mut binder, &expr, false)?,
             };
             Ok(match (bound, &variable.shape) {

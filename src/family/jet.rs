@@ -117,3 +117,34 @@ impl<const N: usize> Mul for Jet<N> {
         product
     }
 }
+
+/// The place of entry (`a`, `b`), with `a >= b`, in a lower triangle stored by rows.
+pub fn pair_index(a: usize, b: usize) -> usize {
+    a * (a + 1) / 2 + b
+}
+
+/// Derivatives of a log-likelihood by any number of linear predictors.
+pub struct Derivatives {
+    pub gradient: Vec<f64>,
+    /// The lower triangle of the negated second derivatives.
+    pub information: Vec<f64>,
+    pub scratch: Vec<f64>,
+}
+
+impl Derivatives {
+    pub fn new(predictors: usize) -> Self {
+        Self { gradient: vec![0.0; predictors], information: vec![0.0; pair_index(predictors, 0)], scratch: Vec::new() }
+    }
+
+    /// Stores a jet's derivatives, and returns its value.
+    #[inline(always)]
+    pub fn take<const N: usize>(&mut self, jet: Jet<N>) -> f64 {
+        self.gradient.copy_from_slice(&jet.first);
+        for a in 0..N {
+            for b in 0..=a {
+                self.information[pair_index(a, b)] = -jet.second[a][b];
+            }
+        }
+        jet.value
+    }
+}

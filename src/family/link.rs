@@ -139,6 +139,11 @@ impl Link {
         matches!(self, Link::Logit | Link::Probit | Link::Cloglog | Link::Loglog | Link::Cauchit)
     }
 
+    /// Whether it is a power of the mean other than the first, and so has a pole or a floor at 0.
+    pub fn is_power(self) -> bool {
+        matches!(self, Link::Sqrt | Link::Inverse | Link::InverseSquare | Link::Power(_))
+    }
+
     pub fn apply(self, mean: f64) -> f64 {
         match self {
             Link::Identity => mean,
@@ -199,6 +204,12 @@ impl Link {
                 Mean::plain(mean, mean / (power * eta), (1.0 / power - 1.0) / eta)
             }
         }
+    }
+
+    /// The mean of the first of some linear predictors, with its derivatives by all of them.
+    pub fn expectation(self, eta: &[f64]) -> Vec<(f64, Vec<f64>)> {
+        let (mean, slope) = self.extrapolate(eta[0]);
+        vec![(mean, (0..eta.len()).map(|at| if at == 0 { slope } else { 0.0 }).collect())]
     }
 
     /// The mean and its slope for a prediction, which R gives even where a fit would be invalid.

@@ -1,5 +1,6 @@
 //! Gamma-function differences that keep their digits, and quadrature rules.
 
+use super::jet::Jet;
 use super::tails::LN_ROOT_2_PI;
 use faer::{Mat, Side};
 use statrs::function::gamma::digamma;
@@ -37,7 +38,7 @@ pub fn stirling_rest(x: f64) -> [f64; 3] {
 }
 
 /// `ln(Γ(a + y) / (Γ(a) a^y))` with its first two derivatives by `ln a`. It tends to 0 as `a` grows.
-pub fn rising_excess(a: f64, y: f64) -> [f64; 3] {
+fn rising_excess(a: f64, y: f64) -> [f64; 3] {
     if y <= 16.0 && y.fract() == 0.0 && a > 1e-12 {
         let (mut product, mut first, mut second) = (1.0, 0.0, 0.0);
         for k in (1..y as u32).map(f64::from) {
@@ -50,6 +51,12 @@ pub fn rising_excess(a: f64, y: f64) -> [f64; 3] {
     let first = a * (growth + to[1] - from[1]) + 0.5 * share - y;
     let second = first + y * share - 0.5 * share * (2.0 - share) + a * a * (to[2] - from[2]);
     [(a + y - 0.5) * growth - y + to[0] - from[0], first, second]
+}
+
+/// `ln(Γ(a + y) / (Γ(a) a^y))`, given `ln a`.
+#[inline(always)]
+pub fn rising<const N: usize>(log_size: Jet<N>, y: f64) -> Jet<N> {
+    log_size.chain(if y > 0.0 { rising_excess(log_size.value.exp(), y) } else { [0.0; 3] })
 }
 
 /// Nodes and weights, which sum to 1, from the Jacobi matrix of a symmetric weight function.

@@ -2,6 +2,7 @@
 
 use super::link::Mean;
 use super::special;
+use crate::base::error::misuse;
 use crate::base::simd::{exp, ln, ln_1p};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -31,6 +32,18 @@ fn entropy(y: f64, at: Mean) -> f64 {
 }
 
 impl Variance {
+    pub fn parse(name: &str) -> anyhow::Result<Self> {
+        let names = ["constant", "mu", "mu^2", "mu^3", "mu(1-mu)"];
+        match names.iter().position(|known| *known == name.to_lowercase().replace([' ', '*'], "")) {
+            Some(4) => Ok(Variance::Binomial),
+            Some(power) => Ok(Variance::of_power(power as f64)),
+            None => Err(misuse(
+                format!("there is no variance function `{name}`"),
+                format!("use one of {}", names.join(", ")),
+            )),
+        }
+    }
+
     pub fn of_power(power: f64) -> Self {
         let named = [Variance::Constant, Variance::Mean, Variance::Square, Variance::Cube];
         named.into_iter().find(|named| named.power() == Some(power)).unwrap_or(Variance::Power(power))

@@ -5,6 +5,9 @@ use crate::base::limits;
 use anyhow::Result;
 use indexmap::{IndexMap, IndexSet};
 
+/// The label of the variable that `--offset` gives. No expression is spelled like this.
+pub const OFFSET_FLAG: &str = "--offset";
+
 /// The variables that formulas have mentioned, by label.
 pub type Catalogue = IndexMap<String, Expr>;
 
@@ -107,9 +110,14 @@ impl Terms {
         expansion.sorted_out(&sets)
     }
 
+    /// The offsets that the formula has, without the one that a flag adds.
+    pub fn written_offsets(&self) -> impl Iterator<Item = &String> {
+        self.offsets.iter().filter(|label| *label != OFFSET_FLAG)
+    }
+
     /// The offsets, strata and random terms, as a formula spells them.
     pub fn specials(&self) -> Vec<String> {
-        let offsets = self.offsets.iter().filter(|label| label.contains("offset(")).cloned();
+        let offsets = self.written_offsets().cloned();
         let strata = self.strata.iter().map(|label| strata_label(std::slice::from_ref(label)));
         offsets.chain(strata).chain(self.random.iter().map(RandomTerm::written)).collect()
     }

@@ -7,16 +7,18 @@ use crate::base::sizes::sizes;
 use crate::base::text::count;
 use crate::base::warning::Warning;
 use crate::design::{Frame, Prepared};
-use crate::family::{Family, Kind, tails};
-use crate::fit::{Controls, Fit, Model, Request};
+use crate::family::{Family, tails};
 use crate::formula::{Term, Terms};
 use crate::linalg::{Entries, Pivots, invert_dense, orthogonal_complement};
-use anyhow::Result;
+use crate::model::FamilyChoice;
+use crate::model::{Fit, Model, Request};
+use crate::solve::Controls;
+use anyhow::{Context, Result};
 
 /// The data and the settings that all of a command's models share.
 pub struct Study {
     pub data: Prepared,
-    pub family: Family,
+    pub family: FamilyChoice,
     pub controls: Controls,
     pub robust: Robust,
     /// Each way of clustering, as the variables whose cells are the clusters.
@@ -28,6 +30,8 @@ pub struct Analysis<'a> {
     pub study: &'a Study,
     pub model: Model,
     pub fit: Fit,
+    /// The GLM that the fit is, if it is one.
+    pub glm: Option<Family>,
     pub dispersion: f64,
     pub covariance: Vcov,
     /// Of t statistics. It is infinite where they are z statistics.
@@ -75,7 +79,7 @@ impl Study {
     }
 
     pub fn model(&self, parts: Vec<Terms>) -> Result<Model> {
-        Model::new(self.family, parts, &self.data.recipe, &self.data.response)
+        self.family.model(parts, &self.data.recipe, &self.data.response)
     }
 
     /// `start` has a value for each coefficient that the tables show.
@@ -83,8 +87,9 @@ impl Study {
         let start = start.map(|start| parameters_from(&model, start)).transpose()?;
         let fit = model.fit(self.frame(), &self.controls, &Request { start, ..Request::default() })?;
         let dispersion = self.dispersion.unwrap_or(fit.dispersion);
+        let glm = model.kind.glm(&fit);
         let has_t =
-            model.is_plain() && self.family.estimates_dispersion() && self.dispersion.is_none() && !self.is_robust();
+            glm.is_some_and(|family| family.estimates_dispersion) && self.dispersion.is_none() && !self.is_robust();
         let covariance = if self.is_robust() {
             robust::covariance(self, &model, &fit)?
         } else {
@@ -95,6 +100,7 @@ impl Study {
             df: if has_t { fit.df_residual } else { f64::INFINITY },
             model,
             fit,
+            glm,
             dispersion,
             covariance,
         })
@@ -165,7 +171,7 @@ impl Analysis<'_> {
     /// Fits a model that is nested in this one, or this one with more terms, on the same rows.
     pub fn refit(&self, model: &Model) -> Result<Fit> {
         // On small data R's own start gives R's digits. On large data a warm one saves most of the passes.
-        let start = (self.study.frame().rows() > sizes().large_rows && model.is_plain())
+        let start = (self.study.frame().rows() > sizes().large_rows && self.glm.is_some())
             .then(|| self.warm_start(model))
             .flatten();
         model.refit(&self.fit, self.study.frame(), &self.study.controls, &Request::inner(start))
@@ -193,26 +199,17 @@ impl Analysis<'_> {
     /// The deviance and the residual degrees of freedom of the model without terms.
     pub fn null(&self) -> Result<(f64, f64)> {
         let (study, design) = (self.study, &self.model.designs[0]);
-        if self.model.is_plain() {
+        if let Some(family) = self.glm {
             let df = self.fit.size - f64::from(design.layout.intercept().is_some());
-            return Ok((crate::fit::null_deviance(self.fit.family, design, study.frame(), &study.controls)?, df));
+            return Ok((crate::model::glm::null_deviance(family, design, study.frame(), &study.controls)?, df));
         }
         let null = self.refit(&self.model.keeping(|_, _| false))?;
         Ok((null.deviance, null.df_residual))
     }
 
-    /// What the exponential of a coefficient is called.
-    pub fn ratio_name(&self) -> Option<&'static str> {
-        use crate::family::{Link, Variance};
-        let family = self.model.family;
-        Some(match (family.kind, family.link, family.variance) {
-            _ if family.has_two_parts() => "rate ratio",
-            (Kind::Multinomial, ..) | (_, Link::Logit, _) => "odds ratio",
-            (_, Link::Cloglog, _) => "hazard ratio",
-            (_, Link::Log, Variance::Binomial) => "risk ratio",
-            (_, Link::Log, Variance::Mean | Variance::NegativeBinomial(_)) => "rate ratio",
-            (_, Link::Log, _) => "mean ratio",
-            _ => return None,
-        })
+    /// Rao's score statistic for what `larger` adds to a fit of `smaller`, before any dispersion.
+    pub(super) fn score_statistic(&self, (smaller, fit): (&Model, &Fit), larger: &Model) -> Result<f64> {
+        let family = self.glm.context("only a GLM has a score test")?;
+        crate::model::glm::score_statistic(family, fit, &smaller.designs[0], &larger.designs[0], self.study.frame())
     }
 }

@@ -5,8 +5,8 @@ use super::verdict::{lesser_peak, not_converged};
 use crate::base::error::refusal;
 use crate::base::warning::Warning;
 use crate::family::tails;
-use crate::fit::{Fit, Model, score_statistic};
 use crate::formula::Term;
+use crate::model::{Fit, Model};
 use anyhow::Result;
 use rayon::prelude::*;
 
@@ -84,7 +84,7 @@ impl Analysis<'_> {
                 "only a Wald test can use robust errors",
                 "use --test wald, or leave out --vcov and --cluster",
             )),
-            Some(Test::Rao | Test::F) if !self.model.is_plain() => {
+            Some(Test::Rao | Test::F) if self.glm.is_none() => {
                 Err(refusal("the F and score tests are only available for a GLM", "use --test chisq or --test wald"))
             }
             Some(test) => Ok(test),
@@ -93,21 +93,27 @@ impl Analysis<'_> {
 
     /// What a difference in deviance is divided by.
     pub(super) fn scale(&self) -> f64 {
-        if self.model.is_plain() { self.dispersion } else { 1.0 }
+        if self.glm.is_some() { self.dispersion } else { 1.0 }
     }
 
     /// Refits each model, and warns of those that did not converge.
     pub(super) fn refit_all(&self, models: &[Model], warnings: &mut Vec<Warning>) -> Result<Vec<Fit>> {
-        let refit =
-            |model: &Model| if model.parts == self.model.parts { Ok(self.fit.clone()) } else { self.refit(model) };
+        let refit = |model: &Model| {
+            if model.structure.parts == self.model.structure.parts { Ok(self.fit.clone()) } else { self.refit(model) }
+        };
         // One fit of large data already has all the cores.
         let fits: Vec<Fit> = match self.study.frame().blocks.chunks() > 1 {
             true => models.iter().map(refit).collect::<Result<_>>()?,
             false => models.par_iter().map(refit).collect::<Result<_>>()?,
         };
         let named = |(model, fit): (&Model, &Fit)| not_converged(&format!("the fit of ~ {}", model.written()), fit);
-        warnings
-            .extend(models.iter().zip(&fits).filter(|(model, _)| model.parts != self.model.parts).filter_map(named));
+        warnings.extend(
+            models
+                .iter()
+                .zip(&fits)
+                .filter(|(model, _)| model.structure.parts != self.model.structure.parts)
+                .filter_map(named),
+        );
         for (model, fit) in models.iter().zip(&fits) {
             let is_within = model.terms().iter().all(|term| self.model.terms().contains(term));
             warnings.extend(
@@ -123,7 +129,7 @@ impl Analysis<'_> {
 
     /// The Wald statistic for the terms that this model has beyond `nested`.
     pub(super) fn wald_beyond(&self, nested: &Model) -> f64 {
-        let absent = self.model.terms().into_iter().filter(|(part, term)| !nested.parts[*part].terms.contains(term));
+        let absent = self.model.terms().into_iter().filter(|(part, term)| !nested.parts()[*part].terms.contains(term));
         self.wald(&absent.flat_map(|(part, term)| self.model.parameters_of(part, term)).collect::<Vec<_>>())
     }
 
@@ -132,7 +138,7 @@ impl Analysis<'_> {
         let (df, deviance) =
             (smaller.1.df_residual - larger.1.df_residual, (smaller.1.objective() - larger.1.objective()).max(0.0));
         let amount = match test {
-            Test::Rao => score_statistic(smaller.1, &smaller.0.designs[0], &larger.0.designs[0], self.study.frame())?,
+            Test::Rao => self.score_statistic(smaller, larger.0)?,
             Test::Wald => (self.wald_beyond(smaller.0) - self.wald_beyond(larger.0)).abs(),
             _ => deviance,
         };

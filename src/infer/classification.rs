@@ -45,22 +45,18 @@ impl Confusion {
 
 impl Analysis<'_> {
     pub fn can_classify(&self) -> bool {
-        self.model.family.takes_shares() && self.model.family.kind != crate::family::Kind::Clogit
+        self.model.description.outcome.share().is_some()
     }
 
     pub fn ranking(&self) -> Result<Ranking> {
-        if !self.can_classify() {
+        let Some(link) = self.model.description.outcome.share() else {
             return Err(refusal("a ROC curve needs a response of successes and failures", "use --family binomial"));
-        }
+        };
         limits::reserve(6.0 * self.study.frame().rows() as f64, "ranking the fitted probabilities")?;
         let of_block = |_, block: &Block| {
             let tie = |(row, &eta): (usize, &f64)| {
                 let (weight, y) = (block.weight(row), block.response[0][row]);
-                Tie {
-                    probability: self.fit.family.link.invert(eta).mean,
-                    successes: weight * y,
-                    failures: weight * (1.0 - y),
-                }
+                Tie { probability: link.invert(eta).mean, successes: weight * y, failures: weight * (1.0 - y) }
             };
             Ok(self.predictors(block)[0].iter().enumerate().map(tie).collect::<Vec<Tie>>())
         };

@@ -6,9 +6,10 @@ use super::verdict::lesser_peak;
 use crate::base::error::refusal;
 use crate::base::warning::{Code, Warning};
 use crate::design::{Design, Frame};
-use crate::family::Kind;
-use crate::fit::{Fit, RandomPart, Rank, score_statistic};
+
 use crate::formula::Terms;
+use crate::model::{Comparison, Fit, RandomPart};
+use crate::solve::Rank;
 use anyhow::Result;
 use std::collections::BTreeSet;
 
@@ -49,14 +50,14 @@ fn is_nested(smaller: &Analysis, larger: &Analysis) -> Result<bool> {
         inner.offsets.iter().chain(&outer.offsets).all(|offset| is_shared(offset) || is_free(offset))
             && inner.strata == outer.strata
     };
-    Ok(smaller.model.parts.iter().zip(&larger.model.parts).all(fits_in))
+    Ok(smaller.model.structure.parts.iter().zip(&larger.model.structure.parts).all(fits_in))
 }
 
 fn wald(smaller: &Analysis, larger: &Analysis) -> Result<f64> {
     let known: Vec<String> = smaller.model.coefficients().iter().map(|it| it.label()).collect();
     let (shared, extra): (Vec<_>, Vec<_>) =
         larger.model.coefficients().into_iter().partition(|it| known.contains(&it.label()));
-    if shared.len() < known.len() || smaller.model.parts[0].random != larger.model.parts[0].random {
+    if shared.len() < known.len() || smaller.model.structure.parts[0].random != larger.model.structure.parts[0].random {
         return Err(refusal(
             "a Wald test needs one model's coefficients to be among the other's",
             "use --test chisq, or the `test` command",
@@ -67,14 +68,14 @@ fn wald(smaller: &Analysis, larger: &Analysis) -> Result<f64> {
 
 /// Whether the models are compared by minus twice their log-likelihoods, as their deviances share no scale.
 pub fn is_by_likelihood(models: &[Analysis]) -> bool {
-    models.iter().any(|it| !it.model.is_plain() || it.model.family.kind == Kind::Negbin)
+    models.iter().any(|it| it.model.description.comparison > Comparison::Deviance)
 }
 
 pub fn compare(models: &[Analysis], names: &[String], asked: Option<Test>) -> Result<Lines> {
     let by_likelihood = is_by_likelihood(models);
     let misfit = |it: &Analysis| if by_likelihood { -2.0 * it.fit.log_lik } else { it.fit.deviance };
     let df = |it: &Analysis| {
-        if models.iter().any(|it| it.fit.random.is_some()) {
+        if models.iter().any(|it| it.model.description.comparison == Comparison::LikelihoodOfVariances) {
             it.fit.size - it.fit.counted as f64
         } else {
             it.fit.df_residual
@@ -104,15 +105,7 @@ pub fn compare(models: &[Analysis], names: &[String], asked: Option<Test>) -> Re
         let [inner, outer] = [smaller, larger].map(|it| Fit { deviance: misfit(it), ..it.fit.clone() });
         result.warnings.extend(lesser_peak((&smaller.model, &inner), (&larger.model, &outer), &larger.study.controls));
         let amount = match result.test {
-            Test::Rao => {
-                line.df.signum()
-                    * score_statistic(
-                        &smaller.fit,
-                        &smaller.model.designs[0],
-                        &larger.model.designs[0],
-                        larger.study.frame(),
-                    )?
-            }
+            Test::Rao => line.df.signum() * smaller.score_statistic((&smaller.model, &smaller.fit), &larger.model)?,
             Test::Wald => line.df.signum() * wald(smaller, larger)?,
             // A variance at 0 can leave the larger model a rounding error behind.
             _ if line.deviance.abs() < 1e-7 && by_likelihood => 0.0,

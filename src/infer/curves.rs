@@ -58,7 +58,7 @@ fn splitter<'a>(analysis: &Analysis, inputs: &'a [Input], name: &str) -> Result<
                 .collect()
         }
     };
-    if levels.len() > MOST_CURVES || analysis.model.family.is_categorical() {
+    if levels.len() > MOST_CURVES || !analysis.model.categories().is_empty() {
         return Err(refusal(
             format!("--by draws up to {MOST_CURVES} curves, and a categorical response already has its own"),
             "choose a factor with fewer levels, or leave it out",
@@ -102,7 +102,7 @@ impl Analysis<'_> {
                     .for_each(|(by, _)| rows.columns[by.column] = Column::repeating(&label, by.kind, places.len()));
                 rows.columns[input.column] = column.clone();
                 let names =
-                    if self.model.family.is_categorical() { self.model.response.levels.clone() } else { vec![label] };
+                    if self.model.categories().is_empty() { vec![label] } else { self.model.categories().to_vec() };
                 let ((columns, complete), first) = (encoder.encode(&rows, |_| String::new())?, curves.len());
                 curves.extend(names.into_iter().map(|name| Curve { name, points: Vec::new() }));
                 predictor.intervals(&columns, Scale::Response, level, |category, [fit, _, low, high]| {

@@ -1,12 +1,12 @@
 //! Checks of a fitted model: goodness of fit, overdispersion, explained deviance and collinearity.
 
 use super::analysis::Analysis;
-use crate::base::error::refusal;
+
 use crate::base::{limits, simd};
 use crate::design::Block;
-use crate::family::{Kind, tails};
-use crate::fit::Request;
+use crate::family::tails;
 use crate::linalg::{Pivots, invert_dense};
+use crate::model::{Request, Saturated};
 use anyhow::Result;
 use faer::{Mat, Side};
 
@@ -56,76 +56,68 @@ impl Analysis<'_> {
 
     /// Pearson's statistic, and whether every row is a single success or failure.
     fn pearson(&self) -> Result<(f64, bool)> {
+        let is_summed = self.glm.is_none() && self.require_residuals().is_ok();
         let add = |sums: &mut [f64; 2], _, block: &Block| {
             let is_grouped = |row: &usize| {
                 block.trials.as_ref().map_or(block.response[0][*row].fract() != 0.0, |trials| trials[*row] > 1.0)
             };
             sums[1] += (0..block.columns.rows).filter(is_grouped).count() as f64;
-            if !self.model.is_plain() && self.require_residuals().is_ok() {
+            if is_summed {
                 sums[0] += self.residuals(block).iter().map(|it| it.pearson * it.pearson).sum::<f64>();
             }
         };
         let [squares, grouped] =
             self.study.frame().blocks.fold(0, || [0.0; 2], add, |all, other| simd::add(all, &other))?;
-        let pearson =
-            if self.model.is_plain() || self.require_residuals().is_err() { self.fit.pearson } else { squares };
-        Ok((pearson, self.model.family.takes_shares() && grouped == 0.0))
+        Ok((if is_summed { squares } else { self.fit.pearson }, self.can_classify() && grouped == 0.0))
     }
 
     pub fn diagnose(&self) -> Result<Diagnosis> {
-        let (fit, family) = (&self.fit, self.model.family);
-        if fit.random.is_some() {
-            return Err(refusal(
-                "`diagnose` is not available for a mixed model",
-                "look at `residuals`, or compare models with `anova`",
-            ));
-        }
+        let fit = &self.fit;
+        let saturated = self.model.kind.saturated()?;
         limits::reserve(6.0 * (self.model.parameters() as f64).powi(2), "the collinearity measures")?;
         let ((pearson, is_binary), (null_deviance, _), grouped) =
             (self.pearson()?, self.null()?, self.against_saturated()?);
-        let withheld = match family.kind {
-            Kind::Clogit => Some("a conditional likelihood has no saturated model"),
-            _ if family.is_categorical() => {
+        let withheld = match saturated {
+            Saturated::Absent(reason) => Some(reason),
+            Saturated::EachPattern => {
                 grouped.is_none().then_some("the rows do not group, so the deviance is not chi-squared")
             }
-            _ if is_binary => Some("the data are ungrouped binary, for which neither statistic is chi-squared"),
-            _ if family.estimates_dispersion() && self.study.dispersion.is_none() => {
+            Saturated::EachRow if is_binary => {
+                Some("the data are ungrouped binary, for which neither statistic is chi-squared")
+            }
+            Saturated::EachRow
+                if self.glm.is_some_and(|family| family.estimates_dispersion) && self.study.dispersion.is_none() =>
+            {
                 Some("the dispersion is estimated from these same residuals")
             }
-            _ => (fit.df_residual == 0.0).then_some("the model is saturated"),
+            Saturated::EachRow => (fit.df_residual == 0.0).then_some("the model is saturated"),
         };
-        let own = (if self.model.is_plain() { fit.deviance } else { f64::NAN }, fit.df_residual);
+        let own = (if self.glm.is_some() { fit.deviance } else { f64::NAN }, fit.df_residual);
         let (deviance, df) = grouped.map_or(own, |test| (test.statistic, test.df as f64));
         let tail = |statistic: f64| {
             if withheld.is_some() { f64::NAN } else { tails::chi_squared_upper(statistic / self.scale(), df) }
         };
         let (pearson_p, dispersion_ratio) = (tail(pearson), pearson / fit.df_residual);
-        let advice = match family.kind {
-            Kind::Poisson if pearson_p < 0.05 => {
-                Some("overdispersed, so the standard errors are too small: try quasipoisson or negbin")
-            }
-            Kind::Binomial if pearson_p < 0.05 => {
-                Some("overdispersed, so the standard errors are too small: try quasibinomial or betabinomial")
-            }
-            Kind::Zip | Kind::HurdlePoisson if pearson_p < 0.05 => Some("overdispersed: try zinb or hurdle-negbin"),
-            Kind::Poisson | Kind::Binomial if pearson_p > 0.99 => {
-                Some("underdispersed, so the standard errors are too large: try the quasi family")
-            }
-            _ => None,
-        };
+        let description = &self.model.description;
+        let advice = description
+            .overdispersed
+            .filter(|_| pearson_p < 0.05)
+            .or(description.underdispersed.filter(|_| pearson_p > 0.99));
         let estimable: Vec<usize> = (0..fit.aliased.len()).filter(|&at| !fit.aliased[at]).collect();
         let covariance =
             Mat::from_fn(estimable.len(), estimable.len(), |i, j| self.covariance.get(estimable[i], estimable[j]));
         let eigenvalues = covariance.self_adjoint_eigenvalues(Side::Lower).unwrap_or_default();
-        let null_log_lik = match family.kind {
-            // The null deviance holds theta at this model's, but the null model has a theta of its own.
-            Kind::Negbin => {
-                let null = self.model.keeping(|_, _| false);
-                null.fit(self.study.frame(), &self.study.controls.quiet(), &Request::inner(None))?.log_lik
+        // The null deviance of a GLM holds any shape parameter at this model's, but the null model has its own.
+        let null_log_lik = match self.glm.and(fit.shape) {
+            Some(_) => {
+                self.model
+                    .keeping(|_, _| false)
+                    .fit(self.study.frame(), &self.study.controls.quiet(), &Request::inner(None))?
+                    .log_lik
             }
-            _ => fit.log_lik - (null_deviance - fit.deviance) / 2.0,
+            None => fit.log_lik - (null_deviance - fit.deviance) / 2.0,
         };
-        let is_discrete = !family.estimates_dispersion() || family.kind == Kind::NegbinKnown;
+        let is_discrete = description.is_discrete;
         Ok(Diagnosis {
             pearson,
             pearson_p,

@@ -11,7 +11,7 @@ use crate::base::text::list;
 use crate::base::warning::{Code, Warning};
 use crate::base::{number, simd};
 use crate::design::{Block, Encoder, Shape, Variable};
-use crate::family::Kind;
+
 use crate::input::{Column, Rows};
 use crate::linalg::Columns;
 use anyhow::Result;
@@ -72,22 +72,24 @@ impl Averager<'_> {
     fn sum(&self, columns: &Columns, weights: &[f64]) -> Sums {
         let (model, fit) = (&self.analysis.model, &self.analysis.fit);
         let eta = model.linear_predictors(columns, &fit.coefficients);
-        let outputs = if self.at_means { eta.len() } else { fit.family.expectations(&vec![0.5; eta.len()]).len() };
+        let outputs = if self.at_means { eta.len() } else { model.categories().len().max(1) };
         let (mut sums, mut slopes) = (
             vec![(0.0, vec![0.0; model.parameters()]); outputs],
             vec![vec![vec![0.0; columns.rows]; eta.len()]; outputs],
         );
         let mut at = vec![0.0; eta.len()];
+        let link = model.description.outcome.direct_link();
         for (row, weight) in weights.iter().enumerate() {
             at.iter_mut().zip(&eta).for_each(|(at, eta)| *at = eta[row]);
-            if self.at_means || model.is_plain() {
-                for (output, &eta) in at.iter().enumerate() {
-                    let (value, slope) = if self.at_means { (eta, 1.0) } else { fit.family.link.extrapolate(eta) };
+            if self.at_means || link.is_some() {
+                for (output, &eta) in at.iter().enumerate().take(outputs) {
+                    let (value, slope) =
+                        link.filter(|_| !self.at_means).map_or((eta, 1.0), |link| link.extrapolate(eta));
                     (sums[output].0, slopes[output][output][row]) = (sums[output].0 + weight * value, weight * slope);
                 }
                 continue;
             }
-            for (output, (value, by_predictor)) in fit.family.expectations(&at).into_iter().enumerate() {
+            for (output, (value, by_predictor)) in model.kind.expectations(&at).into_iter().enumerate() {
                 sums[output].0 += weight * value;
                 slopes[output].iter_mut().zip(by_predictor).for_each(|(slopes, slope)| slopes[row] = weight * slope);
             }
@@ -178,8 +180,8 @@ impl Averager<'_> {
         };
         Ok(self
             .analysis
-            .fit
-            .family
+            .model
+            .kind
             .expectations(&means.iter().map(|(eta, _)| *eta).collect::<Vec<_>>())
             .into_iter()
             .map(chained)
@@ -274,14 +276,11 @@ impl Averager<'_> {
 
 impl Analysis<'_> {
     pub fn effects(&self, first_difference: bool, level: f64) -> Result<(Vec<Effect>, Vec<Warning>)> {
-        if self.fit.random.is_some() || self.model.family.kind == Kind::Clogit {
-            let cause = "marginal effects are not available for a mixed or a conditional model, whose groups have their own intercepts";
-            return Err(refusal(cause, "use --exponentiate with `fit`, or `predict` on rows of your choice"));
-        }
+        self.model.kind.marginal_effects()?;
         let encoder = self.study.data.recipe.encoder(&self.study.data.table, true)?;
         let (averager, mut effects) =
             (Averager { analysis: self, encoder, inputs: self.inputs()?, at_means: first_difference }, Vec::new());
-        let outputs = if self.model.family.is_categorical() { self.model.response.levels.len() } else { 1 };
+        let outputs = self.model.categories().len().max(1);
         let mut without_derivative = Vec::new();
         let mut has_crossed = false;
         for (term, changes) in averager.comparisons()? {
@@ -301,7 +300,7 @@ impl Analysis<'_> {
                 }
                 for (category, (value, gradient)) in sums.into_iter().enumerate() {
                     has_crossed |= value.is_nan() && self.model.may_cross() && !matches!(change, Change::NoDerivative);
-                    let part = self.model.family.is_categorical().then(|| self.model.response.levels[category].clone());
+                    let part = self.model.categories().get(category).cloned();
                     let estimate =
                         self.derived(value, &gradient.into_iter().enumerate().collect(), f64::INFINITY, level);
                     effects.push((category, Effect { part, term: term.clone(), contrast: contrast.clone(), estimate }));

@@ -88,8 +88,12 @@ impl Analysis<'_> {
     pub(super) fn inputs(&self) -> Result<Vec<Input>> {
         let (recipe, table, mut found) =
             (&self.study.data.recipe, &self.study.data.table, IndexMap::<usize, (String, Vec<Variable>)>::new());
-        for (label, part) in
-            self.model.parts.iter().flat_map(|part| part.variables().into_iter().map(move |label| (label, part)))
+        for (label, part) in self
+            .model
+            .structure
+            .parts
+            .iter()
+            .flat_map(|part| part.variables().into_iter().map(move |label| (label, part)))
         {
             let (variable, _) = recipe.find(label, false)?;
             for (column, name) in variable.inputs().into_iter().filter_map(|name| Some((table.position(&name)?, name)))

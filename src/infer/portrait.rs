@@ -4,7 +4,7 @@ use super::analysis::{Analysis, Estimate};
 use crate::base::limits;
 use crate::design::Block;
 use crate::family::tails;
-use crate::fit::{Coefficient, ModelPart};
+use crate::model::Coefficient;
 use anyhow::Result;
 use rayon::prelude::*;
 
@@ -91,13 +91,13 @@ impl Analysis<'_> {
             None if estimate.value.is_nan() => (format!("{} (aliased)", it.label()), None),
             None => (it.label(), Some(estimate)),
         };
-        all.filter(|(it, _)| it.term != "(Intercept)" && it.part != Some(ModelPart::Threshold)).map(row).collect()
+        all.filter(|(it, _)| it.is_effect()).map(row).collect()
     }
 
     /// The leave-one-out changes in some parameters: to one step for a GLM, and else by refitting.
     pub fn influence(&self, parameters: &[usize]) -> Result<Vec<Spikes>> {
         let (frame, stretch) = (self.study.frame(), self.study.frame().rows().div_ceil(250));
-        let exact = (!self.model.is_plain()).then(|| self.exact_changes()).transpose()?;
+        let exact = self.glm.is_none().then(|| self.exact_changes()).transpose()?;
         let of_block = |chunk: usize, block: &Block| {
             let first = frame.blocks.rows_before(chunk);
             let changes: Vec<Vec<f64>> = match &exact {

@@ -4,19 +4,20 @@
 
 use super::analysis::Analysis;
 use super::vcov::Vcov;
+use crate::model::{FamilyChoice, Outcome};
 
 use crate::design::{Recipe, Response};
-use crate::family::{Family, Kind, Link, tails};
-use crate::fit::{Model, RandomEffects};
+use crate::family::{Link, tails};
 use crate::formula::Terms;
 use crate::linalg::{Columns, Entries};
+use crate::model::{Model, RandomEffects};
 use anyhow::{Result, ensure};
 
 /// All that a prediction needs.
 #[derive(Clone, Debug)]
 pub struct FittedModel {
     pub formula: String,
-    pub family: Family,
+    pub family: FamilyChoice,
     pub response: Response,
     pub n_obs: usize,
     pub n_dropped: usize,
@@ -52,12 +53,12 @@ impl FittedModel {
     pub fn bare(formula: &str, study: &super::Study, model: &Model, parameters: Vec<f64>) -> Self {
         Self {
             formula: formula.to_string(),
-            family: model.family,
+            family: study.family,
             response: model.response.clone(),
             n_obs: study.frame().rows(),
             n_dropped: study.data.incomplete,
-            parts: model.parts.clone(),
-            recipe: study.data.recipe.for_terms(&model.parts),
+            parts: model.structure.parts.clone(),
+            recipe: study.data.recipe.for_terms(&model.structure.parts),
             parameters,
             vcov: None,
             df: None,
@@ -70,7 +71,7 @@ impl FittedModel {
         let Analysis { study, model, fit, covariance, df, .. } = analysis;
         let is_known = (0..covariance.added.size()).all(|at| covariance.get(at, at).is_finite());
         Self {
-            family: fit.family,
+            family: FamilyChoice { variance: analysis.glm.map(|family| family.variance), ..study.family },
             vcov: is_known.then(|| covariance.clone()),
             df: df.is_finite().then_some(*df),
             null_space: fit.null_space.clone(),
@@ -85,13 +86,13 @@ impl FittedModel {
     }
 
     /// A predictor for the rows of the frame that `model` is bound to.
-    pub(super) fn in_place(self, model: &Model, fit: &crate::fit::Fit) -> Predictor {
+    pub(super) fn in_place(self, model: &Model, fit: &crate::model::Fit) -> Predictor {
         Predictor { fitted: Self { null_space: fit.null_space.clone(), ..self }, model: model.clone() }
     }
 
     pub fn open(self) -> Result<Predictor> {
         ensure!(!self.parts.is_empty(), "it has no terms");
-        let model = Model::new(self.family, self.parts.clone(), &self.recipe, &self.response)?;
+        let model = self.family.model(self.parts.clone(), &self.recipe, &self.response)?;
         let size = model.parameters();
         ensure!(self.parameters.len() == size, "it has the wrong number of parameters");
 
@@ -105,7 +106,7 @@ impl FittedModel {
             self.null_space.iter().all(|it| it.is_sorted_by_key(|entry| entry.0)),
             "its null space is out of order"
         );
-        let is_whole = |block: &crate::fit::RandomBlock| {
+        let is_whole = |block: &crate::model::RandomBlock| {
             let width = model.random.get(block.term).map(|part| part.design.width());
             block.keys.is_sorted()
                 && block.keys.len() == block.modes.len()
@@ -142,13 +143,13 @@ impl Predictor {
 
     /// The names of the columns that `predict` gives.
     pub fn names(&self, scale: Scale) -> Vec<String> {
-        let (family, levels) = (self.model.family, &self.model.response.levels);
+        let levels = self.model.categories();
         match scale {
-            Scale::Response if family.is_categorical() => levels.iter().map(|level| format!("prob_{level}")).collect(),
-            Scale::Link if family.kind == Kind::Multinomial => {
+            Scale::Response if !levels.is_empty() => levels.iter().map(|level| format!("prob_{level}")).collect(),
+            Scale::Link if self.model.description.outcome == Outcome::Categories => {
                 levels[1..].iter().map(|level| format!("link_{level}")).collect()
             }
-            _ => ["fit", "std_error", "conf_low", "conf_high"].map(String::from).into(),
+            Scale::Response | Scale::Link => ["fit", "std_error", "conf_low", "conf_high"].map(String::from).into(),
         }
     }
 
@@ -158,7 +159,7 @@ impl Predictor {
         let mut eta = model.linear_predictors(columns, &self.fitted.parameters);
         self.fitted.random.iter().for_each(|random| random.add_to(&model.random, columns, &mut eta[0]));
         let (union, places) = crate::design::Design::union(&model.designs.iter().collect::<Vec<_>>());
-        let parameter_of = |predictor: &crate::fit::LinearPredictor| {
+        let parameter_of = |predictor: &crate::model::LinearPredictor| {
             let mut parameters = vec![None; union.width()];
             places[predictor.design]
                 .iter()
@@ -190,24 +191,19 @@ impl Predictor {
     /// For each category, or for the mean alone: the value, its standard error and its limits.
     /// The limits are formed on the link's scale; a probability uses the logit, and a two-part mean the log.
     pub fn intervals(&self, columns: &Columns, scale: Scale, level: f64, mut take: impl FnMut(usize, [f64; 4])) {
-        let (family, critical, mut scratch) =
-            (self.model.family, tails::critical_value(level, self.fitted.df.unwrap_or(f64::INFINITY)), Vec::new());
+        let outcome = self.model.description.outcome;
+        let critical = tails::critical_value(level, self.fitted.df.unwrap_or(f64::INFINITY));
+        let mut scratch = Vec::new();
         let mut error = |gradient: &[(usize, f64)], value: f64| match &self.fitted.vcov {
             Some(vcov) if !value.is_nan() => vcov.variance_of(gradient, &mut scratch).sqrt(),
             _ => f64::NAN,
         };
-        let link = match family.kind {
-            _ if scale == Scale::Link => Link::Identity,
-            _ if family.is_categorical() => Link::Logit,
-            _ if family.has_two_parts() || family.kind == Kind::Clogit => Link::Log,
-            _ => family.link,
-        };
+        let inner = outcome.limit_link();
+        let link = if scale == Scale::Link { Link::Identity } else { inner };
+        let is_direct =
+            outcome.direct_link().is_some() || (scale == Scale::Link && !self.model.categories().is_empty());
         // A limit beyond the pole or the floor of a link stops there.
-        let floor = if matches!(link, Link::Sqrt | Link::Inverse | Link::InverseSquare | Link::Power(_)) {
-            1e-320
-        } else {
-            f64::NEG_INFINITY
-        };
+        let floor = if link.is_power() { 1e-320 } else { f64::NEG_INFINITY };
         let around = |eta: f64, error: f64| {
             let end = |eta_end: f64| link.extrapolate(if eta > 0.0 && eta_end < floor { floor } else { eta_end }).0;
             let ((mean, slope), a, b) =
@@ -215,16 +211,15 @@ impl Predictor {
             if a <= b { [mean, slope.abs() * error, a, b] } else { [mean, slope.abs() * error, b, a] }
         };
         self.each_row(columns, self.fitted.vcov.is_some(), |eta, gradients| {
-            if !family.has_two_parts() && (!family.is_categorical() || scale == Scale::Link) {
+            if is_direct {
                 return take(0, around(eta[0], error(&gradients[0], eta[0])));
             }
-            for (category, (mean, slopes)) in family.expectations(eta).into_iter().enumerate() {
+            for (category, (mean, slopes)) in self.model.kind.expectations(eta).into_iter().enumerate() {
                 let chained = gradients
                     .iter()
                     .zip(slopes)
                     .flat_map(|(gradient, slope)| gradient.iter().map(move |&(at, value)| (at, slope * value)));
-                let (error, inner) =
-                    (error(&chained.collect::<Entries>(), mean), if family.has_two_parts() { Link::Log } else { link });
+                let error = error(&chained.collect::<Entries>(), mean);
                 let mut values = around(inner.apply(mean), error / inner.invert(inner.apply(mean)).slope);
                 if scale == Scale::Response {
                     values[0] = mean;
@@ -236,18 +231,21 @@ impl Predictor {
 
     /// The columns of `names`, with NaN for a row that is not estimable.
     pub fn predict(&self, columns: &Columns, scale: Scale, level: f64) -> Vec<Vec<f64>> {
-        let (family, mut out) = (self.model.family, vec![Vec::with_capacity(columns.rows); self.names(scale).len()]);
+        let names = self.names(scale);
+        let mut out = vec![Vec::with_capacity(columns.rows); names.len()];
         let mut push = |values: &mut dyn Iterator<Item = f64>| {
             out.iter_mut().zip(values).for_each(|(column, value)| column.push(value))
         };
         match scale {
-            Scale::Response if family.is_categorical() => {
-                self.each_row(columns, false, |eta, _| push(&mut family.expectations(eta).into_iter().map(|it| it.0)))
-            }
-            Scale::Link if family.kind == Kind::Multinomial => {
+            Scale::Response if !self.model.categories().is_empty() => self.each_row(columns, false, |eta, _| {
+                push(&mut self.model.kind.expectations(eta).into_iter().map(|it| it.0))
+            }),
+            Scale::Link if self.model.description.outcome == Outcome::Categories => {
                 self.each_row(columns, false, |eta, _| push(&mut eta.iter().copied()))
             }
-            _ => self.intervals(columns, scale, level, |_, values| push(&mut values.into_iter())),
+            Scale::Response | Scale::Link => {
+                self.intervals(columns, scale, level, |_, values| push(&mut values.into_iter()))
+            }
         }
         out
     }

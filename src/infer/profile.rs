@@ -4,7 +4,8 @@ use super::analysis::{Analysis, Estimate};
 use crate::base::text::list;
 use crate::base::warning::{Code, Warning};
 use crate::family::tails;
-use crate::fit::{Controls, Direction, NoValidMeans, Request};
+use crate::model::{NoValidMeans, Request};
+use crate::solve::{Controls, Direction};
 use rayon::prelude::*;
 
 /// The limit is found to this many standard errors.
@@ -35,7 +36,7 @@ impl Analysis<'_> {
     /// limit, the search is made again from every start.
     fn limit(&self, index: usize, side: f64, critical: f64) -> f64 {
         let limit = self.search(index, side, critical, true);
-        let is_beaten = self.model.family.has_two_parts()
+        let is_beaten = self.model.description.has_several_peaks
             && limit.is_finite()
             && self.root_of_rise(index, limit - self.fit.coefficients[index], false) < critical - 1e-3;
         if is_beaten { self.search(index, side, critical, false) } else { limit }
@@ -92,12 +93,8 @@ impl Analysis<'_> {
     }
 
     pub fn why_no_profile(&self) -> Option<&'static str> {
-        let reasons = [
-            (self.study.is_robust(), "with robust errors"),
-            (self.study.controls.firth, "with --firth"),
-            (self.fit.random.is_some(), "for a mixed model"),
-        ];
-        reasons.into_iter().find_map(|(applies, reason)| applies.then_some(reason))
+        let reasons = [(self.study.is_robust(), "with robust errors"), (self.study.controls.firth, "with --firth")];
+        reasons.into_iter().find_map(|(applies, reason)| applies.then_some(reason)).or(self.model.kind.profiles().err())
     }
 
     /// Replaces the limits of `Analysis::estimates`. As in R, the threshold is a normal quantile for every family.

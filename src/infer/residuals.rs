@@ -3,8 +3,9 @@
 use super::analysis::Analysis;
 use crate::base::error::refusal;
 use crate::design::Block;
-use crate::family::Kind;
-use crate::fit::{Fit, Model, Request};
+use crate::family::Family;
+use crate::model::Residuals;
+use crate::model::{Fit, Model, Request};
 use anyhow::Result;
 use rayon::prelude::*;
 
@@ -76,13 +77,13 @@ impl Residual {
 }
 
 /// The weights that the covariance was computed with.
-fn working_weights(model: &Model, fit: &Fit, block: &Block) -> Vec<f64> {
+fn working_weights(family: Family, model: &Model, fit: &Fit, block: &Block) -> Vec<f64> {
     let (eta, prior) = (
         model.designs[0].predictors(&block.columns, &fit.weights_at),
         (0..block.columns.rows).map(|row| block.weight(row)),
     );
     let (mut weights, mut scores) = (vec![0.0; eta.len()], vec![0.0; eta.len()]);
-    fit.family.glm().weigh(
+    family.glm().weigh(
         [&eta, &block.response[0], &prior.collect::<Vec<_>>()],
         crate::family::Curvature::Expected,
         &mut weights,
@@ -92,8 +93,8 @@ fn working_weights(model: &Model, fit: &Fit, block: &Block) -> Vec<f64> {
 }
 
 /// The diagonal of a GLM's hat matrix.
-pub(super) fn leverages(model: &Model, fit: &Fit, block: &Block) -> Vec<f64> {
-    let (mut hats, mut entries, mut scratch) = (working_weights(model, fit, block), Vec::new(), Vec::new());
+pub(super) fn leverages(family: Family, model: &Model, fit: &Fit, block: &Block) -> Vec<f64> {
+    let (mut hats, mut entries, mut scratch) = (working_weights(family, model, fit, block), Vec::new(), Vec::new());
     model.designs[0].layout.tiles(&block.columns, |tile| {
         for (at, hat) in hats[tile.rows.clone()].iter_mut().enumerate() {
             tile.row(at, &mut entries);
@@ -107,11 +108,12 @@ pub(super) fn leverages(model: &Model, fit: &Fit, block: &Block) -> Vec<f64> {
 
 impl Analysis<'_> {
     pub fn require_residuals(&self) -> Result<()> {
-        if self.model.family.is_categorical() || self.model.family.kind == Kind::Clogit {
-            let cause = format!("a row of a {} model has no single residual", self.model.family.name());
-            return Err(refusal(cause, "compare `predict` with the response, or use `diagnose`"));
-        }
-        Ok(())
+        self.model.kind.residuals(&self.fit).map(drop)
+    }
+
+    /// Whether its residuals include those of the deviance.
+    pub fn has_deviance_residuals(&self) -> bool {
+        matches!(self.model.kind.residuals(&self.fit), Ok(Residuals::Deviance(_)))
     }
 
     /// Each linear predictor of a block's rows, with any random effects.
@@ -122,47 +124,43 @@ impl Analysis<'_> {
     }
 
     pub fn residuals(&self, block: &Block) -> Vec<Residual> {
-        let (family, eta, none) = (self.fit.family, self.predictors(block), f64::NAN);
-        let hats = if self.model.is_plain() {
-            leverages(&self.model, &self.fit, block)
-        } else {
-            vec![none; block.columns.rows]
-        };
+        let Ok(kind) = self.model.kind.residuals(&self.fit) else { return Vec::new() };
+        let eta = self.predictors(block);
+        let none = f64::NAN;
+        let hats = self
+            .glm
+            .map_or_else(|| vec![none; block.columns.rows], |family| leverages(family, &self.model, &self.fit, block));
+        let is_share = self.can_classify();
         let mut transformed = (none, none);
         let of_row = |(row, &hat): (usize, &f64)| {
             let (observed, weight, linear_predictor) = (block.response[0][row], block.weight(row), eta[0][row]);
             let (fitted, working, pearson, deviance, anscombe);
-            if family.is_plain() {
-                let point = family.glm().point(linear_predictor, observed);
-                let (variance, is_above) =
-                    (family.variance.at(point.at), point.score * point.at.slope > 0.0 || observed > point.at.mean);
-                let gap = if observed == 1.0 && family.takes_shares() {
-                    point.at.complement
-                } else {
-                    observed - point.at.mean
-                };
-                (fitted, working) = (point.at.mean, gap / point.at.slope);
-                pearson = if gap == 0.0 { 0.0 } else { gap * (weight / variance).sqrt() };
-                deviance = (weight * point.deviance).max(0.0).sqrt() * if is_above { 1.0 } else { -1.0 };
-                if transformed.0 != observed {
-                    transformed = (observed, family.variance.anscombe(observed));
+            match &kind {
+                Residuals::Deviance(family) => {
+                    let point = family.glm().point(linear_predictor, observed);
+                    let (variance, is_above) =
+                        (family.variance.at(point.at), point.score * point.at.slope > 0.0 || observed > point.at.mean);
+                    let gap = if observed == 1.0 && is_share { point.at.complement } else { observed - point.at.mean };
+                    (fitted, working) = (point.at.mean, gap / point.at.slope);
+                    pearson = if gap == 0.0 { 0.0 } else { gap * (weight / variance).sqrt() };
+                    deviance = (weight * point.deviance).max(0.0).sqrt() * if is_above { 1.0 } else { -1.0 };
+                    if transformed.0 != observed {
+                        transformed = (observed, family.variance.anscombe(observed));
+                    }
+                    anscombe = (transformed.1 - family.variance.anscombe(fitted)) * (weight / variance.cbrt()).sqrt();
                 }
-                anscombe = (transformed.1 - family.variance.anscombe(fitted)) * (weight / variance.cbrt()).sqrt();
-            } else {
-                let at: Vec<f64> = eta.iter().map(|eta| eta[row]).collect();
-                let trials = if family.takes_shares() {
-                    block.trials.as_ref().map_or(weight, |trials| trials[row])
-                } else {
-                    1.0
-                };
-                (fitted, working, deviance, anscombe) = (family.expectations(&at)[0].0, none, none, none);
-                pearson = (observed - fitted) * (weight / trials / family.response_variance(&at, trials)).sqrt();
+                Residuals::Pearson(variance) => {
+                    let at: Vec<f64> = eta.iter().map(|eta| eta[row]).collect();
+                    let trials = self.model.trials(block, row);
+                    (fitted, working, deviance, anscombe) = (self.model.kind.expectations(&at)[0].0, none, none, none);
+                    pearson = (observed - fitted) * (weight / trials / variance(&at, trials)).sqrt();
+                }
             }
             let rest = if hat < 1.0 { 1.0 - hat } else { none };
             let standard = (self.dispersion * rest).sqrt();
-            let left_out = match family.kind {
-                Kind::Binomial | Kind::Poisson => 1.0,
-                _ => (self.fit.deviance - deviance * deviance / rest) / (self.fit.df_residual - 1.0),
+            let left_out = match self.glm.is_some_and(|family| family.has_unit_scale()) {
+                true => 1.0,
+                false => (self.fit.deviance - deviance * deviance / rest) / (self.fit.df_residual - 1.0),
             };
             Residual {
                 observed,
@@ -185,7 +183,7 @@ impl Analysis<'_> {
     }
 
     pub fn require_one_step(&self) -> Result<()> {
-        match self.model.is_plain() {
+        match self.glm.is_some() {
             true => Ok(()),
             false => Err(refusal(
                 "one-step changes need each row's leverage, which only a GLM has",
@@ -197,12 +195,13 @@ impl Analysis<'_> {
     /// For each of some parameters, how much it owes to each row, to one step. As in R, it is built on the
     /// deviance residual.
     pub fn one_step_changes(&self, block: &Block, residuals: &[Residual], parameters: &[usize]) -> Vec<Vec<f64>> {
+        let Some(family) = self.glm else { return Vec::new() };
         let pull = |(weight, it): (f64, &Residual)| {
-            let direction = self.fit.family.link.invert(it.linear_predictor).slope.signum();
+            let direction = family.link.invert(it.linear_predictor).slope.signum();
             if it.hat < 1.0 { direction * weight.sqrt() * it.deviance / (1.0 - it.hat) } else { 0.0 }
         };
         let pulls: Vec<f64> =
-            working_weights(&self.model, &self.fit, block).into_iter().zip(residuals).map(pull).collect();
+            working_weights(family, &self.model, &self.fit, block).into_iter().zip(residuals).map(pull).collect();
         let layout = &self.model.designs[0].layout;
         let of_parameter = |&at: &usize| {
             let (spread, mut changes) =
@@ -220,7 +219,7 @@ impl Analysis<'_> {
     /// By row, the estimates less those of a fit without it. They are NaN where that fit has none.
     pub fn exact_changes(&self) -> Result<Vec<Vec<f64>>> {
         let (frame, controls) =
-            (self.study.frame(), crate::fit::Controls { trace: None, ..self.study.controls.clone() });
+            (self.study.frame(), crate::solve::Controls { trace: None, ..self.study.controls.clone() });
         if frame.rows() > 20_000 {
             return Err(refusal(
                 "--jackknife refits once for each row, and has a limit of 20000 rows",
@@ -228,8 +227,8 @@ impl Analysis<'_> {
             ));
         }
         let without = |row: usize| -> Result<Vec<f64>> {
-            let start = (self.fit.troubles.infinite.is_empty() && !self.model.is_plain())
-                .then(|| self.fit.coefficients.clone());
+            let start =
+                (self.fit.troubles.infinite.is_empty() && self.glm.is_none()).then(|| self.fit.coefficients.clone());
             let fit = self
                 .model
                 .fit(

@@ -6,9 +6,11 @@ use super::vcov::Vcov;
 use crate::base::error::refusal;
 use crate::base::limits;
 use crate::design::Block;
-use crate::family::Kind;
-use crate::fit::{Fit, Model, Solver, row_scores, stratum_scores};
+use crate::family::Family;
 use crate::linalg::{Covariance, Entries, Tally, lower_root};
+use crate::model::{Fit, Model};
+use crate::model::{OfBlock, Scores};
+use crate::solve::Solver;
 use anyhow::Result;
 use faer::Mat;
 use indexmap::IndexMap;
@@ -21,6 +23,8 @@ pub enum Robust {
     Hc2,
     Hc3,
 }
+
+type RowScores<'a> = OfBlock<'a, Vec<Vec<f64>>>;
 
 /// Beside the usual size of a robust variance, this share is rounding error.
 const ROUNDING: f64 = 1e-12;
@@ -36,15 +40,15 @@ fn imbalance(bread: &Covariance, total: &[f64]) -> f64 {
 }
 
 /// For a GLM, the meat is one more weighted cross product.
-fn by_glm_row(study: &Study, model: &Model, fit: &Fit) -> Result<Sandwich> {
+fn by_glm_row(study: &Study, model: &Model, fit: &Fit, family: Family, row_scores: &RowScores) -> Result<Sandwich> {
     let solver = Solver::new(study.frame(), &model.designs[0], &[])?;
     let layout = &solver.design.layout;
     let power = [Robust::Hc2, Robust::Hc3].iter().position(|it| *it == study.robust).map(|at| at as i32 + 1);
     let add = |tally: &mut Tally, _, block: &Block| {
-        let scores = row_scores(model, fit, block).remove(0);
+        let scores = row_scores(block).remove(0);
         let mut weights: Vec<f64> = scores.iter().map(|score| score * score).collect();
         if let Some(power) = power {
-            for (weight, hat) in weights.iter_mut().zip(leverages(model, fit, block)) {
+            for (weight, hat) in weights.iter_mut().zip(leverages(family, model, fit, block)) {
                 *weight /= (1.0 - hat).powi(power);
             }
         }
@@ -69,9 +73,8 @@ fn by_glm_row(study: &Study, model: &Model, fit: &Fit) -> Result<Sandwich> {
 }
 
 /// Hands each row's score, by parameter, to `take`.
-fn each_score(model: &Model, fit: &Fit, block: &Block, mut take: impl FnMut(usize, &Entries)) {
-    let (scores, mut rows, mut entries) =
-        (row_scores(model, fit, block), vec![Entries::new(); block.columns.rows], Vec::new());
+fn each_score(model: &Model, row_scores: &RowScores, block: &Block, mut take: impl FnMut(usize, &Entries)) {
+    let (scores, mut rows, mut entries) = (row_scores(block), vec![Entries::new(); block.columns.rows], Vec::new());
     for (predictor, scores) in model.predictors.iter().zip(scores) {
         model.designs[predictor.design].layout.tiles(&block.columns, |tile| {
             for (at, row) in tile.rows.clone().enumerate().filter(|(_, row)| scores[*row] != 0.0) {
@@ -95,7 +98,13 @@ fn add_to_cluster(sums: &mut ClusterSums, key: &[u32], width: usize, score: impl
 }
 
 /// A stratum has one score, so it must lie within one cluster.
-fn sums_of_strata(study: &Study, model: &Model, fit: &Fit, columns: &[usize], label: &str) -> Result<ClusterSums> {
+fn sums_of_strata(
+    study: &Study,
+    model: &Model,
+    strata: &[(usize, Vec<f64>)],
+    columns: &[usize],
+    label: &str,
+) -> Result<ClusterSums> {
     let rows = study.frame().in_memory("the clustered covariance")?.columns;
     let key = |columns: &[usize], row: usize| columns.iter().map(|&at| rows.codes[at][row]).collect::<Vec<u32>>();
     let mut sums = ClusterSums::default();
@@ -112,14 +121,14 @@ fn sums_of_strata(study: &Study, model: &Model, fit: &Fit, columns: &[usize], la
             ));
         }
     }
-    for (row, score) in stratum_scores(model, fit, study.frame())? {
-        add_to_cluster(&mut sums, &key(columns, row), score.len(), score.into_iter().enumerate());
+    for (row, score) in strata {
+        add_to_cluster(&mut sums, &key(columns, *row), score.len(), score.iter().copied().enumerate());
     }
     Ok(sums)
 }
 
 /// The sum of the scores of each cell of some variables, as a column.
-fn cluster_sums(study: &Study, model: &Model, fit: &Fit, variables: &[&str]) -> Result<Mat<f64>> {
+fn cluster_sums(study: &Study, model: &Model, scores: &Scores, variables: &[&str]) -> Result<Mat<f64>> {
     let width = model.parameters();
     let mut columns = Vec::new();
     let mut most_cells = 1.0;
@@ -129,10 +138,10 @@ fn cluster_sums(study: &Study, model: &Model, fit: &Fit, variables: &[&str]) -> 
         most_cells *= variable.levels().map_or(0, <[String]>::len) as f64;
     }
     limits::reserve(most_cells.min(study.frame().rows() as f64) * (4 * width + 16) as f64, "the clustered covariance")?;
-    let of_block = |_, block: &Block| {
+    let of_block = |row_scores: &RowScores, block: &Block| {
         let mut found = ClusterSums::default();
         let mut key = Vec::new();
-        each_score(model, fit, block, |row, entries| {
+        each_score(model, row_scores, block, |row, entries| {
             key.clear();
             key.extend(columns.iter().map(|&at| block.columns.codes[at][row]));
             add_to_cluster(&mut found, &key, width, entries.iter().copied());
@@ -140,15 +149,17 @@ fn cluster_sums(study: &Study, model: &Model, fit: &Fit, variables: &[&str]) -> 
         Ok(found)
     };
     let mut sums = ClusterSums::default();
-    if model.family.kind == Kind::Clogit {
-        sums = sums_of_strata(study, model, fit, &columns, &variables.join(":"))?;
-    } else {
-        study.frame().blocks.scan(of_block, |found| {
-            for (key, sum) in found {
-                add_to_cluster(&mut sums, &key, width, sum.into_iter().enumerate());
-            }
-            Ok(())
-        })?;
+    match scores {
+        Scores::ByStratum(strata) => sums = sums_of_strata(study, model, strata, &columns, &variables.join(":"))?,
+        Scores::ByRow(row_scores) => study.frame().blocks.scan(
+            |_, block| of_block(row_scores, block),
+            |found| {
+                for (key, sum) in found {
+                    add_to_cluster(&mut sums, &key, width, sum.into_iter().enumerate());
+                }
+                Ok(())
+            },
+        )?,
     }
     if sums.len() < 2 {
         let cause = format!("`{}` has only one cluster", variables.join(":"));
@@ -167,18 +178,18 @@ fn by_unit(fit: &Fit, scores: &Mat<f64>) -> Sandwich {
 }
 
 /// The units are the rows, or the strata of a conditional likelihood.
-fn unclustered(study: &Study, model: &Model, fit: &Fit) -> Result<Sandwich> {
+fn unclustered(study: &Study, model: &Model, fit: &Fit, scores: &Scores) -> Result<Sandwich> {
     let width = model.parameters();
-    if model.is_plain() {
-        return by_glm_row(study, model, fit);
-    }
-    if model.family.kind == Kind::Clogit {
-        let scores = stratum_scores(model, fit, study.frame())?;
-        return Ok(by_unit(fit, &Mat::from_fn(width, scores.len(), |i, j| scores[j].1[i])));
-    }
+    let row_scores = match (scores, model.kind.glm(fit)) {
+        (Scores::ByStratum(strata), _) => {
+            return Ok(by_unit(fit, &Mat::from_fn(width, strata.len(), |i, j| strata[j].1[i])));
+        }
+        (Scores::ByRow(row_scores), Some(family)) => return by_glm_row(study, model, fit, family, row_scores),
+        (Scores::ByRow(row_scores), None) => row_scores,
+    };
     // The last column is the total.
     let add = |meat: &mut Mat<f64>, _, block: &Block| {
-        each_score(model, fit, block, |_, entries| {
+        each_score(model, row_scores, block, |_, entries| {
             for &(j, b) in entries.iter().chain(&[(width, 1.0)]) {
                 for &(i, a) in entries {
                     meat[(i, j)] += a * b;
@@ -195,14 +206,14 @@ fn unclustered(study: &Study, model: &Model, fit: &Fit) -> Result<Sandwich> {
 
 /// By inclusion and exclusion over the ways (Cameron, Gelbach and Miller 2011): V(A) + V(B) - V(A:B), each times
 /// G / (G - 1) for its own G clusters. Also the imbalance.
-fn clustered(study: &Study, model: &Model, fit: &Fit, correction: f64) -> Result<(Vcov, f64)> {
+fn clustered(study: &Study, model: &Model, fit: &Fit, scores: &Scores, correction: f64) -> Result<(Vcov, f64)> {
     let ways = &study.clusters;
     let mut sums: [Option<Covariance>; 2] = [None, None];
     let mut most_df = usize::MAX;
     let mut imbalance = 0.0;
     for chosen in 1..1usize << ways.len() {
         let variables = (0..ways.len()).filter(|way| chosen >> way & 1 == 1).flat_map(|way| &ways[way].0);
-        let scores = cluster_sums(study, model, fit, &variables.map(String::as_str).collect::<Vec<_>>())?;
+        let scores = cluster_sums(study, model, scores, &variables.map(String::as_str).collect::<Vec<_>>())?;
         let clusters = scores.ncols() as f64;
         let sandwich = by_unit(fit, &scores);
         let term = sandwich.covariance.scaled(correction * clusters / (clusters - 1.0));
@@ -222,13 +233,9 @@ fn clustered(study: &Study, model: &Model, fit: &Fit, correction: f64) -> Result
 
 pub(super) fn covariance(study: &Study, model: &Model, fit: &Fit) -> Result<Vcov> {
     let needs_leverage = matches!(study.robust, Robust::Hc2 | Robust::Hc3);
-    if !model.random.is_empty() {
-        return Err(refusal(
-            "robust errors are not available for a mixed model",
-            "leave out --vcov and --cluster, or the random effects",
-        ));
-    }
-    if needs_leverage && (!model.is_plain() || !study.clusters.is_empty()) {
+    let scores = model.kind.scores(model, fit, study.frame())?;
+    let is_glm = model.kind.glm(fit).is_some();
+    if needs_leverage && (!is_glm || !study.clusters.is_empty()) {
         return Err(refusal(
             "hc2 and hc3 need each row's leverage, which only a GLM without clusters has",
             "use --vcov hc0 or hc1",
@@ -239,14 +246,14 @@ pub(super) fn covariance(study: &Study, model: &Model, fit: &Fit) -> Result<Vcov
     let counted = if study.clusters.is_empty() { rows } else { rows - 1.0 };
     let correction = if study.robust == Robust::Hc1 { counted / (rows - fit.rank as f64).max(1.0) } else { 1.0 };
     let (vcov, imbalance) = if study.clusters.is_empty() {
-        let sandwich = unclustered(study, model, fit)?;
+        let sandwich = unclustered(study, model, fit, &scores)?;
         (Vcov::of_model(sandwich.covariance.scaled(correction)), sandwich.imbalance)
     } else {
-        clustered(study, model, fit, correction)?
+        clustered(study, model, fit, &scores, correction)?
     };
     // If each unit alone informs its share of a combination c, its score there is a part of the total, and then
     // c'Vc <= S'BS × c'Bc. That bound is of use only at a maximum, where S is rounding error.
     let imbalance = if fit.converged && !study.controls.firth { imbalance } else { 0.0 };
-    let usual = if model.is_plain() { fit.pearson / rows } else { study.frame().mean_weight().min(1.0) };
+    let usual = if is_glm { fit.pearson / rows } else { study.frame().mean_weight().min(1.0) };
     Ok(Vcov { floor: Some(fit.unscaled.scaled(4.0 * correction * imbalance + ROUNDING * usual)), ..vcov })
 }

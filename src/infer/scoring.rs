@@ -57,7 +57,7 @@ impl<'a> Scoring<'a> {
     }
 
     pub fn has_classes(&self) -> bool {
-        self.scale == Scale::Response && self.predictor.model.family.is_categorical()
+        self.scale == Scale::Response && !self.predictor.model.categories().is_empty()
     }
 
     /// The columns of `names` for one chunk.

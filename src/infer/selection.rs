@@ -4,9 +4,9 @@ use super::analysis::Analysis;
 use super::anova::{Line, Lines, Test};
 use crate::base::error::refusal;
 use crate::base::warning::Warning;
-use crate::family::Kind;
-use crate::fit::{Fit, Model, score_statistic};
+
 use crate::formula::{Term, Terms};
+use crate::model::{Fit, Model};
 use anyhow::Result;
 
 /// A model that is one term away.
@@ -27,18 +27,18 @@ pub struct Scope {
 impl Analysis<'_> {
     /// A scope of one part serves both parts of a zero-heavy model.
     fn scope_part<'s>(&self, scope: &'s [Terms], part: usize) -> Option<&'s Terms> {
-        scope.get(part).or(scope.first().filter(|_| self.model.family.has_two_parts()))
+        scope.get(part).or(scope.first().filter(|_| self.model.structure.shares_terms))
     }
 
     /// Only fixed terms are tried, so a scope may have no offset, strata or random term but the model's own.
     fn check_scope(&self, flag: &str, scope: &[Terms]) -> Result<()> {
-        if scope.len() > self.model.parts.len() {
+        if scope.len() > self.model.structure.parts.len() {
             return Err(refusal(
                 format!("{flag} has more parts divided by `|` than the model"),
                 "give it as many parts",
             ));
         }
-        let own: Vec<String> = self.model.parts.iter().flat_map(Terms::specials).collect();
+        let own: Vec<String> = self.model.structure.parts.iter().flat_map(Terms::specials).collect();
         match scope.iter().flat_map(Terms::specials).find(|special| !own.contains(special)) {
             Some(special) => Err(refusal(
                 format!("{flag} has `{special}`, but an offset, strata or a random term cannot be tried term by term"),
@@ -54,10 +54,10 @@ impl Analysis<'_> {
     fn check_own_terms(&self, flag: &str, scope: &[Terms], remedy: &str) -> Result<()> {
         self.check_scope(flag, scope)?;
         for (part, terms) in scope.iter().enumerate() {
-            let parts = if scope.len() == 1 && self.model.family.has_two_parts() {
-                &self.model.parts[..]
+            let parts = if scope.len() == 1 && self.model.structure.shares_terms {
+                &self.model.structure.parts[..]
             } else {
-                &self.model.parts[part..=part]
+                &self.model.structure.parts[part..=part]
             };
             if let Some(stranger) = terms.terms.iter().find(|term| parts.iter().all(|own| !own.terms.contains(term))) {
                 return Err(refusal(
@@ -79,7 +79,7 @@ impl Analysis<'_> {
             |part: usize, term: &Term| self.scope_part(lower, part).is_some_and(|lower| lower.terms.contains(term));
         let outermost = self
             .model
-            .parts
+            .parts()
             .iter()
             .enumerate()
             .flat_map(|(part, terms)| terms.outermost().into_iter().map(move |at| (part, &terms.terms[at])));
@@ -88,9 +88,9 @@ impl Analysis<'_> {
 
     fn additions(&self, upper: &[Terms]) -> Result<Vec<Neighbour>> {
         let mut found = Vec::new();
-        for (part, terms) in self.model.parts.iter().enumerate() {
+        for (part, terms) in self.model.structure.parts.iter().enumerate() {
             for term in self.scope_part(upper, part).map_or(Vec::new(), |upper| terms.additions(upper)) {
-                let mut parts = self.model.parts.clone();
+                let mut parts = self.model.structure.parts.clone();
                 parts[part] = terms.with_terms([&terms.terms[..], std::slice::from_ref(term)].concat());
                 found.push(Neighbour {
                     label: self.model.term_label(part, term),
@@ -104,10 +104,11 @@ impl Analysis<'_> {
 
     /// Minus twice the log-likelihood up to a constant, with the dispersion held at this model's, as R has it.
     fn misfit(&self, deviance: f64) -> f64 {
-        match self.model.family.kind {
-            Kind::Gaussian if self.model.is_plain() && self.study.dispersion.is_none() => self.fit.size * deviance.ln(),
-            _ => deviance / self.scale(),
-        }
+        let profiled = self
+            .glm
+            .filter(|_| self.study.dispersion.is_none())
+            .and_then(|family| family.profiled_misfit(deviance, self.fit.size));
+        profiled.unwrap_or(deviance / self.scale())
     }
 
     /// Fits the neighbours. A line's `deviance` is that of its model, and its `aic` has `penalty` for each parameter.
@@ -154,13 +155,7 @@ impl Analysis<'_> {
                 Test::F => {
                     line.tested(test, (smaller.1.objective() - larger.1.objective()).max(0.0), mean_deviance, df)
                 }
-                Test::Rao => line.tested(
-                    test,
-                    score_statistic(smaller.1, &smaller.0.designs[0], &larger.0.designs[0], self.study.frame())?
-                        / self.scale(),
-                    1.0,
-                    df,
-                ),
+                Test::Rao => line.tested(test, self.score_statistic(smaller, larger.0)? / self.scale(), 1.0, df),
                 Test::Wald => {
                     let added =
                         neighbour.is_addition.then(|| self.study.analyse(neighbour.model.clone(), None)).transpose()?;
@@ -215,7 +210,7 @@ pub fn step<'a>(mut current: Analysis<'a>, scope: &Scope, penalty: f64) -> Resul
         None => it.fit.criterion(penalty),
     };
     if !criterion(&current).is_finite() {
-        let cause = format!("this {} model has no AIC, which `step` compares", current.model.family.name());
+        let cause = format!("this {} model has no AIC, which `step` compares", current.study.family.name);
         return Err(refusal(cause, "use drop1 and add1, a family with a likelihood, or a known --dispersion"));
     }
     let state = |term: String, it: &Analysis| Line {
@@ -237,7 +232,7 @@ pub fn step<'a>(mut current: Analysis<'a>, scope: &Scope, penalty: f64) -> Resul
             .filter(|&at| lines[at].df > 0.0 && change(at) < 0.0)
             .min_by(|&a, &b| change(a).total_cmp(&change(b)));
         let Some(chosen) = idle.or(best).map(|at| neighbours.swap_remove(at)) else { break };
-        let next = current.study.analyse(current.study.model(chosen.model.parts)?, None)?;
+        let next = current.study.analyse(current.study.model(chosen.model.structure.parts)?, None)?;
         if criterion(&next) >= criterion(&current) + 1e-7 {
             break;
         }

@@ -4,6 +4,7 @@ use super::analysis::{Analysis, Estimate};
 use super::hypothesis::Joint;
 use crate::design::Block;
 use crate::family::tails;
+use crate::model::Saturated;
 use anyhow::Result;
 use indexmap::IndexMap;
 
@@ -22,7 +23,8 @@ const MOST_PATTERNS: usize = 50_000;
 
 impl Analysis<'_> {
     pub fn summary(&self, level: f64) -> Result<Summary> {
-        let (null_deviance, df_null) = if self.fit.random.is_some() { (f64::NAN, f64::NAN) } else { self.null()? };
+        let (null_deviance, df_null) =
+            if self.model.kind.saturated().is_err() { (f64::NAN, f64::NAN) } else { self.null()? };
         // Poisson lies on the boundary of theta's range, so half of the null distribution is at 0.
         let against_poisson = self.fit.poisson_log_lik.map(|poisson| {
             let statistic = (2.0 * (self.fit.log_lik - poisson)).max(0.0);
@@ -40,12 +42,12 @@ impl Analysis<'_> {
     /// The deviance of a categorical model against one with free probabilities for each pattern of predictors.
     pub(super) fn against_saturated(&self) -> Result<Option<Joint>> {
         let (frame, categories) = (self.study.frame(), self.model.response.levels.len());
-        if !self.model.family.is_categorical() {
+        if self.model.kind.saturated().ok() != Some(Saturated::EachPattern) {
             return Ok(None);
         }
         let variables = self
             .model
-            .parts
+            .parts()
             .iter()
             .flat_map(|part| part.variables())
             .map(|label| self.study.data.recipe.find(label, false));
@@ -63,14 +65,7 @@ impl Analysis<'_> {
         for index in 0..frame.blocks.chunks() {
             let block = frame.blocks.get(index)?;
             for row in 0..block.columns.rows {
-                let counts = groups.entry(pattern(&block, row)).or_insert_with(|| vec![0.0; categories]);
-                match block.response.as_slice() {
-                    [codes] => counts[codes[row] as usize] += block.weight(row),
-                    columns => counts
-                        .iter_mut()
-                        .zip(columns)
-                        .for_each(|(count, column)| *count += block.weight(row) * column[row]),
-                }
+                block.add_categories(row, groups.entry(pattern(&block, row)).or_insert_with(|| vec![0.0; categories]));
                 if groups.len() > most {
                     return Ok(None);
                 }

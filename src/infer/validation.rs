@@ -5,8 +5,9 @@ use super::predictor::{FittedModel, Scale};
 use crate::base::error::refusal;
 use crate::base::simd;
 use crate::design::Block;
-use crate::family::Kind;
-use crate::fit::{Controls, Request, deviance_of};
+
+use crate::model::Request;
+use crate::solve::Controls;
 use anyhow::Result;
 use rayon::prelude::*;
 
@@ -37,10 +38,8 @@ pub struct Validated {
 
 impl Analysis<'_> {
     pub fn cross_validate(&self, count: usize, seed: u64, threshold: f64) -> Result<Validated> {
-        let (study, family) = (self.study, self.model.family);
-        if family.kind == Kind::Clogit {
-            return Err(refusal("a conditional likelihood cannot be cross-validated row by row", "leave out --cv"));
-        }
+        let study = self.study;
+        drop(self.model.kind.held_out_deviance(&self.model, &self.fit)?);
         let (folds, controls) =
             (folds(study.frame().rows(), count, seed)?, Controls { trace: None, ..study.controls.clone() });
         let of_fold = |fold: u32| -> Result<(Vec<f64>, bool)> {
@@ -48,13 +47,11 @@ impl Analysis<'_> {
                 self.model.fit(&study.frame().filter(|row| folds[row] != fold)?, &controls, &Request::inner(None))?;
             let predictor =
                 FittedModel::bare("", study, &self.model, fit.coefficients.clone()).in_place(&self.model, &fit);
+            let deviance_of = self.model.kind.held_out_deviance(&self.model, &fit)?;
             let add = |sums: &mut Vec<f64>, _, block: &Block| {
                 let means = predictor.predict(&block.columns, Scale::Response, 0.95).swap_remove(0);
                 let scored: Vec<u32> = (0..means.len() as u32).filter(|&row| !means[row as usize].is_nan()).collect();
-                simd::add(
-                    sums,
-                    &[deviance_of(&self.model, &fit, &block.select(&scored)), (means.len() - scored.len()) as f64],
-                );
+                simd::add(sums, &[deviance_of(&block.select(&scored)), (means.len() - scored.len()) as f64]);
                 for row in scored.into_iter().map(|row| row as usize) {
                     let (y, mean) = (block.response[0][row], means[row]);
                     let size =
@@ -74,8 +71,8 @@ impl Analysis<'_> {
             std::array::from_fn(|at| results.iter().map(|(sums, _)| sums[at]).sum::<f64>());
         Ok(Validated {
             deviance: deviance / weight,
-            squared_error: if family.is_categorical() { f64::NAN } else { squares / weight },
-            error_rate: if family.takes_shares() { errors / weight } else { f64::NAN },
+            squared_error: if !self.model.categories().is_empty() { f64::NAN } else { squares / weight },
+            error_rate: if self.can_classify() { errors / weight } else { f64::NAN },
             skipped: skipped as usize,
             converged: results.iter().all(|(_, converged)| *converged),
         })

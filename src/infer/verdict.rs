@@ -2,9 +2,11 @@
 
 use crate::base::text::{count, list};
 use crate::base::warning::{Code, Warning};
-use crate::family::Kind;
-use crate::fit::penalized::Penalized;
-use crate::fit::{Controls, Direction, Fit, Model};
+use crate::design::Form;
+use crate::model::Flag;
+use crate::model::penalized::Penalized;
+use crate::model::{Fit, Model};
+use crate::solve::{Controls, Direction};
 
 pub fn not_converged(what: &str, fit: &Fit) -> Option<Warning> {
     let iterations = count(fit.iterations, "iteration");
@@ -84,19 +86,13 @@ pub fn warnings(model: &Model, fit: &Fit) -> Vec<Warning> {
     let aliased: Vec<String> =
         model.coefficients().iter().filter(|it| fit.aliased[it.index]).map(|it| it.label()).collect();
     if !aliased.is_empty() {
-        let cause = if model.family.kind == Kind::Clogit {
-            "constant within strata, or a combination of earlier columns"
-        } else {
-            "empty, or a combination of earlier columns"
-        };
+        let cause = model.description.aliasing;
         let message = format!("not estimable, and shown as NA: {}; each is {cause}", list(&aliased, 12));
         warnings.push(Warning::new(Code::Aliased, message).about(aliased));
     }
-    let remedy = match model.family.kind {
-        Kind::Binomial | Kind::Poisson if model.is_plain() => {
-            "use --firth for finite estimates, or merge sparse levels"
-        }
-        _ => "merge sparse levels, or drop the term",
+    let remedy = match model.description.flags.contains(&Flag::Firth) {
+        true => "use --firth for finite estimates, or merge sparse levels",
+        false => "merge sparse levels, or drop the term",
     };
     warnings.extend(separation(model, &troubles.infinite, remedy));
     warnings.extend(not_converged("the fit", fit));
@@ -119,7 +115,7 @@ pub fn warnings(model: &Model, fit: &Fit) -> Vec<Warning> {
             )
         }),
     );
-    let fractional = match model.family.takes_shares() {
+    let fractional = match model.description.response.form == Form::Share {
         true => {
             "the numbers of successes are not whole; give the trials with --weights or cbind(), or use quasibinomial"
         }
@@ -131,7 +127,7 @@ pub fn warnings(model: &Model, fit: &Fit) -> Vec<Warning> {
     let singular = "singular fit: a variance is 0 or a correlation is ±1; the data cannot support all the random effects, so consider dropping one";
     warn(Code::SingularFit, troubles.is_singular.then(|| singular.to_string()));
     let (label, levels) = (&model.response.label, &model.response.levels);
-    let is_doubtful = model.family.has_thresholds() && model.response.is_alphabetical && levels.len() > 2;
+    let is_doubtful = model.order().is_some() && model.response.is_alphabetical && levels.len() > 2;
     warn(
         Code::SuspectData,
         is_doubtful.then(|| {

@@ -4,8 +4,8 @@ use super::Sink;
 use crate::base::parallel::map_in_order;
 use crate::base::warning::Warning;
 use crate::base::{number, progress};
-use crate::family::Family;
 use crate::input::{Labels, Type};
+use crate::model::FamilyChoice;
 use anyhow::Result;
 use serde_json::{Map, Value, json};
 use std::borrow::Cow;
@@ -136,7 +136,7 @@ pub enum Block {
 pub struct Subject {
     pub command: &'static str,
     pub formula: String,
-    pub family: Family,
+    pub family: FamilyChoice,
     pub n_obs: usize,
     pub n_dropped: usize,
     pub digits: Option<usize>,

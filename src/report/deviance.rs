@@ -77,7 +77,7 @@ pub fn report(subject: &Subject, analysis: &Analysis, result: &Lines, layout: La
     report.set("test", format!("{:?}", result.test).to_lowercase());
     report.set_numbers([("dispersion", analysis.dispersion)]);
 
-    let is_scaled = analysis.model.is_plain() && analysis.dispersion != 1.0;
+    let is_scaled = analysis.glm.is_some() && analysis.dispersion != 1.0;
     let statistic = match (result.test, layout) {
         (Test::F, Layout::Sequential | Layout::Models { .. }) => Some("F"),
         (Test::F, _) => Some("F value"),

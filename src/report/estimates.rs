@@ -3,10 +3,10 @@
 use super::content::{Block, Cells, Grid, Report, Subject, Table, figure};
 use super::numbers;
 use crate::base::number::format_together;
-use crate::fit::{Coefficient, ModelPart};
 use crate::infer::effects::Effect;
 use crate::infer::hypothesis::Joint;
 use crate::infer::{Analysis, Estimate};
+use crate::model::{Coefficient, ModelPart};
 use serde_json::{Value, json};
 
 /// How estimates are to be shown.
@@ -28,7 +28,7 @@ impl View {
         match (self.exponentiate, ratio) {
             (false, _) => "Estimate".to_string(),
             (true, None) => "exp(Estimate)".to_string(),
-            (true, Some(ratio)) => ratio[..1].to_uppercase() + &ratio[1..],
+            (true, Some(ratio)) => crate::base::text::capitalised(ratio),
         }
     }
 
@@ -147,7 +147,7 @@ pub fn limits(
     report.set("method", method);
     report.set("level", view.level);
     let [low, high] = view.limit_headings();
-    let ratio = analysis.ratio_name().map(|name| if analysis.model.family.has_two_parts() { "ratio" } else { name });
+    let ratio = analysis.model.ratio_name().or(analysis.model.role_of(None).ratio.and(Some("ratio")));
     let texts = values.map(|values| {
         if view.exponentiate { ratios(&values, report.digits()) } else { format_together(&values, report.digits() + 1) }
     });

@@ -2,27 +2,14 @@
 
 use super::Subject;
 use super::content::{Report, Table};
-use crate::base::number;
+
 use crate::base::text::{list, shortened};
 use crate::design::{Contrast, Shape};
-use crate::family::{Family, Kind, Variance};
-use crate::fit::Model;
+
 use crate::formula::Term;
 use crate::infer::{Robust, Study};
+use crate::model::Model;
 use serde_json::{Map, json};
-
-fn family_fact(family: &Family) -> String {
-    let detail = match (family.kind, family.variance) {
-        (Kind::NegbinKnown, Variance::NegativeBinomial(theta)) => format!(", theta {}", number::format(theta, 7)),
-        (Kind::Quasi, Variance::Binomial) => ", variance mu(1-mu)".to_string(),
-        (Kind::Quasi | Kind::Tweedie, variance) => format!(", variance mu^{}", variance.power().unwrap_or(0.0)),
-        _ => String::new(),
-    };
-    match family.has_two_parts() {
-        true => format!("{} (log link for the counts, {} link for the zeros)", family.name(), family.link.name()),
-        false => format!("{} ({} link{detail})", family.name(), family.link.name()),
-    }
-}
 
 fn rows_fact(study: &Study) -> String {
     let data = &study.data;
@@ -39,9 +26,9 @@ fn rows_fact(study: &Study) -> String {
 fn response_fact(model: &Model) -> Option<(&'static str, String)> {
     let (label, levels) = (&model.response.label, &model.response.levels);
     let (first, others) = levels.split_first()?;
-    Some(match model.family.kind {
-        Kind::Ordinal | Kind::Adjacent => ("Order", format!("{label}: {}", levels.join(" < "))),
-        _ => ("Modelled", format!("{label} = {}, against {first}", list(others, 12))),
+    Some(match model.order() {
+        Some(order) => ("Order", format!("{label}: {}", order.join(" < "))),
+        None => ("Modelled", format!("{label} = {}, against {first}", list(others, 12))),
     })
 }
 
@@ -64,13 +51,13 @@ impl<'a> Report<'a> {
         let mut report = Report::new(subject, table);
         report.facts = vec![
             ("Formula", subject.formula.clone()),
-            ("Family", family_fact(&model.family)),
+            ("Family", model.description.title.clone()),
             ("Rows", rows_fact(study)),
         ];
         report.facts.extend(study.data.conditions.iter().cloned());
         report.facts.extend(response_fact(model));
         let (mut baselines, mut contrasts) = (Vec::new(), Vec::new());
-        for variable in &study.data.recipe.for_terms(&model.parts).variables {
+        for variable in &study.data.recipe.for_terms(&model.structure.parts).variables {
             match &variable.shape {
                 Shape::Factor { .. } if !model.designs.iter().any(|design| design.contrasts(&variable.label)) => {}
                 Shape::Factor { levels, contrast: Contrast::Treatment } => {

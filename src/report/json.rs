@@ -44,7 +44,7 @@ pub fn write(report: &Report, out: Sink) -> Result<()> {
         ("schema", json!(1)),
         ("command", json!(subject.command)),
         ("formula", json!(subject.formula)),
-        ("family", json!(subject.family.name())),
+        ("family", json!(subject.family.name)),
         ("link", json!(subject.family.link.name())),
         ("n_obs", json!(subject.n_obs)),
         ("n_dropped", json!(subject.n_dropped)),

@@ -2,9 +2,9 @@
 
 use super::content::{Block, Cells, Grid, Report, Subject, Table, figure};
 use crate::base::number::format_together;
-use crate::fit::Model;
-use crate::fit::penalized::{Penalized, Settings};
 use crate::infer::Study;
+use crate::model::Model;
+use crate::model::penalized::{Penalized, Settings};
 use serde_json::{Value, json};
 
 pub fn report<'a>(

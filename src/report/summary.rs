@@ -3,29 +3,13 @@
 use super::content::{Block, Cells, Grid, Report, Subject, Table, figure};
 use super::estimates::{self, View, test_figure};
 use super::numbers;
-use crate::base::number::{format, format_together, round};
-use crate::base::text::count;
-use crate::family::{Kind, Link, Variance};
-use crate::fit::{Coefficient, ModelPart, RandomEffects};
+use crate::base::number::{format, format_together};
+use crate::base::text::{capitalised, count};
+
 use crate::infer::summary::Summary;
 use crate::infer::{Analysis, Estimate};
+use crate::model::{Coefficient, RandomEffects, ShapeEstimate};
 use serde_json::{Value, json};
-
-fn part_heading(analysis: &Analysis, part: Option<&ModelPart>) -> String {
-    let (family, response) = (analysis.model.family, &analysis.model.response);
-    match (family.kind, part) {
-        (_, Some(ModelPart::Category(level))) => format!("Coefficients for {level} against {}:", response.levels[0]),
-        (_, Some(ModelPart::Threshold)) => "Thresholds:".to_string(),
-        (Kind::Zip | Kind::Zinb, Some(ModelPart::Count)) => "Count model coefficients:".to_string(),
-        (_, Some(ModelPart::Count)) => "Count model coefficients (truncated at zero):".to_string(),
-        (Kind::Zip | Kind::Zinb, Some(ModelPart::Zero)) => {
-            "Zero-inflation model coefficients (the chance of an extra zero):".to_string()
-        }
-        (_, Some(ModelPart::Zero)) => "Zero hurdle model coefficients (the chance of a count above zero):".to_string(),
-        _ if analysis.fit.random.is_some() => "Fixed effects:".to_string(),
-        _ => "Coefficients:".to_string(),
-    }
-}
 
 fn add_coefficients(
     report: &mut Report,
@@ -42,14 +26,10 @@ fn add_coefficients(
         let (name, aliased) = (part[0].0.part.as_ref(), part.iter().filter(|(it, _)| fit.aliased[it.index]).count());
         let remark =
             if aliased > 0 { format!(" ({aliased} not defined because of singularities)") } else { String::new() };
-        let ratio = match name {
-            Some(ModelPart::Zero) => (fit.family.link == Link::Logit).then_some("odds ratio"),
-            Some(ModelPart::Threshold) => (fit.family.link == Link::Logit).then_some("odds"),
-            _ => analysis.ratio_name(),
-        };
+        let role = analysis.model.role_of(name);
         let (names, estimates): (Vec<String>, Vec<Estimate>) =
             part.iter().map(|(it, estimate)| (it.term.clone(), **estimate)).unzip();
-        let mut grid = estimates::grid(names, &estimates, analysis.df, (view, ratio), false, report.digits());
+        let mut grid = estimates::grid(names, &estimates, analysis.df, (view, role.ratio), false, report.digits());
         grid.marks.resize(part.len(), String::new());
         for ((it, _), mark) in part.iter().zip(&mut grid.marks) {
             fit.troubles
@@ -65,19 +45,10 @@ fn add_coefficients(
             grid.marks.clear();
         }
         report.blocks.extend((number > 0).then(|| Block::Aside(String::new())));
-        report.blocks.extend([Block::Heading(part_heading(analysis, name) + &remark), Block::Grid(grid)]);
+        report.blocks.extend([Block::Heading(role.heading.clone() + &remark), Block::Grid(grid)]);
     }
     report.legend();
     report.gap();
-}
-
-fn r_family_name(analysis: &Analysis) -> String {
-    match (analysis.fit.family.kind, analysis.fit.family.variance) {
-        (Kind::Gamma, _) => "Gamma".to_string(),
-        (Kind::Tweedie, _) => "Tweedie".to_string(),
-        (_, Variance::NegativeBinomial(theta)) => format!("Negative Binomial({})", format(round(theta, 4), 15)),
-        _ => analysis.fit.family.name().to_string(),
-    }
 }
 
 fn add_deviances(report: &mut Report, analysis: &Analysis, summary: &Summary) {
@@ -97,7 +68,7 @@ fn add_deviances(report: &mut Report, analysis: &Analysis, summary: &Summary) {
     report.line(format!("AIC: {}", format(fit.aic(), digits.max(4))));
 }
 
-fn correlation(block: &crate::fit::RandomBlock, i: usize, j: usize) -> f64 {
+fn correlation(block: &crate::model::RandomBlock, i: usize, j: usize) -> f64 {
     block.covariance[i][j] / (block.covariance[i][i] * block.covariance[j][j]).sqrt()
 }
 
@@ -214,30 +185,31 @@ pub fn report(subject: &Subject, analysis: &Analysis, summary: &Summary, view: V
         return report;
     }
     add_coefficients(&mut report, analysis, &shown, &estimates, view);
-    if analysis.model.is_plain() {
+    if let Some(family) = analysis.glm {
         let dispersion = format(analysis.dispersion, 7).replace("NA", "NaN");
-        report.line(format!("(Dispersion parameter for {} family taken to be {dispersion})", r_family_name(analysis)));
+        report.line(format!(
+            "(Dispersion parameter for {} family taken to be {dispersion})",
+            family.r_name(analysis.study.family.name)
+        ));
         report.gap();
     }
     add_deviances(&mut report, analysis, summary);
-    if !analysis.model.is_plain() {
+    if analysis.glm.is_none() {
         report.line(format!("Log-likelihood: {} on {}", report.number(fit.log_lik), count(fit.counted, "parameter")));
     }
     report.gap();
     report.line(format!(
         "Number of {} iterations: {}",
-        if analysis.model.is_plain() { "Fisher Scoring" } else { "Newton" },
+        if analysis.glm.is_some() { "Fisher Scoring" } else { "Newton" },
         fit.iterations
     ));
     let mut closing = Vec::new();
-    if let Some((value, error)) = fit.shape {
-        let name = if fit.family.kind == Kind::BetaBinomial { "rho" } else { "theta" };
+    if let Some(ShapeEstimate { name, value, std_error: error }) = fit.shape {
         report.set(name, figure(value));
         report.set(&format!("{name}_std_error"), figure(error));
         closing.push(format!(
-            "{}{}: {}  (standard error {})",
-            name[..1].to_uppercase(),
-            &name[1..],
+            "{}: {}  (standard error {})",
+            capitalised(name),
             report.number(value),
             format(error, report.digits())
         ));

@@ -4,9 +4,9 @@ mod mirror;
 mod version1;
 
 use crate::base::error::{guarded, refusal};
-use crate::family::{Family, FamilyOptions};
-use crate::fit::Model;
+
 use crate::infer::{FittedModel, Predictor, Vcov};
+use crate::model::{FamilyChoice, Model};
 use anyhow::{Result, ensure};
 use mirror::Mirror;
 use serde::{Deserialize, Serialize};
@@ -34,7 +34,7 @@ fn names(model: &Model) -> Vec<Option<String>> {
 }
 
 pub fn write(fitted: &FittedModel, model: &Model, out: impl std::io::Write) -> std::io::Result<()> {
-    let (name, link, variance) = (fitted.family.name(), &fitted.family.link, &Some(fitted.family.variance));
+    let FamilyChoice { name, link, variance } = &fitted.family;
     let vcov = fitted.vcov.as_ref();
     let first = version1::File {
         format: FORMAT.to_string(),
@@ -67,14 +67,7 @@ fn open(Version2 { first: file, covariance_subtracted, covariance_floor }: Versi
     };
     let fitted = FittedModel {
         formula: file.formula,
-        family: Family {
-            link: file.family.link.open(),
-            variance: file.family.variance.open().ok_or_else(|| anyhow::anyhow!("it has no variance"))?,
-            ..Family::parse(
-                name,
-                &FamilyOptions { power: (name == "tweedie").then_some(1.0), ..FamilyOptions::default() },
-            )?
-        },
+        family: FamilyChoice::named(name, file.family.link.open(), file.family.variance.open())?,
         response: file.response.open(),
         n_obs: file.n_obs,
         n_dropped: file.n_dropped,
@@ -88,7 +81,7 @@ fn open(Version2 { first: file, covariance_subtracted, covariance_floor }: Versi
     };
     let predictor = fitted.open()?;
     // Version 1 named the coefficients of a category such as `slope` as if it were that part of another model.
-    let is_named = |it: &crate::fit::Coefficient| match file.names.get(it.index) {
+    let is_named = |it: &crate::model::Coefficient| match file.names.get(it.index) {
         Some(Some(name)) => *name == it.label() || (file.version == 1 && name.ends_with(&it.term)),
         Some(None) | None => false,
     };

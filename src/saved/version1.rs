@@ -1,7 +1,7 @@
 //! Version 1 of the saved model, as released. Nothing here may change what it reads. docs/saved-models.md describes it.
 
 use super::mirror::{Mirror, mirror};
-use crate::{design, family, fit, formula, input, linalg};
+use crate::{design, family, formula, input, linalg, model};
 use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 
@@ -83,10 +83,10 @@ mirror! { struct Covariance = linalg::Covariance {
 } }
 mirror! { struct BlockRow = linalg::BlockRow { block: usize, root: Vec<f64> } }
 
-mirror! { struct RandomEffects = fit::RandomEffects {
+mirror! { struct RandomEffects = model::RandomEffects {
     blocks: Vec<RandomBlock>, residual_variance: Option<f64>, reml: bool, quadrature: usize,
 } }
-mirror! { struct RandomBlock = fit::RandomBlock {
+mirror! { struct RandomBlock = model::RandomBlock {
     term: usize, group: String, names: Vec<String>, covariance: Vec<Vec<f64>>,
     keys: Vec<Vec<u32>>, modes: Vec<Vec<f64>>, std_devs: Vec<Vec<f64>>,
 } }

@@ -96,10 +96,10 @@ fn leverage_panel(portrait: &Portrait, rank: usize) -> Panel {
 }
 
 pub fn diagnostics(title: &str, analysis: &Analysis, portrait: &Portrait) -> Figure {
-    let residual = if analysis.model.family.is_plain() { "Deviance" } else { "Pearson" };
-    let response = if analysis.model.family.takes_shares() { "Observed share" } else { &analysis.model.response.label };
+    let residual = if analysis.has_deviance_residuals() { "Deviance" } else { "Pearson" };
+    let response = if analysis.can_classify() { "Observed share" } else { &analysis.model.response.label };
     let mut panels = Vec::from(fit_panels(portrait, response, residual));
     panels.push(quantile_panel(portrait, residual));
-    panels.extend(analysis.model.is_plain().then(|| leverage_panel(portrait, analysis.fit.rank)));
+    panels.extend(analysis.glm.is_some().then(|| leverage_panel(portrait, analysis.fit.rank)));
     Figure { title: title.to_string(), panels, legend: Vec::new() }
 }

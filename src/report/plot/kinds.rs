@@ -5,23 +5,16 @@ use super::diagnostics::extremes;
 use super::figure::{ACCENT, Figure, Ink, MAIN, Mark, Panel, Point};
 use crate::base::number::format;
 use crate::base::text::shortened;
-use crate::fit::penalized::Penalized;
 use crate::infer::classification::{Confusion, Ranking};
 use crate::infer::curves::Profile;
 use crate::infer::portrait::Spikes;
 use crate::infer::{Analysis, Estimate};
 use crate::input::Type;
+use crate::model::penalized::Penalized;
 use crate::report::estimates::View;
 
 pub fn effects(title: &str, analysis: &Analysis, profiles: &[Profile], by: Option<&str>) -> Figure {
-    let (family, response) = (analysis.model.family, &analysis.model.response);
-    let measure = match response.levels.as_slice() {
-        _ if family.is_categorical() => "Probability".to_string(),
-        _ if family.kind == crate::family::Kind::Clogit => "Relative odds".to_string(),
-        [_, success] => format!("P({} = {success})", response.label),
-        _ if family.takes_shares() => "Probability".to_string(),
-        _ => format!("Fitted {}", response.label),
-    };
+    let measure = analysis.model.measure();
     let panel = |profile: &Profile| {
         let mut marks = Vec::new();
         for (number, curve) in profile.curves.iter().enumerate() {
@@ -48,9 +41,9 @@ pub fn effects(title: &str, analysis: &Analysis, profiles: &[Profile], by: Optio
         Panel::new("", Axis::new(&profile.name, scale), Axis::linear(&measure), marks)
     };
     let names = profiles.iter().take(1).flat_map(|first| &first.curves).filter(|curve| !curve.name.is_empty());
-    let legend = names
-        .enumerate()
-        .map(|(number, curve)| (Ink::Series(number), format!("{} = {}", by.unwrap_or(&response.label), curve.name)));
+    let legend = names.enumerate().map(|(number, curve)| {
+        (Ink::Series(number), format!("{} = {}", by.unwrap_or(&analysis.model.response.label), curve.name))
+    });
     Figure { title: title.to_string(), panels: profiles.iter().map(panel).collect(), legend: legend.collect() }
 }
 
@@ -108,7 +101,7 @@ pub fn influence(title: &str, names: &[String], spikes: &[Spikes]) -> Figure {
 pub fn path(title: &str, names: &[String], found: &Penalized) -> Figure {
     const NAMED: usize = 7;
     let (steps, lambda) = (&found.steps, || Axis::new("Lambda", Scale::Log));
-    let size = |step: &crate::fit::penalized::Step, at: usize| step.coefficients[at] * found.spreads[at];
+    let size = |step: &crate::model::penalized::Step, at: usize| step.coefficients[at] * found.spreads[at];
     let mut order: Vec<usize> = (0..names.len()).filter(|&at| steps.iter().any(|step| size(step, at) != 0.0)).collect();
     order.sort_by(|&a, &b| size(&steps[steps.len() - 1], b).abs().total_cmp(&size(&steps[steps.len() - 1], a).abs()));
     order.truncate(150);

@@ -1,0 +1,89 @@
+//! Successes out of trials that are correlated within a row. The predictors are the mean's and the logit of rho.
+
+use super::description::{ratio_name, shares};
+use super::joint::Observation;
+use super::likelihood::{RowLikelihood, describe_shape};
+use super::starts::{Trial, rough_fit};
+use super::{Description, FamilyChoice, Fit, Model, ModelKind, Outcome, RowVariance, Structure};
+use crate::base::error::refusal;
+use crate::design::{Block, Frame, Response};
+use crate::family::{Derivatives, Family, Jet, Link, Variance, ln_choose, rising};
+use crate::formula::Terms;
+use crate::solve::Direction;
+use anyhow::Result;
+use std::sync::Arc;
+
+const NAME: &str = "betabinomial";
+
+struct BetaBinomial(Link);
+
+pub fn beta_binomial(choice: &FamilyChoice) -> Result<Arc<dyn ModelKind>> {
+    Ok(Arc::new(BetaBinomial(choice.sigmoid_link()?)))
+}
+
+/// Whether some row's successes and trials pass a test.
+fn any_row(model: &Model, frame: &Frame, passes: fn(f64, f64) -> bool) -> Result<bool> {
+    let add = |found: &mut bool, _, block: &Block| {
+        *found |= block.response[0]
+            .iter()
+            .enumerate()
+            .any(|(row, share)| passes(share * model.trials(block, row), model.trials(block, row)));
+    };
+    frame.blocks.fold(0, || false, add, |all, other| *all |= other)
+}
+
+impl RowLikelihood for BetaBinomial {
+    fn description(&self) -> Description {
+        Description { has_several_peaks: true, ..Description::new(NAME, self.0, shares(), Outcome::Share(self.0)) }
+    }
+
+    fn structure(&self, parts: Vec<Terms>, _: &Response) -> Result<Structure> {
+        Ok(Structure::single(NAME, parts, ratio_name(self.0, Variance::Binomial))?.with_shape())
+    }
+
+    fn expectations(&self, eta: &[f64]) -> Vec<(f64, Vec<f64>)> {
+        self.0.expectation(eta)
+    }
+
+    fn log_likelihood(&self, eta: &[f64], Observation { values, trials }: Observation, out: &mut Derivatives) -> f64 {
+        // A count that was divided by its trials may not come back whole.
+        let successes = Some(values[0] * trials)
+            .filter(|count| (count - count.round()).abs() >= 1e-9)
+            .unwrap_or((values[0] * trials).round());
+        let (log_share, log_rest) = Jet::<2>::variable(0, eta[0]).log_shares(self.0);
+        let log_size = Jet::variable(1, eta[1]) * -1.0;
+        let side = |log_share: Jet<2>, count: f64| log_share * count + rising(log_share + log_size, count);
+        out.take(
+            side(log_share, successes) + side(log_rest, trials - successes) - rising(log_size, trials)
+                + ln_choose(trials, successes),
+        )
+    }
+
+    fn variance(&self) -> Result<RowVariance<'_>> {
+        Ok(Box::new(|eta, trials| {
+            Variance::Binomial.at(self.0.invert(eta[0])) * (1.0 + (trials - 1.0) * Link::Logit.invert(eta[1]).mean)
+                / trials
+        }))
+    }
+
+    /// The binomial fit, with a small correlation and with a large one.
+    fn starts(&self, model: &Model, frame: &Frame, _: &Trial) -> Result<Vec<Vec<f64>>> {
+        if !any_row(model, frame, |_, trials| trials > 1.0)? {
+            return Err(refusal(
+                "a beta-binomial model needs rows of more than one trial",
+                "write cbind(successes, failures), or use --family binomial",
+            ));
+        }
+        let mean = rough_fit(Family::binomial(self.0), &model.designs[0], frame)?;
+        Ok([-2.0, 1.0].map(|logit_rho| [&mean[..], &[logit_rho]].concat()).into())
+    }
+
+    fn finish(&self, model: &Model, frame: &Frame, fit: &mut Fit) -> Result<()> {
+        describe_shape(fit, "rho", Link::Logit, (Direction::Down, "the binomial family fits as well"));
+        // The slack is the one that R gives a binomial model.
+        fit.troubles.has_fractional_counts = any_row(model, frame, |successes, trials| {
+            [successes, trials].iter().any(|count| (count - count.round()).abs() > 1e-3)
+        })?;
+        Ok(())
+    }
+}

@@ -1,0 +1,129 @@
+//! The families of generalised linear models, and the responses and flags that each takes.
+
+use super::GeneralisedLinear;
+use crate::base::error::misuse;
+use crate::base::number;
+use crate::design::ResponseRule;
+use crate::family::{Distribution, Family, Start, Variance};
+use crate::model::description::{numbers, shares};
+use crate::model::{Comparison, Description, FamilyChoice, Flag, ModelKind, Outcome};
+use anyhow::Result;
+use std::sync::Arc;
+
+type Made = Result<Arc<dyn ModelKind>>;
+
+pub fn check_link(choice: &FamilyChoice) -> Result<()> {
+    choice.check_link(
+        !choice.link.is_sigmoid(),
+        "that link is for probabilities; use log, identity or sqrt, or --family binomial",
+    )
+}
+
+pub fn of(choice: &FamilyChoice, family: Family) -> Made {
+    Ok(Arc::new(GeneralisedLinear { name: choice.name, family }))
+}
+
+/// A family whose dispersion is estimated.
+fn dispersed(choice: &FamilyChoice, distribution: Distribution, variance: Variance, start: Start) -> Made {
+    of(choice, Family { distribution, link: choice.link, variance, start, estimates_dispersion: true })
+}
+
+pub fn gaussian(choice: &FamilyChoice) -> Made {
+    dispersed(choice, Distribution::Normal, Variance::Constant, Start::ZeroAs(0.0))
+}
+
+pub fn binomial(choice: &FamilyChoice) -> Made {
+    of(choice, Family::binomial(choice.link))
+}
+
+pub fn poisson(choice: &FamilyChoice) -> Made {
+    check_link(choice).and(of(choice, Family::poisson(choice.link)))
+}
+
+pub fn gamma(choice: &FamilyChoice) -> Made {
+    check_link(choice).and(dispersed(choice, Distribution::Gamma, Variance::Square, Start::ZeroAs(0.0)))
+}
+
+pub fn inverse_gaussian(choice: &FamilyChoice) -> Made {
+    check_link(choice).and(dispersed(choice, Distribution::InverseGaussian, Variance::Cube, Start::ZeroAs(0.0)))
+}
+
+pub fn quasibinomial(choice: &FamilyChoice) -> Made {
+    dispersed(choice, Distribution::Quasi, Variance::Binomial, Start::Smoothed)
+}
+
+pub fn quasipoisson(choice: &FamilyChoice) -> Made {
+    check_link(choice).and(dispersed(choice, Distribution::Quasi, Variance::Mean, Start::PlusTenth))
+}
+
+fn start_of(variance: Variance) -> Start {
+    if variance == Variance::Binomial {
+        Start::Clamped
+    } else {
+        Start::ZeroAs(if variance == Variance::Constant { 0.0 } else { 0.1 })
+    }
+}
+
+pub fn quasi(choice: &FamilyChoice) -> Made {
+    let variance = choice.variance.unwrap_or(Variance::Constant);
+    dispersed(choice, Distribution::Quasi, variance, start_of(variance))
+}
+
+pub fn tweedie(choice: &FamilyChoice) -> Made {
+    let exists =
+        |variance: &Variance| variance.power().is_some_and(|power| power == 0.0 || (1.0..100.0).contains(&power));
+    let Some(variance) = choice.variance.filter(exists) else {
+        return Err(misuse("the tweedie family needs a power of 0, or of 1 or more", "add one, as in --power 1.5"));
+    };
+    if variance != Variance::Constant {
+        check_link(choice)?;
+    }
+    dispersed(choice, Distribution::Tweedie, variance, start_of(variance))
+}
+
+fn response_rule(family: Family) -> ResponseRule {
+    let not_negative = |remedy| numbers(|y| y >= 0.0, "values that are not negative", remedy);
+    match family.variance.power() {
+        Some(0.0) => numbers(|_| true, "", ""),
+        None if family.variance == Variance::Binomial => shares(),
+        Some(_) if family.has_floored_deviance() => not_negative("check the column, or choose another variance"),
+        Some(2.0..) => numbers(
+            |y| y > 0.0,
+            "positive values, with no zero or negative ones",
+            "leave such rows out with --subset; for amounts with zeros, use --family tweedie --power 1.5",
+        ),
+        Some(_) | None => not_negative("check the column; if it is a code for a missing value, name it with --na"),
+    }
+}
+
+pub fn describe(name: &str, family: Family) -> Description {
+    let Family { distribution, link, variance, .. } = family;
+    let outcome = if variance == Variance::Binomial { Outcome::Share(link) } else { Outcome::Mean(link) };
+    let detail = match variance {
+        Variance::NegativeBinomial(theta) => format!(", theta {}", number::format(theta, 7)),
+        _ if !["quasi", "tweedie"].contains(&name) => String::new(),
+        _ => format!(", variance {}", variance.power().map_or("mu(1-mu)".to_string(), |power| format!("mu^{power}"))),
+    };
+    let remedies = [
+        (Distribution::Poisson, "overdispersed, so the standard errors are too small: try quasipoisson or negbin"),
+        (
+            Distribution::Binomial,
+            "overdispersed, so the standard errors are too small: try quasibinomial or betabinomial",
+        ),
+    ];
+    let overdispersed = remedies.into_iter().find(|(own, _)| *own == distribution).map(|(_, remedy)| remedy);
+    Description {
+        title: format!("{name} ({} link{detail})", link.name()),
+        flags: if family.has_unit_scale() {
+            &[Flag::Start, Flag::Dispersion, Flag::Firth]
+        } else {
+            &[Flag::Start, Flag::Dispersion]
+        },
+        comparison: Comparison::Deviance,
+        is_discrete: family.is_discrete(),
+        overdispersed,
+        underdispersed: overdispersed
+            .and(Some("underdispersed, so the standard errors are too large: try the quasi family")),
+        ..Description::new(name, link, response_rule(family), outcome)
+    }
+}

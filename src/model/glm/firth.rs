@@ -1,0 +1,85 @@
+//! Mean bias reduction (Firth 1993; Kosmidis and Firth 2009): the root of an adjusted score.
+
+use super::irls::{Estimate, Irls, Position, SCORING};
+use crate::base::simd;
+use crate::linalg::Spread;
+use crate::solve::{Row, Solution, moved};
+use anyhow::Result;
+
+/// A position, and the adjusted score and step there.
+struct Adjusted {
+    position: Position,
+    solution: Solution,
+    score: Vec<f64>,
+    step: Vec<f64>,
+}
+
+impl Irls<'_> {
+    fn adjusted(&mut self, coefficients: Vec<f64>) -> Result<Option<Adjusted>> {
+        let position = self.visit(coefficients, SCORING)?;
+        if position.deviance.is_nan() {
+            return Ok(None);
+        }
+        let (solution, design) = (self.solve(&position)?, self.solver.design);
+        let spread = design.layout.spread(&position.coefficients);
+        let add = |sums: &mut Spread, row: Row| {
+            let (mut values, mut entries, mut scratch) = (vec![0.0; row.tile.len()], Vec::new(), Vec::new());
+            design.predictor(&row.block.columns, row.tile, &spread, &mut values);
+            for (at, value) in values.iter_mut().enumerate() {
+                let point = self.glm.point(*value, row.response()[at]);
+                row.tile.row(at, &mut entries);
+                let leverage = row.prior()[at] * point.weight * solution.covariance.quadratic(&entries, &mut scratch);
+                *value = row.prior()[at] * point.score + 0.5 * leverage * point.at.bend;
+            }
+            row.tile.accumulate(&values, &[], sums);
+        };
+        let score = design.layout.gather(&self.solver.fold(
+            0,
+            || design.layout.zeros(),
+            add,
+            |sums, other| sums.merge(&other),
+        )?);
+        let step = solution.covariance.apply(&score);
+        Ok((!solution.has_lost_rank && step.iter().all(|step| step.is_finite())).then_some(Adjusted {
+            position,
+            solution,
+            score,
+            step,
+        }))
+    }
+
+    pub fn reduce_bias(&mut self, start: Option<&[f64]>) -> Result<Estimate> {
+        let entered =
+            start.map(|start| self.enter(start)).transpose()?.flatten().map(|(position, _)| position.coefficients);
+        let first = entered.map_or_else(|| self.feasible_start(self.typical_predictor()?), Ok)?;
+        let mut at = self.adjusted(first)?.ok_or_else(|| anyhow::anyhow!("the bias-reduced fit has no valid start"))?;
+        let enough = (1e-8 * self.controls.tolerance).max(1e-22);
+        let mut converged = false;
+        'steps: while self.may_go_on() {
+            let promise = simd::dot(&at.score, &at.step);
+            converged = promise <= enough.max(1e-6 * at.position.noise);
+            if converged {
+                break;
+            }
+            // There is no objective in general, so the search looks for where the score along the step is small.
+            let mut length = 1.0;
+            for _ in 0..40 {
+                let trial = self.adjusted(moved(&at.position.coefficients, &at.step, length))?;
+                let left = trial.as_ref().map_or(f64::NAN, |trial| simd::dot(&trial.score, &at.step) / promise);
+                let is_wild =
+                    trial.as_ref().is_some_and(|trial| simd::dot(&trial.score, &trial.step) > 4.0 * promise + 1.0);
+                match trial {
+                    Some(trial) if left > -0.3 && !is_wild => {
+                        self.count_iteration(trial.position.deviance);
+                        at = trial;
+                        continue 'steps;
+                    }
+                    _ => length *= if left < -0.3 { (1.0 / (1.0 - left)).max(0.1) } else { 0.5 },
+                }
+            }
+            converged = promise < 1e-10;
+            break;
+        }
+        Ok(Estimate::at(at.position, at.solution, at.step, converged))
+    }
+}

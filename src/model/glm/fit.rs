@@ -1,0 +1,222 @@
+//! A generalised linear model from start to finish: the route to the optimum, and the verdict on it.
+
+use super::irls::{Estimate, Irls, Purpose};
+use super::review::Review;
+use crate::base::{number, simd};
+use crate::design::{Design, Frame};
+use crate::family::{Curvature, Family, Glm, Link, Variance};
+use crate::linalg::TILE_ROWS;
+use crate::model::{Fit, Request, Troubles};
+use crate::solve::{Controls, Direction, Row, Solver};
+use anyhow::Result;
+
+/// A linear predictor this close to an edge, as a share of a typical distance, is on it.
+const ON_THE_EDGE: f64 = 1e-5;
+
+pub fn fit(family: Family, design: &Design, frame: &Frame, controls: &Controls, request: &Request) -> Result<Fit> {
+    if let Some((twin, columns)) = design.with_last_baseline().filter(|_| request.fixed.is_empty()) {
+        let start = request.start.clone().map(|start| against_last_level(start, columns.clone()));
+        let fit = fit_as_coded(family, &twin, frame, controls, &Request { start, ..request.clone() })?;
+        // What is aliased or infinite depends on the coding.
+        if !fit.aliased.contains(&true) && fit.troubles.infinite.is_empty() {
+            return Ok(summing_to_zero(fit, columns));
+        }
+    }
+    fit_as_coded(family, design, frame, controls, request)
+}
+
+/// Turns effects that sum to 0 into effects against the last level, which the intercept takes up.
+fn against_last_level(mut coefficients: Vec<f64>, columns: std::ops::Range<usize>) -> Vec<f64> {
+    let last = -simd::sum(&coefficients[columns.clone()]);
+    for effect in &mut coefficients[columns] {
+        *effect -= last;
+    }
+    coefficients[0] += last;
+    coefficients
+}
+
+/// Turns effects against a last level into effects about their mean, which the intercept takes up.
+fn summing_to_zero(mut fit: Fit, columns: std::ops::Range<usize>) -> Fit {
+    for coefficients in [&mut fit.coefficients, &mut fit.weights_at] {
+        let mean = simd::sum(&coefficients[columns.clone()]) / (columns.len() + 1) as f64;
+        coefficients[columns.clone()].iter_mut().for_each(|effect| *effect -= mean);
+        coefficients[0] += mean;
+    }
+    fit.unscaled = fit.unscaled.without_blocks();
+    fit.unscaled.move_mean(columns, 0);
+    fit
+}
+
+fn fit_as_coded(family: Family, design: &Design, frame: &Frame, controls: &Controls, request: &Request) -> Result<Fit> {
+    let mut irls = Irls::new(Solver::new(frame, design, &request.fixed)?, family, controls, &request.fixed);
+    let has_walls = irls.glm.edges().iter().any(|edge| edge.eta.is_finite());
+    let scored = match request.start.as_deref() {
+        start if controls.firth => Some(irls.reduce_bias(start)?),
+        start if irls.is_large() => {
+            let sampled = if start.is_none() { irls.start_from_sample(&request.fixed)? } else { None };
+            irls.hurry(
+                start.or(sampled.as_deref()),
+                if request.is_inner { Purpose::Deviance } else { Purpose::Estimates },
+            )?
+        }
+        start => irls.follow_r(start)?,
+    };
+    let mut was_rescued = scored.is_none();
+    let mut estimate = scored.map_or_else(|| irls.rescue(), Ok)?;
+    // Where there can be several peaks, R's answer stands only if no other start does better.
+    if !was_rescued && !controls.firth && !irls.glm.is_convex() && irls.has_strayed && !irls.is_large() {
+        let (iterations, quiet) = (irls.iterations, Controls { trace: None, ..controls.clone() });
+        let mut rival = Irls {
+            controls: &quiet,
+            solver: irls.solver.clone(),
+            origin: irls.origin.clone(),
+            best: irls.best.clone(),
+            ..irls
+        };
+        let other = rival.rescue().ok().filter(|other| {
+            other.converged && other.deviance < estimate.deviance - 1e-5 * estimate.deviance.abs() - 1e-12
+        });
+        (irls.iterations, was_rescued) = (if other.is_some() { rival.iterations } else { iterations }, other.is_some());
+        estimate = other.unwrap_or(estimate);
+    }
+    let mut review = Review { deviance: estimate.deviance, ..Review::empty() };
+    let is_reviewed = !request.is_inner || has_walls || family.has_floored_deviance();
+    if is_reviewed {
+        review = irls.review(&estimate)?;
+    }
+    let room = if has_walls { irls.room(irls.typical_predictor()?) } else { 1.0 };
+    // Scoring creeps towards an edge, and R's rule stops it on the way.
+    let is_creeping = review.approach > 0.01 || review.least_distance < 10.0 * ON_THE_EDGE * room;
+    if !was_rescued && !controls.firth && (is_creeping || !review.deviance.is_finite()) {
+        (estimate, was_rescued) = (irls.rescue()?, true);
+        review = irls.review(&estimate)?;
+    }
+    let mut troubles = Troubles { has_fractional_counts: review.rest.has_fractional_counts, ..Troubles::default() };
+    if !request.is_inner && !controls.firth {
+        troubles.infinite = infinite_estimates(&irls, &estimate, &review, was_rescued && has_walls)?;
+    }
+    if review.least_distance < ON_THE_EDGE * room {
+        let edges = irls.glm.edges().into_iter().filter(|edge| edge.eta.is_finite());
+        let means: Vec<String> = edges
+            .map(|edge| number::format(irls.glm.link.extrapolate(edge.eta).0.round(), 7).replace("NA", "0"))
+            .collect();
+        let what = if family.variance == Variance::Binomial { "probability" } else { "mean" };
+        troubles.boundary = Some(format!("a fitted {what} is {}", means.join(" or ")));
+    }
+    if estimate.solution.error > 1e-7 && troubles.infinite.is_empty() && troubles.boundary.is_none() {
+        troubles.digits_left = Some((-estimate.solution.error.log10()).max(0.0) as usize);
+    }
+    let Estimate { coefficients, weights_at, solution, converged, .. } = estimate;
+    let rows = frame.rows() as f64;
+    let log_lik = if is_reviewed {
+        family.log_likelihood_of(review.deviance, review.rest.log_lik, rows, review.weight)
+    } else {
+        f64::NAN
+    };
+    let fit = Fit::by_likelihood(coefficients, irls.solver.aliased, solution.covariance, log_lik, rows);
+    let estimated = if fit.df_residual > 0.0 { review.working_pearson / fit.df_residual } else { f64::NAN };
+    Ok(Fit {
+        null_space: irls.solver.null_space,
+        weights_at,
+        deviance: review.deviance + review.floor_excess,
+        floor_excess: review.floor_excess,
+        pearson: review.pearson,
+        dispersion: if family.estimates_dispersion { estimated } else { 1.0 },
+        counted: fit.rank + family.scale_parameters(),
+        iterations: irls.iterations,
+        converged,
+        troubles,
+        ..fit
+    })
+}
+
+fn infinite_estimates(
+    irls: &Irls,
+    estimate: &Estimate,
+    review: &Review,
+    is_unproved: bool,
+) -> Result<Vec<(usize, Direction)>> {
+    let has_proof =
+        review.flight < 0.5 && estimate.solution.error < 1e-4 && !estimate.solution.has_lost_rank && !is_unproved;
+    let can_separate = irls.glm.edges().iter().any(|edge| edge.eta.is_infinite());
+    let found = if can_separate && !has_proof { irls.separation(estimate)? } else { Vec::new() };
+    // A Gaussian mean under the log link flees to 0 where a group's responses average 0 or less.
+    if found.is_empty()
+        && can_separate
+        && irls.glm.variance == Variance::Constant
+        && estimate.converged
+        && review.largest_change > 0.1
+    {
+        let centres = &irls.solver.centres;
+        let is_moving =
+            |&(at, step): &(usize, &f64)| (step * if centres[at] == 0.0 { 1.0 } else { centres[at] }).abs() > 0.01;
+        return Ok(estimate
+            .next_step
+            .iter()
+            .enumerate()
+            .filter(is_moving)
+            .map(|(at, step)| (at, Direction::of(*step)))
+            .collect());
+    }
+    Ok(found)
+}
+
+/// Rao's score statistic for the columns that `larger` adds to a fit of `smaller`, before any dispersion.
+pub fn score_statistic(family: Family, fit: &Fit, smaller: &Design, larger: &Design, frame: &Frame) -> Result<f64> {
+    let ((union, places), controls) = (Design::union(&[smaller, larger]), Controls::default());
+    let mut coefficients = vec![0.0; union.width()];
+    places[0].iter().zip(&fit.coefficients).for_each(|(&at, &value)| coefficients[at] = value);
+    let mut irls = Irls::new(Solver::new(frame, &union, &[])?, family, &controls, &[]);
+    let position = irls.visit(coefficients, super::irls::SCORING)?;
+    Ok(irls.solve(&position)?.decrement)
+}
+
+/// The deviance with no terms: only the offset, and the intercept if the model has one.
+pub fn null_deviance(family: Family, design: &Design, frame: &Frame, controls: &Controls) -> Result<f64> {
+    let null = design.keeping(|_| false);
+    let has_intercept = null.width() > 0;
+    let is_scalable = family.glm() == Glm { link: Link::Log, variance: Variance::Mean };
+    if has_intercept && (controls.firth || (null.has_offset() && !is_scalable)) {
+        return Ok(fit(
+            family,
+            &null,
+            frame,
+            &Controls { trace: None, max_iterations: 200, ..controls.clone() },
+            &Request::inner(None),
+        )?
+        .deviance);
+    }
+    let (solver, mut glm, mut constant) = (Solver::new(frame, &null, &[])?, family.glm(), 0.0);
+    let offsets = |row: Row| {
+        let mut offsets = [0.0; TILE_ROWS];
+        null.offset(&row.block.columns, row.tile, &mut offsets[..row.tile.len()]);
+        offsets
+    };
+    if has_intercept {
+        let [total, exposure] = solver.sum(|row| {
+            let mut exposures = offsets(row);
+            simd::vectorised(
+                #[inline(always)]
+                || exposures.iter_mut().for_each(|offset| *offset = simd::exp(*offset)),
+            );
+            [simd::dot(row.prior(), row.response()), simd::dot(row.prior(), &exposures)]
+        })?;
+        // The fitted mean is the same under any link, so one that has no edge is used.
+        glm.link = match glm.variance {
+            Variance::Constant => Link::Identity,
+            Variance::Binomial => Link::Logit,
+            _ => Link::Log,
+        };
+        constant = glm.link.apply(total / exposure);
+        if constant.is_infinite() {
+            return Ok(0.0);
+        }
+    }
+    let [deviance] = solver.sum(|row| {
+        let (rows, mut weights, mut scores) = (row.tile.len(), [0.0; TILE_ROWS], [0.0; TILE_ROWS]);
+        let eta = offsets(row).map(|offset| offset + constant);
+        let inputs = [&eta[..rows], row.response(), row.prior()];
+        [glm.weigh(inputs, Curvature::Expected, &mut weights[..rows], &mut scores[..rows]) + glm.floor_excess(inputs)]
+    })?;
+    Ok(deviance)
+}

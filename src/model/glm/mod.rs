@@ -1,0 +1,103 @@
+//! Generalised linear models: the families, and their fit by iteratively reweighted least squares.
+
+mod families;
+mod firth;
+mod fit;
+mod irls;
+mod rescue;
+mod review;
+mod separation;
+
+pub(super) use families::*;
+pub(super) use fit::fit;
+pub use fit::{null_deviance, score_statistic};
+pub(super) use irls::{Irls, SCORING};
+pub use rescue::NoValidMeans;
+
+use super::description::ratio_name;
+use super::{Description, Fit, Model, ModelKind, OfBlock, Request, Residuals, Saturated, Scores, Structure};
+use crate::design::{Block, Frame, Response};
+use crate::family::Family;
+use crate::formula::Terms;
+use crate::solve::Controls;
+use anyhow::Result;
+
+#[derive(Clone, Copy)]
+pub(super) struct GeneralisedLinear {
+    pub name: &'static str,
+    pub family: Family,
+}
+
+/// As in R, a row's score is its working residual times the weight of the last solve.
+pub(super) fn row_scores<'a>(family: Family, model: &'a Model, fit: &'a Fit) -> Scores<'a> {
+    Scores::ByRow(Box::new(move |block: &Block| {
+        let [eta, earlier] =
+            [&fit.coefficients, &fit.weights_at].map(|at| model.designs[0].predictors(&block.columns, at));
+        let of_row = |(row, &y): (usize, &f64)| {
+            let point = family.glm().point(eta[row], y);
+            let weight = family.glm().point(earlier[row], y).weight;
+            block.weight(row) * point.score * if point.weight > 0.0 { weight / point.weight } else { 1.0 }
+        };
+        vec![block.response[0].iter().enumerate().map(of_row).collect()]
+    }))
+}
+
+pub(super) fn row_deviance<'a>(family: Family, model: &'a Model, fit: &'a Fit) -> OfBlock<'a, f64> {
+    Box::new(move |block: &Block| {
+        let eta = model.designs[0].predictors(&block.columns, &fit.coefficients);
+        let of_row = |(row, &y): (usize, &f64)| {
+            block.weight(row) * family.glm().point(eta[row], y).deviance.clamp(0.0, f64::INFINITY)
+        };
+        block.response[0].iter().enumerate().map(of_row).sum()
+    })
+}
+
+impl ModelKind for GeneralisedLinear {
+    fn description(&self) -> Description {
+        describe(self.name, self.family)
+    }
+
+    fn structure(&self, parts: Vec<Terms>, _: &Response) -> Result<Structure> {
+        Structure::single(self.name, parts, ratio_name(self.family.link, self.family.variance))
+    }
+
+    fn expectations(&self, eta: &[f64]) -> Vec<(f64, Vec<f64>)> {
+        self.family.link.expectation(eta)
+    }
+
+    fn fit(&self, model: &Model, frame: &Frame, controls: &Controls, request: &Request) -> Result<Fit> {
+        fit(self.family, &model.designs[0], frame, controls, request)
+    }
+
+    fn glm(&self, _: &Fit) -> Option<Family> {
+        Some(self.family)
+    }
+
+    fn scores<'a>(&'a self, model: &'a Model, fit: &'a Fit, _: &Frame) -> Result<Scores<'a>> {
+        Ok(row_scores(self.family, model, fit))
+    }
+
+    fn residuals(&self, _: &Fit) -> Result<Residuals<'_>> {
+        Ok(Residuals::Deviance(self.family))
+    }
+
+    fn held_out_deviance<'a>(&'a self, model: &'a Model, fit: &'a Fit) -> Result<OfBlock<'a, f64>> {
+        Ok(row_deviance(self.family, model, fit))
+    }
+
+    fn saturated(&self) -> Result<Saturated> {
+        Ok(Saturated::EachRow)
+    }
+
+    fn profiles(&self) -> Result<(), &'static str> {
+        Ok(())
+    }
+
+    fn marginal_effects(&self) -> Result<()> {
+        Ok(())
+    }
+
+    fn penalised(&self) -> Option<Family> {
+        Some(self.family)
+    }
+}

@@ -1,0 +1,220 @@
+//! What takes over where scoring fails: a feasible start, Newton steps with a line search, and a barrier
+//! that lets the estimates reach the edge of the valid region.
+
+use super::irls::{Estimate, Irls, Mode, Position, SCORING};
+use crate::base::error::refusal;
+use crate::base::sizes::sizes;
+use crate::family::Curvature;
+use crate::solve::{Row, Sums, moved};
+use anyhow::Result;
+
+/// The error for a model that no coefficients make valid, as opposed to one whose fit failed.
+#[derive(Debug)]
+pub struct NoValidMeans(String);
+
+impl std::fmt::Display for NoValidMeans {
+    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        out.write_str(&self.0)
+    }
+}
+
+impl std::error::Error for NoValidMeans {}
+
+impl Irls<'_> {
+    /// The linear predictor of the mean response, brought inside the valid region.
+    pub fn typical_predictor(&self) -> Result<f64> {
+        let (low, high) = self.glm.mean_range();
+        let sums = |row: Row| {
+            row.response()
+                .iter()
+                .zip(row.prior())
+                .fold([0.0; 3], |[n, sum, size], (y, w)| [n + w, sum + w * y, size + w * y.abs()])
+        };
+        let [weight, sum, size] = self.solver.sum(sums)?;
+        let (mean, size) = (sum / weight, if size > 0.0 { size / weight } else { 1.0 });
+        let inside = if mean >= high {
+            0.9 * high
+        } else if mean <= low || mean == 0.0 {
+            (0.1 * size).min(0.1 * high)
+        } else {
+            mean
+        };
+        Ok(self.glm.link.apply(inside))
+    }
+
+    /// The distance of a typical linear predictor from the nearest end of its range.
+    pub fn room(&self, typical: f64) -> f64 {
+        let (low, high) = self.glm.predictor_range();
+        (typical - low).min(high - typical)
+    }
+
+    /// Valid coefficients: those nearest to a constant predictor, with any rows outside pulled in.
+    pub fn feasible_start(&mut self, typical: f64) -> Result<Vec<f64>> {
+        let (design, (low, high)) = (self.solver.design, self.glm.predictor_range());
+        let (mut coefficients, mut margin) = (self.origin.clone(), self.room(typical).min(1e300));
+        for round in 0..120 {
+            let spread = design.layout.spread(&coefficients);
+            let (low, high) =
+                if round == 0 { (typical, typical) } else { ((low + margin).max(-1e300), (high - margin).min(1e300)) };
+            let (low, high) = if round > 0 && self.room(typical).is_infinite() {
+                (typical - 30.0, typical + 30.0)
+            } else {
+                (low, high)
+            };
+            let pull = |row: Row, weights: &mut [f64], scores: &mut [f64]| {
+                design.predictor(&row.block.columns, row.tile, &spread, scores);
+                for (weight, score) in weights.iter_mut().zip(scores) {
+                    *score = score.max(low).min(high) - *score;
+                    *weight = if round == 0 || *score != 0.0 { 1.0 } else { 1e-3 };
+                }
+                Sums::default()
+            };
+            let (_, gram) = self.solver.pass(&pull)?;
+            coefficients = moved(&coefficients, &self.solver.solve(&gram, &pull)?.step, 1.0);
+            if !self.visit(coefficients.clone(), SCORING)?.deviance.is_nan() {
+                return Ok(coefficients);
+            }
+            margin *= 0.85;
+        }
+        let error = refusal(
+            format!("no coefficients give every row a valid mean under the {} link", self.glm.link.name()),
+            "add an intercept, check the offset and the size of the values, or choose another link",
+        );
+        // Without an edge every mean is valid, and only the arithmetic can have failed.
+        Err(if self.room(typical).is_finite() { NoValidMeans(error.to_string()).into() } else { error })
+    }
+
+    /// For a deviance that may have several minima: the valid ones among least-squares fits to R's starting
+    /// values, each under seeded weights that favour a few rows.
+    fn scattered_starts(&mut self) -> Result<Vec<Vec<f64>>> {
+        let (plain, mut starts) = (self.weigher(&self.origin, Mode { is_start: true, ..SCORING }), Vec::new());
+        for seed in 0..24 {
+            let weigh = |row: Row, weights: &mut [f64], scores: &mut [f64]| {
+                let (sums, mut rng) = (plain(row, weights, scores), fastrand::Rng::with_seed(seed));
+                for (weight, score) in weights.iter_mut().zip(scores) {
+                    let favour = (-12.0 * rng.f64()).exp();
+                    (*score, *weight) = (favour * *score / *weight, favour);
+                }
+                sums
+            };
+            let (_, gram) = self.solver.pass(&weigh)?;
+            let start = moved(&self.origin, &self.solver.solve(&gram, &weigh)?.step, 1.0);
+            starts.extend((!self.visit(start.clone(), SCORING)?.deviance.is_nan()).then_some(start));
+        }
+        Ok(starts)
+    }
+
+    /// Newton's method until the step promises less than `enough`. Returns whether it got there.
+    fn descend(
+        &mut self,
+        coefficients: Vec<f64>,
+        barrier: Option<(f64, f64)>,
+        enough: f64,
+    ) -> Result<(Position, bool)> {
+        let mode = Mode { curvature: Curvature::Observed, is_start: false, barrier };
+        let mut position = self.visit(coefficients, mode)?;
+        loop {
+            let mut solution = self.solve(&position)?;
+            let is_scoring = solution.is_indefinite || !solution.decrement.is_finite();
+            if is_scoring {
+                let expected =
+                    self.visit(position.coefficients.clone(), Mode { curvature: Curvature::Expected, ..mode })?;
+                solution = self.solve(&expected)?;
+            }
+            let unit = self.unit(&position);
+            let is_done = solution.decrement <= enough.max(1e-24) * unit + 1e-15 * position.deviance.abs();
+            if !self.may_go_on() {
+                return Ok((position, is_done));
+            }
+            let mut accepted = None;
+            for halvings in 0..if is_done { 1 } else { 200 } {
+                let length = 0.5f64.powi(halvings);
+                let promised = length * solution.decrement;
+                let trial = self.visit(moved(&position.coefficients, &solution.step, length), mode)?;
+                if trial.objective <= position.objective - 1e-4 * promised + 1e-14 * position.objective.abs() {
+                    accepted = Some((trial, halvings));
+                    break;
+                }
+                if promised < 1e-16 * position.objective.abs() {
+                    break;
+                }
+            }
+            let Some((mut next, halvings)) = accepted else {
+                let is_flat = is_done || solution.decrement <= 1e-6 * unit + position.noise;
+                return Ok((position, is_flat));
+            };
+            // Where the surface curves the wrong way, scoring steps are far too short.
+            for doublings in (1..30).take_while(|_| is_scoring && halvings == 0 && !is_done) {
+                let trial = self.visit(moved(&position.coefficients, &solution.step, 2f64.powi(doublings)), mode)?;
+                if trial.objective.is_nan() || trial.objective >= next.objective - 1e-6 * unit {
+                    break;
+                }
+                next = trial;
+            }
+            if is_done {
+                return Ok((next, true));
+            }
+            self.count_iteration(next.deviance);
+            position = next;
+        }
+    }
+
+    /// From one start to the optimum, with a barrier that fades if the region has an edge within reach.
+    fn optimise(&mut self, mut coefficients: Vec<f64>, typical: f64, first_strength: f64) -> Result<(Position, bool)> {
+        let enough = 0.01 * self.controls.tolerance;
+        if self.glm.edges().iter().all(|edge| edge.eta.is_infinite()) {
+            return self.descend(coefficients, None, enough);
+        }
+        let unit = self.visit(coefficients.clone(), SCORING).map(|position| self.unit(&position))?;
+        let (mut strength, reach) = (first_strength, self.room(typical));
+        while strength > 2e-10 {
+            coefficients = self.descend(coefficients, Some((strength * unit, reach)), strength)?.0.coefficients;
+            strength /= 30.0;
+        }
+        self.descend(coefficients, Some((1e-10 * unit, reach)), 0.1 * enough)
+    }
+
+    /// The best optimum from a neutral start and from the best point that scoring passed.
+    pub fn rescue(&mut self) -> Result<Estimate> {
+        let (passed, typical, spent) = (self.best.take(), self.typical_predictor()?, self.iterations);
+        let has_walls = self.glm.edges().iter().any(|edge| edge.eta.is_finite());
+        let mut starts = Vec::new();
+        // With a wall, a point pressed against it is a poor start, and is only the second choice.
+        if passed.is_none() || (self.may_go_on() && (has_walls || !self.is_large())) {
+            starts.push((self.feasible_start(typical)?, 0.1));
+        }
+        starts.extend(passed.clone().map(|(_, coefficients)| (coefficients, 1e-5)));
+        if !self.glm.is_convex()
+            && self.may_go_on()
+            && self.solver.frame.rows() * self.origin.len() <= sizes().scattered_start_cells
+        {
+            starts.extend(self.scattered_starts()?.into_iter().map(|start| (start, 1e-3)));
+        }
+        let mut best: Option<(Position, bool, usize)> = None;
+        for (start, strength) in starts {
+            let is_beaten = |best: &(Position, bool, usize)| {
+                passed.as_ref().is_some_and(|(deviance, _)| best.0.deviance <= deviance * (1.0 + 1e-9))
+            };
+            if self.is_large() && best.as_ref().is_some_and(|best| best.1 && is_beaten(best)) {
+                break;
+            }
+            self.iterations = spent;
+            let (position, converged) = self.optimise(start, typical, strength)?;
+            let margin = |other: bool| 1e-7 * self.unit(&position) * if converged && !other { -1.0 } else { 1.0 };
+            if best.as_ref().is_none_or(|best| position.deviance < best.0.deviance - margin(best.1)) {
+                best = Some((position, converged, self.iterations));
+            }
+        }
+        let (position, converged, iterations) = best.expect("there is at least one start");
+        self.iterations = iterations;
+        let newton_step = self.solve(&position)?.step;
+        let position = self.visit(position.coefficients, SCORING)?;
+        let solution = self.solve(&position)?;
+        let next_step = if has_walls || self.glm.variance == crate::family::Variance::Constant {
+            newton_step
+        } else {
+            solution.step.clone()
+        };
+        Ok(Estimate::at(position, solution, next_step, converged))
+    }
+}

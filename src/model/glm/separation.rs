@@ -1,0 +1,257 @@
+//! Decides exactly which estimates are infinite.
+//!
+//! The data are separated if some direction moves rows at an edge of the response's range only towards
+//! that edge, and leaves all other rows alone. Rows whose residuals balance cannot be moved (Stiemke's
+//! lemma), which leaves few directions and few rows for a linear program.
+
+use super::irls::{Estimate, Irls};
+use crate::base::parallel::lock;
+use crate::family::Curvature;
+use crate::linalg::Entries;
+use crate::solve::{Direction, Row, Solver, Sums};
+use anyhow::{Result, anyhow};
+use foldhash::HashMap;
+use microlp::{ComparisonOp, OptimizationDirection, Problem};
+use std::sync::Mutex;
+
+/// For each chunk, the rows that might be separated.
+type Suspects = Vec<Mutex<Vec<bool>>>;
+/// Rows, each as its chunk and its index there.
+type Places = Vec<(usize, usize)>;
+
+/// A constraint is met, or met strictly, beyond this. Rows and directions are scaled to size 1.
+const SLACK: f64 = 1e-9;
+
+fn product(row: &Entries, direction: &[f64]) -> f64 {
+    row.iter().map(|&(at, value)| value * direction[at]).sum()
+}
+
+/// The direction in the unit box that gains most along `goal` while no row falls below 0.
+/// Only rows that have been found violated are handed to the solver.
+fn best_direction(rows: &[&Entries], goal: &[f64]) -> Result<Vec<f64>> {
+    let mut binding: Vec<usize> = Vec::new();
+    loop {
+        let mut problem = Problem::new(OptimizationDirection::Maximize);
+        let variables: Vec<_> = goal.iter().map(|&gain| problem.add_var(gain, (-1.0, 1.0))).collect();
+        for &row in &binding {
+            // The solver's tolerance is absolute, so larger rows make it stricter.
+            problem.add_constraint(
+                rows[row].iter().map(|&(at, value)| (variables[at], 1e3 * value)),
+                ComparisonOp::Ge,
+                0.0,
+            );
+        }
+        let solution = problem.solve().map_err(|error| anyhow!("the check for separation failed: {error}"))?;
+        let solution = solution.into_solution().map_err(|_| anyhow!("the check for separation was cut short"))?;
+        let direction: Vec<f64> = variables.iter().map(|&variable| solution.var_value(variable)).collect();
+        let shortfalls = rows.iter().enumerate().map(|(at, row)| (product(row, &direction), at));
+        let mut violated: Vec<(f64, usize)> =
+            shortfalls.filter(|(value, at)| *value < -0.01 * SLACK && !binding.contains(at)).collect();
+        if violated.is_empty() {
+            return Ok(direction);
+        }
+        violated.sort_by(|a, b| a.0.total_cmp(&b.0));
+        binding.extend(violated.iter().take(20 + 2 * goal.len()).map(|(_, at)| at));
+    }
+}
+
+/// Which rows some direction moves strictly.
+fn movable(rows: &[Entries], size: usize) -> Result<Vec<bool>> {
+    let mut is_moved = vec![false; rows.len()];
+    loop {
+        // Rows that already move can be outrun by the earlier directions, and so constrain no more.
+        let open: Vec<usize> = (0..rows.len()).filter(|&at| !is_moved[at]).collect();
+        let mut goal = vec![0.0; size];
+        open.iter().flat_map(|&at| &rows[at]).for_each(|&(at, value)| goal[at] += value);
+        let direction = best_direction(&open.iter().map(|&at| &rows[at]).collect::<Vec<_>>(), &goal)?;
+        let moved: Vec<usize> = open.into_iter().filter(|&at| product(&rows[at], &direction) > SLACK).collect();
+        if moved.is_empty() {
+            return Ok(is_moved);
+        }
+        moved.into_iter().for_each(|at| is_moved[at] = true);
+    }
+}
+
+impl<'a> Irls<'a> {
+    /// Towards which infinite edge a response draws its linear predictor, or 0.
+    fn drift(&self) -> impl Fn(f64) -> f64 + Sync + use<> {
+        let edges: Vec<_> = self.glm.edges().into_iter().filter(|edge| edge.eta.is_infinite()).collect();
+        move |y| edges.iter().find(|edge| edge.draws(y)).map_or(0.0, |edge| edge.direction)
+    }
+
+    /// A solver over the model's estimable columns, which has yet to find its rank.
+    fn fresh_solver(&self) -> Result<Solver<'a>> {
+        let held: Vec<(usize, f64)> =
+            (0..self.origin.len()).filter(|&at| !self.solver.active[at]).map(|at| (at, 0.0)).collect();
+        Solver::new(self.solver.frame, self.solver.design, &held)
+    }
+
+    /// Marks rows as suspects until the residuals of the others are proved to balance.
+    fn find_suspects(&self, estimate: &Estimate, suspects: &Suspects) -> Result<()> {
+        let (design, drift) = (self.solver.design, self.drift());
+        let coefficients = design.layout.spread(&estimate.coefficients);
+        let weigh = |row: Row, weights: &mut [f64], scores: &mut [f64]| {
+            let mut eta = vec![0.0; row.tile.len()];
+            design.predictor(&row.block.columns, row.tile, &coefficients, &mut eta);
+            self.glm.weigh([&eta, row.response(), row.prior()], Curvature::Expected, weights, scores);
+            let mut marks = lock(&suspects[row.chunk]);
+            marks.resize(row.block.columns.rows, false);
+            for (at, mark) in marks[row.tile.rows.clone()].iter_mut().enumerate() {
+                *mark |= drift(row.response()[at]) != 0.0
+                    && (weights[at] / row.prior()[at]).min((scores[at] / row.prior()[at]).abs()) < 1e-7;
+                if *mark {
+                    (weights[at], scores[at]) = (0.0, 0.0);
+                }
+            }
+            Sums::default()
+        };
+        for round in 0.. {
+            let mut solver = self.fresh_solver()?;
+            let solution = solver.pass(&weigh).and_then(|(_, gram)| solver.solve(&gram, &weigh))?;
+            let (step, gives_up) = (design.layout.spread(&solution.step), round == 6 || solution.error > 1e-4);
+            let [added] = solver.sum(|row| {
+                let [mut weights, mut scores, mut change] = [(); 3].map(|()| vec![0.0; row.tile.len()]);
+                weigh(row, &mut weights, &mut scores);
+                row.tile.multiply(&step, &mut change);
+                let (mut marks, mut added) = (lock(&suspects[row.chunk]), 0.0);
+                for (at, mark) in marks[row.tile.rows.clone()].iter_mut().enumerate().filter(|(_, mark)| !**mark) {
+                    *mark =
+                        drift(row.response()[at]) != 0.0 && (gives_up || weights[at] * change[at] / scores[at] > 0.5);
+                    added += f64::from(*mark);
+                }
+                [added]
+            })?;
+            if added == 0.0 || gives_up {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    /// The directions that leave all but the suspects unmoved.
+    fn free_directions(&self, suspects: &Suspects) -> Result<Vec<Entries>> {
+        let mut solver = self.fresh_solver()?;
+        solver.find_rank(&|row, weights, scores| {
+            let marks = lock(&suspects[row.chunk]);
+            weights
+                .iter_mut()
+                .zip(&marks[row.tile.rows.clone()])
+                .for_each(|(weight, &mark)| *weight = f64::from(!mark));
+            scores.fill(0.0);
+            Sums::default()
+        })?;
+        // Where nothing pins a column down, its direction is taken about its centre, for the program's sake.
+        let about_centre = |vector: &Entries| match (vector.as_slice(), self.solver.design.layout.intercept()) {
+            (&[(column, _)], Some(ones))
+                if solver.aliased[ones] && solver.null_space.contains(&vec![(ones, 1.0)]) && column != ones =>
+            {
+                vec![(ones, -solver.centres[column]), (column, 1.0)]
+            }
+            _ => vector.clone(),
+        };
+        Ok(solver.null_space.iter().map(about_centre).collect())
+    }
+
+    /// The distinct ways in which the directions move suspects towards their edges, and the rows of each.
+    fn constraints(&self, suspects: &Suspects, directions: &[Entries]) -> Result<(Vec<Entries>, Vec<Places>)> {
+        let (drift, mut by_column) = (self.drift(), vec![Entries::new(); self.origin.len()]);
+        for (number, direction) in directions.iter().enumerate() {
+            direction.iter().for_each(|&(column, value)| by_column[column].push((number, value)));
+        }
+        let add = |found: &mut Vec<(Entries, (usize, usize))>, row: Row| {
+            let (marks, mut entries) = (lock(&suspects[row.chunk]), Vec::new());
+            for (at, place) in row.tile.rows.clone().enumerate().filter(|(_, place)| marks[*place]) {
+                row.tile.row(at, &mut entries);
+                let mut terms: Entries = entries
+                    .iter()
+                    .flat_map(|&(column, x)| by_column[column].iter().map(move |&(number, value)| (number, x * value)))
+                    .collect();
+                terms.sort_by_key(|(number, _)| *number);
+                let total = |terms: &[(usize, f64)]| {
+                    let (sum, size) =
+                        terms.iter().fold((0.0, 0.0), |(sum, size), (_, term)| (sum + term, size + term.abs()));
+                    (f64::abs(sum) > 1e-10 * size).then(|| (terms[0].0, drift(row.response()[at]) * sum))
+                };
+                found.push((terms.chunk_by(|a, b| a.0 == b.0).filter_map(total).collect(), (row.chunk, place)));
+            }
+        };
+        let found = self.solver.fold(0, Vec::new, add, |all, other| all.extend(other))?;
+        let (mut rows, mut members, mut seen) = (Vec::<Entries>::new(), Vec::<Vec<_>>::new(), HashMap::default());
+        for (row, place) in found {
+            let index = *seen
+                .entry(row.iter().map(|&(at, value)| (at, value.to_bits())).collect::<Vec<_>>())
+                .or_insert(rows.len());
+            if index == rows.len() {
+                rows.push(row);
+                members.push(Vec::new());
+            }
+            members[index].push(place);
+        }
+        Ok((rows, members))
+    }
+
+    pub fn separation(&self, estimate: &Estimate) -> Result<Vec<(usize, Direction)>> {
+        let suspects: Suspects = (0..self.solver.frame.blocks.chunks()).map(|_| Mutex::default()).collect();
+        self.find_suspects(estimate, &suspects)?;
+        let mut directions = self.free_directions(&suspects)?;
+        if directions.is_empty() {
+            return Ok(Vec::new());
+        }
+        let (mut rows, members) = self.constraints(&suspects, &directions)?;
+        equilibrate(&mut rows, &mut directions);
+        let is_moved = movable(&rows, directions.len())?;
+        if !is_moved.contains(&true) {
+            return Ok(Vec::new());
+        }
+        let still = members.iter().zip(is_moved).filter(|(_, is_moved)| !is_moved).flat_map(|(members, _)| members);
+        still.for_each(|&(chunk, row)| lock(&suspects[chunk])[row] = false);
+        let infinite: std::collections::BTreeSet<usize> =
+            self.free_directions(&suspects)?.iter().flatten().map(|(column, _)| *column).collect();
+        let rows: Vec<&Entries> = rows.iter().collect();
+        let heading = |column: usize| {
+            let goal: Vec<f64> = directions
+                .iter()
+                .map(|it| it.iter().find(|(at, _)| *at == column).map_or(0.0, |(_, value)| *value))
+                .collect();
+            let size = goal.iter().fold(0.0, |size: f64, gain| size.max(gain.abs()));
+            let can_go = |sign: f64| -> Result<bool> {
+                let goal: Vec<f64> = goal.iter().map(|gain| sign * gain / size).collect();
+                Ok(crate::base::simd::dot(&goal, &best_direction(&rows, &goal)?) > SLACK)
+            };
+            // Two more programs for each coefficient are worth it only for a few.
+            let ways = if infinite.len() * rows.len() <= 200_000 && infinite.len() <= 50 && size > 0.0 {
+                (can_go(1.0)?, can_go(-1.0)?)
+            } else {
+                (false, false)
+            };
+            Ok((
+                column,
+                match ways {
+                    (true, true) => Direction::Either,
+                    (false, false) => Direction::of(estimate.coefficients[column]),
+                    (up, _) => Direction::of(f64::from(up)),
+                },
+            ))
+        };
+        infinite.iter().copied().map(heading).collect()
+    }
+}
+
+/// Scales each direction to a typical effect of 1, and then each row to a largest entry of 1.
+fn equilibrate(rows: &mut [Entries], directions: &mut [Entries]) {
+    let mut sizes = vec![Vec::new(); directions.len()];
+    rows.iter().flatten().for_each(|&(at, value)| sizes[at].push(value.abs()));
+    let median = |mut sizes: Vec<f64>| match sizes.len() {
+        0 => 1.0,
+        count => *sizes.select_nth_unstable_by(count / 2, f64::total_cmp).1,
+    };
+    let scales: Vec<f64> = sizes.into_iter().map(median).collect();
+    directions
+        .iter_mut()
+        .zip(&scales)
+        .for_each(|(direction, scale)| direction.iter_mut().for_each(|(_, value)| *value /= scale));
+    for row in rows {
+        let largest = row.iter().fold(0.0, |largest: f64, &(at, value)| largest.max(value.abs() / scales[at]));
+        row.iter_mut().for_each(|(at, value)| *value /= scales[*at] * largest);
+    }
+}

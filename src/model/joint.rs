@@ -1,0 +1,252 @@
+//! The likelihood of a model with several linear predictors, over the same chunks and block products as IRLS.
+
+use crate::base::{limits, simd};
+use crate::design::{Block, Design, Frame};
+use crate::family::{Derivatives, pair_index};
+use crate::linalg::{Spread, TILE_ROWS, Tally};
+use crate::model::Model;
+use crate::solve::{Centring, Evaluation, Likelihood, moved};
+use anyhow::Result;
+use faer::Mat;
+
+/// A row's response: a value, a category's code, or a count for each category.
+#[derive(Clone, Copy)]
+pub struct Observation<'a> {
+    pub values: &'a [f64],
+    /// For a share of successes.
+    pub trials: f64,
+}
+
+/// The log-likelihood of a row at its linear predictors. It leaves the derivatives in the last argument.
+pub type Density<'a> = &'a (dyn Fn(&[f64], Observation, &mut Derivatives) -> f64 + Sync);
+
+pub struct Joint<'a> {
+    density: Density<'a>,
+    model: &'a Model,
+    frame: &'a Frame,
+    /// The columns of all predictors, and where each design's stand among them.
+    union: Design,
+    places: Vec<Vec<usize>>,
+    centres: Vec<f64>,
+    centring: Centring,
+    active: Vec<bool>,
+    /// The pairs of predictors whose second derivative is not always 0.
+    pairs: Vec<(usize, usize)>,
+}
+
+/// X'WX for a pair of predictors, or only X'w if one of them is a constant.
+enum Product<'a> {
+    Matrix(Box<Tally<'a>>),
+    Vector(Spread),
+}
+
+struct Sums<'a> {
+    log_lik: f64,
+    cancelled: f64,
+    gradients: Vec<Spread>,
+    products: Vec<Product<'a>>,
+}
+
+/// Evaluates rows of a block, and hands each one's weight, log-likelihood and derivatives to `take`.
+#[inline(always)]
+pub fn each_row(
+    model: &Model,
+    density: Density,
+    block: &Block,
+    eta: &[Vec<f64>],
+    rows: std::ops::Range<usize>,
+    mut take: impl FnMut(usize, f64, f64, &Derivatives),
+) {
+    let (mut derivatives, mut at, mut values) =
+        (Derivatives::new(eta.len()), vec![0.0; eta.len()], vec![0.0; block.response.len()]);
+    for row in rows {
+        at.iter_mut().zip(eta).for_each(|(at, eta)| *at = eta[row]);
+        values.iter_mut().zip(&block.response).for_each(|(value, column)| *value = column[row]);
+        let trials = model.trials(block, row);
+        let log_lik = density(&at, Observation { values: &values, trials }, &mut derivatives);
+        take(row, block.weight(row) / trials, log_lik, &derivatives);
+    }
+}
+
+impl<'a> Joint<'a> {
+    pub fn new(model: &'a Model, density: Density<'a>, frame: &'a Frame, active: &[bool]) -> Result<Self> {
+        let (union, places) = Design::union(&model.designs.iter().collect::<Vec<_>>());
+        let count = model.predictors.len();
+        let is_coupled = |&(a, b): &(usize, usize)| !model.structure.has_ordered_thresholds || b == 0 || a <= b + 1;
+        let pairs: Vec<(usize, usize)> =
+            (0..count).flat_map(|a| (0..=a).map(move |b| (a, b))).filter(is_coupled).collect();
+        let tallies = (pairs.len() * (union.layout.tally_size() + TILE_ROWS)) as f64 * 8.0;
+        limits::reserve(
+            tallies + 6.0 * (active.len() as f64).powi(2),
+            &format!("a model of {} coefficients", active.len()),
+        )?;
+        let intercept = |number: usize| {
+            let predictor = &model.predictors[number];
+            model.designs[predictor.design]
+                .layout
+                .intercept()
+                .map(|at| predictor.parameters.start + at)
+                .filter(|&at| active[at])
+        };
+        // The thresholds stand in for the intercept of the slopes.
+        let owners = usize::from(model.structure.absorbs_intercept)..count;
+        let (mut centres, mut centring) = (vec![0.0; union.width()], Centring::default());
+        if owners.clone().all(|number| intercept(number).is_some()) {
+            centres = Centring::centres(&union, frame)?;
+            for (number, target) in owners.filter_map(|number| Some((number, intercept(number)?))) {
+                for (source, sign) in
+                    [(number, -1.0)].into_iter().chain(model.structure.absorbs_intercept.then_some((0, 1.0)))
+                {
+                    let source = &model.predictors[source];
+                    centring.absorb(
+                        target,
+                        source.parameters.start,
+                        places[source.design].iter().map(|&at| centres[at]),
+                        sign,
+                    );
+                }
+            }
+        }
+        Ok(Self { model, density, frame, union, places, centres, centring, active: active.to_vec(), pairs })
+    }
+
+    fn is_constant(&self, predictor: usize) -> bool {
+        self.model.designs[self.model.predictors[predictor].design].layout.is_intercept_only()
+    }
+
+    /// Each parameter with its column in the union.
+    fn columns(&self, predictor: usize) -> impl Iterator<Item = (usize, usize)> {
+        let predictor = &self.model.predictors[predictor];
+        predictor.parameters.clone().zip(self.places[predictor.design].iter().copied())
+    }
+
+    /// The same likelihood over other rows.
+    pub fn on<'b>(&'b self, frame: &'b Frame) -> Result<Joint<'b>> {
+        Joint::new(self.model, self.density, frame, &self.active)
+    }
+
+    fn add_block(&self, sums: &mut Sums, block: &Block, parameters: &[f64]) {
+        let eta = self.model.linear_predictors(&block.columns, parameters);
+        let (mut gradients, mut weights) =
+            (vec![[0.0; TILE_ROWS]; eta.len()], vec![[0.0; TILE_ROWS]; self.pairs.len()]);
+        self.union.layout.tiles(&block.columns, |tile| {
+            simd::vectorised(
+                #[inline(always)]
+                || {
+                    each_row(
+                        self.model,
+                        self.density,
+                        block,
+                        &eta,
+                        tile.rows.clone(),
+                        |row, weight, log_lik, derivatives| {
+                            let at = row - tile.rows.start;
+                            sums.log_lik += weight * log_lik;
+                            sums.cancelled += block.weight(row) * block.response[0][row] * (1.0 + eta[0][row].abs());
+                            gradients
+                                .iter_mut()
+                                .zip(&derivatives.gradient)
+                                .for_each(|(column, entry)| column[at] = weight * entry);
+                            for (column, &(a, b)) in weights.iter_mut().zip(&self.pairs) {
+                                column[at] = weight * derivatives.information[pair_index(a, b)];
+                            }
+                        },
+                    )
+                },
+            );
+            sums.gradients
+                .iter_mut()
+                .zip(&gradients)
+                .for_each(|(sums, column)| tile.accumulate(&column[..tile.len()], &self.centres, sums));
+            for (product, column) in sums.products.iter_mut().zip(&weights) {
+                let column = &column[..tile.len()];
+                match product {
+                    Product::Matrix(tally) => tally.add(tile, column, column),
+                    Product::Vector(sums) => tile.accumulate(column, &self.centres, sums),
+                }
+            }
+        });
+    }
+}
+
+/// A step moves the typical linear predictor by at most this, and half its own size. A longer one can land where the
+/// likelihood is flat, as at an end of theta's range, and be taken for a maximum.
+const LONGEST_STEP: f64 = 3.0;
+
+impl Likelihood for Joint<'_> {
+    fn active(&self) -> &[bool] {
+        &self.active
+    }
+
+    fn centring(&self) -> &Centring {
+        &self.centring
+    }
+
+    fn mean_weight(&self) -> f64 {
+        self.frame.mean_weight()
+    }
+
+    fn safe_length(&self, parameters: &[f64], step: &[f64]) -> f64 {
+        let Ok(rows) = self.frame.spread_rows() else { return 1.0 };
+        let typical = |values: &[f64]| (simd::dot(values, values) / values.len() as f64).sqrt();
+        let before = self.model.linear_predictors(&rows.columns, parameters);
+        let after = self.model.linear_predictors(&rows.columns, &moved(parameters, step, 1.0));
+        let mut length: f64 = 1.0;
+        for (before, after) in before.iter().zip(&after) {
+            length = length.min((LONGEST_STEP + 0.5 * typical(before)) / typical(&moved(after, before, -1.0)));
+        }
+        length
+    }
+
+    fn evaluate(&self, parameters: &[f64]) -> Result<Evaluation> {
+        let layout = &self.union.layout;
+        let product = |&(a, b): &(usize, usize)| match self.is_constant(a) || self.is_constant(b) {
+            true => Product::Vector(layout.zeros()),
+            false => Product::Matrix(Box::new(Tally::new(layout, &self.centres))),
+        };
+        let empty = || Sums {
+            log_lik: 0.0,
+            cancelled: 0.0,
+            gradients: vec![layout.zeros(); self.model.predictors.len()],
+            products: self.pairs.iter().map(product).collect(),
+        };
+        let sums = self.frame.blocks.fold(
+            layout.run_rows(),
+            empty,
+            |sums, _, block| self.add_block(sums, block, parameters),
+            |all, other| {
+                all.log_lik += other.log_lik;
+                all.cancelled += other.cancelled;
+                all.gradients.iter_mut().zip(&other.gradients).for_each(|(ours, theirs)| ours.merge(theirs));
+                for pair in all.products.iter_mut().zip(other.products) {
+                    match pair {
+                        (Product::Matrix(ours), Product::Matrix(theirs)) => ours.merge(*theirs),
+                        (Product::Vector(ours), Product::Vector(theirs)) => ours.merge(&theirs),
+                        _ => unreachable!("all sums have one shape"),
+                    }
+                }
+            },
+        )?;
+        let (mut gradient, mut information) =
+            (vec![0.0; parameters.len()], Mat::zeros(parameters.len(), parameters.len()));
+        for (predictor, sums) in sums.gradients.iter().enumerate() {
+            let by_column = layout.gather(sums);
+            self.columns(predictor).for_each(|(parameter, column)| gradient[parameter] = by_column[column]);
+        }
+        for (&(a, b), product) in self.pairs.iter().zip(sums.products) {
+            let entry: Box<dyn Fn(usize, usize) -> f64> = match product {
+                Product::Matrix(tally) => {
+                    let gram = tally.finish();
+                    Box::new(move |i, j| gram.get(i, j))
+                }
+                Product::Vector(sums) => {
+                    let (by_column, is_first_constant) = (layout.gather(&sums), self.is_constant(a));
+                    Box::new(move |i, j| by_column[if is_first_constant { j } else { i }])
+                }
+            };
+            self.columns(a)
+                .for_each(|(row, i)| self.columns(b).for_each(|(column, j)| information[(row, column)] = entry(i, j)));
+        }
+        Ok(Evaluation { log_lik: sums.log_lik, cancelled: sums.cancelled, gradient, information })
+    }
+}

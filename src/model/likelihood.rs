@@ -1,0 +1,255 @@
+//! Models that are a likelihood of each row at several linear predictors. They state that, and the rest follows here.
+
+use super::joint::{Joint, Observation, each_row};
+use super::starts::{Trial, highest_peak};
+use super::{
+    Description, Fit, Model, ModelKind, OfBlock, Request, Residuals, RowVariance, Saturated, Scores, ShapeEstimate,
+    Structure,
+};
+use crate::design::{Block, Design, Frame, Response};
+use crate::family::{Derivatives, Family, Link};
+use crate::formula::Terms;
+use crate::linalg::Entries;
+use crate::solve::{Controls, Direction, Rank, climb, judge};
+use anyhow::Result;
+
+/// The first three methods are those of `ModelKind`.
+pub trait RowLikelihood: Send + Sync {
+    fn description(&self) -> Description;
+
+    fn structure(&self, parts: Vec<Terms>, response: &Response) -> Result<Structure>;
+
+    fn expectations(&self, eta: &[f64]) -> Vec<(f64, Vec<f64>)>;
+
+    /// It leaves the derivatives by the linear predictors in `out`.
+    fn log_likelihood(&self, eta: &[f64], observed: Observation, out: &mut Derivatives) -> f64;
+
+    fn variance(&self) -> Result<RowVariance<'_>>;
+
+    /// Values of all the parameters, the likeliest first; or the reason why the response cannot be fitted.
+    fn starts(&self, model: &Model, frame: &Frame, trial: &Trial) -> Result<Vec<Vec<f64>>>;
+
+    /// Adds its own figures and checks to a fit.
+    fn finish(&self, model: &Model, frame: &Frame, fit: &mut Fit) -> Result<()>;
+}
+
+/// By parameter.
+#[derive(Default)]
+struct Aliasing {
+    aliased: Vec<bool>,
+    null_space: Vec<Entries>,
+    absorbed_space: Vec<Entries>,
+    /// The variances of a linear model on the same columns.
+    reference: Vec<f64>,
+}
+
+impl Aliasing {
+    fn of(model: &Model, frame: &Frame) -> Result<Self> {
+        let mut ranks: Vec<Rank> = Vec::new();
+        let mut found = Self::default();
+        for (predictor, role) in model.predictors.iter().zip(&model.structure.roles) {
+            if predictor.design == ranks.len() {
+                ranks.push(Rank::among(frame, &model.designs[predictor.design], role.informed_by)?);
+            }
+            let rank = &ranks[predictor.design];
+            let shifted =
+                |vector: &Entries| vector.iter().map(|&(at, value)| (predictor.parameters.start + at, value)).collect();
+            found.null_space.extend(rank.null_space.iter().map(shifted));
+            found.aliased.extend(&rank.aliased);
+            found.reference.extend((0..rank.aliased.len()).map(|at| rank.covariance.variance(at)));
+        }
+        if model.structure.absorbs_intercept {
+            found.give_way_to_thresholds(model, frame)?;
+        }
+        Ok(found)
+    }
+
+    /// A slope gives way to the thresholds, and to any term that varies with them.
+    fn give_way_to_thresholds(&mut self, model: &Model, frame: &Frame) -> Result<()> {
+        let (union, places) = Design::union(&[&model.designs[1], &model.designs[0]]);
+        let is_nominal = |column: usize| column < places[0].len();
+        let rank = (places[0].len() > 1).then(|| Rank::of(frame, &union)).transpose()?;
+        for (aliased, &column) in self.aliased.iter_mut().zip(&places[1]) {
+            *aliased |= is_nominal(column) || rank.as_ref().is_some_and(|rank| rank.aliased[column]);
+        }
+        let shared = places[1]
+            .iter()
+            .filter(|column| is_nominal(**column))
+            .map(|&column| (vec![(column, 1.0)], vec![(column, -1.0)]));
+        let combined = rank
+            .iter()
+            .flat_map(|rank| &rank.null_space)
+            .map(|vector| vector.iter().partition::<Entries, _>(|entry| is_nominal(entry.0)));
+        // If N a + X b = 0, then a on every threshold and -b on the slopes change nothing.
+        for (nominal, slopes) in shared.chain(combined).filter(|(_, slopes)| !slopes.is_empty()) {
+            let slope =
+                |&(column, value): &(usize, f64)| Some((places[1].iter().position(|&at| at == column)?, -value));
+            let mut vector: Entries = slopes.iter().filter_map(slope).collect();
+            for threshold in &model.predictors[1..] {
+                vector.extend(nominal.iter().map(|&(column, value)| (threshold.parameters.start + column, value)));
+            }
+            self.absorbed_space.push(vector);
+        }
+        // A threshold moves with the slopes' columns, as an intercept does.
+        for at in model.predictors[1..].iter().map(|threshold| threshold.parameters.start) {
+            self.reference[at] = self.reference[at].max(self.reference[0]);
+        }
+        Ok(())
+    }
+}
+
+/// A start with the aliased parameters at 0 and the fixed ones at their values.
+fn held(model: &Model, mut start: Vec<f64>, aliased: &[bool], fixed: &[(usize, f64)]) -> Vec<f64> {
+    for at in (0..start.len()).filter(|&at| aliased[at]) {
+        start[at] = 0.0;
+    }
+    // One threshold that moved alone could pass its neighbours, so they all move with it.
+    let thresholds = if model.structure.has_ordered_thresholds { &model.predictors[1..] } else { &[] };
+    for &(at, value) in fixed {
+        let Some(own) = thresholds.iter().find(|threshold| threshold.parameters.contains(&at)) else { continue };
+        let shift = value - start[at];
+        for threshold in thresholds {
+            start[threshold.parameters.start + at - own.parameters.start] += shift;
+        }
+    }
+    for &(at, value) in fixed {
+        start[at] = value;
+    }
+    start
+}
+
+/// Fills in the shape parameter from the last one of the fit, which is its `link`. At the end of its range that is
+/// `simple`, a simpler model fits as well, as the advice says.
+pub fn describe_shape(fit: &mut Fit, name: &'static str, link: Link, (simple, advice): (Direction, &str)) {
+    let last = fit.coefficients.len() - 1;
+    let at = link.invert(fit.coefficients[last]);
+    let mut shape = ShapeEstimate { name, value: at.mean, std_error: at.slope * fit.unscaled.variance(last).sqrt() };
+    if fit.troubles.infinite.pop_if(|(at, _)| *at == last).is_some() {
+        // Where the likelihood is flat the step is noise, but the parameter has gone far towards its end.
+        let value = link.invert(f64::INFINITY.copysign(fit.coefficients[last])).mean;
+        let advice =
+            if Direction::of(fit.coefficients[last]) == simple { format!(", so {advice}") } else { String::new() };
+        fit.troubles.boundary = Some(format!(
+            "{name} is {}{advice}",
+            if value.is_infinite() { "infinite".into() } else { value.to_string() }
+        ));
+        shape = ShapeEstimate { name, value, std_error: f64::NAN };
+    }
+    fit.shape = Some(shape);
+}
+
+impl<L: RowLikelihood> ModelKind for L {
+    fn description(&self) -> Description {
+        RowLikelihood::description(self)
+    }
+
+    fn structure(&self, parts: Vec<Terms>, response: &Response) -> Result<Structure> {
+        RowLikelihood::structure(self, parts, response)
+    }
+
+    fn expectations(&self, eta: &[f64]) -> Vec<(f64, Vec<f64>)> {
+        RowLikelihood::expectations(self, eta)
+    }
+
+    fn fit(&self, model: &Model, frame: &Frame, controls: &Controls, request: &Request) -> Result<Fit> {
+        fit(self, model, frame, controls, request)
+    }
+
+    fn glm(&self, _: &Fit) -> Option<Family> {
+        None
+    }
+
+    fn scores<'a>(&'a self, model: &'a Model, fit: &'a Fit, _: &Frame) -> Result<Scores<'a>> {
+        Ok(Scores::ByRow(Box::new(move |block: &Block| {
+            let mut scores = vec![vec![0.0; block.columns.rows]; model.predictors.len()];
+            each_fitted_row(self, model, fit, block, &mut |row, weight, _, derivatives| {
+                for (scores, entry) in scores.iter_mut().zip(&derivatives.gradient) {
+                    scores[row] = weight * entry;
+                }
+            });
+            scores
+        })))
+    }
+
+    fn residuals(&self, _: &Fit) -> Result<Residuals<'_>> {
+        self.variance().map(Residuals::Pearson)
+    }
+
+    fn held_out_deviance<'a>(&'a self, model: &'a Model, fit: &'a Fit) -> Result<OfBlock<'a, f64>> {
+        Ok(Box::new(move |block: &Block| {
+            let mut deviance = 0.0;
+            each_fitted_row(self, model, fit, block, &mut |_, weight, log_lik, _| deviance -= 2.0 * weight * log_lik);
+            deviance
+        }))
+    }
+
+    fn saturated(&self) -> Result<Saturated> {
+        Ok(if self.variance().is_ok() { Saturated::EachRow } else { Saturated::EachPattern })
+    }
+
+    fn profiles(&self) -> Result<(), &'static str> {
+        Ok(())
+    }
+
+    fn marginal_effects(&self) -> Result<()> {
+        Ok(())
+    }
+
+    fn penalised(&self) -> Option<Family> {
+        None
+    }
+}
+
+fn each_fitted_row(
+    kind: &dyn RowLikelihood,
+    model: &Model,
+    fit: &Fit,
+    block: &Block,
+    take: &mut dyn FnMut(usize, f64, f64, &Derivatives),
+) {
+    let eta = model.linear_predictors(&block.columns, &fit.coefficients);
+    each_row(
+        model,
+        &|eta, observed, out| kind.log_likelihood(eta, observed, out),
+        block,
+        &eta,
+        0..block.columns.rows,
+        take,
+    );
+}
+
+fn fit(kind: &dyn RowLikelihood, model: &Model, frame: &Frame, controls: &Controls, request: &Request) -> Result<Fit> {
+    let Aliasing { aliased, null_space, absorbed_space, reference } = Aliasing::of(model, frame)?;
+    let mut active: Vec<bool> = aliased.iter().map(|aliased| !aliased).collect();
+    for &(at, _) in &request.fixed {
+        active[at] = false;
+    }
+    let density = |eta: &[f64], observed: Observation, out: &mut Derivatives| kind.log_likelihood(eta, observed, out);
+    let joint = Joint::new(model, &density, frame, &active)?;
+    let hold = |start: Vec<f64>| held(model, start, &aliased, &request.fixed);
+    let given = request.start.clone().map(hold);
+    let warm = given.clone().filter(|_| request.is_warm).map(|start| climb(&joint, start, controls)).transpose()?;
+    let peak = match warm.flatten().filter(|peak| peak.converged) {
+        Some(peak) => peak,
+        None => {
+            let trial =
+                if model.description.has_several_peaks { Trial::new(frame, active.len())? } else { Trial::None };
+            let starts: Vec<Vec<f64>> =
+                given.into_iter().chain(kind.starts(model, frame, &trial)?.into_iter().map(hold)).collect();
+            highest_peak(&joint, &trial, &starts, controls)?
+        }
+    };
+    let verdict = judge(&joint, &peak, &reference)?;
+    let size = if model.categories().is_empty() { frame.rows() as f64 } else { frame.total_frequency() };
+    let mut fit = Fit {
+        null_space,
+        absorbed_space,
+        iterations: peak.iterations,
+        converged: peak.converged,
+        ..Fit::by_likelihood(peak.parameters, aliased, verdict.covariance, peak.height.log_lik, size)
+    };
+    fit.troubles.infinite = verdict.infinite;
+    fit.troubles.digits_left = verdict.digits_left;
+    kind.finish(model, frame, &mut fit)?;
+    Ok(fit)
+}

@@ -1,0 +1,56 @@
+//! The variances and covariances of a mixed model that have no estimate.
+
+use super::Optimum;
+use super::system::{Block, System};
+use crate::base::simd;
+use crate::model::Unidentified;
+
+/// A flat direction moves an entry if it does so by this share of its largest relative move.
+const MOVED: f64 = 1e-3;
+/// A residual variance below this share of the one without random effects is rounding error.
+const NO_RESIDUAL: f64 = 1e-20;
+
+impl System<'_> {
+    /// Whether every group has only successes or only failures. An ever wider spread of the groups then fits ever better,
+    /// though the Laplace approximation finds a peak on the way.
+    fn separates_groups(&self, block: &Block) -> bool {
+        let mut outcomes = vec![f64::NAN; block.keys.len()];
+        self.glm.link.is_sigmoid()
+            && self.y.iter().enumerate().all(|(row, &y)| {
+                let group =
+                    (self.effect_of[row * self.slots + block.first_slot] as usize - block.first_effect) / block.size;
+                let before = std::mem::replace(&mut outcomes[group], y);
+                (y == 0.0 || y == 1.0) && (before.is_nan() || before == y)
+            })
+    }
+
+    /// `dispersion` is that of the model without random effects.
+    pub(super) fn unidentified(&self, optimum: &Optimum, dispersion: f64) -> Vec<Unidentified> {
+        let theta = &optimum.theta;
+        let has_no_residual = optimum.residual_variance.is_some_and(|variance| variance < NO_RESIDUAL * dispersion);
+        let mut found = Vec::new();
+        for (term, block) in self.blocks.iter().enumerate() {
+            let has_intercept = self.model.random[term].design.layout.intercept().is_some();
+            if has_no_residual || (has_intercept && self.separates_groups(block)) {
+                found.push(Unidentified { term, entries: block.entries.clone(), is_infinite: true });
+                continue;
+            }
+            let scale = &block.whitening * block.scale(theta);
+            let is_moved = |&(i, j): &(usize, usize)| {
+                optimum.flat_directions.iter().any(|direction| {
+                    let change =
+                        &block.whitening * block.variance_change(theta, direction) * block.whitening.transpose();
+                    let largest = simd::largest(
+                        self.blocks.iter().map(|block| block.relative_variance_change(theta, direction).norm_max()),
+                    );
+                    change[(i, j)].abs() > MOVED * largest * scale.row(i).norm_l2() * scale.row(j).norm_l2()
+                })
+            };
+            let entries: Vec<(usize, usize)> = block.entries.iter().copied().filter(is_moved).collect();
+            if !entries.is_empty() {
+                found.push(Unidentified { term, entries, is_infinite: false });
+            }
+        }
+        found
+    }
+}

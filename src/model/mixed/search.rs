@@ -1,0 +1,275 @@
+//! The search for a mixed model's maximum, and the curvature there.
+//!
+//! The gradient is exact, and the Hessian is found from its differences. Those are taken along directions of about one
+//! standard error. In fixed coordinates they would be noise: with counts of 1e7, the information within groups is a
+//! billion times that between them.
+
+use super::system::{Block, System};
+use crate::base::simd;
+use crate::base::sizes::sizes;
+use crate::linalg::{Pivots, invert_dense};
+use crate::solve::{Controls, Height, Objective, Peak, Step, climb, moved};
+use anyhow::Result;
+use faer::{ColRef, Mat, Side};
+use rayon::prelude::*;
+
+/// A likelihood with the random effects integrated out. Its parameters are any fixed effects, and then theta.
+pub trait Marginal: Sync {
+    type Point: Send + Sync;
+
+    fn system(&self) -> &System<'_>;
+
+    /// `None` where the likelihood is 0 or undefined.
+    fn at(&self, parameters: &[f64], near: Option<&Self::Point>) -> Option<Height<Self::Point>>;
+
+    fn gradient(&self, point: &Self::Point) -> Vec<f64>;
+
+    /// On the fixed effects among the parameters, as if the rows' weights were constant.
+    fn fixed_information(&self, point: &Self::Point) -> Mat<f64>;
+
+    fn mean_weight(&self) -> f64;
+}
+
+/// The length of a difference, in standard errors. A central one errs by its square.
+const DIFFERENCE: f64 = 1e-3;
+/// Bounds a direction's length where the data say nothing, as under separation: to 10 on the link's scale.
+const LEAST_INFORMATION: f64 = 1e-2;
+/// In units of one standard error, a smaller curvature is 0, and a more negative one than the next is a saddle.
+const FLAT: f64 = 1e-9;
+const SADDLE: f64 = -1e-4;
+/// The rough information on the fixed effects serves almost always. After so many steps the exact one takes over.
+const ROUGH_ITERATIONS: usize = 12;
+/// On many rows, a probe that lies further below the peak than this is not climbed from.
+const PROBE_MARGIN: f64 = 20.0;
+
+/// The negated Hessian along the columns of `basis`.
+pub struct Curvature {
+    pub basis: Mat<f64>,
+    pub information: Mat<f64>,
+    /// The leading directions move the fixed effects, and the others theta.
+    pub fixed: usize,
+}
+
+/// Eigenvalues, rising, each with its vector.
+pub fn eigenpairs(matrix: &Mat<f64>) -> Vec<(f64, Vec<f64>)> {
+    let Some(eigen) = (matrix.nrows() > 0).then(|| matrix.self_adjoint_eigen(Side::Lower).ok()).flatten() else {
+        return Vec::new();
+    };
+    (0..matrix.nrows()).map(|j| (eigen.S()[j], eigen.U().col(j).iter().copied().collect())).collect()
+}
+
+pub fn times(matrix: &Mat<f64>, vector: &[f64]) -> Vec<f64> {
+    (matrix * ColRef::from_slice(vector)).iter().copied().collect()
+}
+
+fn along(basis: &Mat<f64>, gradient: &[f64]) -> Vec<f64> {
+    (0..basis.ncols()).map(|j| simd::dot(basis.col_as_slice(j), gradient)).collect()
+}
+
+pub struct Search<'a, M>(pub &'a M);
+
+impl<M: Marginal> Search<'_, M> {
+    /// For the fixed effects, a root of their rough covariance. A block's factor L moves by M D / sqrt(2 groups), where
+    /// M M' = L L' + resolution² I and D has a single 1: the standard error of a log standard deviation.
+    fn basis(&self, parameters: &[f64], rough: &Mat<f64>) -> Mat<f64> {
+        let fixed = rough.nrows();
+        let ridged = rough + Mat::<f64>::identity(fixed, fixed) * LEAST_INFORMATION;
+        let root = invert_dense(&ridged, &vec![true; fixed], Pivots::Raise).covariance.dense_root();
+        let mut basis = Mat::zeros(parameters.len(), parameters.len());
+        basis.submatrix_mut(0, 0, fixed, root.ncols()).copy_from(&root);
+        for block in &self.0.system().blocks {
+            let scale = block.scale(&parameters[fixed..]);
+            let first = fixed + block.first_theta;
+            for (direction, &(i, j)) in block.entries.iter().enumerate() {
+                for (entry, &(row, _)) in block.entries.iter().enumerate().filter(|(_, entry)| entry.1 == j) {
+                    basis[(first + entry, first + direction)] = scale[(row, i)] * block.relative_error();
+                }
+            }
+        }
+        basis
+    }
+
+    /// The fall of the gradient along a direction. Without the `gradient` at the point, the difference is central.
+    fn difference(
+        &self,
+        parameters: &[f64],
+        point: &M::Point,
+        direction: &[f64],
+        gradient: Option<&[f64]>,
+    ) -> Option<Vec<f64>> {
+        let gradient_at =
+            |length: f64| Some(self.0.gradient(&self.0.at(&moved(parameters, direction, length), Some(point))?.point));
+        // Near the edge of the valid means, only a shorter step stays inside.
+        [DIFFERENCE, 1e-2 * DIFFERENCE, 1e-4 * DIFFERENCE].into_iter().find_map(|length| {
+            let (behind, span) = match gradient {
+                Some(gradient) => (gradient.to_vec(), length),
+                None => (gradient_at(-length)?, 2.0 * length),
+            };
+            Some(moved(&behind, &gradient_at(length)?, -1.0).iter().map(|fall| fall / span).collect())
+        })
+    }
+
+    /// If it `is_rough`, the block of the fixed effects is their rough information, which saves their differences.
+    /// The flag that is returned says whether every difference could be taken.
+    fn curvature(
+        &self,
+        parameters: &[f64],
+        point: &M::Point,
+        gradient: Option<&[f64]>,
+        is_rough: bool,
+    ) -> (Curvature, bool) {
+        let rough = self.0.fixed_information(point);
+        let basis = self.basis(parameters, &rough);
+        let (size, fixed) = (parameters.len(), rough.nrows());
+        let first = if is_rough { fixed } else { 0 };
+        let column =
+            |j: usize| Some(along(&basis, &self.difference(parameters, point, basis.col_as_slice(j), gradient)?));
+        let columns: Vec<Option<Vec<f64>>> =
+            (0..size).into_par_iter().map(|j| if j < first { None } else { column(j) }).collect();
+        let root = basis.submatrix(0, 0, fixed, fixed);
+        let rough = root.transpose() * rough * root;
+        let entry = |i: usize, j: usize| match (&columns[i], &columns[j]) {
+            (Some(a), Some(b)) => (a[j] + b[i]) / 2.0,
+            (Some(a), None) => a[j],
+            (None, Some(b)) => b[i],
+            (None, None) if i.max(j) < fixed => rough[(i, j)],
+            (None, None) => f64::from(i == j),
+        };
+        let information = Mat::from_fn(size, size, entry);
+        (Curvature { basis, information, fixed }, columns[first..].iter().all(Option::is_some))
+    }
+
+    /// The largest change that a direction makes to a block's factor, relative to its size.
+    fn relative_change(&self, direction: &[f64]) -> f64 {
+        let of_block = |block: &Block| {
+            simd::largest(direction[block.theta()].iter().map(|entry| entry.abs())) * block.relative_error()
+        };
+        simd::largest(self.0.system().blocks.iter().map(of_block))
+    }
+
+    fn highest(&self, starts: Vec<Vec<f64>>) -> Option<Vec<f64>> {
+        let measured = |start: Vec<f64>| Some((self.0.at(&start, None)?.log_lik, start));
+        let heights: Vec<(f64, Vec<f64>)> = starts.into_par_iter().filter_map(measured).collect();
+        heights.into_iter().max_by(|a, b| a.0.total_cmp(&b.0)).map(|(_, start)| start)
+    }
+
+    /// Climbs from the points where another peak might lie, and keeps the highest.
+    fn probe(&self, mut best: Peak<M::Point>, controls: &Controls) -> Result<Peak<M::Point>> {
+        let system = self.0.system();
+        let (fixed, theta) = best.parameters.split_at(best.parameters.len() - system.thetas());
+        let is_worth_it = |start: &[f64]| {
+            system.y.len() <= sizes().every_probe_rows
+                || self
+                    .0
+                    .at(start, Some(&best.height.point))
+                    .is_some_and(|it| it.log_lik > best.height.log_lik - PROBE_MARGIN)
+        };
+        let from_probe = |theta: Vec<f64>| {
+            let start = [fixed, &theta].concat();
+            if is_worth_it(&start) { climb(self, start, controls) } else { Ok(None) }
+        };
+        let peaks: Vec<Option<Peak<M::Point>>> =
+            probes(system, theta).into_par_iter().map(from_probe).collect::<Result<_>>()?;
+        for peak in peaks.into_iter().flatten() {
+            if peak.beats(&best, self.0.mean_weight()) {
+                best = peak;
+            }
+        }
+        Ok(best)
+    }
+
+    /// The highest peak that is found from `starts`, with the curvature there. `None` if no start is valid.
+    pub fn maximise(&self, starts: Vec<Vec<f64>>, controls: &Controls) -> Result<Option<(Peak<M::Point>, Curvature)>> {
+        let Some(start) = self.highest(starts) else { return Ok(None) };
+        let Some(first) = climb(self, start, controls)? else { return Ok(None) };
+        let quiet = controls.quiet();
+        let mut best = self.probe(first, &quiet)?;
+        for round in 1.. {
+            let (curvature, is_whole) = self.curvature(&best.parameters, &best.height.point, None, false);
+            let saddle = eigenpairs(&curvature.information).into_iter().next().filter(|(value, _)| *value < SADDLE);
+            let Some((_, vector)) = saddle.filter(|_| best.converged) else {
+                best.converged &= is_whole;
+                return Ok(Some((best, curvature)));
+            };
+            // The gradient vanishes wherever a variance is 0, even if the likelihood rises from there.
+            let direction = times(&curvature.basis, &vector);
+            let aside = [1.0, -1.0, 0.1, -0.1].map(|length| moved(&best.parameters, &direction, length));
+            let peak = self.highest(aside.into()).map(|start| climb(self, start, &quiet)).transpose()?.flatten();
+            match peak.filter(|peak| peak.beats(&best, self.0.mean_weight())) {
+                Some(peak) if round < 10 => best = peak,
+                higher => {
+                    best.converged &= is_whole && higher.is_none();
+                    return Ok(Some((best, curvature)));
+                }
+            }
+        }
+        unreachable!("the last round returns")
+    }
+}
+
+impl<M: Marginal> Objective for Search<'_, M> {
+    type Point = M::Point;
+
+    fn height(&self, parameters: &[f64], near: Option<&M::Point>) -> Result<Option<Height<M::Point>>> {
+        Ok(self.0.at(parameters, near))
+    }
+
+    /// Newton's step with the size of each eigenvalue, which turns it away from a saddle.
+    /// No part of it more than doubles a standard deviation.
+    fn step(&self, parameters: &[f64], point: &M::Point, iteration: usize) -> Step {
+        let gradient = self.0.gradient(point);
+        let (curvature, _) = self.curvature(parameters, point, Some(&gradient), iteration < ROUGH_ITERATIONS);
+        let slopes = along(&curvature.basis, &gradient);
+        let pairs = eigenpairs(&curvature.information);
+        let mut step = vec![0.0; parameters.len()];
+        for (value, vector) in &pairs {
+            let longest = 1.0 / self.relative_change(&vector[curvature.fixed..]);
+            let length = simd::dot(vector, &slopes) / value.abs().max(FLAT);
+            simd::add_scaled(&mut step, length.clamp(-longest, longest), vector);
+        }
+        Step {
+            change: times(&curvature.basis, &step),
+            promise: if pairs.is_empty() { f64::NAN } else { simd::dot(&step, &slopes) },
+            is_modified: pairs.iter().any(|(value, _)| *value < FLAT),
+        }
+    }
+
+    fn mean_weight(&self) -> f64 {
+        self.0.mean_weight()
+    }
+}
+
+/// Values of theta that share the variation out in other ways than `found` does: with a term or an effect all but absent,
+/// or large, or alone, or with effects that move as one.
+fn probes(system: &System, found: &[f64]) -> Vec<Vec<f64>> {
+    let largest = simd::largest(found.iter().map(|entry| entry.abs()));
+    let small = |block: &Block| 0.05 * block.resolution;
+    let absent: Vec<f64> = system.blocks.iter().flat_map(|block| block.diagonal(|_| small(block))).collect();
+    let mut probes = vec![absent.clone()];
+    for block in &system.blocks {
+        let large = 2.0 * largest.max(block.resolution);
+        let mut shapes = vec![block.diagonal(|_| large), block.diagonal(|_| small(block))];
+        for effect in (0..block.size).filter(|_| block.size > 1) {
+            let alone = block.diagonal(|at| if at == effect { large } else { small(block) });
+            for (at, _) in block.entries.iter().enumerate().filter(|(_, (i, j))| *j == effect && i != j) {
+                for sign in [1.0, -1.0] {
+                    let mut tied = alone.clone();
+                    tied[at] = sign * large;
+                    shapes.push(tied);
+                }
+            }
+            shapes.push(alone);
+        }
+        let with = |others: &[f64], shape: &[f64]| {
+            let mut theta = others.to_vec();
+            theta[block.theta()].copy_from_slice(shape);
+            theta
+        };
+        for probe in shapes.iter().map(|shape| with(found, shape)).chain([with(&absent, &shapes[0])]) {
+            if !probes.contains(&probe) {
+                probes.push(probe);
+            }
+        }
+    }
+    probes
+}

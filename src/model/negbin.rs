@@ -1,0 +1,185 @@
+//! The negative binomial model with theta estimated. Its summary is that of the GLM at that theta.
+
+use super::joint::{Joint, Observation};
+use super::starts::{Trial, highest_peak};
+use super::{
+    Comparison, Description, FamilyChoice, Flag, ModelKind, OfBlock, Residuals, Saturated, Scores, ShapeEstimate,
+    Structure,
+};
+use crate::design::{Frame, Response};
+use crate::family::{Count, Derivatives, Family, Jet, Link, Variance};
+use crate::formula::Terms;
+use crate::model::{Fit, Model, Request, glm};
+use crate::solve::{Controls, Evaluation, Likelihood, Peak, climb, no_start};
+use anyhow::Result;
+use std::sync::Arc;
+
+/// The likelihood can have one peak at an infinite theta and a higher one at a small theta.
+const LOG_THETA_STARTS: [f64; 2] = [0.5, -2.5];
+/// The variance is Poisson's to the last digit.
+const POISSON_LOG_THETA: f64 = 60.0;
+
+#[derive(Clone, Copy)]
+struct NegativeBinomial(Link);
+
+pub fn negbin(choice: &FamilyChoice) -> Result<Arc<dyn ModelKind>> {
+    glm::check_link(choice)?;
+    match choice.variance {
+        // As in R, a known theta leaves the dispersion to be estimated.
+        Some(Variance::NegativeBinomial(theta)) => {
+            glm::of(choice, Family { estimates_dispersion: true, ..Family::negative_binomial(choice.link, theta) })
+        }
+        Some(_) | None => Ok(Arc::new(NegativeBinomial(choice.link))),
+    }
+}
+
+impl NegativeBinomial {
+    /// The predictors are the mean's and `ln theta`.
+    fn log_likelihood(self, eta: &[f64], observed: Observation, out: &mut Derivatives) -> f64 {
+        let mean = Jet::<2>::variable(0, eta[0]);
+        let log_mean = if self.0 == Link::Log { mean } else { mean.log_shares(self.0).0 };
+        out.take(Count { log_mean, log_theta: Some(Jet::variable(1, eta[1])) }.log_density(observed.values[0]))
+    }
+
+    fn family(self, fit: &Fit) -> Family {
+        let theta = fit.shape.map(|theta| theta.value).filter(|theta| theta.is_finite());
+        theta.map_or(Family::poisson(self.0), |theta| Family::negative_binomial(self.0, theta))
+    }
+}
+
+impl ModelKind for NegativeBinomial {
+    fn description(&self) -> Description {
+        Description {
+            flags: &[Flag::Start, Flag::Dispersion],
+            comparison: Comparison::Likelihood,
+            overdispersed: None,
+            underdispersed: None,
+            ..glm::describe("negbin", Family::poisson(self.0))
+        }
+    }
+
+    fn structure(&self, parts: Vec<Terms>, _: &Response) -> Result<Structure> {
+        Structure::single("negbin", parts, super::description::ratio_name(self.0, Variance::Mean))
+    }
+
+    fn expectations(&self, eta: &[f64]) -> Vec<(f64, Vec<f64>)> {
+        self.0.expectation(eta)
+    }
+
+    fn fit(&self, model: &Model, frame: &Frame, controls: &Controls, request: &Request) -> Result<Fit> {
+        fit(*self, model, frame, controls, request)
+    }
+
+    fn glm(&self, fit: &Fit) -> Option<Family> {
+        Some(self.family(fit))
+    }
+
+    fn scores<'a>(&'a self, model: &'a Model, fit: &'a Fit, _: &Frame) -> Result<Scores<'a>> {
+        Ok(glm::row_scores(self.family(fit), model, fit))
+    }
+
+    fn residuals(&self, fit: &Fit) -> Result<Residuals<'_>> {
+        Ok(Residuals::Deviance(self.family(fit)))
+    }
+
+    fn held_out_deviance<'a>(&'a self, model: &'a Model, fit: &'a Fit) -> Result<OfBlock<'a, f64>> {
+        Ok(glm::row_deviance(self.family(fit), model, fit))
+    }
+
+    fn saturated(&self) -> Result<Saturated> {
+        Ok(Saturated::EachRow)
+    }
+
+    fn profiles(&self) -> Result<(), &'static str> {
+        Ok(())
+    }
+
+    fn marginal_effects(&self) -> Result<()> {
+        Ok(())
+    }
+
+    fn penalised(&self) -> Option<Family> {
+        None
+    }
+}
+
+/// Fits the coefficients and theta in turn. IRLS can reach a mean of 0, where a joint Newton step would be stuck.
+/// The two are orthogonal in expectation, so few rounds are needed.
+fn alternate(
+    kind: NegativeBinomial,
+    with_theta: &Model,
+    frame: &Frame,
+    mut log_theta: f64,
+    controls: &Controls,
+) -> Result<Peak<Evaluation>> {
+    let last = with_theta.parameters() - 1;
+    let density = |eta: &[f64], observed: Observation, out: &mut Derivatives| kind.log_likelihood(eta, observed, out);
+    let theta_alone = Joint::new(with_theta, &density, frame, &(0..=last).map(|at| at == last).collect::<Vec<_>>())?;
+    let tight = Controls { tolerance: 1e-4 * controls.tolerance, ..controls.quiet() };
+    let mut iterations = 0;
+    let mut reached = f64::NEG_INFINITY;
+    loop {
+        let glm = glm::fit(
+            Family::negative_binomial(kind.0, log_theta.exp()),
+            &with_theta.designs[0],
+            frame,
+            &tight,
+            &Request::inner(None),
+        )?;
+        let peak = climb(&theta_alone, [&glm.coefficients[..], &[log_theta]].concat(), &tight)?.ok_or_else(no_start)?;
+        iterations += 1;
+        controls.report(iterations, -2.0 * peak.height.log_lik);
+        let enough = 0.01 * controls.tolerance * frame.mean_weight().min(1.0) + peak.height.noise;
+        let has_settled = peak.height.log_lik - reached <= enough;
+        if has_settled || iterations == controls.max_iterations {
+            return Ok(Peak { iterations, converged: has_settled && peak.converged && glm.converged, ..peak });
+        }
+        reached = peak.height.log_lik;
+        log_theta = peak.parameters[last];
+    }
+}
+
+fn fit(kind: NegativeBinomial, model: &Model, frame: &Frame, controls: &Controls, request: &Request) -> Result<Fit> {
+    let design = &model.designs[0];
+    let request = Request { is_inner: false, ..request.clone() };
+    let poisson = glm::fit(Family::poisson(kind.0), design, frame, &controls.quiet(), &request)?;
+    let with_theta = Model { structure: model.structure.clone().with_shape(), ..model.clone() }.numbered();
+    let active: Vec<bool> = poisson.aliased.iter().map(|aliased| !aliased).chain([true]).collect();
+    let density = |eta: &[f64], observed: Observation, out: &mut Derivatives| kind.log_likelihood(eta, observed, out);
+    let joint = Joint::new(&with_theta, &density, frame, &active)?;
+    let start = |log_theta: f64| [&poisson.coefficients[..], &[log_theta]].concat();
+    let peak = if kind.0 == Link::Log {
+        highest_peak(&joint, &Trial::new(frame, active.len())?, &LOG_THETA_STARTS.map(start), controls)?
+    } else {
+        let first = alternate(kind, &with_theta, frame, LOG_THETA_STARTS[0], controls)?;
+        let second = alternate(kind, &with_theta, frame, LOG_THETA_STARTS[1], &controls.quiet())?;
+        if second.beats(&first, frame.mean_weight()) { second } else { first }
+    };
+    let Peak { mut parameters, height, converged, iterations, .. } = peak;
+
+    // This is also the Poisson likelihood of counts that are not whole.
+    let poisson_log_lik =
+        if poisson.log_lik.is_finite() { poisson.log_lik } else { joint.evaluate(&start(POISSON_LOG_THETA))?.log_lik };
+    if converged && height.log_lik <= poisson_log_lik + 1e-7 * frame.mean_weight().min(1.0) + 10.0 * height.noise {
+        let mut fit = Fit { log_lik: poisson_log_lik, counted: poisson.counted + 1, ..poisson };
+        fit.troubles.boundary = Some("theta is infinite, so the Poisson family fits as well".to_string());
+        return Ok(Fit {
+            shape: Some(ShapeEstimate { name: "theta", value: f64::INFINITY, std_error: f64::NAN }),
+            poisson_log_lik: Some(poisson_log_lik),
+            ..fit
+        });
+    }
+    // As in MASS, the standard error of theta takes the coefficients as known.
+    let last = parameters.len() - 1;
+    let theta = parameters[last].exp();
+    let shape = Some(ShapeEstimate {
+        name: "theta",
+        value: theta,
+        std_error: theta / height.point.information[(last, last)].sqrt(),
+    });
+    parameters.truncate(last);
+    let request = Request { start: Some(parameters), ..request };
+    let fit = glm::fit(Family::negative_binomial(kind.0, theta), design, frame, &controls.quiet(), &request)?;
+    let iterations = if converged { fit.iterations } else { iterations };
+    Ok(Fit { shape, poisson_log_lik: Some(poisson_log_lik), converged: converged && fit.converged, iterations, ..fit })
+}

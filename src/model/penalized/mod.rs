@@ -1,0 +1,178 @@
+//! The lasso, ridge, elastic net and adaptive lasso, with glmnet's objective and standardisation.
+
+mod descent;
+mod path;
+
+pub use path::Step;
+
+use crate::base::error::refusal;
+use crate::base::simd;
+use crate::design::{Block, Frame};
+use crate::family::{Curvature, Family};
+use crate::model::{Model, Request};
+use crate::solve::{Controls, Direction};
+use anyhow::Result;
+use path::{APPROACH_STEPS, Effort, Problem};
+use rayon::prelude::*;
+
+#[derive(Clone, Debug)]
+pub struct Settings {
+    pub alpha: f64,
+    pub is_adaptive: bool,
+    pub lambda: Option<f64>,
+    pub wants_path: bool,
+    /// A bound on the sweeps of coordinate descent in each step, in place of the usual one.
+    pub most_sweeps: Option<usize>,
+    /// Each row's fold, if lambda is to be cross-validated.
+    pub folds: Option<Vec<u32>>,
+}
+
+/// The held-out deviance for each row's worth of weight, along the path.
+pub struct Validation {
+    pub means: Vec<f64>,
+    pub errors: Vec<f64>,
+    pub least: usize,
+    /// The largest lambda within one standard error of the least.
+    pub within_one_error: usize,
+}
+
+pub struct Penalized {
+    pub steps: Vec<Step>,
+    pub null_deviance: f64,
+    /// The standard deviations that the penalty is measured in.
+    pub spreads: Vec<f64>,
+    pub validation: Option<Validation>,
+    pub infinite: Vec<(usize, Direction)>,
+    /// At a lambda of 0, the columns that leave the estimates open.
+    pub aliased: Vec<usize>,
+}
+
+/// Nearly collinear columns make coordinate descent slow, but a sweep touches no rows.
+const MOST_SWEEPS: usize = 200_000;
+
+/// How closely each kind of fit is solved at the default tolerance, relative to the null deviance.
+const FOR_FOLDS: f64 = 1e-9;
+const FOR_PATH: f64 = 1e-13;
+const FOR_ONE: f64 = 1e-18;
+
+/// Penalty factors that are inverse to a first estimate: the plain fit if it exists, and else a light ridge.
+fn adaptive_factors(family: Family, model: &Model, frame: &Frame, effort: &Effort) -> Result<Vec<f64>> {
+    let width = model.parameters();
+    let controls = &effort.controls;
+    let ridge = Problem::new(family, model, frame, 0.0, &vec![1.0; width], effort.clone())?;
+    let plain = (width < frame.rows()).then(|| model.fit(frame, controls, &Request::default())).transpose()?;
+    let first =
+        match plain.filter(|fit| fit.converged && fit.troubles.infinite.is_empty() && !fit.aliased.contains(&true)) {
+            Some(fit) => fit.coefficients,
+            None => {
+                ridge
+                    .solve(&ridge.approach(1e-4 * ridge.largest_lambda()), FOR_PATH, false)?
+                    .remove(APPROACH_STEPS)
+                    .coefficients
+            }
+        };
+    let factors: Vec<f64> =
+        first.iter().zip(&ridge.spreads).map(|(estimate, spread)| 1.0 / (estimate * spread).abs()).collect();
+    let finite: Vec<f64> = factors.iter().copied().filter(|factor| factor.is_finite()).collect();
+    Ok(factors.iter().map(|factor| factor * finite.len() as f64 / simd::sum(&finite)).collect())
+}
+
+fn validate(
+    (family, model): (Family, &Model),
+    frame: &Frame,
+    alpha: f64,
+    factors: &[f64],
+    lambdas: &[f64],
+    folds: &[u32],
+    effort: &Effort,
+) -> Result<Validation> {
+    let (count, design) = (folds.iter().max().map_or(0, |last| last + 1), &model.designs[0]);
+    let held_out = |fold: u32| -> Result<Vec<f64>> {
+        let training = frame.filter(|row| folds[row] != fold)?;
+        let steps =
+            Problem::new(family, model, &training, alpha, factors, effort.clone())?.solve(lambdas, FOR_FOLDS, true)?;
+        let add = |sums: &mut Vec<f64>, _, block: &Block| {
+            let prior: Vec<f64> = (0..block.columns.rows).map(|row| block.weight(row)).collect();
+            let (mut weights, mut scores) = (prior.clone(), prior.clone());
+            sums[lambdas.len()] += simd::sum(&prior);
+            // A path that ended early stays at its last step.
+            for (sum, step) in
+                sums.iter_mut().zip(steps.iter().chain(steps.last().into_iter().cycle())).take(lambdas.len())
+            {
+                let eta = design.predictors(&block.columns, &step.coefficients);
+                *sum += family.glm().weigh(
+                    [&eta, &block.response[0], &prior],
+                    Curvature::Expected,
+                    &mut weights,
+                    &mut scores,
+                );
+            }
+        };
+        frame.filter(|row| folds[row] == fold)?.blocks.fold(
+            0,
+            || vec![0.0; lambdas.len() + 1],
+            add,
+            |all, other| simd::add(all, &other),
+        )
+    };
+    let sums: Vec<Vec<f64>> = (0..count).into_par_iter().map(held_out).collect::<Result<_>>()?;
+    let weight = |fold: &Vec<f64>| fold[lambdas.len()];
+    let total: f64 = sums.iter().map(weight).sum();
+    let means: Vec<f64> = (0..lambdas.len()).map(|at| sums.iter().map(|fold| fold[at]).sum::<f64>() / total).collect();
+    let squares =
+        |at: usize| sums.iter().map(|fold| weight(fold) * (fold[at] / weight(fold) - means[at]).powi(2)).sum::<f64>();
+    let errors: Vec<f64> = (0..lambdas.len()).map(|at| (squares(at) / total / f64::from(count - 1)).sqrt()).collect();
+    let least =
+        (0..means.len()).filter(|&at| !means[at].is_nan()).min_by(|&a, &b| means[a].total_cmp(&means[b])).unwrap_or(0);
+    let within_one_error = (0..least).find(|&at| means[at] <= means[least] + errors[least]).unwrap_or(least);
+    Ok(Validation { means, errors, least, within_one_error })
+}
+
+pub fn fit(model: &Model, frame: &Frame, controls: &Controls, settings: &Settings) -> Result<Penalized> {
+    let Some(family) = model.kind.penalised() else {
+        let cause = format!("penalties are not available for this {} model", model.description.title);
+        return Err(refusal(cause, "use a GLM family without random effects; negbin needs --theta"));
+    };
+    let count_zeros =
+        |zeros: &mut usize, _, block: &Block| *zeros += block.response[0].iter().filter(|y| **y == 0.0).count();
+    if family.has_floored_deviance() && frame.blocks.fold(0, || 0, count_zeros, |all, other| *all += other)? > 0 {
+        let cause =
+            "under the variance mu^2 a response of 0 has an infinite deviance, which no penalty can be weighed against";
+        return Err(refusal(cause, "use --family tweedie --power 1.9, or leave those rows out with --subset"));
+    }
+    let effort = Effort { controls: controls.clone(), most_sweeps: settings.most_sweeps.unwrap_or(MOST_SWEEPS) };
+    let quiet = Effort { controls: controls.quiet(), ..effort.clone() };
+    let factors = if settings.is_adaptive {
+        adaptive_factors(family, model, frame, &quiet)?
+    } else {
+        vec![1.0; model.parameters()]
+    };
+    let problem = Problem::new(family, model, frame, settings.alpha, &factors, effort)?;
+    let steps = match settings.lambda {
+        Some(lambda) if !settings.wants_path => {
+            problem.solve(&problem.approach(lambda), FOR_ONE, false)?.split_off(APPROACH_STEPS)
+        }
+        end => problem.solve(&problem.grid(end), FOR_PATH, end.is_none())?,
+    };
+    let lambdas: Vec<f64> = steps.iter().map(|step| step.lambda).collect();
+    let validation = settings
+        .folds
+        .as_ref()
+        .map(|folds| validate((family, model), frame, settings.alpha, &factors, &lambdas, folds, &quiet))
+        .transpose()?;
+    let mut infinite = problem.infinite;
+    let mut aliased = Vec::new();
+    if settings.lambda == Some(0.0) {
+        let plain = model.fit(frame, &quiet.controls, &Request::default())?;
+        aliased.extend((0..plain.aliased.len()).filter(|&at| plain.aliased[at]));
+        infinite = plain.troubles.infinite;
+    }
+    Ok(Penalized {
+        steps,
+        null_deviance: problem.null_deviance,
+        spreads: problem.spreads,
+        validation,
+        infinite,
+        aliased,
+    })
+}

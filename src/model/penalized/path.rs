@@ -1,0 +1,295 @@
+//! The penalised path: for each lambda, proximal Newton steps from the last solution, on the terms that
+//! the strong rule lets in.
+
+use super::descent::{Penalty, Quadratic};
+use crate::base::error::refusal;
+use crate::base::simd;
+use crate::base::sizes::sizes;
+use crate::design::{Design, Frame};
+use crate::family::{Distribution, Family};
+use crate::formula::Term;
+use crate::model::glm::{Irls, SCORING};
+use crate::model::{Model, Request};
+use crate::solve::{Controls, Direction, Row, Solver, moved};
+use anyhow::Result;
+use std::ops::Range;
+
+const PATH_STEPS: usize = 100;
+/// The warm-up steps before a lone lambda.
+pub const APPROACH_STEPS: usize = 12;
+
+#[derive(Clone, Debug)]
+pub struct Step {
+    pub lambda: f64,
+    pub coefficients: Vec<f64>,
+    pub deviance: f64,
+    pub converged: bool,
+}
+
+/// How hard to try at each lambda.
+#[derive(Clone)]
+pub struct Effort {
+    pub controls: Controls,
+    /// The sweeps of coordinate descent in one Newton step.
+    pub most_sweeps: usize,
+}
+
+pub struct Problem<'a> {
+    family: Family,
+    effort: Effort,
+    whole: Solver<'a>,
+    /// Each coefficient's penalty at a lambda of 1, on the scale of half the deviance.
+    penalties: Vec<Penalty>,
+    alpha: f64,
+    null_coefficients: Vec<f64>,
+    /// The least lambda at which a lasso keeps every coefficient at 0.
+    entry: f64,
+    pub null_deviance: f64,
+    /// The intercept has no penalty, and is infinite if the response is all at one end of its range.
+    pub infinite: Vec<(usize, Direction)>,
+    pub spreads: Vec<f64>,
+}
+
+/// The terms in play, as a design of their own, with the quadratic model of their latest pass.
+struct Working {
+    design: Design,
+    columns: Vec<usize>,
+    quadratic: Option<Quadratic>,
+}
+
+/// The total weight, each column's weighted standard deviation, and last that of the response less the offset.
+/// Without an intercept, the response's is taken about 0.
+fn spreads(solver: &Solver) -> Result<(f64, Vec<f64>)> {
+    let (width, centres) = (solver.design.width(), crate::solve::Centring::centres(solver.design, solver.frame)?);
+    let has_intercept = solver.design.layout.intercept().is_some();
+    let origin = if has_intercept { solver.frame.spread_rows()?.response[0][0] } else { 0.0 };
+    let add = |sums: &mut Vec<f64>, row: Row| {
+        let (mut entries, mut offsets) = (Vec::new(), vec![0.0; row.tile.len()]);
+        solver.design.offset(&row.block.columns, row.tile, &mut offsets);
+        for (at, &weight) in row.prior().iter().enumerate() {
+            row.tile.row(at, &mut entries);
+            let deviations = entries.iter().map(|&(column, x)| (column, x - centres[column]));
+            for (column, x) in deviations.chain([(width, row.response()[at] - offsets[at] - origin), (width + 1, 1.0)])
+            {
+                sums[2 * column] += weight * x;
+                sums[2 * column + 1] += weight * x * x;
+            }
+        }
+    };
+    let mut sums = solver.fold(0, || vec![0.0; 2 * width + 4], add, |all, other| simd::add(all, &other))?;
+    if !has_intercept {
+        sums[2 * width] = 0.0;
+    }
+    let total = sums[2 * width + 2];
+    let spread = |&[sum, squares]: &[f64; 2]| {
+        Some(squares - sum * sum / total)
+            .filter(|rest| *rest > 1e-12 * squares)
+            .map_or(0.0, |rest| (rest / total).sqrt())
+    };
+    Ok((total, sums.as_chunks::<2>().0[..=width].iter().map(spread).collect()))
+}
+
+impl<'a> Problem<'a> {
+    pub fn new(
+        family: Family,
+        model: &'a Model,
+        frame: &'a Frame,
+        alpha: f64,
+        factors: &[f64],
+        effort: Effort,
+    ) -> Result<Self> {
+        let whole = Solver::new(frame, &model.designs[0], &[])?;
+        let (total, mut spreads) = spreads(&whole)?;
+        // glmnet scales a Gaussian response to unit variance, which weakens the ridge part by as much.
+        let response = spreads
+            .pop()
+            .filter(|&spread| spread > 0.0 && family.distribution == Distribution::Normal && family.glm().is_linear());
+        let penalty = |(spread, factor): (&f64, &f64)| match *spread > 0.0 && factor.is_finite() {
+            true => (
+                total * factor * alpha * spread,
+                total * factor * (1.0 - alpha) * spread * spread / response.unwrap_or(1.0),
+            ),
+            false => (f64::INFINITY, 0.0),
+        };
+        let penalties: Vec<Penalty> = spreads.iter().zip(factors).map(penalty).collect();
+        if penalties.iter().all(|penalty| penalty.0.is_infinite()) {
+            return Err(refusal(
+                "the model has no column that varies, and so nothing to penalise",
+                "add terms to the formula",
+            ));
+        }
+        let null = model.keeping(|_, _| false).fit(
+            frame,
+            &Controls { tolerance: 1e-13, ..Controls::default() },
+            &Request::default(),
+        )?;
+        let mut null_coefficients = null.coefficients;
+        null_coefficients.resize(penalties.len(), 0.0);
+        let mut problem = Self {
+            family,
+            effort,
+            whole,
+            penalties,
+            alpha,
+            null_coefficients,
+            entry: 0.0,
+            null_deviance: null.deviance,
+            infinite: null.troubles.infinite,
+            spreads,
+        };
+        let thresholds = problem.spreads.iter().zip(factors).map(|(spread, factor)| total * spread * factor);
+        let scores = problem
+            .score(&problem.null_coefficients)?
+            .into_iter()
+            .zip(thresholds)
+            .filter(|(_, threshold)| *threshold > 0.0);
+        problem.entry = scores.map(|(score, threshold)| score.abs() / threshold).fold(1e-300, f64::max);
+        Ok(problem)
+    }
+
+    /// Where the path starts. As in glmnet, a ridge starts as if alpha were 0.001.
+    pub fn largest_lambda(&self) -> f64 {
+        self.entry / self.alpha.max(1e-3)
+    }
+
+    fn falling(&self, end: f64, steps: usize) -> Vec<f64> {
+        let start = self.largest_lambda().max(end);
+        let ratio = if end > 0.0 { end / start } else { 1e-6 };
+        (0..steps).map(|step| start * ratio.powf(step as f64 / steps as f64)).chain([end]).collect()
+    }
+
+    pub fn approach(&self, lambda: f64) -> Vec<f64> {
+        self.falling(lambda, APPROACH_STEPS)
+    }
+
+    /// glmnet's grid, or one that ends at `end`.
+    pub fn grid(&self, end: Option<f64>) -> Vec<f64> {
+        let ratio = if self.whole.frame.rows() < self.penalties.len() - 1 { 1e-2 } else { 1e-4 };
+        self.falling(end.unwrap_or(ratio * self.largest_lambda()), PATH_STEPS - 1)
+    }
+
+    /// The score of every column.
+    fn score(&self, coefficients: &[f64]) -> Result<Vec<f64>> {
+        let controls = Controls::default();
+        Ok(Irls::new(self.whole.clone(), self.family, &controls, &[]).score(coefficients, &self.whole.centres)?.1)
+    }
+
+    fn working(&self, terms: &[(&Term, Range<usize>)], is_in: &[bool]) -> Result<Working> {
+        let chosen: foldhash::HashSet<&Vec<String>> =
+            terms.iter().zip(is_in).filter(|(_, is_in)| **is_in).map(|((term, _), _)| &term.0).collect();
+        let columns =
+            terms.iter().filter(|(term, _)| chosen.contains(&term.0)).flat_map(|(_, columns)| columns.clone());
+        let design = self.whole.design.keeping(|term| chosen.contains(&term.0));
+        design.reserve()?;
+        Ok(Working {
+            design,
+            columns: self.whole.design.layout.intercept().into_iter().chain(columns).collect(),
+            quadratic: None,
+        })
+    }
+
+    /// Solves for one lambda over the working terms. Returns the deviance, and whether it converged.
+    fn descend(&self, working: &mut Working, all: &mut [f64], lambda: f64, accuracy: f64) -> Result<(f64, bool)> {
+        let Working { design, columns, quadratic } = working;
+        let controls = &self.effort.controls;
+        let accuracy = accuracy * controls.tolerance / Controls::default().tolerance;
+        let mut irls = Irls::new(Solver::new(self.whole.frame, design, &[])?, self.family, controls, &[]);
+        let scaled = |(size, square): Penalty| (if size.is_finite() { lambda * size } else { size }, lambda * square);
+        let penalties: Vec<Penalty> = columns.iter().map(|&at| scaled(self.penalties[at])).collect();
+        let cost = |of: &[f64]| {
+            of.iter()
+                .zip(&penalties)
+                .filter(|(_, it)| it.0.is_finite())
+                .map(|(b, it)| 2.0 * it.0 * b.abs() + it.1 * b * b)
+                .sum::<f64>()
+        };
+        let mut coefficients: Vec<f64> = columns.iter().map(|&at| all[at]).collect();
+        let mut expand = |at: &[f64]| {
+            irls.visit(at.to_vec(), SCORING).map(|it| Quadratic::new(&it.gram, it.deviance, design.layout.intercept()))
+        };
+        let mut model = quadratic.take().map_or_else(|| expand(&coefficients), Ok)?;
+        let (centres, glm) =
+            (columns.iter().map(|&at| self.whole.centres[at]).collect::<Vec<f64>>(), self.family.glm());
+        // A Newton step squares the error that is left, so a last one may be fairly large.
+        let last_step =
+            self.null_deviance * if glm.is_canonical() { 0.1 * accuracy.sqrt() } else { accuracy.max(1e-16) * 10.0 };
+        let mut converged = false;
+        for round in 0..controls.max_iterations {
+            let (before, objective) = (coefficients.clone(), model.deviance + cost(&coefficients));
+            let (size, is_settled) =
+                model.minimise(&mut coefficients, &penalties, accuracy * self.null_deviance, self.effort.most_sweeps);
+            controls.report(round + 1, model.deviance);
+            if let Some(ones) = design.layout.intercept() {
+                coefficients[ones] -= simd::dot(&centres, &moved(&coefficients, &before, -1.0));
+            }
+            if glm.is_linear() || size <= last_step * if round == 0 { 1e-6 } else { 1.0 } {
+                converged = is_settled;
+                break;
+            }
+            let step = moved(&coefficients, &before, -1.0);
+            for halvings in 1..40 {
+                model = expand(&coefficients)?;
+                if model.deviance + cost(&coefficients) <= objective + 1e-9 * self.null_deviance {
+                    break;
+                }
+                coefficients = moved(&before, &step, 0.5f64.powi(halvings));
+            }
+            if model.deviance.is_nan() {
+                return Err(refusal(
+                    format!("at lambda {lambda:.3e} the fit leaves the range of valid means"),
+                    "use a larger --lambda, or the log or logit link",
+                ));
+            }
+        }
+        columns.iter().zip(coefficients).for_each(|(&at, value)| all[at] = value);
+        Ok((quadratic.insert(model).deviance, converged))
+    }
+
+    /// The solutions at falling lambdas. If it `may_stop`, it does once the deviance is all but explained.
+    pub fn solve(&self, lambdas: &[f64], accuracy: f64, may_stop: bool) -> Result<Vec<Step>> {
+        if !self.infinite.is_empty() {
+            let step = |&lambda: &f64| Step {
+                lambda,
+                coefficients: self.null_coefficients.clone(),
+                deviance: self.null_deviance,
+                converged: true,
+            };
+            return Ok(lambdas.iter().map(step).collect());
+        }
+        let terms = self.whole.design.terms();
+
+        let mut is_in =
+            vec![self.whole.design.layout.tally_size() < sizes().screened_sums || self.alpha == 0.0; terms.len()];
+        let (mut working, mut coefficients, mut steps) =
+            (self.working(&terms, &is_in)?, self.null_coefficients.clone(), Vec::<Step>::new());
+        let mut score = self.score(&coefficients)?;
+        for &lambda in lambdas {
+            // The strong rule lets a term in on suspicion. The optimality conditions then have the last word.
+            let mut bar = 2.0 * lambda - steps.last().map_or(lambda, |last| last.lambda);
+            let mut solved = None;
+            let (deviance, converged) = loop {
+                let exceeds = |at: usize| {
+                    score[at].abs() > bar * self.penalties[at].0 * (1.0 + 1e-9) && self.penalties[at].0.is_finite()
+                };
+                let entering: Vec<usize> =
+                    (0..terms.len()).filter(|&term| !is_in[term] && terms[term].1.clone().any(exceeds)).collect();
+                if let Some(solved) = solved.filter(|_| entering.is_empty()) {
+                    break solved;
+                }
+                if !entering.is_empty() {
+                    entering.into_iter().for_each(|term| is_in[term] = true);
+                    working = self.working(&terms, &is_in)?;
+                }
+                (solved, bar) = (Some(self.descend(&mut working, &mut coefficients, lambda, accuracy)?), lambda);
+                if is_in.contains(&false) {
+                    score = self.score(&coefficients)?;
+                }
+            };
+            steps.push(Step { lambda, coefficients: coefficients.clone(), deviance, converged });
+            if may_stop && deviance < 1e-3 * self.null_deviance {
+                break;
+            }
+        }
+        Ok(steps)
+    }
+}

@@ -1,0 +1,156 @@
+//! The families by name, and the one way from a family to a kind of model.
+
+use super::{Model, ModelKind, beta_binomial, categorical, clogit, glm, mixed, negbin, zero_heavy};
+use crate::base::error::{misuse, suggestion};
+use crate::design::{Recipe, Response};
+use crate::family::{Link, Variance};
+use crate::formula::Terms;
+use anyhow::Result;
+use std::sync::Arc;
+
+type Maker = fn(&FamilyChoice) -> Result<Arc<dyn ModelKind>>;
+
+/// Each family's name, its default link, and what makes its model.
+const FAMILIES: &[(&str, Link, Maker)] = &[
+    ("gaussian", Link::Identity, glm::gaussian),
+    ("binomial", Link::Logit, glm::binomial),
+    ("poisson", Link::Log, glm::poisson),
+    ("gamma", Link::Inverse, glm::gamma),
+    ("inverse.gaussian", Link::InverseSquare, glm::inverse_gaussian),
+    ("quasibinomial", Link::Logit, glm::quasibinomial),
+    ("quasipoisson", Link::Log, glm::quasipoisson),
+    ("quasi", Link::Identity, glm::quasi),
+    ("negbin", Link::Log, negbin::negbin),
+    ("tweedie", Link::Log, glm::tweedie),
+    ("betabinomial", Link::Logit, beta_binomial::beta_binomial),
+    ("zip", Link::Logit, zero_heavy::inflated::<2>),
+    ("zinb", Link::Logit, zero_heavy::inflated::<3>),
+    ("hurdle-poisson", Link::Logit, zero_heavy::hurdle::<2>),
+    ("hurdle-negbin", Link::Logit, zero_heavy::hurdle::<3>),
+    ("multinomial", Link::Logit, categorical::multinomial),
+    ("ordinal", Link::Logit, categorical::ordinal),
+    ("adjacent", Link::Logit, categorical::adjacent),
+    ("clogit", Link::Logit, clogit::clogit),
+];
+
+pub fn family_names() -> Vec<&'static str> {
+    FAMILIES.iter().map(|(name, ..)| *name).collect()
+}
+
+/// A family as the user chose it.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct FamilyChoice {
+    pub name: &'static str,
+    /// For a zero-heavy model, the zero part's.
+    pub link: Link,
+    /// What `--variance`, `--theta` or `--power` gave.
+    pub variance: Option<Variance>,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct FamilyOptions {
+    pub link: Option<String>,
+    pub variance: Option<String>,
+    pub theta: Option<f64>,
+    pub power: Option<f64>,
+}
+
+fn find(name: &str) -> Result<&'static (&'static str, Link, Maker)> {
+    let key = |name: &str| name.to_lowercase().replace(['.', '-', '_', ' '], "").replace("negativebinomial", "negbin");
+    FAMILIES.iter().find(|(known, ..)| key(known) == key(name)).ok_or_else(|| {
+        let remedy = match key(name).as_str() {
+            "logistic" | "logit" | "probit" | "bernoulli" => "did you mean `binomial`?".to_string(),
+            "normal" | "linear" => "did you mean `gaussian`?".to_string(),
+            other => suggestion(other, &family_names(), "families"),
+        };
+        misuse(format!("there is no family `{name}`"), remedy)
+    })
+}
+
+impl FamilyOptions {
+    /// Takes what stands in the brackets of `binomial(link = "probit")`, `quasi(log, "mu")` or `negbin(2)`.
+    fn absorb(&mut self, name: &str, arguments: &str) -> Result<()> {
+        let mut link = None;
+        for argument in
+            arguments.split(',').map(|argument| argument.replace([' ', '"', '\''], "")).filter(|it| !it.is_empty())
+        {
+            let (key, value) = argument.split_once('=').unwrap_or(("", &argument));
+            match (key, value.parse::<f64>()) {
+                ("" | "theta", Ok(theta)) if name == "negbin" => self.theta = Some(theta),
+                ("" | "power" | "var.power", Ok(power)) if name == "tweedie" => self.power = Some(power),
+                ("link.power", Ok(power)) => link = Some(format!("power({power})")),
+                ("" | "link", _) if link.is_none() => link = Some(value.to_string()),
+                ("" | "variance", _) => self.variance = Some(value.to_string()),
+                _ => {
+                    return Err(misuse(
+                        format!("the family has no argument `{key}`"),
+                        "write it as in binomial(probit)",
+                    ));
+                }
+            }
+        }
+        if let Some((inner, flag)) =
+            link.as_ref().zip(self.link.as_ref()).filter(|(inner, flag)| !inner.eq_ignore_ascii_case(flag))
+        {
+            return Err(misuse(format!("the link is given as both {inner} and {flag}"), "give it once"));
+        }
+        self.link = link.or(self.link.take());
+        Ok(())
+    }
+
+    fn variance(&self, name: &str) -> Result<Option<Variance>> {
+        let owners = [
+            (self.variance.is_some(), "--variance", "quasi"),
+            (self.theta.is_some(), "--theta", "negbin"),
+            (self.power.is_some(), "--power", "tweedie"),
+        ];
+        if let Some((_, flag, owner)) = owners.into_iter().find(|(is_given, _, owner)| *is_given && *owner != name) {
+            return Err(misuse(
+                format!("{flag} has no meaning for the {name} family"),
+                format!("use it with --family {owner}"),
+            ));
+        }
+        if self.theta.is_some_and(|theta| !(theta > 0.0 && theta.is_finite())) {
+            return Err(misuse("theta must be a positive number", "leave --theta out to have it estimated"));
+        }
+        let named = self.variance.as_deref().map(Variance::parse).transpose()?;
+        Ok(named.or(self.theta.map(Variance::NegativeBinomial)).or(self.power.map(Variance::of_power)))
+    }
+}
+
+impl FamilyChoice {
+    pub fn parse(text: &str, options: &FamilyOptions) -> Result<Self> {
+        let (name, arguments) = text.trim().strip_suffix(')').and_then(|it| it.split_once('(')).unwrap_or((text, ""));
+        let &(name, usual_link, _) = find(name)?;
+        let mut options = options.clone();
+        options.absorb(name, arguments)?;
+        Self::named(name, options.link.as_deref().map_or(Ok(usual_link), Link::parse)?, options.variance(name)?)
+    }
+
+    pub fn named(name: &str, link: Link, variance: Option<Variance>) -> Result<Self> {
+        let choice = Self { name: find(name)?.0, link, variance };
+        choice.kind(false).map(|_| choice)
+    }
+
+    pub fn kind(&self, has_random_effects: bool) -> Result<Arc<dyn ModelKind>> {
+        let fixed = find(self.name)?.2(self)?;
+        if has_random_effects { mixed::around(self, &*fixed) } else { Ok(fixed) }
+    }
+
+    pub fn model(&self, parts: Vec<Terms>, recipe: &Recipe, response: &Response) -> Result<Model> {
+        Model::new(self.kind(parts.iter().any(|part| !part.random.is_empty()))?, parts, recipe, response)
+    }
+
+    /// Refuses the link unless it `fits`.
+    pub(super) fn check_link(&self, fits: bool, remedy: &str) -> Result<()> {
+        if fits {
+            Ok(())
+        } else {
+            Err(misuse(format!("the {} family cannot take the {} link", self.name, self.link.name()), remedy))
+        }
+    }
+
+    pub(super) fn sigmoid_link(&self) -> Result<Link> {
+        self.check_link(self.link.is_sigmoid(), "use logit, probit, cloglog, loglog or cauchit").map(|()| self.link)
+    }
+}

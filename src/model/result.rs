@@ -1,0 +1,121 @@
+//! What every kind of fit gives back.
+
+use super::random::{RandomEffects, Unidentified};
+use crate::linalg::{Covariance, Entries};
+use crate::solve::Direction;
+
+/// A parameter beside the coefficients, such as theta.
+#[derive(Clone, Copy, Debug)]
+pub struct ShapeEstimate {
+    pub name: &'static str,
+    pub value: f64,
+    pub std_error: f64,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Troubles {
+    pub infinite: Vec<(usize, Direction)>,
+    /// What lies on the edge of its range.
+    pub boundary: Option<String>,
+    /// About how many digits of the standard errors survive, if few do.
+    pub digits_left: Option<usize>,
+    pub has_fractional_counts: bool,
+    /// The rows at which the curves of an ordinal model cross.
+    pub crossings: usize,
+    pub is_singular: bool,
+    pub unidentified: Vec<Unidentified>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Fit {
+    /// All parameters. An aliased one is 0.
+    pub coefficients: Vec<f64>,
+    pub aliased: Vec<bool>,
+    /// Combinations of the parameters that the data say nothing about.
+    pub null_space: Vec<Entries>,
+    /// Further such combinations, which thresholds or strata take up. They make no prediction uncertain.
+    pub absorbed_space: Vec<Entries>,
+    /// Before it is multiplied by the dispersion.
+    pub unscaled: Covariance,
+    /// The coefficients whose weights gave the covariance. R's are one iteration old.
+    pub weights_at: Vec<f64>,
+    /// Minus twice the log-likelihood, where the family has no deviance of its own.
+    pub deviance: f64,
+    /// The part of the deviance that is only R's floor under each row's.
+    pub floor_excess: f64,
+    pub log_lik: f64,
+    pub pearson: f64,
+    pub dispersion: f64,
+    /// The parameters that use up residual degrees of freedom.
+    pub rank: usize,
+    /// The parameters that the AIC counts.
+    pub counted: usize,
+    /// The number of observations, for degrees of freedom and for the BIC.
+    pub size: f64,
+    pub df_residual: f64,
+    pub iterations: usize,
+    pub converged: bool,
+    pub troubles: Troubles,
+    pub shape: Option<ShapeEstimate>,
+    /// The log-likelihood of the Poisson model within a negative binomial one.
+    pub poisson_log_lik: Option<f64>,
+    pub random: Option<RandomEffects>,
+}
+
+impl Fit {
+    /// A fit by maximum likelihood, with nothing else to it.
+    pub(super) fn by_likelihood(
+        coefficients: Vec<f64>,
+        aliased: Vec<bool>,
+        unscaled: Covariance,
+        log_lik: f64,
+        size: f64,
+    ) -> Self {
+        let rank = aliased.iter().filter(|aliased| !**aliased).count();
+        Self {
+            weights_at: coefficients.clone(),
+            coefficients,
+            aliased,
+            null_space: Vec::new(),
+            absorbed_space: Vec::new(),
+            unscaled,
+            deviance: -2.0 * log_lik,
+            floor_excess: 0.0,
+            log_lik,
+            pearson: f64::NAN,
+            dispersion: 1.0,
+            rank,
+            counted: rank,
+            size,
+            df_residual: size - rank as f64,
+            iterations: 0,
+            converged: true,
+            troubles: Troubles::default(),
+            shape: None,
+            poisson_log_lik: None,
+            random: None,
+        }
+    }
+
+    /// What the fit minimises. Tests take its differences.
+    pub fn objective(&self) -> f64 {
+        self.deviance - self.floor_excess
+    }
+
+    pub fn aic(&self) -> f64 {
+        self.criterion(2.0)
+    }
+
+    pub fn bic(&self) -> f64 {
+        self.criterion(self.size.ln())
+    }
+
+    pub fn criterion(&self, penalty: f64) -> f64 {
+        penalty * self.counted as f64 - 2.0 * self.log_lik
+    }
+
+    /// NaN if it is aliased.
+    pub fn estimate(&self, index: usize) -> f64 {
+        if self.aliased[index] { f64::NAN } else { self.coefficients[index] }
+    }
+}

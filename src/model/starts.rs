@@ -1,0 +1,87 @@
+//! The highest peak of a likelihood of several linear predictors, among several starts.
+
+use super::joint::Joint;
+use crate::base::sizes::sizes;
+use crate::design::{Design, Frame};
+use crate::family::Family;
+use crate::model::{Model, Request, glm};
+use crate::solve::{Controls, Evaluation, Likelihood, Peak, climb, no_start};
+use anyhow::Result;
+
+/// A sample can tell peaks apart if it has so many rows for each parameter.
+const ROWS_PER_PARAMETER: usize = 30;
+
+/// The rows on which starts are tried out.
+pub enum Trial<'a> {
+    All(&'a Frame),
+    Sample(Box<Frame>),
+    /// The model is too wide for a sample, and the data too large for many fits.
+    None,
+}
+
+impl<'a> Trial<'a> {
+    pub fn new(frame: &'a Frame, parameters: usize) -> Result<Self> {
+        let every = frame.rows() / sizes().start_sample_rows.max(ROWS_PER_PARAMETER * parameters);
+        Ok(match every {
+            _ if frame.rows() <= sizes().every_start_rows => Trial::All(frame),
+            0 | 1 => Trial::None,
+            _ => Trial::Sample(Box::new(frame.sample(every)?)),
+        })
+    }
+
+    pub fn frame(&self) -> Option<&Frame> {
+        match self {
+            Trial::All(frame) => Some(frame),
+            Trial::Sample(sample) => Some(sample),
+            Trial::None => None,
+        }
+    }
+}
+
+/// The highest peak, with the number of its start.
+fn climb_each(joint: &Joint, starts: &[Vec<f64>], controls: &Controls) -> Result<Option<(usize, Peak<Evaluation>)>> {
+    let quiet = controls.quiet();
+    let mut best: Option<(usize, Peak<Evaluation>)> = None;
+    for (number, start) in starts.iter().enumerate() {
+        if let Some(peak) = climb(joint, start.clone(), if best.is_none() { controls } else { &quiet })?
+            && best.as_ref().is_none_or(|(_, best)| peak.beats(best, joint.mean_weight()))
+        {
+            best = Some((number, peak));
+        }
+    }
+    Ok(best)
+}
+
+/// On many rows the first start is climbed from, and another only if it does better on a sample.
+pub fn highest_peak(
+    joint: &Joint,
+    trial: &Trial,
+    starts: &[Vec<f64>],
+    controls: &Controls,
+) -> Result<Peak<Evaluation>> {
+    let mut chosen = starts[..1].to_vec();
+    match trial {
+        Trial::All(_) => chosen = starts.to_vec(),
+        Trial::Sample(sample) if starts.len() > 1 => {
+            let best = climb_each(&joint.on(sample)?, starts, &controls.quiet())?;
+            chosen.extend(best.filter(|(number, _)| *number > 0).map(|(number, _)| starts[number].clone()));
+        }
+        Trial::Sample(_) | Trial::None => {}
+    }
+    let mut best = climb_each(joint, &chosen, controls)?;
+    if chosen.len() < starts.len() && best.as_ref().is_none_or(|(_, peak)| !peak.converged) {
+        best = climb_each(joint, starts, &controls.quiet())?;
+    }
+    best.map(|(_, peak)| peak).ok_or_else(no_start)
+}
+
+/// A few steps of a GLM.
+pub fn rough_fit(family: Family, design: &Design, frame: &Frame) -> Result<Vec<f64>> {
+    let controls = Controls { tolerance: 1e-4, max_iterations: 6, ..Controls::default() };
+    Ok(glm::fit(family, design, frame, &controls, &Request::inner(None))?.coefficients)
+}
+
+/// The coefficients of a design that give every row the same linear predictor, if it has an intercept.
+pub fn constant(design: &Design, value: f64) -> Vec<f64> {
+    (0..design.width()).map(|at| if Some(at) == design.layout.intercept() { value } else { 0.0 }).collect()
+}

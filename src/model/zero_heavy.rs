@@ -1,0 +1,181 @@
+//! Zero-inflated and hurdle models. The predictors are the count's, the zero part's, and if `N` is 3, `ln theta`.
+//!
+//! As in pscl, the zero part models an extra zero when inflated, and a count above zero in a hurdle.
+
+use super::description::numbers;
+use super::joint::Observation;
+use super::likelihood::{RowLikelihood, describe_shape};
+use super::starts::{Trial, constant, rough_fit};
+use super::{Description, FamilyChoice, Fit, Model, ModelKind, ModelPart, Outcome, Role, RowVariance, Structure};
+use crate::base::error::refusal;
+use crate::design::{Block, Frame, Response};
+use crate::family::{Count, Derivatives, Family, Jet, Link};
+use crate::formula::Terms;
+use crate::solve::{Direction, moved};
+use anyhow::Result;
+use std::sync::Arc;
+
+struct ZeroHeavy<const N: usize> {
+    name: &'static str,
+    link: Link,
+    is_hurdle: bool,
+}
+
+fn made<const N: usize>(choice: &FamilyChoice, is_hurdle: bool) -> Result<Arc<dyn ModelKind>> {
+    choice.check_link(
+        choice.link.is_sigmoid(),
+        "the link is the zero part's: logit, probit, cloglog, loglog or cauchit",
+    )?;
+    Ok(Arc::new(ZeroHeavy::<N> { name: choice.name, link: choice.link, is_hurdle }))
+}
+
+pub fn inflated<const N: usize>(choice: &FamilyChoice) -> Result<Arc<dyn ModelKind>> {
+    made::<N>(choice, false)
+}
+
+pub fn hurdle<const N: usize>(choice: &FamilyChoice) -> Result<Arc<dyn ModelKind>> {
+    made::<N>(choice, true)
+}
+
+impl<const N: usize> ZeroHeavy<N> {
+    #[inline(always)]
+    fn count(&self, eta: &[f64]) -> Count<N> {
+        Count { log_mean: Jet::variable(0, eta[0]), log_theta: (N == 3).then(|| Jet::variable(2, eta[2])) }
+    }
+
+    fn mean(&self, eta: &[f64]) -> Jet<N> {
+        let count = self.count(eta);
+        let (log_share, log_rest) = Jet::variable(1, eta[1]).log_shares(self.link);
+        let log_scale = if self.is_hurdle { log_share - count.log_density(0.0).ln_one_less_exp() } else { log_rest };
+        (log_scale + count.log_mean).exp()
+    }
+
+    /// The share of the rows' weight that is on zeros. There must be both zeros and other counts.
+    fn zeros(&self, model: &Model, frame: &Frame) -> Result<f64> {
+        let add = |totals: &mut [f64; 2], _, block: &Block| {
+            for (row, &y) in block.response[0].iter().enumerate() {
+                totals[usize::from(y > 0.0)] += block.weight(row);
+            }
+        };
+        let [zeros, others] =
+            frame.blocks.fold(0, || [0.0; 2], add, |all, other| crate::base::simd::add(all, &other))?;
+        if zeros == 0.0 || others == 0.0 {
+            let absent = if zeros == 0.0 { "zeros" } else { "counts above zero" };
+            let cause =
+                format!("`{}` has no {absent}, so the {} model cannot be fitted", model.response.label, self.name);
+            return Err(refusal(cause, "use --family poisson or negbin"));
+        }
+        Ok(zeros / (zeros + others))
+    }
+}
+
+impl<const N: usize> RowLikelihood for ZeroHeavy<N> {
+    fn description(&self) -> Description {
+        let response = numbers(
+            |y| y >= 0.0 && y.fract() == 0.0,
+            "whole counts that are not negative",
+            "check the column; for amounts, try tweedie",
+        );
+        Description {
+            title: format!("{} (log link for the counts, {} link for the zeros)", self.name, self.link.name()),
+            has_several_peaks: !self.is_hurdle || N == 3,
+            overdispersed: (N == 2).then_some("overdispersed: try zinb or hurdle-negbin"),
+            ..Description::new(self.name, self.link, response, Outcome::CompoundMean)
+        }
+    }
+
+    fn structure(&self, mut parts: Vec<Terms>, _: &Response) -> Result<Structure> {
+        if let [lone] = parts.as_slice() {
+            // As in pscl, a lone part serves for both, and so does an offset written in it.
+            parts.push(Terms { offsets: lone.written_offsets().cloned().collect(), ..lone.clone() });
+        }
+        let mut count = Role::new(0, Some(ModelPart::Count), "Count model coefficients:", Some("rate ratio"));
+        let heading = "Zero-inflation model coefficients (the chance of an extra zero):";
+        let mut zero = Role::new(1, Some(ModelPart::Zero), heading, (self.link == Link::Logit).then_some("odds ratio"));
+        if self.is_hurdle {
+            count.heading = "Count model coefficients (truncated at zero):".to_string();
+            count.informed_by = |y| y > 0.0;
+            zero.heading = "Zero hurdle model coefficients (the chance of a count above zero):".to_string();
+        }
+        let structure = Structure {
+            part_names: [Some("count"), Some("zero")],
+            shares_terms: true,
+            ..Structure::new(self.name, parts, vec![count, zero])?
+        };
+        Ok(if N == 3 { structure.with_shape() } else { structure })
+    }
+
+    fn expectations(&self, eta: &[f64]) -> Vec<(f64, Vec<f64>)> {
+        let mean = self.mean(eta);
+        vec![(mean.value, mean.first.to_vec())]
+    }
+
+    fn log_likelihood(&self, eta: &[f64], observed: Observation, out: &mut Derivatives) -> f64 {
+        let y = observed.values[0];
+        let count = self.count(eta);
+        let (log_share, log_rest) = Jet::variable(1, eta[1]).log_shares(self.link);
+        out.take(match (self.is_hurdle, y > 0.0) {
+            (false, true) => log_rest + count.log_density(y),
+            (false, false) => {
+                let sampled = log_rest + count.log_density(0.0);
+                let (larger, smaller) =
+                    if sampled.value > log_share.value { (sampled, log_share) } else { (log_share, sampled) };
+                larger + (smaller - larger).softplus()
+            }
+            (true, true) => log_share + count.log_density(y) - count.log_density(0.0).ln_one_less_exp(),
+            (true, false) => log_rest,
+        })
+    }
+
+    fn variance(&self) -> Result<RowVariance<'_>> {
+        Ok(Box::new(|eta, _| {
+            let mean = self.mean(eta).value;
+            let excess = if N == 3 { (-eta[2]).exp() } else { 0.0 };
+            mean * (1.0 + eta[0].exp() * (1.0 + excess) - mean)
+        }))
+    }
+
+    /// The peaks differ in who explains the zeros: the zero part, a low mean or a small theta.
+    fn starts(&self, model: &Model, frame: &Frame, trial: &Trial) -> Result<Vec<Vec<f64>>> {
+        let zeros = self.zeros(model, frame)?;
+        let start = |count: &[f64], zero: &[f64], log_theta: f64| [count, zero, &[log_theta][..N - 2]].concat();
+        let share = |share: f64| constant(&model.designs[1], self.link.apply(share));
+        let all_counts = rough_fit(Family::poisson(Link::Log), &model.designs[0], frame)?;
+        if self.is_hurdle {
+            let log_thetas: &[f64] = if N == 3 { &[0.0, 3.0, -2.5] } else { &[0.0] };
+            return Ok(log_thetas
+                .iter()
+                .map(|&log_theta| start(&all_counts, &share(1.0 - zeros), log_theta))
+                .collect());
+        }
+        let mut starts: Vec<Vec<f64>> = [(0.5, 0.0), (0.95, 3.0), (0.1, 0.0)]
+            .map(|(part, log_theta)| start(&all_counts, &share(part * zeros), log_theta))
+            .into();
+        let Some(rows) = trial.frame() else { return Ok(starts) };
+        let is_zero = rows.map(|_, block| Block {
+            response: vec![Arc::new(block.response[0].iter().map(|&y| f64::from(y == 0.0)).collect())],
+            ..block.clone()
+        })?;
+        let all_zeros = rough_fit(Family::binomial(self.link), &model.designs[1], &is_zero)?;
+        starts.push(start(&all_counts, &all_zeros, 0.0));
+        starts.push(start(&all_counts, &moved(&all_zeros, &constant(&model.designs[1], -2.0), 1.0), -1.0));
+        let positive = rows.map(|_, block| {
+            block.select(
+                &(0..block.columns.rows as u32)
+                    .filter(|&row| block.response[0][row as usize] > 0.0)
+                    .collect::<Vec<_>>(),
+            )
+        })?;
+        if positive.rows() > 0 {
+            starts.push(start(&rough_fit(Family::poisson(Link::Log), &model.designs[0], &positive)?, &all_zeros, 2.0));
+        }
+        Ok(starts)
+    }
+
+    fn finish(&self, _: &Model, _: &Frame, fit: &mut Fit) -> Result<()> {
+        if N == 3 {
+            describe_shape(fit, "theta", Link::Log, (Direction::Up, "the Poisson form of this model fits as well"));
+        }
+        Ok(())
+    }
+}

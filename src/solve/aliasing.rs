@@ -1,0 +1,145 @@
+//! Finds the columns that are combinations of earlier ones, and sets them aside.
+
+use super::{Row, Solver, Sums, Weigh};
+use crate::base::simd;
+use crate::design::{Design, Frame};
+use crate::linalg::{Covariance, Entries, Gram, Inverse, Triangle, trailing_pivots};
+use anyhow::Result;
+
+/// What the columns of a design can tell, whatever the model.
+pub struct Rank {
+    pub aliased: Vec<bool>,
+    pub null_space: Vec<Entries>,
+    /// The inverse of X'WX, under the rows' own weights.
+    pub covariance: Covariance,
+}
+
+impl Rank {
+    pub fn of(frame: &Frame, design: &Design) -> Result<Self> {
+        Self::among(frame, design, |_| true)
+    }
+
+    /// Over the rows whose response passes a test.
+    pub fn among(frame: &Frame, design: &Design, counts: fn(f64) -> bool) -> Result<Self> {
+        let mut solver = Solver::new(frame, design, &[])?;
+        let solution = solver.find_rank(&|row: Row, weights, scores| {
+            for ((weight, at), &y) in weights.iter_mut().zip(row.tile.rows.clone()).zip(row.response()) {
+                *weight = if counts(y) { row.block.frequency(at) } else { 0.0 };
+            }
+            scores.fill(0.0);
+            Sums::default()
+        })?;
+        Ok(Self { aliased: solver.aliased, null_space: solver.null_space, covariance: solution.covariance })
+    }
+}
+
+/// The summed norms of the terms in a combination of columns, which sets the rounding error in it.
+pub(super) fn size_of_terms(vector: &[f64], norms: &[f64]) -> f64 {
+    vector.iter().zip(norms).map(|(entry, norm)| entry.abs() * norm).sum()
+}
+
+impl Solver<'_> {
+    /// The weighted norms of the columns before they were centred.
+    pub(super) fn raw_norms(&self, gram: &Gram) -> Vec<f64> {
+        let norm = |(column, &centre): (usize, &f64)| match self.design.layout.intercept() {
+            Some(ones) if centre != 0.0 => {
+                gram.get(column, column) + centre * (2.0 * gram.get(column, ones) + centre * gram.get(ones, ones))
+            }
+            _ => gram.get(column, column),
+        };
+        self.centres.iter().enumerate().map(norm).map(|squares| squares.max(0.0).sqrt()).collect()
+    }
+
+    /// Sets aside any column that varies only in its last digits, which centring would pass off as a signal.
+    pub(super) fn set_aside_constants(&mut self, gram: &Gram) {
+        for (column, raw) in self.raw_norms(gram).into_iter().enumerate() {
+            let spread = gram.get(column, column).sqrt();
+            if self.active[column] && spread > 0.0 && spread < Triangle::negligible(0.0, raw) {
+                self.set_aside(
+                    gram,
+                    &[column],
+                    vec![(0..self.active.len()).map(|at| f64::from(at == column)).collect()],
+                );
+            }
+        }
+    }
+
+    /// Each dependent column less its projection on the others, in centred coordinates.
+    pub(super) fn null_vectors(&self, gram: &Gram, inverse: &Inverse) -> Vec<Vec<f64>> {
+        let of_column = |&column: &usize| {
+            if gram.get(column, column) == 0.0 && self.centres[column] == 0.0 {
+                return Vec::new();
+            }
+            let mut vector: Vec<f64> =
+                inverse.covariance.apply_sparse(&gram.entries(column)).iter().map(|entry| -entry).collect();
+            vector[column] = 1.0;
+            vector
+        };
+        inverse.dependent.iter().map(of_column).collect()
+    }
+
+    /// Checks on the rows themselves that the vectors are null, all in one pass through a random mixture.
+    pub(super) fn are_null(&self, gram: &Gram, inverse: &Inverse, vectors: &[Vec<f64>], weigh: Weigh) -> Result<bool> {
+        let (raw, mut rng) = (self.raw_norms(gram), fastrand::Rng::with_seed(1));
+        let (mut mixture, mut count) = (vec![0.0; raw.len()], 0.0);
+        for (vector, &column) in
+            vectors.iter().zip(&inverse.dependent).filter(|(_, column)| gram.get(**column, **column) > 0.0)
+        {
+            let terms = size_of_terms(vector, &raw);
+            simd::add_scaled(
+                &mut mixture,
+                (0.5 + rng.f64() / 2.0) / Triangle::negligible(gram.get(column, column).sqrt(), terms),
+                vector,
+            );
+            count += 1.0;
+        }
+        if count == 0.0 {
+            return Ok(true);
+        }
+        self.centring.restore(&mut mixture);
+        let mixture = self.design.layout.spread(&mixture);
+        let [squares] = self.sum(|row| {
+            let [mut weights, mut scores, mut residuals] = [(); 3].map(|()| vec![0.0; row.tile.len()]);
+            weigh(row, &mut weights, &mut scores);
+            row.tile.multiply(&mixture, &mut residuals);
+            [weights.iter().zip(residuals).map(|(weight, residual)| weight * residual * residual).sum()]
+        })?;
+        Ok(squares <= count)
+    }
+
+    /// Sets aside the columns that R would name, which need not be the `dependent` ones that were found.
+    pub(super) fn set_aside_latest(&mut self, gram: &Gram, dependent: &[usize], vectors: Vec<Vec<f64>>) {
+        let norms: Vec<f64> =
+            (0..self.active.len()).map(|column| gram.get(column, column).sqrt().max(1e-100)).collect();
+        let (empty, full): (Vec<_>, Vec<_>) =
+            dependent.iter().copied().zip(vectors).partition(|(_, vector)| vector.is_empty());
+        let (columns, units): (Vec<_>, Vec<_>) = empty.into_iter().unzip();
+        let vectors: Vec<Vec<f64>> = full.into_iter().map(|(_, vector)| vector).collect();
+        self.set_aside(gram, &columns, units);
+        self.set_aside(gram, &trailing_pivots(vectors.clone(), &norms), vectors);
+    }
+
+    /// An empty vector stands for a column of zeros.
+    pub(super) fn set_aside(&mut self, gram: &Gram, columns: &[usize], vectors: Vec<Vec<f64>>) {
+        let raw = self.raw_norms(gram);
+        for (&column, mut vector) in columns.iter().zip(vectors) {
+            (self.active[column], self.aliased[column]) = (false, true);
+            if vector.is_empty() || raw[column] == 0.0 {
+                self.null_space.push(vec![(column, 1.0)]);
+                continue;
+            }
+            let size = |at: usize, entry: f64| entry.abs() * gram.get(at, at).sqrt();
+            let largest = simd::largest(vector.iter().enumerate().map(|(at, &entry)| size(at, entry)));
+            vector
+                .iter_mut()
+                .enumerate()
+                .filter(|(at, entry)| size(*at, **entry) < 1e-8 * largest && *at != column)
+                .for_each(|(_, entry)| *entry = 0.0);
+            self.centring.restore(&mut vector);
+            let largest = simd::largest(vector.iter().zip(&raw).map(|(entry, norm)| entry.abs() * norm));
+            self.null_space.push(
+                vector.into_iter().enumerate().filter(|&(at, entry)| entry.abs() * raw[at] > 1e-11 * largest).collect(),
+            );
+        }
+    }
+}

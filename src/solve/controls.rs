@@ -1,0 +1,41 @@
+//! What the user says of how to iterate, and of which estimate to iterate to.
+
+#[derive(Clone, Debug)]
+pub struct Controls {
+    pub tolerance: f64,
+    pub max_iterations: usize,
+    /// A dispersion that is known.
+    pub dispersion: Option<f64>,
+    pub firth: bool,
+    pub quadrature: usize,
+    pub reml: bool,
+    /// Hears of each iteration and its deviance.
+    pub trace: Option<fn(usize, f64)>,
+}
+
+impl Default for Controls {
+    fn default() -> Self {
+        Self {
+            tolerance: 1e-8,
+            max_iterations: 200,
+            dispersion: None,
+            firth: false,
+            quadrature: 1,
+            reml: false,
+            trace: None,
+        }
+    }
+}
+
+impl Controls {
+    /// The same without a trace.
+    pub fn quiet(&self) -> Self {
+        Self { trace: None, ..self.clone() }
+    }
+
+    pub fn report(&self, iteration: usize, deviance: f64) {
+        if let Some(trace) = self.trace {
+            trace(iteration, deviance);
+        }
+    }
+}

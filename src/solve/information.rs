@@ -1,0 +1,136 @@
+//! Likelihoods that give their exact information: Newton's step, and the verdict on where it ends.
+
+use super::{Centring, Height, Objective, Peak, Step, moved};
+use crate::base::simd;
+use crate::linalg::{Covariance, Inverse, Pivots, invert_dense};
+use anyhow::Result;
+use faer::Mat;
+
+/// A log-likelihood at some parameters. The derivatives are in centred coordinates.
+pub struct Evaluation {
+    pub log_lik: f64,
+    /// The summed sizes of the terms that cancel in it.
+    pub cancelled: f64,
+    pub gradient: Vec<f64>,
+    /// The lower triangle of the negated Hessian.
+    pub information: Mat<f64>,
+}
+
+pub trait Likelihood {
+    fn evaluate(&self, parameters: &[f64]) -> Result<Evaluation>;
+
+    /// The parameters that are neither aliased nor held.
+    fn active(&self) -> &[bool];
+
+    fn centring(&self) -> &Centring;
+
+    fn mean_weight(&self) -> f64;
+
+    /// The share of a step that is safe to try.
+    fn safe_length(&self, parameters: &[f64], step: &[f64]) -> f64;
+}
+
+/// The inverse information, or where that is not positive definite, of the least ridge that makes it so.
+fn invert(at: &Evaluation, active: &[bool]) -> (Inverse, bool) {
+    let size = at.gradient.len();
+    let mut matrix = at.information.clone();
+    for round in 0..16 {
+        let inverse = invert_dense(&matrix, active, Pivots::Raise);
+        if !inverse.is_indefinite {
+            return (inverse, round > 0);
+        }
+        for j in 0..size {
+            matrix[(j, j)] = at.information[(j, j)].abs() * (1.0 + 1e-3 * 8f64.powi(round));
+        }
+    }
+    let diagonal = Mat::from_fn(size, size, |i, j| if i == j { at.information[(j, j)].abs() + 1.0 } else { 0.0 });
+    (invert_dense(&diagonal, active, Pivots::Raise), true)
+}
+
+impl<L: Likelihood> Objective for L {
+    type Point = Evaluation;
+
+    fn height(&self, parameters: &[f64], _: Option<&Evaluation>) -> Result<Option<Height<Evaluation>>> {
+        let point = self.evaluate(parameters)?;
+        let is_valid = point.log_lik.is_finite() && point.gradient.iter().all(|entry| entry.is_finite());
+        let noise = 1e-14 * point.log_lik.abs() + f64::EPSILON * point.cancelled;
+        Ok(is_valid.then_some(Height { log_lik: point.log_lik, noise, point }))
+    }
+
+    fn step(&self, parameters: &[f64], point: &Evaluation, _: usize) -> Step {
+        let (inverse, is_modified) = invert(point, self.active());
+        let mut change = inverse.covariance.apply(&point.gradient);
+        let promise = simd::dot(&change, &point.gradient);
+        self.centring().restore(&mut change);
+        let length = self.safe_length(parameters, &change);
+        Step { change: change.iter().map(|entry| length * entry).collect(), promise: length * promise, is_modified }
+    }
+
+    fn mean_weight(&self) -> f64 {
+        Likelihood::mean_weight(self)
+    }
+}
+
+/// Where an estimate that does not exist is heading.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Direction {
+    Up,
+    Down,
+    /// The data allow both.
+    Either,
+}
+
+impl Direction {
+    pub fn of(change: f64) -> Self {
+        if change > 0.0 { Direction::Up } else { Direction::Down }
+    }
+}
+
+/// What the information at a peak says.
+pub struct Verdict {
+    pub covariance: Covariance,
+    pub infinite: Vec<(usize, Direction)>,
+    /// The digits of the standard errors that survive, if few do.
+    pub digits_left: Option<usize>,
+}
+
+/// Variances, as multiples of those of a linear model on the same columns. Below the first, the data pin an estimate
+/// down. Above the second, they say next to nothing of it.
+const DOUBTFUL_VARIANCE: f64 = 1e4;
+const VOID_VARIANCE: f64 = 1e11;
+/// On the way to infinity each step multiplies a variance by about e. At a maximum it leaves it as it is.
+const GROWTH: f64 = 1.2;
+
+/// `reference` has each parameter's variance in a linear model of unit dispersion. Against it, neither a column's
+/// scale nor its origin matters, nor the order of the rows.
+pub fn judge(likelihood: &impl Likelihood, peak: &Peak<Evaluation>, reference: &[f64]) -> Result<Verdict> {
+    let invert_at = |point: &Evaluation| {
+        let (mut inverse, _) = invert(point, likelihood.active());
+        likelihood.centring().restore_covariance(&mut inverse.covariance);
+        inverse
+    };
+    let here = invert_at(&peak.height.point);
+    let ratio = |at: usize| {
+        if here.dependent.contains(&at) { f64::INFINITY } else { here.covariance.variance(at) / reference[at] }
+    };
+    let doubtful: Vec<usize> = (0..reference.len())
+        .filter(|&at| peak.converged && likelihood.active()[at] && ratio(at) > DOUBTFUL_VARIANCE)
+        .collect();
+    let mut infinite = Vec::new();
+    if !doubtful.is_empty() {
+        let further = likelihood.height(&moved(&peak.parameters, &peak.next_step, 1.0), None)?;
+        let further = further.map(|height| invert_at(&height.point).covariance);
+        for at in doubtful {
+            let variance = here.covariance.variance(at);
+            let grows = further.as_ref().is_some_and(|further| further.variance(at) > GROWTH * variance);
+            let moves = peak.next_step[at].powi(2) > 1e-8 * reference[at];
+            if grows || ratio(at) > VOID_VARIANCE {
+                infinite
+                    .push((at, Direction::of(if grows && moves { peak.next_step[at] } else { peak.parameters[at] })));
+            }
+        }
+    }
+    let digits_left = (here.inflation > 1e11 && infinite.is_empty())
+        .then(|| (-(f64::EPSILON * here.inflation).log10()).max(0.0) as usize);
+    Ok(Verdict { covariance: here.covariance, infinite, digits_left })
+}

@@ -1,0 +1,18 @@
+//! Weighted least squares and Newton's method. Nothing here knows a family.
+
+mod aliasing;
+mod centring;
+mod controls;
+mod information;
+mod line_search;
+mod newton;
+mod orthogonal;
+mod system;
+
+pub use aliasing::Rank;
+pub use centring::Centring;
+pub use controls::Controls;
+pub use information::{Direction, Evaluation, Likelihood, judge};
+pub use line_search::moved;
+pub use newton::{Height, Objective, Peak, Step, climb, no_start};
+pub use system::{Row, Solution, Solver, Sums, Weigh};

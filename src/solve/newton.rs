@@ -1,0 +1,118 @@
+//! The safeguarded Newton driver that every model beyond a GLM shares.
+
+use super::{Controls, moved};
+use anyhow::Result;
+
+/// A log-likelihood at some parameters, with whatever else was computed there.
+pub struct Height<P> {
+    pub log_lik: f64,
+    /// How much of it could be rounding error.
+    pub noise: f64,
+    pub point: P,
+}
+
+pub struct Step {
+    pub change: Vec<f64>,
+    /// The gradient times the change: twice the rise of a quadratic.
+    pub promise: f64,
+    /// The curvature had the wrong sign, and was modified.
+    pub is_modified: bool,
+}
+
+pub trait Objective {
+    type Point;
+
+    /// `None` where the likelihood is 0 or undefined. `near` may serve as a warm start.
+    fn height(&self, parameters: &[f64], near: Option<&Self::Point>) -> Result<Option<Height<Self::Point>>>;
+
+    fn step(&self, parameters: &[f64], point: &Self::Point, iteration: usize) -> Step;
+
+    /// The mean weight of the rows. Below 1 it shrinks the log-likelihood, and the tolerances with it.
+    fn mean_weight(&self) -> f64;
+}
+
+pub struct Peak<P> {
+    pub parameters: Vec<f64>,
+    pub height: Height<P>,
+    /// The step that would come next.
+    pub next_step: Vec<f64>,
+    pub iterations: usize,
+    pub converged: bool,
+}
+
+/// Log-likelihoods this close give the same tests, to more digits than are printed.
+const NEGLIGIBLE: f64 = 1e-6;
+/// The gradient stays exact where huge counts blur the likelihood, so no more noise than this excuses a step.
+const MOST_NOISE: f64 = 1e-4;
+/// The share of its promise that a step must deliver (Armijo's condition).
+const SUFFICIENT_RISE: f64 = 1e-4;
+
+impl<P> Peak<P> {
+    /// Of equal peaks the earlier one stands, unless only this one converged.
+    pub fn beats(&self, other: &Peak<P>, mean_weight: f64) -> bool {
+        let margin = NEGLIGIBLE * mean_weight.min(1.0) + self.height.noise;
+        let lead = self.height.log_lik - other.height.log_lik;
+        lead > margin || (lead > -margin && self.converged && !other.converged)
+    }
+}
+
+type Found<P> = Option<(Vec<f64>, Height<P>)>;
+
+fn line_search<O: Objective>(
+    objective: &O,
+    from: &[f64],
+    at: &Height<O::Point>,
+    step: &Step,
+) -> Result<Found<O::Point>> {
+    let mut length = 1.0;
+    for _ in 0..60 {
+        let trial = moved(from, &step.change, length);
+        let least = at.log_lik + SUFFICIENT_RISE * length * step.promise - at.noise;
+        if let Some(there) = objective.height(&trial, Some(&at.point))?.filter(|there| there.log_lik >= least) {
+            return Ok(Some((trial, there)));
+        }
+        if length * step.promise < at.noise {
+            break;
+        }
+        length /= 2.0;
+    }
+    Ok(None)
+}
+
+/// `None` if the likelihood is 0 at the start.
+pub fn climb<O: Objective>(
+    objective: &O,
+    mut parameters: Vec<f64>,
+    controls: &Controls,
+) -> Result<Option<Peak<O::Point>>> {
+    let Some(mut height) = objective.height(&parameters, None)? else { return Ok(None) };
+    let unit = objective.mean_weight().min(1.0);
+    let mut iterations = 0;
+    loop {
+        let step = objective.step(&parameters, &height.point, iterations);
+        let noise = height.noise.min(MOST_NOISE);
+        let is_done = step.promise <= 0.01 * (controls.tolerance * unit).max(noise);
+        let is_flat = step.promise <= NEGLIGIBLE * unit + noise;
+        let may_go_on = iterations < controls.max_iterations;
+        let next = if may_go_on && !is_done { line_search(objective, &parameters, &height, &step)? } else { None };
+        let is_stalled =
+            |there: &Height<O::Point>| step.is_modified && is_flat && there.log_lik - height.log_lik <= height.noise;
+        match next {
+            Some(found) if !is_stalled(&found.1) => (parameters, height) = found,
+            _ => {
+                let converged = is_done || (is_flat && may_go_on);
+                return Ok(Some(Peak { parameters, height, next_step: step.change, iterations, converged }));
+            }
+        }
+        iterations += 1;
+        controls.report(iterations, -2.0 * height.log_lik);
+    }
+}
+
+/// The error for a likelihood that no start could climb.
+pub fn no_start() -> anyhow::Error {
+    crate::base::error::refusal(
+        "the likelihood is 0 at the starting values",
+        "check the offset and --start, and the scale of the columns",
+    )
+}
