@@ -104,6 +104,7 @@ impl Flags {
         let scoring = Scoring::new(predictor, table, is_own, self.scale, self.limits.level())?;
         let saved = &predictor.fitted;
         job.remarks.add(scoring.warnings());
+        job.remarks.add(saved.recipe.respelled_groups(table)?);
         if scoring.incomplete > 0 {
             job.remarks.note(format!("no prediction for {} with missing values", count(scoring.incomplete, "row")));
         }

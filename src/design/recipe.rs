@@ -2,11 +2,12 @@
 
 use super::binder::Binder;
 use super::contrast::Contrast;
-use super::levels::{Matching, coded, equal_as_number};
+use super::levels::{Lookup, Matching, coded, equal_as_number};
 use super::plan::FactorOptions;
 use super::value::{Eval, Factor, MISSING_CODE, Unseen, Value};
 use crate::base::error::{refusal, suggestion};
 use crate::base::text::quoted;
+use crate::base::warning::{Code, Warning};
 use crate::formula::{Expr, OFFSET_FLAG, Terms, parse_expression};
 use crate::input::{Numbers, Reader, Rows, Table, Type, Want};
 use crate::linalg::{Codes, Columns};
@@ -215,6 +216,33 @@ impl Recipe {
             }
         }
         Ok(wants)
+    }
+
+    /// A warning for groups that count as new, though a known one is equal to them as a number.
+    pub fn respelled_groups(&self, table: &Table) -> Result<Vec<Warning>> {
+        let mut warnings = Vec::new();
+        for variable in self.variables.iter().filter(|it| it.is_grouping() && !self.is_version_1) {
+            let ([name], [Learned::Levels(known)]) = (&variable.inputs()[..], &variable.learned[..]) else { continue };
+            let Some(column) =
+                table.position(name).filter(|_| self.inputs.get(name).is_some_and(|it| it.kind == Type::Number))
+            else {
+                continue;
+            };
+            let [by_spelling, by_value] =
+                [Matching::Spelling, Matching::Value].map(|matching| Lookup::new(known, matching));
+            let codes = super::learn::distinct(table, &Eval::new(move |rows| Ok(rows.columns[column].labels())), name)?;
+            let twin =
+                |code: &String| Some((code.clone(), by_value.find(code).filter(|_| by_spelling.find(code).is_none())?));
+            if let Some((code, level)) = codes.iter().filter_map(twin).min() {
+                let message = format!(
+                    "`{name}` has groups such as {} that count as new and get the population value, though the fitted {} is equal as a number; spell them alike, or fit factor(as.numeric({name}))",
+                    quoted(&code),
+                    quoted(&known[level as usize])
+                );
+                warnings.push(Warning::new(Code::SuspectData, message));
+            }
+        }
+        Ok(warnings)
     }
 
     /// Replays the recipe on a table that has its `wants`.

@@ -36,6 +36,9 @@ fn new_data_find_a_code_by_its_spelling() {
     let predict = |rows: &str| scratch.pipe("predict --model m.json --json", rows.as_bytes());
     assert_close(&column(&predict("code\n1.1\n2.0\n2\n2.50\n").json(), "fit"), &[1.5, 5.0, 5.0, 12.0], 1e-12, "known");
     assert_close(&column(&predict("code;k\n1,1;a\n2,50;b\n").json(), "fit"), &[1.5, 12.0], 1e-12, "decimal commas");
+    scratch.run("'y ~ (1 | code)' --subset 'y > 2' d.csv --save groups.json").text();
+    assert_eq!(warnings(&scratch.pipe("predict --model groups.json --json", b"code\n2.5\n").json()), ["suspect_data"]);
+    assert_eq!(warnings(&scratch.pipe("predict --model groups.json --json", b"code\n2.50\n7\n").json()), [""; 0]);
     for unseen in ["1.10", "1.100", "02", "2.00"] {
         predict(&format!("code\n{unseen}\n")).refuses(1, &[unseen, "not fitted to"]);
     }
