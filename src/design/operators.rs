@@ -131,10 +131,11 @@ impl Binder<'_> {
         Ok(Value::Constants(items.iter().map(convert).collect::<Result<_>>()?))
     }
 
-    /// Quoted codes against a numeric column that is a factor, where `"1.10"` is not `"1.1"`. It is NaN for a missing cell.
+    /// Quoted codes against a column of numbers, where `"1.10"` is not `"1.1"`. It is NaN for a missing cell.
     fn among_codes(&mut self, column: &Expr, codes: &Value) -> Result<Option<Eval<Numbers>>> {
         let (Some((at, input)), Value::Constants(constants)) = (self.column(column), codes) else { return Ok(None) };
-        if input.kind != Type::Number || !(input.factor || input.spelled) || !codes.is_textual() || self.is_version_1 {
+        let is_code = |constant: &Constant| constant.label().is_some_and(|label| label.parse::<f64>().is_ok());
+        if input.kind != Type::Number || !constants.iter().all(is_code) || !codes.is_textual() || self.is_version_1 {
             return Ok(None);
         }
         let cells = Eval::new(move |rows| Ok(rows.columns[at].labels()));

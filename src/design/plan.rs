@@ -215,10 +215,12 @@ impl Plan {
         let spelled: Vec<String> = names.filter(|name| wants.contains_key(*name)).map(String::from).collect();
         let categorical =
             self.response().filter(|_| self.rule.as_ref().is_some_and(|rule| rule.form == super::Form::Category));
+        let quoted: Vec<&str> =
+            self.expressions().flat_map(Expr::names_against_text).filter(|name| wants.contains_key(*name)).collect();
         let mut wants: Vec<(String, Want)> = wants.into_iter().collect();
         let coded =
             spelled.iter().chain(self.factors.columns()).map(String::as_str).chain(categorical.and_then(Expr::name));
-        wants.extend(coded.map(|name| (name.to_string(), Want::Spelling)));
+        wants.extend(coded.chain(quoted).map(|name| (name.to_string(), Want::Spelling)));
         Ok(Resolved { sides, texts, catalogue, wants, spelled })
     }
 }

@@ -208,10 +208,17 @@ impl Recipe {
     pub fn wants(&self, reader: &Reader) -> Result<Vec<(String, Want)>> {
         let essential: Vec<String> =
             self.variables.iter().filter(|it| !it.is_grouping()).flat_map(Variable::inputs).collect();
+        let expressions: Vec<Expr> =
+            self.variables.iter().filter_map(|it| parse_expression(&it.expression).ok()).collect();
+        let quoted: Vec<&str> = expressions.iter().flat_map(Expr::names_against_text).collect();
         let mut wants = Vec::new();
         for (name, input) in &self.inputs {
             if essential.contains(name) || reader.find(name)?.is_some() {
-                let want = if input.factor || input.spelled { Want::Spelling } else { Want::Values };
+                let want = if input.factor || input.spelled || quoted.contains(&name.as_str()) {
+                    Want::Spelling
+                } else {
+                    Want::Values
+                };
                 wants.push((name.clone(), if input.kind == Type::Text { Want::Text } else { want }));
             }
         }

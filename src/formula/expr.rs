@@ -97,6 +97,17 @@ impl Expr {
         self.walk().filter_map(Expr::name)
     }
 
+    /// The names that are tested for equality with a string, so that their cells' spelling matters.
+    pub fn names_against_text(&self) -> impl Iterator<Item = &str> {
+        let has_text = |side: &Expr| side.walk().any(|it| matches!(it.kind, Kind::Text(_)));
+        self.walk().filter_map(move |expr| match &expr.kind {
+            Kind::Binary("==" | "!=" | "%in%", left, right) => {
+                left.name().filter(|_| has_text(right)).or(right.name().filter(|_| has_text(left)))
+            }
+            _ => None,
+        })
+    }
+
     pub fn function(&self) -> Option<&str> {
         if let Kind::Call(function, _) = &self.kind { function.rsplit("::").next() } else { None }
     }

@@ -25,7 +25,12 @@ fn codes_that_are_equal_as_numbers_stay_apart_everywhere() {
     assert!(scratch.run("'y ~ 1' --cluster code d.csv").text().contains("4 clusters"));
     let null = scratch.json("-f clogit 'case ~ strata(code)' d.csv")["log_lik"].as_f64().unwrap();
     assert_close(&[null], &[4.0 * 0.5f64.ln()], 1e-12, "four pairs");
-    assert_eq!(scratch.json("'y ~ 1' --factor code --subset 'code == \"1.10\"' d.csv")["n_obs"], 2);
+    for flags in ["", "--factor code"] {
+        assert_eq!(scratch.json(&format!("'y ~ 1' {flags} --subset 'code == \"1.10\"' d.csv"))["n_obs"], 2);
+        scratch.run(&format!("'y ~ 1' {flags} --subset 'code != \"1,10\"' d.csv")).refuses(1, &["1,10"]);
+    }
+    scratch.run("'y ~ I(code %in% c(\"1.10\", \"2.5\"))' d.csv --save m.json").text();
+    assert_close(&column(&scratch.json("predict --model m.json d.csv"), "fit")[1..3], &[3.25, 10.25], 1e-12, "saved");
     scratch.run("'y ~ factor(code, levels = c(1.1, 2))' d.csv").refuses(1, &["1.10"]);
 }
 
