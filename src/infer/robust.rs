@@ -29,6 +29,10 @@ type RowScores<'a> = OfBlock<'a, Vec<Vec<f64>>>;
 /// Beside the usual size of a robust variance, this share is rounding error.
 const ROUNDING: f64 = 1e-12;
 
+/// With no more clusters than columns, a shared parameter or a penalty keeps a cluster's own score from being exactly 0.
+/// What it leaves is below this share.
+const LEFT_BY_SHARING: f64 = 1e-2;
+
 /// A sandwich, with how far the scores are from adding up to 0: S'BS, for their total S and the bread B.
 struct Sandwich {
     covariance: Covariance,
@@ -205,11 +209,11 @@ fn unclustered(study: &Study, model: &Model, fit: &Fit, scores: &Scores) -> Resu
 }
 
 /// By inclusion and exclusion over the ways (Cameron, Gelbach and Miller 2011): V(A) + V(B) - V(A:B), each times
-/// G / (G - 1) for its own G clusters. Also the imbalance.
-fn clustered(study: &Study, model: &Model, fit: &Fit, scores: &Scores, correction: f64) -> Result<(Vcov, f64)> {
+/// G / (G - 1) for its own G clusters. Also the imbalance, and the fewest clusters of any way.
+fn clustered(study: &Study, model: &Model, fit: &Fit, scores: &Scores, correction: f64) -> Result<(Vcov, f64, usize)> {
     let ways = &study.clusters;
     let mut sums: [Option<Covariance>; 2] = [None, None];
-    let mut most_df = usize::MAX;
+    let mut fewest = usize::MAX;
     let mut imbalance = 0.0;
     for chosen in 1..1usize << ways.len() {
         let variables = (0..ways.len()).filter(|way| chosen >> way & 1 == 1).flat_map(|way| &ways[way].0);
@@ -223,12 +227,11 @@ fn clustered(study: &Study, model: &Model, fit: &Fit, scores: &Scores, correctio
             None => term,
         });
         imbalance += sandwich.imbalance * clusters / (clusters - 1.0);
-        if ways.len() == 1 {
-            most_df = scores.ncols() - 1;
-        }
+        fewest = fewest.min(scores.ncols());
     }
     let [added, subtracted] = sums;
-    Ok((Vcov { subtracted, most_df, ..Vcov::of_model(added.unwrap_or_default()) }, imbalance))
+    let most_df = if ways.len() == 1 { fewest - 1 } else { usize::MAX };
+    Ok((Vcov { subtracted, most_df, ..Vcov::of_model(added.unwrap_or_default()) }, imbalance, fewest))
 }
 
 pub(super) fn covariance(study: &Study, model: &Model, fit: &Fit) -> Result<Vcov> {
@@ -245,9 +248,9 @@ pub(super) fn covariance(study: &Study, model: &Model, fit: &Fit) -> Result<Vcov
     let rows = study.frame().rows() as f64;
     let counted = if study.clusters.is_empty() { rows } else { rows - 1.0 };
     let correction = if study.robust == Robust::Hc1 { counted / (rows - fit.rank as f64).max(1.0) } else { 1.0 };
-    let (vcov, imbalance) = if study.clusters.is_empty() {
+    let (vcov, imbalance, fewest) = if study.clusters.is_empty() {
         let sandwich = unclustered(study, model, fit, &scores)?;
-        (Vcov::of_model(sandwich.covariance.scaled(correction)), sandwich.imbalance)
+        (Vcov::of_model(sandwich.covariance.scaled(correction)), sandwich.imbalance, usize::MAX)
     } else {
         clustered(study, model, fit, &scores, correction)?
     };
@@ -255,5 +258,7 @@ pub(super) fn covariance(study: &Study, model: &Model, fit: &Fit) -> Result<Vcov
     // c'Vc <= S'BS × c'Bc. That bound is of use only at a maximum, where S is rounding error.
     let imbalance = if fit.converged && !study.controls.firth { imbalance } else { 0.0 };
     let usual = if is_glm { fit.pearson / rows } else { study.frame().mean_weight().min(1.0) };
-    Ok(Vcov { floor: Some(fit.unscaled.scaled(4.0 * correction * imbalance + ROUNDING * usual)), ..vcov })
+    let is_crowded = (!is_glm || study.controls.firth) && model.designs.iter().any(|design| fewest <= design.width());
+    let share = if is_crowded { LEFT_BY_SHARING } else { ROUNDING };
+    Ok(Vcov { floor: Some(fit.unscaled.scaled(4.0 * correction * imbalance + share * usual)), ..vcov })
 }

@@ -76,8 +76,9 @@ impl Vcov {
 
 /// The warning for the figures, such as "standard error", that a robust covariance left NA.
 pub fn few_clusters(figure: &str, names: Vec<String>) -> Option<Warning> {
+    let names: Vec<String> = names.into_iter().collect::<indexmap::IndexSet<_>>().into_iter().collect();
     let message = format!(
-        "the robust covariance cannot support the {figure} of {}, which is shown as NA: too few clusters or rows inform it, so its variance is 0 or less by construction; use more clusters or fewer terms, or leave out --vcov and --cluster",
+        "the robust covariance cannot support the {figure} of {}, which is shown as NA: too few clusters or rows inform the coefficients that it rests on, so that their variance is singular by construction; use more clusters or fewer terms, or leave out --vcov and --cluster",
         list(&names, 12)
     );
     (!names.is_empty()).then(|| Warning::new(Code::FewClusters, message).about(names))

@@ -13,7 +13,14 @@ fn a_sandwich_that_is_0_by_construction_gives_no_figure_in_any_command() {
         ("effects", "std_error"),
         ("anova", "p_value"),
     ];
-    for model in ["gaussian 'amount", "'binomial(probit)' 'event", "negbin 'I(count^2)", "hurdle-poisson 'count"] {
+    for model in [
+        "gaussian 'amount",
+        "'binomial(probit)' 'event",
+        "negbin 'I(count^2)",
+        "hurdle-poisson 'count",
+        "binomial --firth 'event",
+        "betabinomial 'cbind(count^2, 3*w)",
+    ] {
         for (command, figure) in commands {
             let command =
                 if model.starts_with("hurdle") { command.replace("hh0", "count_hh0") } else { command.to_string() };
