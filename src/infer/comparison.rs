@@ -5,7 +5,7 @@ use super::anova::{Line, Lines, Test};
 use super::verdict::lesser_peak;
 use crate::base::error::refusal;
 use crate::base::warning::{Code, Warning};
-use crate::design::{Design, Frame};
+use crate::design::{Block, Design, Frame};
 
 use crate::formula::Terms;
 use crate::model::{Comparison, Fit, RandomPart};
@@ -18,11 +18,21 @@ fn spans(frame: &Frame, outer: &Design, inner: &Design) -> Result<bool> {
     Ok(union.width() == outer.width() || !Rank::of(frame, &union)?.aliased[outer.width()..].contains(&false))
 }
 
+/// Whether two random terms divide the rows into the same groups, whatever those are called.
+fn has_same_groups(frame: &Frame, parts: [&RandomPart; 2]) -> Result<bool> {
+    let add = |pairs: &mut BTreeSet<[Vec<u32>; 2]>, _, block: &Block| {
+        pairs.extend((0..block.columns.rows).map(|row| parts.map(|part| part.key(&block.columns, row))));
+    };
+    let pairs = frame.blocks.fold(0, BTreeSet::new, add, |all, other| all.extend(other))?;
+    Ok([0, 1].iter().all(|&side| pairs.iter().map(|pair| &pair[side]).collect::<BTreeSet<_>>().len() == pairs.len()))
+}
+
 /// Whether every covariance that the `inner` random term allows is one that some term of `larger` allows.
 fn is_covered(inner: &RandomPart, larger: &Analysis) -> Result<bool> {
-    let columns = |part: &RandomPart| part.factors.iter().map(|(column, _)| *column).collect::<BTreeSet<usize>>();
-    let same_groups: Vec<&RandomPart> =
-        larger.model.random.iter().filter(|outer| columns(outer) == columns(inner)).collect();
+    let mut same_groups = Vec::new();
+    for outer in &larger.model.random {
+        same_groups.extend(has_same_groups(larger.study.frame(), [inner, outer])?.then_some(outer));
+    }
     for outer in same_groups.iter().filter(|outer| !outer.is_uncorrelated) {
         if spans(larger.study.frame(), &outer.design, &inner.design)? {
             return Ok(true);
@@ -34,8 +44,15 @@ fn is_covered(inner: &RandomPart, larger: &Analysis) -> Result<bool> {
 
 /// Whether the columns of `smaller` lie in the span of those of `larger`, and likewise its offsets and random terms.
 fn is_nested(smaller: &Analysis, larger: &Analysis) -> Result<bool> {
-    for (inner, outer) in smaller.model.designs.iter().zip(&larger.model.designs) {
-        if !spans(larger.study.frame(), outer, inner)? {
+    for (part, inner) in smaller.model.designs.iter().enumerate() {
+        // A slope is also a term that moves all thresholds alike.
+        let serving = if part == 0 && larger.model.structure.absorbs_intercept {
+            &larger.model.designs[..]
+        } else {
+            &larger.model.designs[part..=part]
+        };
+        let (outer, _) = Design::union(&serving.iter().collect::<Vec<_>>());
+        if !spans(larger.study.frame(), &outer, inner)? {
             return Ok(false);
         }
     }

@@ -72,8 +72,10 @@ fn models_that_are_not_nested_get_no_test() {
         ("x + (1 | h)", "x + z + (1 | g)", false),
         ("x", "z + g", false),
         ("x + (x || h)", "x + (x | h)", true),
+        ("x + (1 | factor(h))", "x + (1 | I(h < \"h0005\")/h)", true),
         ("x + (1 | h)", "x + (0 + factor(x > 0) | h)", true),
     ];
+    assert!(column(&scratch.json("anova -f ordinal 'w ~ x + z' 'w ~ x | z' d.csv"), "p_value")[1].is_finite());
     for (smaller, larger, is_nested) in pairs {
         let table = scratch.json(&format!("anova -f poisson 'count ~ {smaller}' 'count ~ {larger}' d.csv"));
         assert_eq!(
