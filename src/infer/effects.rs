@@ -223,9 +223,13 @@ impl Averager<'_> {
     /// The derivative by a number, or its difference if it has two values and enters through a step.
     fn slope_or_difference(&self, input: &Input, spread: f64) -> Result<NamedChanges> {
         let slope = |change: Change| vec![("dY/dX".to_string(), change)];
-        let is_bare = |reader: &Variable| reader.levels().is_some() || reader.expression == input.name;
-        let smoothness =
-            if input.readers.iter().all(is_bare) { Smoothness::Smooth } else { self.smoothness(input, spread)? };
+        let is_bare =
+            |it: &Variable| it.levels().is_some() || it.expression == input.name || !it.inputs().contains(&input.name);
+        let smoothness = if self.analysis.study.data.recipe.variables.iter().all(is_bare) {
+            Smoothness::Smooth
+        } else {
+            self.smoothness(input, spread)?
+        };
         if smoothness != Smoothness::Smooth
             && let Some(values) = self.analysis.two_values(input.column)?
         {

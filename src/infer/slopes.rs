@@ -11,6 +11,9 @@ const CLOSER: f64 = 1e-4;
 /// Slopes that differ by less than this share are the same.
 const AGREEMENT: f64 = 1e-3;
 
+/// Between the two steps, a slope that has settled changes by less than this factor.
+const STEADY: f64 = 1.02;
+
 pub struct Slopes {
     /// By row. NaN where the column is missing.
     pub steps: Vec<f64>,
@@ -24,6 +27,8 @@ struct Sides {
     left: f64,
     right: f64,
     noise: f64,
+    /// The row lies at an end of the function's domain.
+    is_at_end: bool,
 }
 
 impl Sides {
@@ -33,6 +38,7 @@ impl Sides {
             left: if left.is_finite() { left } else { right },
             right: if right.is_finite() { right } else { left },
             noise,
+            is_at_end: !(left + right).is_finite(),
         }
     }
 
@@ -51,10 +57,12 @@ impl Sides {
 
 /// Closer in, the slope of a jump or a root grows, and the two sides of a kink stay apart. Those of a curve meet.
 fn slope(usual: Sides, close: Sides) -> f64 {
-    let grows = close.size() > 3.0 * usual.size() + close.noise;
+    let grows = close.size() > STEADY * usual.size() + close.noise;
     let stays_apart = close.gap() > AGREEMENT * close.size() + 0.3 * usual.gap() + close.noise;
     match () {
         _ if grows || stays_apart => f64::NAN,
+        // A power above 1 flattens towards 0, however slowly.
+        _ if close.is_at_end && STEADY * close.size() + close.noise < usual.size() => 0.0,
         // The usual step has crossed a jump or a kink near the row.
         _ if (usual.mean() - close.mean()).abs() > AGREEMENT * usual.size() + close.noise => close.mean(),
         _ => usual.mean(),
@@ -68,9 +76,11 @@ pub fn slopes(encoder: &Encoder, rows: &Rows, stored: &[Numbers], column: usize,
     let usual = |x: f64| {
         (STEP * if x == 0.0 { spread } else { spread.min(x.abs().max(1e-4 * spread)) }).max(1e-12 * x.abs()).max(1e-290)
     };
-    let around = |share: f64| {
+    // Near 0, a function such as log1p() bends on a scale of 1, however far the column spreads.
+    let short = |x: f64| usual(x).min(STEP * x.abs().max(1.0));
+    let around = |step: &dyn Fn(f64) -> f64, share: f64| {
         let steps: Vec<f64> =
-            x.iter().map(|&x| (x + (share * usual(x)).max(16.0 * f64::EPSILON * x.abs())) - x).collect();
+            x.iter().map(|&x| (x + (share * step(x)).max(16.0 * f64::EPSILON * x.abs())) - x).collect();
         let [below, above] = [-1.0, 1.0].map(|sign| {
             let mut moved = rows.clone();
             moved.columns[column] = Column::of_numbers(x.iter().zip(&steps).map(|(x, step)| x + sign * step).collect());
@@ -78,10 +88,12 @@ pub fn slopes(encoder: &Encoder, rows: &Rows, stored: &[Numbers], column: usize,
         });
         (steps, below, above)
     };
-    let both = [around(1.0), around(CLOSER)];
+    let first = [around(&usual, 1.0), around(&usual, CLOSER)];
+    let second = x.iter().any(|&x| short(x) < usual(x)).then(|| [around(&short, 1.0), around(&short, CLOSER)]);
+    let steps = second.as_ref().unwrap_or(&first)[0].0.clone();
     let of_column = |(at, values): (usize, &Numbers)| {
         let rounding = 64.0 * f64::EPSILON * simd::largest(values.iter().map(|value| value.abs()));
-        let of_row = |row: usize| {
+        let sides = |both: &[(Vec<f64>, Vec<Numbers>, Vec<Numbers>); 2], row: usize| {
             let [usual, close] = both.each_ref().map(|(steps, below, above)| {
                 let step = steps[row];
                 Sides::new(
@@ -91,15 +103,26 @@ pub fn slopes(encoder: &Encoder, rows: &Rows, stored: &[Numbers], column: usize,
                 )
             });
             // Arithmetic on x rounds at its size, which the slope magnifies.
-            let close = Sides {
-                noise: close.noise + 4.0 * f64::EPSILON * x[row].abs() * usual.size() / both[1].0[row],
-                ..close
-            };
-            if x[row].is_nan() { 0.0 } else { slope(usual, close) * both[0].0[row] }
+            (
+                usual,
+                Sides {
+                    noise: close.noise + 4.0 * f64::EPSILON * x[row].abs() * usual.size() / both[1].0[row],
+                    ..close
+                },
+            )
+        };
+        let of_row = |row: usize| {
+            let is_resolved = |(usual, close): &(Sides, Sides)| close.noise < AGREEMENT * usual.size();
+            let (usual, close) = second
+                .as_ref()
+                .map(|second| sides(second, row))
+                .filter(is_resolved)
+                .unwrap_or_else(|| sides(&first, row));
+            if x[row].is_nan() { 0.0 } else { slope(usual, close) * steps[row] }
         };
         (0..rows.len).map(of_row).collect()
     };
     let changes = stored.iter().enumerate().map(of_column).collect();
-    let [(steps, ..), _] = both;
+
     Slopes { steps, changes }
 }

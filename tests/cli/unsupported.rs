@@ -100,12 +100,27 @@ fn a_row_where_the_curves_cross_gets_no_probabilities() {
 fn an_effect_has_a_derivative_only_where_its_terms_do() {
     let scratch = Scratch::with(simulated(5, 300, 3));
     let effects = |term: &str| scratch.json(&format!("effects 'amount ~ {term}' d.csv"));
-    for term in
-        ["sqrt(count)", "floor(z + 0.005)", "ifelse(w == 2, 1, 0)", "abs(w - 2)", "sign(w - 2)", "pmax(count - 2, 0)"]
-    {
+    for term in [
+        "sqrt(count)",
+        "I(count^0.9)",
+        "count + offset(sqrt(count))",
+        "floor(z + 0.005)",
+        "ifelse(w == 2, 1, 0)",
+        "abs(w - 2)",
+        "sign(w - 2)",
+        "pmax(count - 2, 0)",
+    ] {
         let result = effects(term);
         assert!(column(&result, "estimate")[0].is_nan() && warnings(&result) == ["no_derivative"], "{term}");
     }
+    let spread_out = Scratch::with("y,income\n1,0\n2,0\n5,2e5\n4,9e5\n7,6e6\n");
+    let slope = column(&spread_out.json("'y ~ log1p(income)' d.csv"), "estimate")[1];
+    assert_close(
+        &column(&spread_out.json("effects 'y ~ log1p(income)' d.csv"), "estimate"),
+        &[0.4 * slope],
+        1e-5,
+        "log1p",
+    );
     let mean_w = column(&scratch.json("'w ~ 1' d.csv"), "estimate")[0];
     let above = column(&scratch.json("'as.numeric(z > 5.005) ~ 1' d.csv"), "estimate")[0];
     let slopes =
