@@ -155,6 +155,7 @@ impl<'a> Job<'a> {
         let plan = Plan {
             formulas: self.formulas.iter().map(|text| Formula::parse(text)).collect::<Result<_>>()?,
             nominal: flags.nominal.as_deref().map(side).transpose()?,
+            second_part_is_nominal: description.flags.contains(&Flag::Nominal),
             scopes: needs.scopes.iter().map(|text| side(text)).collect::<Result<_>>()?,
             weights: optional(&flags.weights)?,
             offset: optional(&flags.offset)?,

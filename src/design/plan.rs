@@ -43,6 +43,8 @@ pub struct Plan {
     pub scopes: Vec<Formula>,
     /// A further part of every formula.
     pub nominal: Option<Formula>,
+    /// A second part holds nominal terms, of which a formula of one part has none. Otherwise a lone part serves for both.
+    pub second_part_is_nominal: bool,
     pub weights: Option<Expr>,
     pub offset: Option<Expr>,
     pub subset: Option<Expr>,
@@ -139,13 +141,19 @@ impl Plan {
     /// The parts of each formula and then of each scope, and the formulas' texts. `columns` is what a plain `.` stands for.
     fn expand(&self, columns: &Terms, catalogue: &mut Catalogue) -> Result<(Vec<Vec<Terms>>, Vec<String>)> {
         let mut expand = |side: &Expr, dot: &Terms| Terms::expand(side, self.response(), dot, catalogue);
+        let part_of = |parts: &[Terms], part: usize| {
+            parts
+                .get(part)
+                .cloned()
+                .unwrap_or_else(|| if self.second_part_is_nominal { Terms::intercept_only() } else { parts[0].clone() })
+        };
         let mut sides: Vec<Vec<Terms>> = Vec::new();
         let mut texts = Vec::new();
         for formula in &self.formulas {
             let updated = sides.last().filter(|_| formula.is_update());
             let mut parts = Vec::new();
             for (part, side) in formula.parts.iter().enumerate() {
-                parts.push(expand(side, updated.map_or(columns, |before| before.get(part).unwrap_or(&before[0])))?);
+                parts.push(expand(side, updated.map(|before| part_of(before, part)).as_ref().unwrap_or(columns))?);
             }
             texts.push(match (updated, self.response()) {
                 (Some(before), Some(response)) => {
@@ -165,7 +173,7 @@ impl Plan {
         for scope in &self.scopes {
             let mut parts = Vec::new();
             for (part, side) in scope.parts.iter().enumerate() {
-                let own = sides[0].get(part).unwrap_or(&sides[0][0]).terms.clone();
+                let own = part_of(&sides[0], part).terms;
                 parts.push(expand(side, &Terms { terms: own, ..Terms::intercept_only() })?);
             }
             sides.push(parts);

@@ -38,6 +38,7 @@ fn an_update_keeps_all_that_it_does_not_name() {
         ("clogit", "event ~ x + strata(h)", ". ~ . + z", "event ~ x + z + strata(h)"),
         ("hurdle-poisson", "count ~ x | z", ". ~ . + g", "count ~ x + g | z"),
         ("hurdle-poisson", "count ~ x", ". ~ . | . + z", "count ~ x | x + z"),
+        ("ordinal", "w ~ x", ". ~ . | . + z", "w ~ x | z"),
         ("ordinal --nominal z", "w ~ x", ". ~ .*g", "w ~ x + g + x:g"),
     ];
     for (family, first, update, written) in updates {
