@@ -12,6 +12,8 @@ use std::sync::OnceLock;
 pub struct Sizes {
     /// The text of one chunk of rows. The cuts depend on the bytes alone, never on threads or on a pipe.
     pub chunk_bytes: usize,
+    /// Above 1, the chunks are folded in so many partitions, whose sums pass through their serialised form.
+    pub partitions: usize,
     /// A quantile sorts at most so many values. Beyond that, or beyond `--memory`, histograms narrow them down.
     pub sorted_values: usize,
 
@@ -58,6 +60,7 @@ impl Default for Sizes {
     fn default() -> Self {
         Self {
             chunk_bytes: 1 << 20,
+            partitions: 1,
             sorted_values: usize::MAX,
             dense_factor_columns: 2,
             shared_cells: 128,

@@ -32,15 +32,17 @@ impl Flags {
         if analysis.can_classify() {
             report.add_classification(&analysis.ranking()?, threshold);
         }
-        if let Some(folds) = self.folds.cv.map(|folds| folds as usize) {
-            let validated = analysis.cross_validate(folds, self.folds.seed(), threshold)?;
-            if !validated.converged {
+        if let Some(folds) =
+            self.folds.cv.map(|count| crate::design::Folds { count: count as usize, seed: self.folds.seed() })
+        {
+            let validated = analysis.cross_validate(folds, threshold)?;
+            if validated.has_not_converged {
                 job.remarks.warn(
                     Code::NotConverged,
                     "the fit did not converge in every fold; raise --max-iter, or simplify the model",
                 );
             }
-            report.add_validation(&validated, folds, self.folds.seed());
+            report.add_validation(&validated, folds);
         }
         job.emit(report)
     }

@@ -3,7 +3,7 @@ use super::job::{Job, Needs};
 use super::values;
 use crate::base::error::misuse;
 
-use crate::infer::{FittedModel, Study, penalized_warnings, validation};
+use crate::infer::{FittedModel, Study, penalized_warnings};
 use crate::model::Model;
 use crate::model::penalized::{self, Penalized, Settings};
 use crate::report;
@@ -46,7 +46,7 @@ impl PenaltyFlags {
         }
         let (model, rows) = (study.model(study.data.sides[0].clone())?, study.frame().rows());
         let count = self.folds.cv.map(|count| count as usize).or(validates.then(|| rows.clamp(2, 10)));
-        let folds = count.map(|count| validation::folds(rows, count, self.folds.seed())).transpose()?;
+        let folds = count.map(|count| crate::design::Folds { count, seed: self.folds.seed() });
         let most_sweeps = job.flags.fitting.max_iter.map(|most| most as usize);
         let settings = Settings {
             alpha: self.alpha.unwrap_or(1.0),

@@ -105,8 +105,9 @@ impl Flags {
         let saved = &predictor.fitted;
         job.remarks.add(scoring.warnings());
         job.remarks.add(saved.recipe.respelled_groups(table)?);
-        if scoring.incomplete > 0 {
-            job.remarks.note(format!("no prediction for {} with missing values", count(scoring.incomplete, "row")));
+        if scoring.counts.incomplete > 0 {
+            job.remarks
+                .note(format!("no prediction for {} with missing values", count(scoring.counts.incomplete, "row")));
         }
         for name in saved.recipe.inputs.keys().filter(|name| table.position(name).is_none()) {
             job.remarks.note(format!("there is no column `{name}`, so its random effects are taken as 0"));

@@ -30,11 +30,9 @@ fn orthogonal(terms: &[f64], x: f64) -> impl Iterator<Item = f64> {
 fn recurrence(table: &Table, x: &Eval<Numbers>, degree: usize) -> Result<Vec<f64>> {
     let (mean, mut terms) = (learn::mean(table, x)?, Vec::new());
     for _ in 0..=degree {
-        let [squares, moment] = learn::sums(table, x, |x| {
-            let square = orthogonal(&terms, x).last().unwrap_or(1.0).powi(2);
-            [square, (x - mean) * square]
-        })?;
-        terms.extend([squares, mean + moment / squares]);
+        let moment =
+            learn::weighted_sum(table, x, |x| (orthogonal(&terms, x).last().unwrap_or(1.0).powi(2), x - mean))?;
+        terms.extend([moment.weight, mean + moment.sum / moment.weight]);
     }
     terms.pop();
     Ok(terms)

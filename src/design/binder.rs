@@ -90,8 +90,10 @@ impl Binder<'_> {
 
     pub fn not_numeric(&self, expr: &Expr) -> anyhow::Error {
         let sample = self.column(expr).and_then(|(column, _)| {
-            let labels = self.table.chunk(0).ok()?.columns[column].labels();
-            Some(format!(": it holds text such as {}", crate::base::text::quoted(labels.entries().flatten().next()?)))
+            Some(format!(
+                ": it holds text such as {}",
+                crate::base::text::quoted(&self.table.first_cell(column).ok()??.1)
+            ))
         });
         expr.span.error(
             format!("`{expr}` is not a column of numbers{}", sample.unwrap_or_default()),

@@ -1,11 +1,13 @@
 //! The model frame: every variable, evaluated on the rows that are used, chunk by chunk.
 
 use super::recipe::picked;
-use crate::base::store::{Chunk, Store};
+use crate::base::rows::{Batch, Chunk, Chunks, Place, RowFlags};
+use crate::base::sum::Sum;
 use crate::input::Numbers;
 use crate::linalg::Columns;
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
+use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 
 /// The used rows of one chunk of the table.
@@ -63,7 +65,7 @@ impl Block {
         }
     }
 
-    fn total_frequency(&self) -> f64 {
+    pub(super) fn total_frequency(&self) -> f64 {
         match &self.weights {
             _ if self.response.len() > 1 => (0..self.rows()).map(|row| self.frequency(row)).sum(),
             Some(weights) => crate::base::simd::sum(weights),
@@ -107,21 +109,52 @@ impl Block {
     }
 }
 
+/// A sample takes so many neighbouring rows at least, which share their cache lines.
+const SHORTEST_RUN: usize = 32;
+
 /// One block for each chunk of the table.
 pub struct Frame {
-    pub blocks: Store<Block>,
+    blocks: Chunks<Block>,
     total_frequency: f64,
     spread_rows: OnceLock<Block>,
 }
 
 impl Frame {
-    pub(super) fn empty() -> Self {
-        Self { blocks: Store::new(), total_frequency: 0.0, spread_rows: OnceLock::new() }
+    pub(super) fn new(blocks: Chunks<Block>, total_frequency: f64) -> Self {
+        Self { blocks, total_frequency, spread_rows: OnceLock::new() }
     }
 
-    pub(super) fn push(&mut self, block: Block) -> Result<()> {
-        self.total_frequency += block.total_frequency();
-        self.blocks.push(block)
+    pub fn fold<S: Sum + Default>(&self, add: impl Fn(&mut S, &Block) + Sync) -> Result<S> {
+        self.fold_runs(0, S::default, |sum, _, block| {
+            add(sum, block);
+            Ok(())
+        })
+    }
+
+    /// For a sum that is large, or has a shape, or needs to know where it is. See `Chunks::fold`.
+    pub fn fold_runs<S: Sum>(
+        &self,
+        run_rows: usize,
+        empty: impl Fn() -> S + Sync,
+        add: impl Fn(&mut S, Place, &Block) -> Result<()> + Sync,
+    ) -> Result<S> {
+        self.blocks.fold(run_rows, empty, add)
+    }
+
+    pub fn batches(&self, most_rows: usize) -> (usize, impl Fn(usize) -> Batch + Sync + use<>) {
+        self.blocks.batches(most_rows)
+    }
+
+    pub fn at(&self, place: Place) -> Result<Arc<Block>> {
+        self.blocks.at(place)
+    }
+
+    pub fn flags(&self) -> RowFlags {
+        self.blocks.flags()
+    }
+
+    pub fn is_parallel(&self) -> bool {
+        self.blocks.is_parallel()
     }
 
     pub fn rows(&self) -> usize {
@@ -139,65 +172,66 @@ impl Frame {
 
     /// The frame of what `change` makes of each block, given the rows before it.
     pub fn map(&self, change: impl Fn(usize, &Block) -> Block + Sync) -> Result<Frame> {
-        let mut frame = Frame::empty();
-        self.blocks
-            .scan(|index, block| Ok(change(self.blocks.rows_before(index), block)), |block| frame.push(block))?;
-        Ok(frame)
+        self.map_some(|_| true, change)
     }
 
-    /// The frame of the rows that `pick` chooses from each block, given the rows before it and its length.
-    fn subset(&self, pick: impl Fn(usize, usize) -> Vec<u32> + Sync) -> Result<Frame> {
-        self.map(|before, block| block.select(&pick(before, block.rows())))
+    fn map_some(
+        &self,
+        is_wanted: impl Fn(Range<usize>) -> bool,
+        change: impl Fn(usize, &Block) -> Block + Sync,
+    ) -> Result<Frame> {
+        let (blocks, total_frequency) = self.blocks.transform(is_wanted, |place, block| {
+            let block = change(place.first_row, block);
+            let total = block.total_frequency();
+            Ok((block, total))
+        })?;
+        Ok(Frame::new(blocks, total_frequency))
     }
 
-    /// About one row in `every`, evenly spread: whole blocks if there are enough, as those need no copy.
+    /// The first `length` rows of every `stride`. Blocks that have none of them are not read.
+    fn runs(&self, length: usize, stride: usize) -> Result<Frame> {
+        let picked = |rows: Range<usize>| {
+            let starts = (rows.start / stride * stride..rows.end).step_by(stride);
+            starts.flat_map(move |start| {
+                (start.max(rows.start)..rows.end.min(start + length)).map(move |row| (row - rows.start) as u32)
+            })
+        };
+        self.map_some(
+            |rows| picked(rows).next().is_some(),
+            |first, block| {
+                let rows: Vec<u32> = picked(first..first + block.rows()).collect();
+                if rows.len() == block.rows() { block.clone() } else { block.select(&rows) }
+            },
+        )
+    }
+
+    /// About one row in `every`, in runs that are spread evenly: long ones if there are rows enough, so that few blocks are read.
     pub fn sample(&self, every: usize) -> Result<Frame> {
-        const RUN: usize = 32;
-        if self.blocks.chunks() >= 24 * every {
-            let mut frame = Frame::empty();
-            for index in (every / 2..self.blocks.chunks()).step_by(every) {
-                frame.push(Block::clone(&*self.blocks.get(index)?))?;
-            }
-            return Ok(frame);
-        }
-        self.subset(|before, rows| {
-            let runs = (before.next_multiple_of(RUN * every) - before..rows).step_by(RUN * every);
-            runs.flat_map(|first| first as u32..rows.min(first + RUN) as u32).collect()
-        })
+        let length = (self.rows() / every / 256).max(SHORTEST_RUN);
+        self.runs(length, length * every)
     }
 
     /// The frame of the rows, counted from 0, that pass a test.
     pub fn filter(&self, keeps: impl Fn(usize) -> bool + Sync) -> Result<Frame> {
-        self.subset(|before, rows| (0..rows as u32).filter(|&row| keeps(before + row as usize)).collect())
+        self.map(|before, block| {
+            block.select(&(0..block.rows() as u32).filter(|&row| keeps(before + row as usize)).collect::<Vec<_>>())
+        })
     }
 
     /// All rows at once, for the models that cannot fold over chunks.
     pub fn in_memory(&self, what: &str) -> Result<Block> {
         let row = self.spread_rows()?.select(&[0]);
         crate::base::limits::reserve(self.rows() as f64 * (row.bytes() as f64 / 4.0 + 16.0), what)?;
-        Ok(Block::joined(&(0..self.blocks.chunks()).map(|index| self.blocks.get(index)).collect::<Result<Vec<_>>>()?))
+        Ok(Block::joined(&self.blocks.all()?))
     }
 
     /// About a thousand rows from all parts of the data, in runs so that few chunks are read.
     pub fn spread_rows(&self) -> Result<&Block> {
         const RUNS: usize = 32;
-        const RUN: usize = 32;
         if let Some(rows) = self.spread_rows.get() {
             return Ok(rows);
         }
-        let stride = self.rows().div_ceil(RUNS).max(RUN);
-        let mut runs = Vec::new();
-        for index in 0..self.blocks.chunks() {
-            let first = self.blocks.rows_before(index);
-            let end = self.blocks.rows_before(index + 1);
-            let mut picked = Vec::new();
-            for start in (first / stride * stride..end).step_by(stride) {
-                picked.extend((start.max(first)..end.min(start + RUN)).map(|row| (row - first) as u32));
-            }
-            if !picked.is_empty() {
-                runs.push(Arc::new(self.blocks.get(index)?.select(&picked)));
-            }
-        }
+        let runs = self.runs(SHORTEST_RUN, self.rows().div_ceil(RUNS).max(SHORTEST_RUN))?.blocks.all()?;
         Ok(self.spread_rows.get_or_init(|| Block::joined(&runs)))
     }
 }

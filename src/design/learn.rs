@@ -2,10 +2,11 @@
 
 use super::value::Eval;
 use crate::base::limits;
+use crate::base::rows::Place;
 use crate::base::sizes::sizes;
+use crate::base::sum::{ByKey, Extremes, Gathered, sum};
 use crate::input::{Labels, Numbers, Rows, Table};
 use anyhow::{Result, anyhow};
-use foldhash::HashSet;
 use std::sync::Arc;
 
 /// Evaluates on the rows that the levels were learned from, where none can be unseen.
@@ -13,73 +14,63 @@ pub fn known<T: 'static>(eval: &Eval<T>, rows: &Rows) -> Result<T> {
     eval.on(rows).map_err(|unseen| anyhow!("`{}` has the unexpected level {}", unseen.variable, unseen.level))
 }
 
-/// Sums `terms` over the values that are present.
-pub fn sums<const N: usize>(
-    table: &Table,
-    x: &Eval<Numbers>,
-    terms: impl Fn(f64) -> [f64; N] + Sync,
-) -> Result<[f64; N]> {
-    let add = |sums: [f64; N], terms: [f64; N]| std::array::from_fn(|at| sums[at] + terms[at]);
-    let mut total = [0.0; N];
-    let chunk_sums =
-        |_, rows: &Rows| Ok(known(x, rows)?.iter().filter(|x| !x.is_nan()).map(|&x| terms(x)).fold([0.0; N], add));
-    table.scan(chunk_sums, |sums| {
-        total = add(total, sums);
+sum! {
+    /// Values and their weights.
+    pub struct WeightedSum { pub weight: f64, pub sum: f64 }
+}
+
+/// Sums the weight and the weighted value that `term` makes of each value that is present.
+pub fn weighted_sum(table: &Table, x: &Eval<Numbers>, term: impl Fn(f64) -> (f64, f64) + Sync) -> Result<WeightedSum> {
+    table.fold(0, |total: &mut WeightedSum, _, rows| {
+        for (weight, value) in known(x, rows)?.iter().filter(|x| !x.is_nan()).map(|&x| term(x)) {
+            total.weight += weight;
+            total.sum += weight * value;
+        }
         Ok(())
-    })?;
-    Ok(total)
+    })
 }
 
 pub fn mean(table: &Table, x: &Eval<Numbers>) -> Result<f64> {
-    let [count, sum] = sums(table, x, |x| [1.0, x])?;
-    let rough = sum / count;
-    Ok(rough + sums(table, x, |x| [x - rough])?[0] / count)
+    let about =
+        |centre: f64| weighted_sum(table, x, |x| (1.0, x - centre)).map(|total| centre + total.sum / total.weight);
+    about(about(0.0)?)
 }
 
 /// The standard deviation about `centre`.
 pub fn spread(table: &Table, x: &Eval<Numbers>, centre: f64) -> Result<f64> {
-    let [count, squares] = sums(table, x, |x| [1.0, (x - centre).powi(2)])?;
-    Ok((squares / (count - 1.0)).sqrt())
+    let squares = weighted_sum(table, x, |x| (1.0, (x - centre).powi(2)))?;
+    Ok((squares.sum / (squares.weight - 1.0)).sqrt())
 }
 
 pub fn range(table: &Table, x: &Eval<Numbers>) -> Result<[f64; 2]> {
-    let widen = |[low, high]: [f64; 2], [a, b]: [f64; 2]| [low.min(a), high.max(b)];
-    let empty = [f64::INFINITY, f64::NEG_INFINITY];
-    let mut range = empty;
-    table.scan(
-        |_, rows| Ok(known(x, rows)?.iter().map(|&x| [x, x]).fold(empty, widen)),
-        |found| {
-            range = widen(range, found);
-            Ok(())
-        },
-    )?;
-    Ok(range)
+    let found = table.fold(0, |found: &mut Extremes, _, rows| {
+        known(x, rows).map(|values| values.iter().for_each(|&x| found.see(x)))
+    })?;
+    Ok([found.least, found.greatest])
 }
 
-/// The distinct labels in use, in no order.
+/// The distinct labels in use, in the order of their first rows' chunks.
 pub fn distinct(table: &Table, labels: &Eval<Arc<Labels>>, name: &str) -> Result<Vec<String>> {
-    let mut found = HashSet::<String>::default();
-    table.scan(
-        |_, rows| known(labels, rows),
-        |labels| {
-            for label in labels.in_use() {
-                if !found.contains(label) {
-                    found.insert(label.to_string());
-                }
+    // Each run copies its labels, so the runs are long.
+    const RUN_ROWS: usize = 1 << 19;
+    let found = table.fold(RUN_ROWS, |found: &mut ByKey<String, ()>, _, rows| {
+        for label in known(labels, rows)?.in_use() {
+            if !found.contains_key(label) {
+                found.insert(label.to_string(), ());
             }
-            let most = 10 * limits::COEFFICIENTS;
-            anyhow::ensure!(
-                found.len() <= most,
-                "`{name}` has more than the limit of {most} levels\n  help: leave it out of the model"
-            );
-            Ok(())
-        },
-    )?;
-    Ok(found.into_iter().collect())
+        }
+        Ok(())
+    })?;
+    let most = 10 * limits::COEFFICIENTS;
+    anyhow::ensure!(
+        found.len() <= most,
+        "`{name}` has more than the limit of {most} levels\n  help: leave it out of the model"
+    );
+    Ok(found.into_keys().collect())
 }
 
 /// A column, by chunk. NaN is left out.
-pub type Values<'a> = &'a (dyn Fn(usize, &Rows) -> Result<Numbers> + Sync);
+pub type Values<'a> = &'a (dyn Fn(Place, &Rows) -> Result<Numbers> + Sync);
 
 /// Integers in the order of the doubles.
 fn sort_key(x: f64) -> u64 {
@@ -100,16 +91,11 @@ fn select(
         return Ok(vec![f64::from_bits(prefix ^ if prefix >> 63 == 0 { u64::MAX } else { 1 << 63 }); ranks.len()]);
     }
     let is_inside = |x: &f64| !x.is_nan() && (bits == 0 || sort_key(*x) >> (64 - bits) == prefix);
-    let inside = |chunk, rows: &Rows| Ok(x(chunk, rows)?.iter().copied().filter(is_inside).collect::<Vec<f64>>());
-    let (mut kept, mut histogram) = (Vec::new(), vec![0; if count > held { 1 << 16 } else { 0 }]);
-    table.scan(inside, |values| {
-        match count > held {
-            true => values.iter().for_each(|&x| histogram[(sort_key(x) >> (48 - bits)) as u16 as usize] += 1),
-            false => kept.extend(values),
-        }
-        Ok(())
-    })?;
     if count <= held {
+        let keep = |kept: &mut Gathered<f64>, place, rows: &Rows| {
+            x(place, rows).map(|values| kept.0.extend(values.iter().copied().filter(is_inside)))
+        };
+        let Gathered(mut kept) = table.fold(0, keep)?;
         let mut settled = 0;
         let next = |&rank: &usize| {
             let value = *kept[settled..].select_nth_unstable_by(rank - settled, f64::total_cmp).1;
@@ -118,6 +104,13 @@ fn select(
         };
         return Ok(ranks.iter().map(next).collect());
     }
+    let histogram = table.fold(1 << 18, |histogram: &mut Vec<usize>, place, rows| {
+        histogram.resize(1 << 16, 0);
+        for value in x(place, rows)?.iter().copied().filter(is_inside) {
+            histogram[(sort_key(value) >> (48 - bits)) as u16 as usize] += 1;
+        }
+        Ok(())
+    })?;
     let (mut found, mut before) = (Vec::new(), 0);
     for (bucket, &size) in histogram.iter().enumerate() {
         let within: Vec<usize> =
@@ -132,14 +125,9 @@ fn select(
 
 /// R's default quantiles, exactly, in bounded memory.
 pub fn quantiles(table: &Table, x: Values, shares: &[f64]) -> Result<Vec<f64>> {
-    let mut count = 0;
-    table.scan(
-        |chunk, rows| Ok(x(chunk, rows)?.iter().filter(|x| !x.is_nan()).count()),
-        |present| {
-            count += present;
-            Ok(())
-        },
-    )?;
+    let count = table.fold(0, |count: &mut usize, place, rows| {
+        x(place, rows).map(|values| *count += values.iter().filter(|x| !x.is_nan()).count())
+    })?;
     if count == 0 {
         return Ok(vec![f64::NAN; shares.len()]);
     }

@@ -5,6 +5,7 @@ mod bases;
 mod binder;
 mod contrast;
 mod factors;
+mod folds;
 mod frame;
 mod functions;
 mod learn;
@@ -21,8 +22,9 @@ mod spline;
 mod value;
 
 pub use contrast::Contrast;
+pub use folds::Folds;
 pub use frame::{Block, Frame};
-pub use learn::quantiles;
+pub use learn::{WeightedSum, quantiles};
 pub use matrix::Design;
 pub use plan::{FactorOptions, Plan, cluster_ways};
 pub use prepare::Prepared;

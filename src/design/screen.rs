@@ -7,6 +7,8 @@ use super::response::{self, ResponseRule};
 use super::value::Eval;
 use crate::base::error::refusal;
 use crate::base::number;
+use crate::base::rows::Place;
+use crate::base::sum::sum;
 
 use crate::base::text::is_name_letter;
 use crate::input::{Numbers, Rows, Table, count_codes};
@@ -24,8 +26,9 @@ pub struct Screen<'a> {
     pub subset: Option<(String, Eval<Numbers>)>,
 }
 
-#[derive(Clone, Debug, Default)]
+sum! {
 pub struct Census {
+pub total_frequency: f64,
     pub incomplete: usize,
     pub outside_subset: usize,
     pub weightless: usize,
@@ -35,19 +38,6 @@ pub struct Census {
     pub level_counts: Vec<Vec<usize>>,
 }
 
-impl Census {
-    fn merge(&mut self, other: Census) {
-        let add = |ours: &mut Vec<usize>, theirs: Vec<usize>| {
-            ours.resize(theirs.len(), 0);
-            ours.iter_mut().zip(theirs).for_each(|(ours, theirs)| *ours += theirs);
-        };
-        self.incomplete += other.incomplete;
-        self.outside_subset += other.outside_subset;
-        self.weightless += other.weightless;
-        add(&mut self.gaps, other.gaps);
-        self.level_counts.resize(other.level_counts.len(), Vec::new());
-        self.level_counts.iter_mut().zip(other.level_counts).for_each(|(ours, theirs)| add(ours, theirs));
-    }
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -68,20 +58,12 @@ pub fn infinite(label: &str, value: f64, place: &str) -> anyhow::Error {
 
 impl Screen<'_> {
     pub fn run(&self) -> Result<(Frame, Census)> {
-        let mut frame = Frame::empty();
-        let mut census = Census::default();
-        self.table.scan(
-            |index, rows| self.block(index, rows),
-            |(block, counted)| {
-                census.merge(counted);
-                frame.push(block)
-            },
-        )?;
-        Ok((frame, census))
+        let (blocks, census) = self.table.transform(|place, rows| self.block(place, rows))?;
+        Ok((Frame::new(blocks, census.total_frequency), census))
     }
 
-    fn block(&self, index: usize, rows: &Rows) -> Result<(Block, Census)> {
-        let place = |row: usize| self.table.place(self.table.rows_before(index) + row);
+    fn block(&self, chunk: Place, rows: &Rows) -> Result<(Block, Census)> {
+        let place = |row: usize| self.table.place(chunk.first_row + row);
         let compute =
             |(_, bound): &(String, Bound)| bound.on(rows).map_err(|it| anyhow!("unexpected level {}", it.level));
         let computed: Vec<Computed> = self.columns.iter().map(compute).collect::<Result<_>>()?;
@@ -156,6 +138,7 @@ impl Screen<'_> {
             let converted = response::convert(response, rule.form, weights.map(|weights| picked(&weights, used)), used);
             (block.response, block.weights, block.trials) = (converted.columns, converted.weights, converted.trials);
         }
+        census.total_frequency = block.total_frequency();
         Ok((Block { origins: origins.map(Arc::new), ..block }, census))
     }
 

@@ -8,6 +8,7 @@ use super::special::{ln_choose, ln_factorial, stirling_rest};
 use super::tails::LN_ROOT_2_PI;
 use super::variance::Variance;
 use crate::base::number;
+use crate::base::sum::{Sum, sum};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Distribution {
@@ -43,24 +44,20 @@ pub struct Family {
     pub estimates_dispersion: bool,
 }
 
-/// The part of a log-likelihood that the deviance does not give.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Rest {
-    pub log_lik: f64,
-    pub has_fractional_counts: bool,
-    /// R rounds binomial counts and trials. Where that moves one, the rest depends on the fit.
-    pub depends_on_fit: bool,
+sum! {
+    /// The part of a log-likelihood that the deviance does not give.
+    #[derive(Copy)]
+    pub struct Rest {
+        pub log_lik: f64,
+        pub has_fractional_counts: bool,
+        /// R rounds binomial counts and trials. Where that moves one, the rest depends on the fit.
+        pub depends_on_fit: bool,
+    }
 }
 
 impl Rest {
     fn of(log_lik: f64) -> Self {
         Self { log_lik, ..Self::default() }
-    }
-
-    pub fn merge(&mut self, other: Rest) {
-        self.log_lik += other.log_lik;
-        self.has_fractional_counts |= other.has_fractional_counts;
-        self.depends_on_fit |= other.depends_on_fit;
     }
 }
 

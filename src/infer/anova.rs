@@ -102,7 +102,7 @@ impl Analysis<'_> {
             if model.structure.parts == self.model.structure.parts { Ok(self.fit.clone()) } else { self.refit(model) }
         };
         // One fit of large data already has all the cores.
-        let fits: Vec<Fit> = match self.study.frame().blocks.chunks() > 1 {
+        let fits: Vec<Fit> = match self.study.frame().is_parallel() {
             true => models.iter().map(refit).collect::<Result<_>>()?,
             false => models.par_iter().map(refit).collect::<Result<_>>()?,
         };

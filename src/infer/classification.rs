@@ -2,6 +2,7 @@
 
 use super::analysis::Analysis;
 use super::hypothesis::Joint;
+use crate::base::sum::Gathered;
 use crate::base::{error::refusal, limits};
 use crate::design::Block;
 use crate::family::tails;
@@ -9,7 +10,7 @@ use anyhow::Result;
 use rayon::prelude::*;
 
 /// The trials that share one fitted probability.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, serde::Serialize, serde::Deserialize)]
 struct Tie {
     probability: f64,
     successes: f64,
@@ -53,17 +54,12 @@ impl Analysis<'_> {
             return Err(refusal("a ROC curve needs a response of successes and failures", "use --family binomial"));
         };
         limits::reserve(6.0 * self.study.frame().rows() as f64, "ranking the fitted probabilities")?;
-        let of_block = |_, block: &Block| {
+        let Gathered(mut ties) = self.study.frame().fold(|ties: &mut Gathered<Tie>, block: &Block| {
             let tie = |(row, &eta): (usize, &f64)| {
                 let (weight, y) = (block.weight(row), block.response[0][row]);
                 Tie { probability: link.invert(eta).mean, successes: weight * y, failures: weight * (1.0 - y) }
             };
-            Ok(self.predictors(block)[0].iter().enumerate().map(tie).collect::<Vec<Tie>>())
-        };
-        let mut ties = Vec::new();
-        self.study.frame().blocks.scan(of_block, |found| {
-            ties.extend(found);
-            Ok(())
+            ties.0.extend(self.predictors(block)[0].iter().enumerate().map(tie));
         })?;
         ties.par_sort_by(|a, b| a.probability.total_cmp(&b.probability));
         ties.dedup_by(|next, kept| {

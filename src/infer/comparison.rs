@@ -4,6 +4,7 @@ use super::analysis::Analysis;
 use super::anova::{Line, Lines, Test};
 use super::verdict::lesser_peak;
 use crate::base::error::refusal;
+use crate::base::sum::ByKey;
 use crate::base::warning::{Code, Warning};
 use crate::design::{Block, Design, Frame};
 
@@ -20,11 +21,10 @@ fn spans(frame: &Frame, outer: &Design, inner: &Design) -> Result<bool> {
 
 /// Whether two random terms divide the rows into the same groups, whatever those are called.
 fn has_same_groups(frame: &Frame, parts: [&RandomPart; 2]) -> Result<bool> {
-    let add = |pairs: &mut BTreeSet<[Vec<u32>; 2]>, _, block: &Block| {
-        pairs.extend((0..block.columns.rows).map(|row| parts.map(|part| part.key(&block.columns, row))));
-    };
-    let pairs = frame.blocks.fold(0, BTreeSet::new, add, |all, other| all.extend(other))?;
-    Ok([0, 1].iter().all(|&side| pairs.iter().map(|pair| &pair[side]).collect::<BTreeSet<_>>().len() == pairs.len()))
+    let pairs = frame.fold(|pairs: &mut ByKey<[Vec<u32>; 2], ()>, block: &Block| {
+        pairs.extend((0..block.columns.rows).map(|row| (parts.map(|part| part.key(&block.columns, row)), ())));
+    })?;
+    Ok([0, 1].iter().all(|&side| pairs.keys().map(|pair| &pair[side]).collect::<BTreeSet<_>>().len() == pairs.len()))
 }
 
 /// Whether every covariance that the `inner` random term allows is one that some term of `larger` allows.

@@ -72,7 +72,7 @@ impl Analysis<'_> {
     pub fn profiles(&self, by: Option<&str>, level: f64) -> Result<Vec<Profile>> {
         let (table, inputs) = (&self.study.data.table, self.inputs()?);
         let predictor = FittedModel::of("", self).for_typical_group().open()?;
-        let (encoder, template) = (predictor.fitted.recipe.encoder(table, true)?, table.chunk(0)?);
+        let (encoder, template) = (predictor.fitted.recipe.encoder(table, true)?, table.row(0)?);
         let split = by.map(|name| splitter(self, &inputs, name)).transpose()?;
         let is_drawn = |input: &&Input| {
             !input.readers.is_empty()

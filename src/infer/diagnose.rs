@@ -2,7 +2,7 @@
 
 use super::analysis::Analysis;
 
-use crate::base::{limits, simd};
+use crate::base::limits;
 use crate::design::Block;
 use crate::family::tails;
 use crate::linalg::{Pivots, invert_dense};
@@ -57,18 +57,17 @@ impl Analysis<'_> {
     /// Pearson's statistic, and whether every row is a single success or failure.
     fn pearson(&self) -> Result<(f64, bool)> {
         let is_summed = self.glm.is_none() && self.require_residuals().is_ok();
-        let add = |sums: &mut [f64; 2], _, block: &Block| {
-            let is_grouped = |row: &usize| {
-                block.trials.as_ref().map_or(block.response[0][*row].fract() != 0.0, |trials| trials[*row] > 1.0)
+        let add = |(squares, has_groups): &mut (f64, bool), block: &Block| {
+            let is_grouped = |row: usize| {
+                block.trials.as_ref().map_or(block.response[0][row].fract() != 0.0, |trials| trials[row] > 1.0)
             };
-            sums[1] += (0..block.columns.rows).filter(is_grouped).count() as f64;
+            *has_groups |= (0..block.columns.rows).any(is_grouped);
             if is_summed {
-                sums[0] += self.residuals(block).iter().map(|it| it.pearson * it.pearson).sum::<f64>();
+                *squares += self.residuals(block).iter().map(|it| it.pearson * it.pearson).sum::<f64>();
             }
         };
-        let [squares, grouped] =
-            self.study.frame().blocks.fold(0, || [0.0; 2], add, |all, other| simd::add(all, &other))?;
-        Ok((if is_summed { squares } else { self.fit.pearson }, self.can_classify() && grouped == 0.0))
+        let (squares, has_groups) = self.study.frame().fold(add)?;
+        Ok((if is_summed { squares } else { self.fit.pearson }, self.can_classify() && !has_groups))
     }
 
     pub fn diagnose(&self) -> Result<Diagnosis> {

@@ -158,15 +158,9 @@ impl Averager<'_> {
     }
 
     fn average(&self, change: &Change) -> Result<Sums> {
-        let (mut sums, mut weight, mut means) = (Sums::new(), 0.0, Sums::new());
-        let of_rows = |rows: &Rows, block: &Block| {
-            Ok((self.of_rows(rows, block, change)?, (0..rows.len).map(|row| block.frequency(row)).sum::<f64>()))
-        };
-        self.analysis.scan_rows(of_rows, |(part, part_weight)| {
-            add(&mut sums, &part, 1.0);
-            weight += part_weight;
-        })?;
-        add(&mut means, &sums, 1.0 / weight);
+        let sums = self.analysis.fold_used(|rows, block| self.of_rows(rows, block, change))?;
+        let mut means = Sums::new();
+        add(&mut means, &sums, 1.0 / self.analysis.study.frame().total_frequency());
         if !self.at_means {
             return Ok(means);
         }
@@ -205,14 +199,7 @@ impl Averager<'_> {
             };
             Ok((changes.iter().flatten().any(|change| change.is_nan()), read.iter().map(moves).collect::<Vec<bool>>()))
         };
-        let mut is_rough = false;
-        let mut moves = vec![false; read.len()];
-        self.analysis.scan_rows(of_rows, |(has_rough_row, moved)| {
-            is_rough |= has_rough_row;
-            for (moves, moved) in moves.iter_mut().zip(moved) {
-                *moves |= moved;
-            }
-        })?;
+        let (is_rough, moves): (bool, Vec<bool>) = self.analysis.fold_used(of_rows)?;
         Ok(match () {
             _ if is_rough || !moves.contains(&true) => Smoothness::NoDerivative,
             _ if moves.contains(&false) => Smoothness::WithStep,

@@ -1,8 +1,9 @@
 //! The columns of the data that a model's terms read, described over the rows that were used.
 
 use super::analysis::Analysis;
-use crate::base::simd;
-use crate::design::{Block, Variable, quantiles};
+use crate::base::rows::Place;
+use crate::base::sum::{ByKey, Sum};
+use crate::design::{Block, Variable, WeightedSum, quantiles};
 use crate::input::{Rows, Type};
 use anyhow::Result;
 use indexmap::IndexMap;
@@ -26,51 +27,49 @@ pub enum Values {
 }
 
 impl Analysis<'_> {
-    /// Maps the used rows of each chunk of the table, with their block, and takes the results in order.
-    pub(super) fn scan_rows<O: Send>(
-        &self,
-        map: impl Fn(&Rows, &Block) -> Result<O> + Sync,
-        mut take: impl FnMut(O) + Send,
-    ) -> Result<()> {
-        let of_chunk = |index: usize, rows: &Rows| {
-            let block = self.study.frame().blocks.get(index)?;
-            map(&block.origins.as_ref().map_or_else(|| rows.clone(), |origins| rows.select(origins)), &block)
-        };
-        self.study.data.table.scan(of_chunk, |result| {
-            take(result);
-            Ok(())
+    /// The table's own cells at the rows that were used, with their block.
+    fn used(&self, place: Place, rows: &Rows) -> Result<(Rows, std::sync::Arc<Block>)> {
+        let block = self.study.frame().at(place)?;
+        Ok((block.origins.as_ref().map_or_else(|| rows.clone(), |origins| rows.select(origins)), block))
+    }
+
+    pub(super) fn fold_used<S: Sum + Default>(&self, of_rows: impl Fn(&Rows, &Block) -> Result<S> + Sync) -> Result<S> {
+        self.study.data.table.fold(0, |sum: &mut S, place, rows| {
+            let (rows, block) = self.used(place, rows)?;
+            of_rows(&rows, &block).map(|part| sum.merge(part))
         })
     }
 
     fn moments(&self, column: usize) -> Result<Values> {
-        let about = |centre: f64| -> Result<[f64; 3]> {
-            let (mut sums, terms) = ([0.0; 3], |weight: f64, x: f64| [weight, weight * x, weight * x * x]);
-            let of_rows = |rows: &Rows, block: &Block| {
-                let (mut sums, values) = ([0.0; 3], rows.columns[column].numbers());
-                (0..rows.len)
-                    .filter(|&row| values[row].is_finite())
-                    .for_each(|row| simd::add(&mut sums, &terms(block.frequency(row), values[row] - centre)));
-                Ok(sums)
-            };
-            self.scan_rows(of_rows, |part| simd::add(&mut sums, &part))?;
-            Ok(sums)
+        let mean_of = |term: &(dyn Fn(f64) -> f64 + Sync)| -> Result<f64> {
+            let total = self.fold_used(|rows, block| {
+                let mut total = WeightedSum::default();
+                for (row, &x) in rows.columns[column].numbers().iter().enumerate().filter(|(_, x)| x.is_finite()) {
+                    total.weight += block.frequency(row);
+                    total.sum += block.frequency(row) * term(x);
+                }
+                Ok(total)
+            })?;
+            Ok(total.sum / total.weight)
         };
-        let mean = about(0.0).map(|[weight, sum, _]| sum / weight)?;
-        about(mean).map(|[weight, _, squares]| Values::Continuous { mean, spread: (squares / weight).sqrt() })
+        let mean = mean_of(&|x| x)?;
+        Ok(Values::Continuous { mean, spread: mean_of(&|x| (x - mean).powi(2))?.sqrt() })
     }
 
     fn levels(&self, column: usize, readers: &[Variable]) -> Result<Values> {
-        let mut weights = IndexMap::<String, f64>::new();
-        let of_rows = |rows: &Rows, block: &Block| {
+        let mut weights = self.fold_used(|rows, block| {
             let labels = rows.columns[column].labels();
             let mut sums = vec![0.0; labels.entries().len()];
-            (0..rows.len).for_each(|row| sums[labels.codes[row] as usize] += block.frequency(row));
-            Ok((labels, sums))
-        };
-        self.scan_rows(of_rows, |(labels, sums)| {
-            let present =
-                labels.entries().zip(sums).filter_map(|(label, sum)| Some((label?, sum)).filter(|_| sum > 0.0));
-            present.for_each(|(label, sum)| *weights.entry(label.to_string()).or_default() += sum);
+            for (row, &code) in labels.codes.iter().enumerate() {
+                sums[code as usize] += block.frequency(row);
+            }
+            let mut weights = ByKey::<String, f64>::default();
+            for (label, sum) in
+                labels.entries().zip(sums).filter_map(|(label, sum)| Some((label?, sum)).filter(|_| sum > 0.0))
+            {
+                *weights.entry(label.to_string()).or_default() += sum;
+            }
+            Ok(weights)
         })?;
         let known: IndexMap<&String, ()> =
             readers.iter().flat_map(Variable::spellings).map(|level| (level, ())).collect();
@@ -118,17 +117,17 @@ impl Analysis<'_> {
     /// The two values of a column, if it has just two in the rows used.
     pub(super) fn two_values(&self, column: usize) -> Result<Option<[f64; 2]>> {
         let ends = self.quantiles_of(column, &[0.0, 1.0])?;
-        let mut has_others = false;
+
         let any_other = |rows: &Rows, _: &Block| {
             Ok(rows.columns[column].numbers().iter().any(|x| !x.is_nan() && !ends.contains(x)))
         };
-        self.scan_rows(any_other, |found| has_others |= found)?;
+        let has_others: bool = self.fold_used(any_other)?;
         Ok((!has_others && ends[0] < ends[1]).then(|| [ends[0], ends[1]]))
     }
 
     pub(super) fn quantiles_of(&self, column: usize, shares: &[f64]) -> Result<Vec<f64>> {
-        let used = |index: usize, rows: &Rows| {
-            Ok(rows.columns[column].select(&self.study.frame().blocks.get(index)?.origins()).numbers())
+        let used = |place: Place, rows: &Rows| {
+            Ok(rows.columns[column].select(&self.study.frame().at(place)?.origins()).numbers())
         };
         quantiles(&self.study.data.table, &used, shares)
     }

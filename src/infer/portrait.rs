@@ -2,6 +2,8 @@
 
 use super::analysis::{Analysis, Estimate};
 use crate::base::limits;
+use crate::base::rows::Place;
+use crate::base::sum::{Gathered, Sum};
 use crate::design::Block;
 use crate::family::tails;
 use crate::model::Coefficient;
@@ -9,7 +11,7 @@ use anyhow::Result;
 use rayon::prelude::*;
 
 /// One row, as the diagnostic plots see it. The standardised residuals are the plain ones where there is no leverage.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, serde::Serialize, serde::Deserialize)]
 pub struct Case {
     /// It counts from 1.
     pub row: usize,
@@ -38,14 +40,15 @@ pub struct Portrait(pub Vec<Case>);
 pub type Spikes = Vec<(usize, f64)>;
 
 impl Analysis<'_> {
-    fn row_number(&self, chunk: usize, origin: u32) -> usize {
-        self.study.data.table.rows_before(chunk) + origin as usize + 1
+    /// A row's number in the data, from 1.
+    fn row_number(&self, place: Place, origin: u32) -> usize {
+        self.study.data.table.first_row(place) + origin as usize + 1
     }
 
     pub fn portrait(&self) -> Result<Portrait> {
         self.require_residuals()?;
         limits::reserve(20.0 * self.study.frame().rows() as f64, "the diagnostic plots")?;
-        let of_block = |chunk: usize, block: &Block| {
+        let add = |cases: &mut Gathered<Case>, chunk: Place, block: &Block| {
             let case = |(it, &origin): (super::residuals::Residual, &u32)| {
                 let (residual, scale) =
                     (if it.deviance.is_nan() { it.pearson } else { it.deviance }, self.dispersion.sqrt());
@@ -66,13 +69,10 @@ impl Analysis<'_> {
                     cooks_distance: it.cooks_distance,
                 }
             };
-            Ok(self.residuals(block).into_iter().zip(block.origins().iter()).map(case).collect::<Vec<Case>>())
-        };
-        let mut cases = Vec::with_capacity(self.study.frame().rows());
-        self.study.frame().blocks.scan(of_block, |found| {
-            cases.extend(found);
+            cases.0.extend(self.residuals(block).into_iter().zip(block.origins().iter()).map(case));
             Ok(())
-        })?;
+        };
+        let Gathered(mut cases) = self.study.frame().fold_runs(0, Gathered::default, add)?;
         cases.par_sort_unstable_by(|a, b| a.fitted.total_cmp(&b.fitted).then(a.row.cmp(&b.row)));
         Ok(Portrait(cases))
     }
@@ -98,8 +98,8 @@ impl Analysis<'_> {
     pub fn influence(&self, parameters: &[usize]) -> Result<Vec<Spikes>> {
         let (frame, stretch) = (self.study.frame(), self.study.frame().rows().div_ceil(250));
         let exact = self.glm.is_none().then(|| self.exact_changes()).transpose()?;
-        let of_block = |chunk: usize, block: &Block| {
-            let first = frame.blocks.rows_before(chunk);
+        let add = |all: &mut Vec<Gathered<(usize, f64)>>, chunk: Place, block: &Block| {
+            let first = chunk.first_row;
             let changes: Vec<Vec<f64>> = match &exact {
                 Some(all) => parameters
                     .iter()
@@ -125,14 +125,10 @@ impl Analysis<'_> {
                 extremes.dedup();
                 extremes
             };
-            Ok(changes.into_iter().map(spikes).collect::<Vec<Spikes>>())
-        };
-        let mut all = vec![Spikes::new(); parameters.len()];
-        frame.blocks.scan(of_block, |found| {
-            all.iter_mut().zip(found).for_each(|(all, found)| all.extend(found));
+            all.merge(changes.into_iter().map(spikes).map(Gathered).collect());
             Ok(())
-        })?;
-        Ok(all)
+        };
+        Ok(frame.fold_runs(0, Vec::new, add)?.into_iter().map(|spikes| spikes.0).collect())
     }
 }
 

@@ -5,6 +5,7 @@ use super::residuals::leverages;
 use super::vcov::Vcov;
 use crate::base::error::refusal;
 use crate::base::limits;
+use crate::base::sum::ByKey;
 use crate::design::Block;
 use crate::family::Family;
 use crate::linalg::{Covariance, Entries, Tally, lower_root};
@@ -13,7 +14,6 @@ use crate::model::{OfBlock, Scores};
 use crate::solve::Solver;
 use anyhow::Result;
 use faer::Mat;
-use indexmap::IndexMap;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Robust {
@@ -57,12 +57,9 @@ fn by_glm_row(study: &Study, model: &Model, fit: &Fit, family: Family, row_score
             }
         }
         layout.tiles(&block.columns, |tile| tally.add(tile, &weights[tile.rows.clone()], &scores[tile.rows.clone()]));
+        Ok(())
     };
-    let gram = study
-        .frame()
-        .blocks
-        .fold(layout.run_rows(), || Tally::new(layout, &solver.centres), add, Tally::merge)?
-        .finish();
+    let gram = study.frame().fold_runs(layout.run_rows(), || Tally::new(layout, &solver.centres), add)?.finish(layout);
     if (0..layout.width).any(|at| !gram.get(at, at).is_finite()) {
         return Err(refusal(
             "a row has leverage 1, so hc2 and hc3 are undefined",
@@ -92,7 +89,7 @@ fn each_score(model: &Model, row_scores: &RowScores, block: &Block, mut take: im
 }
 
 /// The sums of the scores of each cell of some variables, by the cell's codes.
-type ClusterSums = IndexMap<Vec<u32>, Vec<f64>, foldhash::fast::RandomState>;
+type ClusterSums = ByKey<Vec<u32>, Vec<f64>>;
 
 fn add_to_cluster(sums: &mut ClusterSums, key: &[u32], width: usize, score: impl Iterator<Item = (usize, f64)>) {
     let index = sums.get_index_of(key).unwrap_or_else(|| sums.insert_full(key.to_vec(), vec![0.0; width]).0);
@@ -142,29 +139,17 @@ fn cluster_sums(study: &Study, model: &Model, scores: &Scores, variables: &[&str
         most_cells *= variable.levels().map_or(0, <[String]>::len) as f64;
     }
     limits::reserve(most_cells.min(study.frame().rows() as f64) * (4 * width + 16) as f64, "the clustered covariance")?;
-    let of_block = |row_scores: &RowScores, block: &Block| {
-        let mut found = ClusterSums::default();
-        let mut key = Vec::new();
-        each_score(model, row_scores, block, |row, entries| {
-            key.clear();
-            key.extend(columns.iter().map(|&at| block.columns.codes[at][row]));
-            add_to_cluster(&mut found, &key, width, entries.iter().copied());
-        });
-        Ok(found)
+    let sums = match scores {
+        Scores::ByStratum(strata) => sums_of_strata(study, model, strata, &columns, &variables.join(":"))?,
+        Scores::ByRow(row_scores) => study.frame().fold(|sums: &mut ClusterSums, block| {
+            let mut key = Vec::new();
+            each_score(model, row_scores, block, |row, entries| {
+                key.clear();
+                key.extend(columns.iter().map(|&at| block.columns.codes[at][row]));
+                add_to_cluster(sums, &key, width, entries.iter().copied());
+            });
+        })?,
     };
-    let mut sums = ClusterSums::default();
-    match scores {
-        Scores::ByStratum(strata) => sums = sums_of_strata(study, model, strata, &columns, &variables.join(":"))?,
-        Scores::ByRow(row_scores) => study.frame().blocks.scan(
-            |_, block| of_block(row_scores, block),
-            |found| {
-                for (key, sum) in found {
-                    add_to_cluster(&mut sums, &key, width, sum.into_iter().enumerate());
-                }
-                Ok(())
-            },
-        )?,
-    }
     if sums.len() < 2 {
         let cause = format!("`{}` has only one cluster", variables.join(":"));
         return Err(refusal(cause, "name a column that tells the independent groups apart"));
@@ -191,21 +176,20 @@ fn unclustered(study: &Study, model: &Model, fit: &Fit, scores: &Scores) -> Resu
         (Scores::ByRow(row_scores), Some(family)) => return by_glm_row(study, model, fit, family, row_scores),
         (Scores::ByRow(row_scores), None) => row_scores,
     };
-    // The last column is the total.
-    let add = |meat: &mut Mat<f64>, _, block: &Block| {
+    let (meat, total) = study.frame().fold(|(meat, total): &mut (Vec<f64>, Vec<f64>), block| {
+        meat.resize(width * width, 0.0);
+        total.resize(width, 0.0);
         each_score(model, row_scores, block, |_, entries| {
-            for &(j, b) in entries.iter().chain(&[(width, 1.0)]) {
+            for &(j, b) in entries {
+                total[j] += b;
                 for &(i, a) in entries {
-                    meat[(i, j)] += a * b;
+                    meat[j * width + i] += a * b;
                 }
             }
         });
-    };
-    let meat = study.frame().blocks.fold(0, || Mat::zeros(width, width + 1), add, |all, other| *all += other)?;
-    Ok(Sandwich {
-        covariance: fit.unscaled.sandwich(&lower_root(meat.subcols(0, width).to_owned())),
-        imbalance: imbalance(&fit.unscaled, meat.col_as_slice(width)),
-    })
+    })?;
+    let root = lower_root(Mat::from_fn(width, width, |i, j| meat[j * width + i]));
+    Ok(Sandwich { covariance: fit.unscaled.sandwich(&root), imbalance: imbalance(&fit.unscaled, &total) })
 }
 
 /// By inclusion and exclusion over the ways (Cameron, Gelbach and Miller 2011): V(A) + V(B) - V(A:B), each times

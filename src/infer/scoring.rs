@@ -3,6 +3,8 @@
 use super::predictor::{Predictor, Scale};
 use super::vcov::few_clusters;
 use super::verdict::crossing;
+use crate::base::rows::Place;
+use crate::base::sum::sum;
 use crate::base::text::count;
 use crate::base::warning::Warning;
 use crate::design::Encoder;
@@ -15,11 +17,17 @@ pub struct Scoring<'a> {
     encoder: Encoder,
     scale: Scale,
     level: f64,
-    /// The rows that get no prediction because a value is missing.
-    pub incomplete: usize,
-    /// The rows whose standard error a robust covariance cannot support.
-    unsupported: usize,
-    crossings: usize,
+    pub counts: Unscored,
+}
+
+sum! {
+    pub struct Unscored {
+        /// The rows that get no prediction because a value is missing.
+        pub incomplete: usize,
+        /// The rows whose standard error a robust covariance cannot support.
+        unsupported: usize,
+        crossings: usize,
+    }
 }
 
 impl<'a> Scoring<'a> {
@@ -27,28 +35,24 @@ impl<'a> Scoring<'a> {
     /// to, which `is_own`, a row that was left out and cannot be predicted is no error.
     pub fn new(predictor: &'a Predictor, table: &'a Table, is_own: bool, scale: Scale, level: f64) -> Result<Self> {
         let encoder = predictor.fitted.recipe.encoder(table, is_own)?;
-        let check = |chunk: usize, rows: &Rows| {
-            let (columns, _) = encoder.encode(rows, |row| table.place(table.rows_before(chunk) + row))?;
-            let mut unsupported = 0;
+        let counts = table.fold(0, |counts: &mut Unscored, place, rows| {
+            let (columns, _) = encoder.encode(rows, |row| table.place(place.first_row + row))?;
             if predictor.is_robust() && predictor.has_errors(scale) {
                 predictor.intervals(&columns, scale, level, |_, [fit, error, ..]| {
-                    unsupported += usize::from(error.is_nan() && !fit.is_nan())
+                    counts.unsupported += usize::from(error.is_nan() && !fit.is_nan())
                 });
             }
-            Ok([rows.len - columns.rows, unsupported, predictor.crossings(&columns)])
-        };
-        let mut counts = [0; 3];
-        table.scan(check, |found| {
-            counts = std::array::from_fn(|at| counts[at] + found[at]);
+            counts.incomplete += rows.len - columns.rows;
+            counts.crossings += predictor.crossings(&columns);
             Ok(())
         })?;
-        let [incomplete, unsupported, crossings] = counts;
-        Ok(Self { predictor, table, encoder, scale, level, incomplete, unsupported, crossings })
+        Ok(Self { predictor, table, encoder, scale, level, counts })
     }
 
     pub fn warnings(&self) -> Vec<Warning> {
-        let rows = (self.unsupported > 0).then(|| count(self.unsupported, "prediction"));
-        let crossed = (self.crossings > 0).then(|| crossing(&format!("{} scored", count(self.crossings, "row"))));
+        let Unscored { unsupported, crossings, .. } = self.counts;
+        let rows = (unsupported > 0).then(|| count(unsupported, "prediction"));
+        let crossed = (crossings > 0).then(|| crossing(&format!("{} scored", count(crossings, "row"))));
         few_clusters("standard error", rows.into_iter().collect()).into_iter().chain(crossed).collect()
     }
 
@@ -61,9 +65,8 @@ impl<'a> Scoring<'a> {
     }
 
     /// The columns of `names` for one chunk.
-    pub fn score(&self, chunk: usize, rows: &Rows) -> Result<Vec<Vec<f64>>> {
-        let (columns, complete) =
-            self.encoder.encode(rows, |row| self.table.place(self.table.rows_before(chunk) + row))?;
+    pub fn score(&self, chunk: Place, rows: &Rows) -> Result<Vec<Vec<f64>>> {
+        let (columns, complete) = self.encoder.encode(rows, |row| self.table.place(chunk.first_row + row))?;
         let spread = |values: Vec<f64>| {
             let mut all = vec![f64::NAN; rows.len];
             complete.iter().zip(values).for_each(|(&row, value)| all[row as usize] = value);

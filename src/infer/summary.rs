@@ -2,11 +2,12 @@
 
 use super::analysis::{Analysis, Estimate};
 use super::hypothesis::Joint;
+use crate::base::sum::{ByKey, Sum};
 use crate::design::Block;
 use crate::family::tails;
 use crate::model::Saturated;
 use anyhow::Result;
-use indexmap::IndexMap;
+use serde::{Deserialize, Serialize};
 
 pub struct Summary {
     pub estimates: Vec<Estimate>,
@@ -20,6 +21,18 @@ pub struct Summary {
 
 /// Beyond this many patterns of predictors, the rows are taken not to group.
 const MOST_PATTERNS: usize = 50_000;
+
+/// The counts of the categories at each pattern of predictors. It stops growing once there are too many.
+#[derive(Default, Serialize, Deserialize)]
+struct Patterns(ByKey<Vec<u64>, Vec<f64>>);
+
+impl Sum for Patterns {
+    fn merge(&mut self, later: Self) {
+        if self.0.len() <= MOST_PATTERNS {
+            self.0.merge(later.0);
+        }
+    }
+}
 
 impl Analysis<'_> {
     pub fn summary(&self, level: f64) -> Result<Summary> {
@@ -61,15 +74,20 @@ impl Analysis<'_> {
             };
             variables.iter().flat_map(of_variable).collect()
         };
-        let (mut groups, most) = (IndexMap::<Vec<u64>, Vec<f64>>::new(), MOST_PATTERNS.min(self.fit.size as usize / 2));
-        for index in 0..frame.blocks.chunks() {
-            let block = frame.blocks.get(index)?;
+        let most = MOST_PATTERNS.min(self.fit.size as usize / 2);
+        let Patterns(groups) = frame.fold_runs(usize::MAX, Patterns::default, |Patterns(groups), _, block| {
             for row in 0..block.columns.rows {
-                block.add_categories(row, groups.entry(pattern(&block, row)).or_insert_with(|| vec![0.0; categories]));
-                if groups.len() > most {
-                    return Ok(None);
+                if groups.len() <= most {
+                    block.add_categories(
+                        row,
+                        groups.entry(pattern(block, row)).or_insert_with(|| vec![0.0; categories]),
+                    );
                 }
             }
+            Ok(())
+        })?;
+        if groups.len() > most {
+            return Ok(None);
         }
         let of_group = |counts: &Vec<f64>| {
             counts

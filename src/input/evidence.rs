@@ -2,9 +2,11 @@
 
 use super::cells::{Cells, Reading, Type};
 use super::spelling::{self, DateOrder, Mark};
+use crate::base::sum::Sum;
 use crate::base::{simd, text::quoted};
+use serde::{Deserialize, Serialize};
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Example {
     pub cell: String,
     pub row: usize,
@@ -19,8 +21,8 @@ pub struct Doubt {
 }
 
 /// The cells that one interpretation, as numbers or as dates, can explain.
-#[derive(Clone, Debug, Default)]
-struct Tally {
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+struct Fitting {
     cells: usize,
     entries: usize,
     misfit: Option<Example>,
@@ -29,7 +31,7 @@ struct Tally {
     ambiguous: Option<Example>,
 }
 
-impl Tally {
+impl Fitting {
     fn see(&mut self, values: Option<[Option<f64>; 2]>, cells: usize, example: impl FnOnce() -> Example) {
         let slot = match values {
             None => Some(&mut self.misfit),
@@ -44,7 +46,7 @@ impl Tally {
         }
     }
 
-    fn merge(&mut self, later: &Tally, rows_before: usize) {
+    fn merge(&mut self, later: &Fitting, rows_before: usize) {
         self.cells += later.cells;
         self.entries += later.entries;
         let [first, second] = &mut self.only;
@@ -57,7 +59,7 @@ impl Tally {
     }
 }
 
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Evidence {
     pub cells: usize,
     pub present: usize,
@@ -66,8 +68,8 @@ pub struct Evidence {
     pub sum: f64,
     entries: usize,
     logicals: usize,
-    numbers: Tally,
-    dates: Tally,
+    numbers: Fitting,
+    dates: Fitting,
     units: Vec<(Option<char>, Example)>,
 }
 
@@ -121,8 +123,12 @@ impl Evidence {
             self.units.push((unit, example()));
         }
     }
+}
 
-    pub fn merge(&mut self, later: &Evidence, rows_before: usize) {
+/// The rows of its examples count from its own first.
+impl Sum for Evidence {
+    fn merge(&mut self, later: Evidence) {
+        let rows_before = self.cells;
         self.cells += later.cells;
         self.present += later.present;
         self.parsed += later.parsed;
@@ -135,7 +141,9 @@ impl Evidence {
             self.see_unit(*unit, || Example { cell: found.cell.clone(), row: found.row + rows_before });
         }
     }
+}
 
+impl Evidence {
     pub fn unit(&self) -> Option<char> {
         self.units.iter().find_map(|(unit, _)| *unit)
     }
@@ -147,7 +155,7 @@ impl Evidence {
         if let Some((_, kind)) = candidates.into_iter().find(|(cells, _)| *cells == self.present) {
             return (kind, None);
         }
-        let is_mostly = |tally: &Tally| {
+        let is_mostly = |tally: &Fitting| {
             2 * tally.cells > self.present
                 || (tally.entries >= 10 && tally.entries > 3 * (self.entries - tally.entries))
         };
@@ -214,7 +222,7 @@ fn mixture(what: &str, first: &Example, second: &Example) -> Doubt {
 
 /// Picks one of two conventions: the flag's, the one that the cells force, or else the fallback.
 fn choose<T: Copy + PartialEq>(
-    tally: &Tally,
+    tally: &Fitting,
     options: [T; 2],
     given: Option<T>,
     fallback: Option<T>,

@@ -12,7 +12,9 @@ use super::spelling::{DateOrder, Mark};
 use super::table::{ColumnInfo, Examined, Origin, Piece, Table};
 use super::workbook::Workbook;
 use crate::base::error::{refusal, suggestion};
-use crate::base::store::Store;
+use crate::base::rows::Chunks;
+use crate::base::rows::delivered;
+use crate::base::sum::Sum;
 use crate::base::text::{self, list, printable};
 use crate::base::warning::{Code, Remarks};
 use anyhow::Result;
@@ -229,8 +231,8 @@ impl Reader {
     }
 
     /// All rows, and for each file the evidence of each column.
-    fn gather(&self, picked: &IndexMap<usize, Want>) -> Result<(Store<Piece>, Vec<Vec<Evidence>>)> {
-        let (mut store, mut evidence) = (Store::capped(self.cap), Vec::new());
+    fn gather(&self, picked: &IndexMap<usize, Want>) -> Result<(Chunks<Piece>, Vec<Vec<Evidence>>)> {
+        let (mut store, mut evidence) = (Chunks::capped(self.cap), Vec::new());
         for (number, file) in self.files.iter().enumerate() {
             let pick = |(&position, &want): (&usize, &Want)| match file.positions[position] {
                 usize::MAX => Err(refusal(format!("{} has no row names", file.name), "leave that column out")),
@@ -239,7 +241,7 @@ impl Reader {
             let picks: Vec<Pick> = picked.iter().map(pick).collect::<Result<_>>()?;
             let mut gathered = vec![Evidence::default(); picks.len()];
             file.format.read(&picks, &mut |Examined(piece, found)| {
-                gathered.iter_mut().zip(&found).for_each(|(all, found)| all.merge(found, store.rows()));
+                gathered.merge(delivered(found)?);
                 if piece.rows == 0 { Ok(()) } else { store.push(Piece { file: number, ..piece }) }
             })?;
             evidence.push(gathered);
@@ -263,7 +265,9 @@ impl Reader {
     ) -> Result<(ColumnInfo, bool)> {
         let name = self.names()[position].clone();
         let mut all = Evidence::default();
-        evidence.iter().for_each(|file| all.merge(file, 0));
+        for file in evidence {
+            all.merge(Evidence::clone(file));
+        }
         let plain = name.chars().all(text::is_name_letter);
         let (mut kind, mut doubt) = all.verdict(&name, &if plain { name.clone() } else { text::quoted(&name) });
         let declared = self.files[0].format.declared_levels(position)?;
@@ -273,14 +277,16 @@ impl Reader {
             (kind, doubt) = (Type::Text, None);
         }
         let (mut readings, mut misparsed) = (Vec::new(), false);
+        let mut rows_before = 0;
         for (file, evidence) in self.files.iter().zip(evidence) {
             let conventions = file.format.conventions();
             let reading = evidence.reading(kind, conventions).unwrap_or_else(|found| {
-                doubt.get_or_insert(found);
+                doubt.get_or_insert(super::evidence::Doubt { row: rows_before + found.row, ..found });
                 Reading::Text
             });
             misparsed |= !evidence.parsed_rightly(reading, conventions.mark);
             readings.push(reading);
+            rows_before += evidence.cells;
         }
         if doubt.is_some() {
             (kind, misparsed) = (Type::Text, false);

@@ -1,7 +1,7 @@
 //! Where bytes come from: a file or standard input, perhaps compressed, told apart by content.
 
 use crate::base::error::{refusal, suggestion};
-use crate::base::{progress, store::spill_error, text::printable};
+use crate::base::{progress, rows::spill_error, text::printable};
 use anyhow::Result;
 use std::fs::File;
 use std::io::{self, BufReader, Cursor, Read, Seek, Write};

@@ -3,7 +3,9 @@
 use super::cells::{Cells, Column, Reading, Type};
 use super::evidence::{Doubt, Evidence};
 use crate::base::error::refusal;
-use crate::base::store::{Chunk, Store};
+use crate::base::rows::{Batch, Chunk, Chunks, Place};
+use crate::base::sum::Gathered;
+use crate::base::sum::Sum;
 use crate::base::text::{printable, quoted};
 use anyhow::Result;
 use indexmap::IndexMap;
@@ -81,7 +83,7 @@ pub struct Table {
     /// Columns by the names that they were asked for under.
     pub(super) index: IndexMap<String, usize>,
     pub(super) origins: Vec<Origin>,
-    pub(super) store: Store<Piece>,
+    pub(super) store: Chunks<Piece>,
 }
 
 impl Table {
@@ -93,38 +95,60 @@ impl Table {
         self.store.rows()
     }
 
-    pub fn chunks(&self) -> usize {
-        self.store.chunks()
-    }
-
-    pub fn rows_before(&self, chunk: usize) -> usize {
-        self.store.rows_before(chunk)
-    }
-
     fn view(&self, piece: &Piece) -> Rows {
         let column =
             |(cells, info): (&Cells, &ColumnInfo)| Column { cells: cells.clone(), reading: info.readings[piece.file] };
         Rows { len: piece.rows, columns: piece.columns.iter().zip(&self.columns).map(column).collect() }
     }
 
-    pub fn chunk(&self, index: usize) -> Result<Rows> {
-        Ok(self.view(&*self.store.get(index)?))
+    pub fn at(&self, place: Place) -> Result<Rows> {
+        Ok(self.view(&*self.store.at(place)?))
     }
 
-    /// Maps every chunk in parallel, and takes the results in order.
-    pub fn scan<O: Send>(
+    /// The table's rows before a chunk of its own, or of the frame that was made of it.
+    pub fn first_row(&self, place: Place) -> usize {
+        self.store.first_row(place)
+    }
+
+    /// One row alone.
+    pub fn row(&self, row: usize) -> Result<Rows> {
+        let (piece, within) = self.store.holding(row)?;
+        Ok(self.view(&piece).select(&[within as u32]))
+    }
+
+    /// A column's first cell that is not missing, with its row.
+    pub fn first_cell(&self, column: usize) -> Result<Option<(usize, String)>> {
+        let first = |found: &mut Gathered<(usize, String)>, place: Place, rows: &Rows| {
+            let labels = rows.columns[column].labels();
+            found.0.extend((0..rows.len).find_map(|row| Some((place.first_row + row, labels.cell(row)?.to_string()))));
+            Ok(())
+        };
+        Ok(self.fold(0, first)?.0.into_iter().next())
+    }
+
+    pub fn batches(&self, most_rows: usize) -> (usize, impl Fn(usize) -> Batch + Sync + use<>) {
+        self.store.batches(most_rows)
+    }
+
+    pub fn fold<S: Sum + Default>(
         &self,
-        map: impl Fn(usize, &Rows) -> Result<O> + Sync,
-        take: impl FnMut(O) -> Result<()> + Send,
-    ) -> Result<()> {
-        self.store.scan(|index, piece| map(index, &self.view(piece)), take)
+        run_rows: usize,
+        add: impl Fn(&mut S, Place, &Rows) -> Result<()> + Sync,
+    ) -> Result<S> {
+        self.store.fold(run_rows, S::default, |sum, place, piece| add(sum, place, &self.view(piece)))
+    }
+
+    /// Makes a chunk of each chunk, and a sum beside them.
+    pub fn transform<U: Chunk, S: Sum + Default>(
+        &self,
+        map: impl Fn(Place, &Rows) -> Result<(U, S)> + Sync,
+    ) -> Result<(Chunks<U>, S)> {
+        self.store.transform(|_| true, |place, piece| map(place, &self.view(piece)))
     }
 
     /// The file and line of a row, which counts from 0 over all files.
     pub fn place(&self, row: usize) -> String {
-        let chunk = (0..self.chunks()).rfind(|&chunk| self.rows_before(chunk) <= row).unwrap_or(0);
-        let Ok(piece) = self.store.get(chunk) else { return format!("row {}", row + 1) };
-        let within = row - self.rows_before(chunk);
+        let Ok((piece, within)) = self.store.holding(row) else { return format!("row {}", row + 1) };
         let line = piece.first_line + piece.line_steps.get(within).map_or(within, |&step| step as usize);
         let origin = &self.origins[piece.file];
         format!("{}, {} {line}", origin.name, origin.unit)
@@ -143,9 +167,9 @@ impl Table {
         if info.kind == kind || info.empty {
             return Ok(());
         }
-        let labels = self.chunk(0)?.columns[column].labels();
-        let row = (0..labels.codes.len()).find(|&row| labels.cell(row).is_some()).unwrap_or(0);
-        let (cell, kind) = (quoted(labels.cell(row).unwrap_or_default()), format!("{kind:?}").to_lowercase());
+        let (row, cell) = self.first_cell(column)?.unwrap_or_default();
+        let cell = quoted(&cell);
+        let kind = format!("{kind:?}").to_lowercase();
         Err(refusal(
             format!("`{}` holds {cell} ({}), but the model has it as a {kind}", printable(&info.name), self.place(row)),
             "write the column as it was in the data that the model was fitted to",
@@ -157,8 +181,7 @@ impl Table {
         if self.rows() < 4 {
             return Ok(None);
         }
-        let last = self.chunk(self.chunks() - 1)?;
-        let last = last.select(&[last.len as u32 - 1]);
+        let last = self.row(self.rows() - 1)?;
         let (mut totals, mut numeric, mut is_labelled) = (Vec::new(), 0, false);
         for (position, (column, info)) in last.columns.iter().zip(&self.columns).enumerate() {
             let label = column.labels().cell(0).unwrap_or_default().to_lowercase();
@@ -184,12 +207,9 @@ impl Table {
     }
 
     fn sum(&self, column: usize) -> Result<f64> {
-        let mut total = 0.0;
-        let sum = |_, rows: &Rows| Ok(rows.columns[column].numbers().iter().filter(|x| !x.is_nan()).sum::<f64>());
-        self.scan(sum, |part| {
-            total += part;
+        self.fold(0, |total: &mut f64, _, rows| {
+            *total += rows.columns[column].numbers().iter().filter(|x| !x.is_nan()).sum::<f64>();
             Ok(())
-        })?;
-        Ok(total)
+        })
     }
 }

@@ -96,7 +96,7 @@ pub(super) struct Slot {
 }
 
 /// How the products of two slots are tallied.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, serde::Serialize, serde::Deserialize)]
 pub(super) enum Pairing {
     /// A table of all pairs of cells.
     Crossed,

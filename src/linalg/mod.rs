@@ -23,6 +23,21 @@ pub use tile::{Codes, Columns, Spread, TILE_ROWS, Tile};
 /// The non-zero entries of a row or a vector.
 pub type Entries = Vec<(usize, f64)>;
 
+/// Serde for a matrix, by columns.
+pub mod by_columns {
+    use faer::Mat;
+    use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+    pub fn serialize<S: Serializer>(matrix: &Mat<f64>, serializer: S) -> Result<S::Ok, S::Error> {
+        (matrix.nrows(), (0..matrix.ncols()).map(|j| matrix.col_as_slice(j)).collect::<Vec<_>>()).serialize(serializer)
+    }
+
+    pub fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Mat<f64>, D::Error> {
+        let (rows, columns) = <(usize, Vec<Vec<f64>>)>::deserialize(deserializer)?;
+        Ok(Mat::from_fn(rows, columns.len(), |i, j| columns[j][i]))
+    }
+}
+
 /// Keeps faer's own operators on one thread, since they might split a sum by the thread count.
 pub fn fix_summation_order() {
     faer::set_global_parallelism(faer::Par::Seq);

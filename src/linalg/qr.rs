@@ -6,7 +6,9 @@
 use super::cholesky::{Inverse, invert_factor};
 use super::covariance::Covariance;
 use crate::base::simd;
+use crate::base::sum::Sum;
 use faer::Mat;
+use serde::{Deserialize, Serialize};
 
 const BATCH: usize = 128;
 /// A column is dependent if this share of its norm, or less, is left after the columns before it.
@@ -14,9 +16,12 @@ const DEPENDENT_SHARE: f64 = 1e-10;
 /// The relative error of a number that was written with 15 digits, with room to spare.
 const ROUNDING: f64 = 2e-14;
 
+#[derive(Serialize, Deserialize)]
 pub struct Triangle {
     /// The columns, and last the right-hand side.
+    #[serde(with = "super::by_columns")]
     upper: Mat<f64>,
+    #[serde(with = "super::by_columns")]
     batch: Mat<f64>,
     waiting: usize,
 }
@@ -76,12 +81,6 @@ impl Triangle {
         self.batch.fill(0.0);
     }
 
-    pub fn merge(&mut self, mut other: Triangle) {
-        other.absorb();
-        let last = self.upper.ncols() - 1;
-        (0..=last).for_each(|i| self.push((i..last).map(|j| (j, other.upper[(i, j)])), other.upper[(i, last)]));
-    }
-
     /// The least-squares solution over the `active` columns, and their inverse cross product.
     /// With `raw_norms`, the norms before centring, dependent columns are found and left out, and
     /// a null vector is returned for each.
@@ -137,5 +136,16 @@ impl Triangle {
             Inverse::new(Covariance::from_root(root.as_ref()), dependent, false, |j| norms[j] * norms[j]),
             null_vectors,
         )
+    }
+}
+
+/// The triangle of all rows is that of the two triangles, stacked.
+impl Sum for Triangle {
+    fn merge(&mut self, mut later: Triangle) {
+        later.absorb();
+        let last = self.upper.ncols() - 1;
+        for i in 0..=last {
+            self.push((i..last).map(|j| (j, later.upper[(i, j)])), later.upper[(i, last)]);
+        }
     }
 }

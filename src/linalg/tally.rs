@@ -5,18 +5,24 @@ use super::layout::{Layout, Pairing};
 use super::tile::Tile;
 use crate::base::simd;
 use crate::base::sizes::sizes;
+use crate::base::sum::Sum;
 use faer::linalg::matmul::triangular::{BlockStructure, matmul};
 use faer::{Accum, Mat, MatRef, Par};
+use serde::{Deserialize, Serialize};
+use std::sync::Arc;
 
-pub struct Tally<'a> {
-    layout: &'a Layout,
-    centres: &'a [f64],
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Tally {
+    /// What is subtracted from the dense columns. It may be empty.
+    centres: Arc<[f64]>,
+    #[serde(with = "super::by_columns")]
     dense: Mat<f64>,
     dense_score: Vec<f64>,
     /// For each cell of each slot: its products with the dense columns, then with `v`, then padding.
     by_cell: Vec<f64>,
     stride: usize,
     pairs: Vec<(usize, usize, Pairing, Vec<f64>)>,
+    #[serde(skip)]
     scratch: [Vec<f64>; 3],
 }
 
@@ -29,9 +35,19 @@ fn add_rows<const N: usize>(table: &mut [f64], rows: &[f64], cells: &[u32], valu
     }
 }
 
-impl<'a> Tally<'a> {
-    /// `centres` are subtracted from the dense columns. They may be empty.
-    pub fn new(layout: &'a Layout, centres: &'a [f64]) -> Self {
+impl Sum for Tally {
+    fn merge(&mut self, later: Tally) {
+        self.dense += later.dense;
+        simd::add(&mut self.dense_score, &later.dense_score);
+        simd::add(&mut self.by_cell, &later.by_cell);
+        for ((.., own), (.., later)) in self.pairs.iter_mut().zip(later.pairs) {
+            simd::add(own, &later);
+        }
+    }
+}
+
+impl Tally {
+    pub fn new(layout: &Layout, centres: &[f64]) -> Self {
         let columns = layout.dense.len();
         let stride = (columns + 1).next_multiple_of(4);
         let index = |start: usize| layout.slots.partition_point(|slot| slot.start < start);
@@ -39,8 +55,7 @@ impl<'a> Tally<'a> {
             .pairs()
             .map(|pair| (index(pair.0.start), index(pair.1.start), pair.2, vec![0.0; layout.pair_size(pair)]));
         Self {
-            layout,
-            centres,
+            centres: centres.into(),
             dense: Mat::zeros(columns, columns),
             dense_score: vec![0.0; columns],
             by_cell: vec![0.0; stride * layout.expansion.len()],
@@ -51,12 +66,12 @@ impl<'a> Tally<'a> {
     }
 
     pub fn add(&mut self, tile: &Tile, weights: &[f64], vector: &[f64]) {
-        tile.accumulate_dense(vector, self.centres, &mut self.dense_score);
+        tile.accumulate_dense(vector, &self.centres, &mut self.dense_score);
         simd::vectorised(
             #[inline(always)]
             || {
                 self.add_dense(tile, weights);
-                if !self.layout.slots.is_empty() {
+                if !tile.layout.slots.is_empty() {
                     self.add_cells(tile, weights, vector);
                     self.add_pairs(tile, weights);
                 }
@@ -73,7 +88,7 @@ impl<'a> Tally<'a> {
         let scale = |target: &mut Vec<f64>, by: &[f64]| {
             target.resize(target.len().max(stride * columns), 0.0);
             for (index, (target, column)) in target.chunks_mut(stride).zip(&tile.dense).enumerate() {
-                let centre = tile.centre_of(index, self.centres);
+                let centre = tile.centre_of(index, &self.centres);
                 for ((target, value), by) in target.iter_mut().zip(*column).zip(by) {
                     *target = (value - centre) * by;
                 }
@@ -83,7 +98,7 @@ impl<'a> Tally<'a> {
             scale(left, weights);
             for (j, weighted) in left.chunks(stride).take(columns).enumerate() {
                 for i in j..columns {
-                    self.dense[(i, j)] += simd::dot_about(tile.dense[i], tile.centre_of(i, self.centres), weighted);
+                    self.dense[(i, j)] += simd::dot_about(tile.dense[i], tile.centre_of(i, &self.centres), weighted);
                 }
             }
             return;
@@ -108,13 +123,13 @@ impl<'a> Tally<'a> {
         let (stride, rows) = (self.stride, &mut self.scratch[1]);
         rows.resize(stride * tile.len(), 0.0);
         for (index, column) in tile.dense.iter().enumerate() {
-            let centre = tile.centre_of(index, self.centres);
+            let centre = tile.centre_of(index, &self.centres);
             for ((row, value), weight) in rows.chunks_exact_mut(stride).zip(*column).zip(weights) {
                 row[index] = (value - centre) * weight;
             }
         }
         rows.chunks_exact_mut(stride).zip(vector).for_each(|(row, entry)| row[tile.dense.len()] = *entry);
-        for (slot, values) in self.layout.slots.iter().zip(&tile.values) {
+        for (slot, values) in tile.layout.slots.iter().zip(&tile.values) {
             let (table, cells) = (&mut self.by_cell[slot.start * stride..], tile.cells[slot.key]);
             match stride {
                 4 => add_rows::<4>(table, rows, cells, values),
@@ -132,7 +147,7 @@ impl<'a> Tally<'a> {
 
     #[inline(always)]
     fn add_pairs(&mut self, tile: &Tile, weights: &[f64]) {
-        let (slots, product) = (&self.layout.slots, &mut self.scratch[2]);
+        let (slots, product) = (&tile.layout.slots, &mut self.scratch[2]);
         for (first, second, pairing, table) in self.pairs.iter_mut().filter(|pair| pair.2 != Pairing::Implied) {
             let (a, b) = (&slots[*first], &slots[*second]);
             let mut amounts = weights;
@@ -143,23 +158,15 @@ impl<'a> Tally<'a> {
                 );
                 amounts = product;
             }
-            let across = if *pairing == Pairing::Crossed { self.layout.keys[b.key].cells() } else { 0 };
+            let across = if *pairing == Pairing::Crossed { tile.layout.keys[b.key].cells() } else { 0 };
             for ((&row, &column), amount) in tile.cells[a.key].iter().zip(tile.cells[b.key]).zip(amounts) {
                 table[row as usize * across + column as usize] += amount;
             }
         }
     }
 
-    pub fn merge(&mut self, other: Tally) {
-        self.dense += other.dense;
-        simd::add(&mut self.dense_score, &other.dense_score);
-        simd::add(&mut self.by_cell, &other.by_cell);
-        self.pairs.iter_mut().zip(other.pairs).for_each(|(ours, theirs)| simd::add(&mut ours.3, &theirs.3));
-    }
-
     /// The sums by the design's own columns.
-    pub fn finish(self) -> Gram {
-        let layout = self.layout;
+    pub fn finish(self, layout: &Layout) -> Gram {
         let mut gram = Gram::zeros(layout.partition.clone());
         let dense: Vec<(usize, usize)> =
             layout.dense.iter().enumerate().filter_map(|(at, dense)| Some((at, dense.column?))).collect();
@@ -204,7 +211,6 @@ impl<'a> Tally<'a> {
 mod tests {
     use super::super::{Coding, Columns, Part, Pivots, Product};
     use super::*;
-    use std::sync::Arc;
 
     fn random_coding(rng: &mut fastrand::Rng, levels: usize) -> Coding {
         let unit = |column: usize| vec![(column, 1.0)];
@@ -265,7 +271,7 @@ mod tests {
             let vector: Vec<f64> = (0..rows).map(|_| rng.f64() - 0.5).collect();
             let mut tally = Tally::new(&layout, &centres);
             layout.tiles(&columns, |tile| tally.add(tile, &weights[tile.rows.clone()], &vector[tile.rows.clone()]));
-            let gram = tally.finish();
+            let gram = tally.finish(&layout);
 
             let plain: Vec<Vec<f64>> = (0..rows).map(|row| dense_row(&products, &columns, row)).collect();
             let x = Mat::from_fn(rows, layout.width, |row, column| plain[row][column] - centres[column]);

@@ -3,6 +3,7 @@
 use super::Entries;
 use super::layout::Layout;
 use crate::base::simd;
+use crate::base::sum::sum;
 use serde::{Deserialize, Serialize};
 use std::ops::Range;
 use std::sync::Arc;
@@ -22,18 +23,9 @@ pub struct Columns {
     pub codes: Vec<Codes>,
 }
 
-/// A vector over a layout's dense columns and the cells of its slots.
-#[derive(Clone, Debug)]
-pub struct Spread {
-    dense: Vec<f64>,
-    cells: Vec<f64>,
-}
-
-impl Spread {
-    pub fn merge(&mut self, other: &Spread) {
-        simd::add(&mut self.dense, &other.dense);
-        simd::add(&mut self.cells, &other.cells);
-    }
+sum! {
+    /// A vector over a layout's dense columns and the cells of its slots.
+    pub struct Spread { dense: Vec<f64>, cells: Vec<f64> }
 }
 
 pub struct Tile<'a> {

@@ -23,13 +23,12 @@ pub fn beta_binomial(choice: &FamilyChoice) -> Result<Arc<dyn ModelKind>> {
 
 /// Whether some row's successes and trials pass a test.
 fn any_row(model: &Model, frame: &Frame, passes: fn(f64, f64) -> bool) -> Result<bool> {
-    let add = |found: &mut bool, _, block: &Block| {
+    frame.fold(|found: &mut bool, block: &Block| {
         *found |= block.response[0]
             .iter()
             .enumerate()
             .any(|(row, share)| passes(share * model.trials(block, row), model.trials(block, row)));
-    };
-    frame.blocks.fold(0, || false, add, |all, other| *all |= other)
+    })
 }
 
 impl RowLikelihood for BetaBinomial {

@@ -171,13 +171,12 @@ fn probabilities(&Categorical { odds: kind, link, .. }: &Categorical, eta: &[f64
 
 /// The total weight of each category. Each must occur.
 fn totals(model: &Model, frame: &Frame) -> Result<Vec<f64>> {
-    let add = |totals: &mut Vec<f64>, _, block: &Block| {
+    let totals = frame.fold(|totals: &mut Vec<f64>, block: &Block| {
+        totals.resize(model.categories().len(), 0.0);
         for row in 0..block.columns.rows {
             block.add_categories(row, totals);
         }
-    };
-    let totals =
-        frame.blocks.fold(0, || vec![0.0; model.categories().len()], add, |all, other| simd::add(all, &other))?;
+    })?;
     match totals.iter().position(|&total| total == 0.0) {
         Some(empty) => Err(refusal(
             format!("the category `{}` of `{}` never occurs", model.categories()[empty], model.response.label),
@@ -276,8 +275,8 @@ impl RowLikelihood for Categorical {
             fit.df_residual += fit.size * (model.categories().len() - 2) as f64;
         }
         if model.may_cross() {
-            let add = |rows: &mut usize, _, block: &Block| *rows += model.crossings(&block.columns, &fit.coefficients);
-            fit.troubles.crossings = frame.blocks.fold(0, || 0, add, |all, other| *all += other)?;
+            fit.troubles.crossings =
+                frame.fold(|rows: &mut usize, block| *rows += model.crossings(&block.columns, &fit.coefficients))?;
         }
         Ok(())
     }

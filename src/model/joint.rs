@@ -1,5 +1,6 @@
 //! The likelihood of a model with several linear predictors, over the same chunks and block products as IRLS.
 
+use crate::base::sum::{Sum, sum};
 use crate::base::{limits, simd};
 use crate::design::{Block, Design, Frame};
 use crate::family::{Derivatives, pair_index};
@@ -8,6 +9,7 @@ use crate::model::Model;
 use crate::solve::{Centring, Evaluation, Likelihood, moved};
 use anyhow::Result;
 use faer::Mat;
+use serde::{Deserialize, Serialize};
 
 /// A row's response: a value, a category's code, or a count for each category.
 #[derive(Clone, Copy)]
@@ -35,16 +37,24 @@ pub struct Joint<'a> {
 }
 
 /// X'WX for a pair of predictors, or only X'w if one of them is a constant.
-enum Product<'a> {
-    Matrix(Box<Tally<'a>>),
+#[derive(Clone, Debug, Serialize, Deserialize)]
+enum CrossProduct {
+    Matrix(Box<Tally>),
     Vector(Spread),
 }
 
-struct Sums<'a> {
-    log_lik: f64,
-    cancelled: f64,
-    gradients: Vec<Spread>,
-    products: Vec<Product<'a>>,
+impl Sum for CrossProduct {
+    fn merge(&mut self, later: Self) {
+        match (self, later) {
+            (Self::Matrix(own), Self::Matrix(later)) => own.merge(*later),
+            (Self::Vector(own), Self::Vector(later)) => own.merge(later),
+            (Self::Matrix(_) | Self::Vector(_), _) => unreachable!("all sums have one shape"),
+        }
+    }
+}
+
+sum! {
+    struct JointSums { log_lik: f64, cancelled: f64, gradients: Vec<Spread>, products: Vec<CrossProduct> }
 }
 
 /// Evaluates rows of a block, and hands each one's weight, log-likelihood and derivatives to `take`.
@@ -125,7 +135,7 @@ impl<'a> Joint<'a> {
         Joint::new(self.model, self.density, frame, &self.active)
     }
 
-    fn add_block(&self, sums: &mut Sums, block: &Block, parameters: &[f64]) {
+    fn add_block(&self, sums: &mut JointSums, block: &Block, parameters: &[f64]) {
         let eta = self.model.linear_predictors(&block.columns, parameters);
         let (mut gradients, mut weights) =
             (vec![[0.0; TILE_ROWS]; eta.len()], vec![[0.0; TILE_ROWS]; self.pairs.len()]);
@@ -161,8 +171,8 @@ impl<'a> Joint<'a> {
             for (product, column) in sums.products.iter_mut().zip(&weights) {
                 let column = &column[..tile.len()];
                 match product {
-                    Product::Matrix(tally) => tally.add(tile, column, column),
-                    Product::Vector(sums) => tile.accumulate(column, &self.centres, sums),
+                    CrossProduct::Matrix(tally) => tally.add(tile, column, column),
+                    CrossProduct::Vector(sums) => tile.accumulate(column, &self.centres, sums),
                 }
             }
         });
@@ -201,32 +211,19 @@ impl Likelihood for Joint<'_> {
     fn evaluate(&self, parameters: &[f64]) -> Result<Evaluation> {
         let layout = &self.union.layout;
         let product = |&(a, b): &(usize, usize)| match self.is_constant(a) || self.is_constant(b) {
-            true => Product::Vector(layout.zeros()),
-            false => Product::Matrix(Box::new(Tally::new(layout, &self.centres))),
+            true => CrossProduct::Vector(layout.zeros()),
+            false => CrossProduct::Matrix(Box::new(Tally::new(layout, &self.centres))),
         };
-        let empty = || Sums {
+        let empty = || JointSums {
             log_lik: 0.0,
             cancelled: 0.0,
             gradients: vec![layout.zeros(); self.model.predictors.len()],
             products: self.pairs.iter().map(product).collect(),
         };
-        let sums = self.frame.blocks.fold(
-            layout.run_rows(),
-            empty,
-            |sums, _, block| self.add_block(sums, block, parameters),
-            |all, other| {
-                all.log_lik += other.log_lik;
-                all.cancelled += other.cancelled;
-                all.gradients.iter_mut().zip(&other.gradients).for_each(|(ours, theirs)| ours.merge(theirs));
-                for pair in all.products.iter_mut().zip(other.products) {
-                    match pair {
-                        (Product::Matrix(ours), Product::Matrix(theirs)) => ours.merge(*theirs),
-                        (Product::Vector(ours), Product::Vector(theirs)) => ours.merge(&theirs),
-                        _ => unreachable!("all sums have one shape"),
-                    }
-                }
-            },
-        )?;
+        let sums = self.frame.fold_runs(layout.run_rows(), empty, |sums, _, block| {
+            self.add_block(sums, block, parameters);
+            Ok(())
+        })?;
         let (mut gradient, mut information) =
             (vec![0.0; parameters.len()], Mat::zeros(parameters.len(), parameters.len()));
         for (predictor, sums) in sums.gradients.iter().enumerate() {
@@ -235,11 +232,11 @@ impl Likelihood for Joint<'_> {
         }
         for (&(a, b), product) in self.pairs.iter().zip(sums.products) {
             let entry: Box<dyn Fn(usize, usize) -> f64> = match product {
-                Product::Matrix(tally) => {
-                    let gram = tally.finish();
+                CrossProduct::Matrix(tally) => {
+                    let gram = tally.finish(layout);
                     Box::new(move |i, j| gram.get(i, j))
                 }
-                Product::Vector(sums) => {
+                CrossProduct::Vector(sums) => {
                     let (by_column, is_first_constant) = (layout.gather(&sums), self.is_constant(a));
                     Box::new(move |i, j| by_column[if is_first_constant { j } else { i }])
                 }

@@ -4,7 +4,7 @@ use super::joint::Joint;
 use crate::base::sizes::sizes;
 use crate::design::{Design, Frame};
 use crate::family::Family;
-use crate::model::{Model, Request, glm};
+use crate::model::{Request, glm};
 use crate::solve::{Controls, Evaluation, Likelihood, Peak, climb, no_start};
 use anyhow::Result;
 

@@ -52,13 +52,11 @@ impl<const N: usize> ZeroHeavy<N> {
 
     /// The share of the rows' weight that is on zeros. There must be both zeros and other counts.
     fn zeros(&self, model: &Model, frame: &Frame) -> Result<f64> {
-        let add = |totals: &mut [f64; 2], _, block: &Block| {
+        let (zeros, others) = frame.fold(|(zeros, others): &mut (f64, f64), block| {
             for (row, &y) in block.response[0].iter().enumerate() {
-                totals[usize::from(y > 0.0)] += block.weight(row);
+                *(if y == 0.0 { &mut *zeros } else { &mut *others }) += block.weight(row);
             }
-        };
-        let [zeros, others] =
-            frame.blocks.fold(0, || [0.0; 2], add, |all, other| crate::base::simd::add(all, &other))?;
+        })?;
         if zeros == 0.0 || others == 0.0 {
             let absent = if zeros == 0.0 { "zeros" } else { "counts above zero" };
             let cause =

@@ -1,6 +1,7 @@
 //! The tables that have a line for each row of the data. They are made chunk by chunk as they are written.
 
 use super::content::{Cells, Report, Subject, Table};
+use crate::base::rows::{Batch, Place};
 use crate::design::{Design, Frame};
 use crate::infer::residuals::{self, Residual};
 use crate::infer::{Analysis, Scoring};
@@ -8,17 +9,8 @@ use crate::input::{self, Rows};
 use anyhow::Result;
 
 /// Rows to a batch, so that a batch of many columns is still small.
-fn pieces(rows: impl Iterator<Item = usize>, columns: usize) -> Vec<(usize, std::ops::Range<u32>)> {
-    let step = (100_000 / columns.max(1)).max(16);
-    let cut = |(chunk, rows): (usize, usize)| {
-        (0..rows).step_by(step).map(move |start| (chunk, start as u32..rows.min(start + step) as u32))
-    };
-    rows.enumerate().flat_map(cut).collect()
-}
-
-fn frame_pieces(frame: &Frame, columns: usize) -> Vec<(usize, std::ops::Range<u32>)> {
-    let blocks = &frame.blocks;
-    pieces((0..blocks.chunks()).map(|chunk| blocks.rows_before(chunk + 1) - blocks.rows_before(chunk)), columns)
+fn batch_rows(columns: usize) -> usize {
+    (100_000 / columns.max(1)).max(16)
 }
 
 /// The input's columns that are copied to the output.
@@ -45,17 +37,16 @@ impl Kept<'_> {
             .map(move |&at| Cells::Copied(chunk.columns[at].select(rows).copied(), self.table.columns[at].kind))
     }
 
-    fn row_numbers(&self, chunk: usize, rows: &[u32]) -> Cells {
-        Cells::numbers(rows, |&row| (self.table.rows_before(chunk) + row as usize + 1) as f64)
+    fn row_numbers(&self, place: Place, rows: &[u32]) -> Cells {
+        Cells::numbers(rows, |&row| (self.table.first_row(place) + row as usize + 1) as f64)
     }
 }
 
 pub fn matrix<'a>(subject: &Subject, design: &'a Design, frame: &'a Frame) -> Report<'a> {
-    let pieces = frame_pieces(frame, design.width());
-    let batches = pieces.len();
+    let (batches, nth) = frame.batches(batch_rows(design.width()));
     let batch = move |index: usize| {
-        let (chunk, rows) = pieces[index].clone();
-        let block = frame.blocks.get(chunk)?.select(&rows.collect::<Vec<_>>());
+        let Batch { place, rows } = nth(index);
+        let block = frame.at(place)?.select(&rows);
         Ok(design.dense(&block.columns).into_iter().map(Cells::Numbers).collect())
     };
     Report {
@@ -81,15 +72,14 @@ pub fn residuals<'a>(subject: &Subject, analysis: &'a Analysis, changes: Changes
     let own = ["row"].into_iter().chain(residuals::NAMES.into_iter().filter(|_| has_residuals)).map(String::from);
     let mut names: Vec<String> = own.chain(shown.iter().map(|it| format!("dfbeta_{}", it.label()))).collect();
     kept.add_names(&mut names);
-    let pieces = frame_pieces(frame, names.len());
-    let batches = pieces.len();
+    let (batches, nth) = frame.batches(batch_rows(names.len()));
     let batch = move |index: usize| -> Result<Vec<Cells>> {
-        let (chunk, rows) = pieces[index].clone();
-        let first = frame.blocks.rows_before(chunk) + rows.start as usize;
-        let block = frame.blocks.get(chunk)?.select(&rows.collect::<Vec<_>>());
+        let Batch { place, rows } = nth(index);
+        let first = place.first_row + rows[0] as usize;
+        let block = frame.at(place)?.select(&rows);
         let (origins, found) = (block.origins(), if has_residuals { analysis.residuals(&block) } else { Vec::new() });
         let values: Vec<[f64; 13]> = found.iter().map(Residual::values).collect();
-        let mut cells = vec![kept.row_numbers(chunk, &origins)];
+        let mut cells = vec![kept.row_numbers(place, &origins)];
         cells.extend(
             (0..residuals::NAMES.len()).filter(|_| has_residuals).map(|at| Cells::numbers(&values, |row| row[at])),
         );
@@ -104,7 +94,7 @@ pub fn residuals<'a>(subject: &Subject, analysis: &'a Analysis, changes: Changes
             }
         }
         if !kept.columns.is_empty() {
-            cells.extend(kept.cells(&kept.table.chunk(chunk)?, &origins));
+            cells.extend(kept.cells(&kept.table.at(place)?, &origins));
         }
         Ok(cells)
     };
@@ -115,11 +105,12 @@ pub fn predictions<'a>(subject: &Subject, scoring: &'a Scoring, kept: Kept<'a>) 
     let class = scoring.has_classes().then(|| "class".to_string());
     let mut names: Vec<String> = ["row".to_string()].into_iter().chain(class).chain(scoring.names()).collect();
     kept.add_names(&mut names);
-    let batches = kept.table.chunks();
+    let (batches, nth) = kept.table.batches(usize::MAX);
     let batch = move |index: usize| {
-        let chunk = kept.table.chunk(index)?;
-        let (rows, values): (Vec<u32>, _) = ((0..chunk.len as u32).collect(), scoring.score(index, &chunk)?);
-        let mut cells = vec![kept.row_numbers(index, &rows)];
+        let Batch { place, rows } = nth(index);
+        let chunk = kept.table.at(place)?;
+        let values = scoring.score(place, &chunk)?;
+        let mut cells = vec![kept.row_numbers(place, &rows)];
         cells.extend(scoring.has_classes().then(|| Cells::Text(scoring.classes(&values))));
         cells.extend(values.into_iter().map(Cells::Numbers));
         cells.extend(kept.cells(&chunk, &rows));

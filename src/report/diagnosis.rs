@@ -4,10 +4,11 @@ use super::content::{Block, Cells, Grid, Report, Subject, Table, figure};
 use super::estimates::test_figure;
 use super::numbers;
 use crate::base::number::format;
+use crate::design::Folds;
 use crate::infer::Analysis;
 use crate::infer::classification::Ranking;
 use crate::infer::diagnose::Diagnosis;
-use crate::infer::validation::Validated;
+use crate::infer::validation::HeldOut;
 use serde_json::json;
 
 impl Report<'_> {
@@ -64,13 +65,14 @@ impl Report<'_> {
         ));
     }
 
-    pub fn add_validation(&mut self, found: &Validated, folds: usize, seed: u64) {
+    pub fn add_validation(&mut self, found: &HeldOut, Folds { count: folds, seed }: Folds) {
+        let [deviance, squared_error, error_rate] = found.means();
         self.section(&format!("Cross-validation ({folds} folds, seed {seed})"));
         self.set_numbers([("cv_folds", folds as f64), ("cv_skipped", found.skipped as f64)]);
         self.list_figures(&[
-            ("cv_deviance", "Mean held-out deviance", found.deviance),
-            ("cv_mse", "Mean squared error", found.squared_error),
-            ("cv_error_rate", "Error rate", found.error_rate),
+            ("cv_deviance", "Mean held-out deviance", deviance),
+            ("cv_mse", "Mean squared error", squared_error),
+            ("cv_error_rate", "Error rate", error_rate),
         ]);
         if found.skipped > 0 {
             self.line(format!("Rows left out, as their fold's model could not predict them: {}", found.skipped));

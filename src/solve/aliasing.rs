@@ -1,6 +1,6 @@
 //! Finds the columns that are combinations of earlier ones, and sets them aside.
 
-use super::{Row, Solver, Sums, Weigh};
+use super::{PassSums, Solver, TileRows, Weigh};
 use crate::base::simd;
 use crate::design::{Design, Frame};
 use crate::linalg::{Covariance, Entries, Gram, Inverse, Triangle, trailing_pivots};
@@ -22,12 +22,12 @@ impl Rank {
     /// Over the rows whose response passes a test.
     pub fn among(frame: &Frame, design: &Design, counts: fn(f64) -> bool) -> Result<Self> {
         let mut solver = Solver::new(frame, design, &[])?;
-        let solution = solver.find_rank(&|row: Row, weights, scores| {
+        let solution = solver.find_rank(&|row: TileRows, weights, scores| {
             for ((weight, at), &y) in weights.iter_mut().zip(row.tile.rows.clone()).zip(row.response()) {
                 *weight = if counts(y) { row.block.frequency(at) } else { 0.0 };
             }
             scores.fill(0.0);
-            Sums::default()
+            PassSums::default()
         })?;
         Ok(Self { aliased: solver.aliased, null_space: solver.null_space, covariance: solution.covariance })
     }
@@ -98,11 +98,11 @@ impl Solver<'_> {
         }
         self.centring.restore(&mut mixture);
         let mixture = self.design.layout.spread(&mixture);
-        let [squares] = self.sum(|row| {
+        let squares: f64 = self.sum(|row| {
             let [mut weights, mut scores, mut residuals] = [(); 3].map(|()| vec![0.0; row.tile.len()]);
             weigh(row, &mut weights, &mut scores);
             row.tile.multiply(&mixture, &mut residuals);
-            [weights.iter().zip(residuals).map(|(weight, residual)| weight * residual * residual).sum()]
+            weights.iter().zip(residuals).map(|(weight, residual)| weight * residual * residual).sum()
         })?;
         Ok(squares <= count)
     }

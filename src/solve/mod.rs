@@ -15,4 +15,4 @@ pub use controls::Controls;
 pub use information::{Direction, Evaluation, Likelihood, judge};
 pub use line_search::moved;
 pub use newton::{Height, Objective, Peak, Step, climb, no_start};
-pub use system::{Row, Solution, Solver, Sums, Weigh};
+pub use system::{PassSums, Solution, Solver, TileRows, Weigh};

@@ -1,7 +1,7 @@
 //! Least squares by QR, for when the normal equations would lose digits.
 
 use super::aliasing::size_of_terms;
-use super::{Row, Solver, Weigh};
+use super::{Solver, TileRows, Weigh};
 use crate::base::simd;
 use crate::linalg::{Entries, Gram, Inverse, Pivots, Triangle};
 use anyhow::Result;
@@ -19,12 +19,12 @@ impl Solver<'_> {
         &self,
         width: usize,
         weigh: Weigh,
-        rows_of: impl Fn(Row, &mut dyn FnMut(usize, &Entries)) + Sync,
+        rows_of: impl Fn(TileRows, &mut dyn FnMut(usize, &Entries)) + Sync,
     ) -> Result<Option<Triangle>> {
-        let add = |(triangle, is_valid): &mut (Triangle, bool), row: Row| {
+        let add = |(triangle, has_negative): &mut (Triangle, bool), row: TileRows| {
             let [mut weights, mut scores] = [(); 2].map(|()| vec![0.0; row.tile.len()]);
             weigh(row, &mut weights, &mut scores);
-            *is_valid &= weights.iter().all(|weight| *weight >= 0.0);
+            *has_negative |= !weights.iter().all(|weight| *weight >= 0.0);
             rows_of(row, &mut |at, entries| {
                 let root = weights[at].sqrt();
                 if root > 0.0 {
@@ -32,16 +32,8 @@ impl Solver<'_> {
                 }
             });
         };
-        let (triangle, is_valid) = self.fold(
-            16 * width,
-            || (Triangle::new(width), true),
-            add,
-            |all, other| {
-                all.0.merge(other.0);
-                all.1 &= other.1;
-            },
-        )?;
-        Ok(is_valid.then_some(triangle))
+        let (triangle, has_negative) = self.fold(16 * width, || (Triangle::new(width), false), add)?;
+        Ok((!has_negative).then_some(triangle))
     }
 
     /// QR of all columns.

@@ -1,21 +1,23 @@
 //! Weighted least squares over the chunks: normal equations where they keep their digits, and QR elsewhere.
 
 use super::Centring;
+use crate::base::rows::Place;
 use crate::base::simd;
 use crate::base::sizes::sizes;
+use crate::base::sum::{Extremes, Sum, sum};
 use crate::design::{Block, Design, Frame};
 use crate::linalg::{Covariance, Entries, Gram, Inverse, Pivots, TILE_ROWS, Tally, Tile};
 use anyhow::Result;
 
 /// A tile, with the chunk that it is from.
 #[derive(Clone, Copy)]
-pub struct Row<'a> {
-    pub chunk: usize,
+pub struct TileRows<'a> {
+    pub place: Place,
     pub block: &'a Block,
     pub tile: &'a Tile<'a>,
 }
 
-impl<'a> Row<'a> {
+impl<'a> TileRows<'a> {
     pub fn response(&self) -> &'a [f64] {
         &self.block.response[0][self.tile.rows.clone()]
     }
@@ -25,28 +27,22 @@ impl<'a> Row<'a> {
     }
 }
 
-/// Sums over rows that a pass brings back beside the cross products.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Sums {
-    pub deviance: f64,
-    pub barrier: f64,
-    /// The weighted squares of the linear predictor, which bound the rounding in the deviance.
-    pub size: f64,
-    pub pearson: f64,
-    /// The largest reciprocal of a squared Pearson residual, among rows at an edge of the response's range.
-    pub tightness: f64,
-}
-
-impl Sums {
-    fn merge(&mut self, other: Sums) {
-        (self.deviance, self.barrier) = (self.deviance + other.deviance, self.barrier + other.barrier);
-        (self.size, self.pearson) = (self.size + other.size, self.pearson + other.pearson);
-        self.tightness = self.tightness.max(other.tightness);
+sum! {
+    /// What a pass brings back beside the cross products.
+    #[derive(Copy)]
+    pub struct PassSums {
+        pub deviance: f64,
+        pub barrier: f64,
+        /// The weighted squares of the linear predictor, which bound the rounding in the deviance.
+        pub size: f64,
+        pub pearson: f64,
+        /// The reciprocals of the squared Pearson residuals, among rows at an edge of the response's range.
+        pub tightness: Extremes,
     }
 }
 
 /// Fills in the weights and the scores of a tile's rows.
-pub type Weigh<'a> = &'a (dyn Fn(Row, &mut [f64], &mut [f64]) -> Sums + Sync);
+pub type Weigh<'a> = &'a (dyn Fn(TileRows, &mut [f64], &mut [f64]) -> PassSums + Sync);
 
 pub struct Solution {
     pub step: Vec<f64>,
@@ -98,39 +94,35 @@ impl<'a> Solver<'a> {
         })
     }
 
-    /// Folds over all tiles. Runs of `run_rows` rows are summed apart, and merged in order.
-    pub fn fold<A: Send>(
+    /// Folds over all tiles.
+    pub fn fold<S: Sum>(
         &self,
         run_rows: usize,
-        empty: impl Fn() -> A + Sync,
-        add: impl Fn(&mut A, Row) + Sync,
-        merge: impl Fn(&mut A, A) + Sync,
-    ) -> Result<A> {
-        let layout = &self.design.layout;
-        let add_block = |sums: &mut A, chunk: usize, block: &Block| {
-            layout.tiles(&block.columns, |tile| add(sums, Row { chunk, block, tile }))
-        };
-        self.frame.blocks.fold(run_rows, empty, add_block, merge)
+        empty: impl Fn() -> S + Sync,
+        add: impl Fn(&mut S, TileRows) + Sync,
+    ) -> Result<S> {
+        self.frame.fold_runs(run_rows, empty, |sum, place, block| {
+            self.design.layout.tiles(&block.columns, |tile| add(sum, TileRows { place, block, tile }));
+            Ok(())
+        })
     }
 
-    pub fn sum<const N: usize>(&self, terms: impl Fn(Row) -> [f64; N] + Sync) -> Result<[f64; N]> {
-        self.fold(0, || [0.0; N], |sums, row| simd::add(sums, &terms(row)), |sums, other| simd::add(sums, &other))
+    pub fn sum<S: Sum + Default>(&self, of_tile: impl Fn(TileRows) -> S + Sync) -> Result<S> {
+        self.fold(0, S::default, |sum, rows| sum.merge(of_tile(rows)))
     }
 
     /// One fused pass: whatever `weigh` computes for a tile, and then the tile's cross products.
-    pub fn pass(&self, weigh: Weigh) -> Result<(Sums, Gram)> {
+    pub fn pass(&self, weigh: Weigh) -> Result<(PassSums, Gram)> {
         let layout = &self.design.layout;
-        let add = |(sums, tally, buffers): &mut (Sums, Tally, Vec<f64>), row: Row| {
-            let (weights, scores) = buffers[..2 * row.tile.len()].split_at_mut(row.tile.len());
-            sums.merge(weigh(row, weights, scores));
-            tally.add(row.tile, weights, scores);
+        let add = |(sums, tally): &mut (PassSums, Tally), rows: TileRows| {
+            let mut buffers = [[0.0; TILE_ROWS]; 2];
+            let [weights, scores] = buffers.each_mut().map(|buffer| &mut buffer[..rows.tile.len()]);
+            sums.merge(weigh(rows, weights, scores));
+            tally.add(rows.tile, weights, scores);
         };
-        let empty = || (Sums::default(), Tally::new(layout, &self.centres), vec![0.0; 2 * TILE_ROWS]);
-        let (sums, tally, _) = self.fold(layout.run_rows(), empty, add, |all, other| {
-            all.0.merge(other.0);
-            all.1.merge(other.1);
-        })?;
-        Ok((sums, tally.finish()))
+        let (sums, tally) =
+            self.fold(layout.run_rows(), || (PassSums::default(), Tally::new(layout, &self.centres)), add)?;
+        Ok((sums, tally.finish(layout)))
     }
 
     /// Finds the aliased columns under weights that `weigh` gives. Its scores are not used.

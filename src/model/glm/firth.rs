@@ -3,7 +3,7 @@
 use super::irls::{Estimate, Irls, Position, SCORING};
 use crate::base::simd;
 use crate::linalg::Spread;
-use crate::solve::{Row, Solution, moved};
+use crate::solve::{Solution, TileRows, moved};
 use anyhow::Result;
 
 /// A position, and the adjusted score and step there.
@@ -22,7 +22,7 @@ impl Irls<'_> {
         }
         let (solution, design) = (self.solve(&position)?, self.solver.design);
         let spread = design.layout.spread(&position.coefficients);
-        let add = |sums: &mut Spread, row: Row| {
+        let add = |sums: &mut Spread, row: TileRows| {
             let (mut values, mut entries, mut scratch) = (vec![0.0; row.tile.len()], Vec::new(), Vec::new());
             design.predictor(&row.block.columns, row.tile, &spread, &mut values);
             for (at, value) in values.iter_mut().enumerate() {
@@ -33,12 +33,7 @@ impl Irls<'_> {
             }
             row.tile.accumulate(&values, &[], sums);
         };
-        let score = design.layout.gather(&self.solver.fold(
-            0,
-            || design.layout.zeros(),
-            add,
-            |sums, other| sums.merge(&other),
-        )?);
+        let score = design.layout.gather(&self.solver.fold(0, || design.layout.zeros(), add)?);
         let step = solution.covariance.apply(&score);
         Ok((!solution.has_lost_rank && step.iter().all(|step| step.is_finite())).then_some(Adjusted {
             position,

@@ -7,7 +7,7 @@ use crate::design::{Design, Frame};
 use crate::family::{Curvature, Family, Glm, Link, Variance};
 use crate::linalg::TILE_ROWS;
 use crate::model::{Fit, Request, Troubles};
-use crate::solve::{Controls, Direction, Row, Solver};
+use crate::solve::{Controls, Direction, Solver, TileRows};
 use anyhow::Result;
 
 /// A linear predictor this close to an edge, as a share of a typical distance, is on it.
@@ -79,14 +79,14 @@ fn fit_as_coded(family: Family, design: &Design, frame: &Frame, controls: &Contr
         (irls.iterations, was_rescued) = (if other.is_some() { rival.iterations } else { iterations }, other.is_some());
         estimate = other.unwrap_or(estimate);
     }
-    let mut review = Review { deviance: estimate.deviance, ..Review::empty() };
+    let mut review = Review { deviance: estimate.deviance, ..Review::default() };
     let is_reviewed = !request.is_inner || has_walls || family.has_floored_deviance();
     if is_reviewed {
         review = irls.review(&estimate)?;
     }
     let room = if has_walls { irls.room(irls.typical_predictor()?) } else { 1.0 };
     // Scoring creeps towards an edge, and R's rule stops it on the way.
-    let is_creeping = review.approach > 0.01 || review.least_distance < 10.0 * ON_THE_EDGE * room;
+    let is_creeping = review.approach.greatest > 0.01 || review.distance.least < 10.0 * ON_THE_EDGE * room;
     if !was_rescued && !controls.firth && (is_creeping || !review.deviance.is_finite()) {
         (estimate, was_rescued) = (irls.rescue()?, true);
         review = irls.review(&estimate)?;
@@ -95,7 +95,7 @@ fn fit_as_coded(family: Family, design: &Design, frame: &Frame, controls: &Contr
     if !request.is_inner && !controls.firth {
         troubles.infinite = infinite_estimates(&irls, &estimate, &review, was_rescued && has_walls)?;
     }
-    if review.least_distance < ON_THE_EDGE * room {
+    if review.distance.least < ON_THE_EDGE * room {
         let edges = irls.glm.edges().into_iter().filter(|edge| edge.eta.is_finite());
         let means: Vec<String> = edges
             .map(|edge| number::format(irls.glm.link.extrapolate(edge.eta).0.round(), 7).replace("NA", "0"))
@@ -136,8 +136,10 @@ fn infinite_estimates(
     review: &Review,
     is_unproved: bool,
 ) -> Result<Vec<(usize, Direction)>> {
-    let has_proof =
-        review.flight < 0.5 && estimate.solution.error < 1e-4 && !estimate.solution.has_lost_rank && !is_unproved;
+    let has_proof = review.flight.greatest < 0.5
+        && estimate.solution.error < 1e-4
+        && !estimate.solution.has_lost_rank
+        && !is_unproved;
     let can_separate = irls.glm.edges().iter().any(|edge| edge.eta.is_infinite());
     let found = if can_separate && !has_proof { irls.separation(estimate)? } else { Vec::new() };
     // A Gaussian mean under the log link flees to 0 where a group's responses average 0 or less.
@@ -145,7 +147,7 @@ fn infinite_estimates(
         && can_separate
         && irls.glm.variance == Variance::Constant
         && estimate.converged
-        && review.largest_change > 0.1
+        && review.change.greatest > 0.1
     {
         let centres = &irls.solver.centres;
         let is_moving =
@@ -187,19 +189,19 @@ pub fn null_deviance(family: Family, design: &Design, frame: &Frame, controls: &
         .deviance);
     }
     let (solver, mut glm, mut constant) = (Solver::new(frame, &null, &[])?, family.glm(), 0.0);
-    let offsets = |row: Row| {
+    let offsets = |row: TileRows| {
         let mut offsets = [0.0; TILE_ROWS];
         null.offset(&row.block.columns, row.tile, &mut offsets[..row.tile.len()]);
         offsets
     };
     if has_intercept {
-        let [total, exposure] = solver.sum(|row| {
+        let (total, exposure) = solver.sum(|row| {
             let mut exposures = offsets(row);
             simd::vectorised(
                 #[inline(always)]
                 || exposures.iter_mut().for_each(|offset| *offset = simd::exp(*offset)),
             );
-            [simd::dot(row.prior(), row.response()), simd::dot(row.prior(), &exposures)]
+            (simd::dot(row.prior(), row.response()), simd::dot(row.prior(), &exposures))
         })?;
         // The fitted mean is the same under any link, so one that has no edge is used.
         glm.link = match glm.variance {
@@ -212,11 +214,10 @@ pub fn null_deviance(family: Family, design: &Design, frame: &Frame, controls: &
             return Ok(0.0);
         }
     }
-    let [deviance] = solver.sum(|row| {
+    solver.sum(|row| {
         let (rows, mut weights, mut scores) = (row.tile.len(), [0.0; TILE_ROWS], [0.0; TILE_ROWS]);
         let eta = offsets(row).map(|offset| offset + constant);
         let inputs = [&eta[..rows], row.response(), row.prior()];
-        [glm.weigh(inputs, Curvature::Expected, &mut weights[..rows], &mut scores[..rows]) + glm.floor_excess(inputs)]
-    })?;
-    Ok(deviance)
+        glm.weigh(inputs, Curvature::Expected, &mut weights[..rows], &mut scores[..rows]) + glm.floor_excess(inputs)
+    })
 }

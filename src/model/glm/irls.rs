@@ -5,7 +5,7 @@ use crate::base::sizes::sizes;
 use crate::family::{Curvature, Family, Glm, Link};
 use crate::linalg::{Covariance, Gram, Spread, TILE_ROWS};
 use crate::solve::moved;
-use crate::solve::{Controls, Row, Solution, Solver, Sums};
+use crate::solve::{Controls, PassSums, Solution, Solver, TileRows};
 use anyhow::Result;
 
 /// R's default limit. Scoring that needs more is slow or cycling.
@@ -57,7 +57,7 @@ pub struct Position {
     pub objective: f64,
     /// How much of the deviance could be rounding error.
     pub noise: f64,
-    pub sums: Sums,
+    pub sums: PassSums,
     pub gram: Gram,
 }
 
@@ -71,7 +71,7 @@ pub struct Estimate {
     pub next_step: Vec<f64>,
     pub converged: bool,
     /// The pass just before the last step, if that step was too small to matter to its sums.
-    pub last_pass: Option<Sums>,
+    pub last_pass: Option<PassSums>,
 }
 
 impl Estimate {
@@ -116,7 +116,7 @@ impl<'a> Irls<'a> {
         &self,
         coefficients: &[f64],
         mode: Mode,
-    ) -> impl Fn(Row, &mut [f64], &mut [f64]) -> Sums + Sync + use<'a> {
+    ) -> impl Fn(TileRows, &mut [f64], &mut [f64]) -> PassSums + Sync + use<'a> {
         let (design, family, glm, typical_count) = (self.solver.design, self.family, self.glm, self.typical_count);
         let spread: Spread = design.layout.spread(coefficients);
         let is_share = glm.mean_range().1 == 1.0;
@@ -146,7 +146,7 @@ impl<'a> Irls<'a> {
                     weights[i] += strength * (near - far) * (near + far);
                 }
             }
-            let mut sums = Sums { deviance, barrier, ..Sums::default() };
+            let mut sums = PassSums { deviance, barrier, ..PassSums::default() };
             simd::vectorised(
                 #[inline(always)]
                 || {
@@ -158,9 +158,9 @@ impl<'a> Irls<'a> {
                     }
                     sums.pearson = simd::sum(eta);
                     let is_at_edge = |y: f64| (y == 0.0) | ((y == 1.0) & is_share);
-                    sums.tightness = simd::largest(
+                    sums.tightness.see(simd::largest(
                         y.iter().zip(&*eta).map(|(&y, square)| if is_at_edge(y) { 1.0 / square } else { 0.0 }),
-                    );
+                    ));
                 },
             );
             sums
@@ -169,7 +169,7 @@ impl<'a> Irls<'a> {
 
     pub fn visit(&mut self, coefficients: Vec<f64>, mode: Mode) -> Result<Position> {
         let (sums, gram) = self.solver.pass(&self.weigher(&coefficients, mode))?;
-        let Sums { deviance, barrier, size, .. } = sums;
+        let PassSums { deviance, barrier, size, .. } = sums;
         let is_valid = deviance.is_finite() && size.is_finite() && gram.score.iter().all(|score| score.is_finite());
         let deviance = if is_valid { deviance } else { f64::NAN };
         if is_valid && !mode.is_start && self.best.as_ref().is_none_or(|(least, _)| deviance < *least) {
@@ -385,21 +385,13 @@ impl<'a> Irls<'a> {
     /// The deviance and the score, with no cross products.
     pub fn score(&self, coefficients: &[f64], centres: &[f64]) -> Result<(f64, Vec<f64>)> {
         let (layout, weigh) = (&self.solver.design.layout, self.weigher(coefficients, SCORING));
-        let add = |(deviance, sums): &mut (f64, Spread), row: Row| {
+        let add = |(deviance, sums): &mut (f64, Spread), row: TileRows| {
             let mut buffers = [[0.0; TILE_ROWS]; 2];
             let [weights, scores] = buffers.each_mut().map(|buffer| &mut buffer[..row.tile.len()]);
             *deviance += weigh(row, weights, scores).deviance;
             row.tile.accumulate(scores, centres, sums);
         };
-        let (deviance, sums) = self.solver.fold(
-            0,
-            || (0.0, layout.zeros()),
-            add,
-            |all, other| {
-                all.0 += other.0;
-                all.1.merge(&other.1);
-            },
-        )?;
+        let (deviance, sums) = self.solver.fold(0, || (0.0, layout.zeros()), add)?;
         Ok((deviance, layout.gather(&sums)))
     }
 

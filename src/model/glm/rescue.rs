@@ -3,9 +3,11 @@
 
 use super::irls::{Estimate, Irls, Mode, Position, SCORING};
 use crate::base::error::refusal;
+use crate::base::simd;
 use crate::base::sizes::sizes;
+use crate::base::sum::sum;
 use crate::family::Curvature;
-use crate::solve::{Row, Sums, moved};
+use crate::solve::{PassSums, TileRows, moved};
 use anyhow::Result;
 
 /// The error for a model that no coefficients make valid, as opposed to one whose fit failed.
@@ -20,17 +22,19 @@ impl std::fmt::Display for NoValidMeans {
 
 impl std::error::Error for NoValidMeans {}
 
+sum! {
+    struct ResponseTotals { weight: f64, sum: f64, size: f64 }
+}
+
 impl Irls<'_> {
     /// The linear predictor of the mean response, brought inside the valid region.
     pub fn typical_predictor(&self) -> Result<f64> {
         let (low, high) = self.glm.mean_range();
-        let sums = |row: Row| {
-            row.response()
-                .iter()
-                .zip(row.prior())
-                .fold([0.0; 3], |[n, sum, size], (y, w)| [n + w, sum + w * y, size + w * y.abs()])
-        };
-        let [weight, sum, size] = self.solver.sum(sums)?;
+        let ResponseTotals { weight, sum, size } = self.solver.sum(|rows| ResponseTotals {
+            weight: simd::sum(rows.prior()),
+            sum: simd::dot(rows.prior(), rows.response()),
+            size: rows.response().iter().zip(rows.prior()).map(|(y, weight)| weight * y.abs()).sum(),
+        })?;
         let (mean, size) = (sum / weight, if size > 0.0 { size / weight } else { 1.0 });
         let inside = if mean >= high {
             0.9 * high
@@ -61,13 +65,13 @@ impl Irls<'_> {
             } else {
                 (low, high)
             };
-            let pull = |row: Row, weights: &mut [f64], scores: &mut [f64]| {
+            let pull = |row: TileRows, weights: &mut [f64], scores: &mut [f64]| {
                 design.predictor(&row.block.columns, row.tile, &spread, scores);
                 for (weight, score) in weights.iter_mut().zip(scores) {
                     *score = score.max(low).min(high) - *score;
                     *weight = if round == 0 || *score != 0.0 { 1.0 } else { 1e-3 };
                 }
-                Sums::default()
+                PassSums::default()
             };
             let (_, gram) = self.solver.pass(&pull)?;
             coefficients = moved(&coefficients, &self.solver.solve(&gram, &pull)?.step, 1.0);
@@ -89,7 +93,7 @@ impl Irls<'_> {
     fn scattered_starts(&mut self) -> Result<Vec<Vec<f64>>> {
         let (plain, mut starts) = (self.weigher(&self.origin, Mode { is_start: true, ..SCORING }), Vec::new());
         for seed in 0..24 {
-            let weigh = |row: Row, weights: &mut [f64], scores: &mut [f64]| {
+            let weigh = |row: TileRows, weights: &mut [f64], scores: &mut [f64]| {
                 let (sums, mut rng) = (plain(row, weights, scores), fastrand::Rng::with_seed(seed));
                 for (weight, score) in weights.iter_mut().zip(scores) {
                     let favour = (-12.0 * rng.f64()).exp();

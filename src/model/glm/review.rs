@@ -2,13 +2,13 @@
 
 use super::irls::{Estimate, Irls};
 use crate::base::simd;
+use crate::base::sum::{Extremes, Sum, sum};
 use crate::family::{Curvature, Rest, Variance};
 use crate::linalg::TILE_ROWS;
-use crate::solve::{Row, Solver};
+use crate::solve::{Solver, TileRows};
 use anyhow::Result;
 
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Review {
+sum! { pub struct Review {
     pub deviance: f64,
     pub floor_excess: f64,
     pub pearson: f64,
@@ -19,36 +19,16 @@ pub struct Review {
 
     /// Over the rows at an infinite edge, the largest share of the working residual that the next step closes.
     /// Below 1, what is left of the residuals proves that the data are not separated.
-    pub flight: f64,
-    /// The same for the rows at a finite edge, and their least distance from it.
-    pub approach: f64,
-    pub least_distance: f64,
-    /// The largest change in a linear predictor that the next step makes.
-    pub largest_change: f64,
-}
-
-impl Review {
-    pub fn empty() -> Self {
-        Self { least_distance: f64::INFINITY, ..Self::default() }
-    }
-
-    fn merge(&mut self, other: Review) {
-        self.deviance += other.deviance;
-        self.floor_excess += other.floor_excess;
-        self.pearson += other.pearson;
-        self.working_pearson += other.working_pearson;
-        self.rest.merge(other.rest);
-        self.weight += other.weight;
-
-        self.flight = self.flight.max(other.flight);
-        self.approach = self.approach.max(other.approach);
-        self.least_distance = self.least_distance.min(other.least_distance);
-        self.largest_change = self.largest_change.max(other.largest_change);
-    }
-}
+    pub flight: Extremes,
+/// The same for the rows at a finite edge, and their distances from it.
+pub approach: Extremes,
+pub distance: Extremes,
+/// The sizes of the changes in the linear predictors that the next step makes.
+pub change: Extremes,
+} }
 
 impl Irls<'_> {
-    fn add_likelihood(&self, review: &mut Review, row: Row, eta: &[f64]) {
+    fn add_likelihood(&self, review: &mut Review, row: TileRows, eta: &[f64]) {
         let (y, prior) = (row.response(), row.prior());
         let trials = row.block.trials.as_ref().map(|trials| &trials[row.tile.rows.clone()]);
         review.weight += simd::sum(prior);
@@ -59,15 +39,16 @@ impl Irls<'_> {
     /// `sqrt(decrement) / |Pearson residual|` of a row's working residual, since no leverage exceeds 1.
     fn review_briefly(&self, estimate: &Estimate) -> Result<Option<Review>> {
         let Some(pass) = estimate.last_pass else { return Ok(None) };
-        let (flight, edges) = ((estimate.solution.decrement * pass.tightness).sqrt(), self.glm.edges());
+        let (flight, edges) = ((estimate.solution.decrement * pass.tightness.greatest).sqrt(), self.glm.edges());
         let is_settled = (flight < 0.5 || edges.is_empty())
             && edges.iter().all(|edge| edge.eta.is_infinite() && self.glm.variance != Variance::Constant);
         if !is_settled || self.family.has_floored_deviance() || estimate.solution.decrement > 1e-7 * estimate.deviance {
             return Ok(None);
         }
         let null = self.solver.design.keeping(|_| false);
-        let add = |review: &mut Review, row: Row| self.add_likelihood(review, row, &[0.0; TILE_ROWS][..row.tile.len()]);
-        let review = Solver::new(self.solver.frame, &null, &[])?.fold(0, Review::empty, add, Review::merge)?;
+        let add =
+            |review: &mut Review, row: TileRows| self.add_likelihood(review, row, &[0.0; TILE_ROWS][..row.tile.len()]);
+        let review = Solver::new(self.solver.frame, &null, &[])?.fold(0, Review::default, add)?;
 
         let (deviance, pearson) = (estimate.deviance, pass.pearson);
         Ok((!review.rest.depends_on_fit).then_some(Review { deviance, pearson, working_pearson: pearson, ..review }))
@@ -81,7 +62,7 @@ impl Irls<'_> {
         let [coefficients, earlier, step] =
             [&estimate.coefficients, &estimate.weights_at, &estimate.next_step].map(|it| design.layout.spread(it));
         let needs_earlier = self.family.estimates_dispersion && !self.glm.is_linear() && !self.is_large();
-        let add = |review: &mut Review, row: Row| {
+        let add = |review: &mut Review, row: TileRows| {
             let (y, prior, mut buffers) = (row.response(), row.prior(), [[0.0; TILE_ROWS]; 6]);
             let [eta, weights, scores, change, residuals, spare] =
                 buffers.each_mut().map(|buffer| &mut buffer[..y.len()]);
@@ -90,7 +71,7 @@ impl Irls<'_> {
             let mut tile = Review {
                 deviance: self.glm.weigh([eta, y, prior], Curvature::Expected, weights, scores),
                 floor_excess: self.glm.floor_excess([eta, y, prior]),
-                ..Review::empty()
+                ..Review::default()
             };
             simd::vectorised(
                 #[inline(always)]
@@ -99,13 +80,13 @@ impl Irls<'_> {
                         *residual = if *score == 0.0 { 0.0 } else { score / weight };
                     }
                     tile.pearson = simd::dot(residuals, scores);
-                    tile.largest_change = simd::largest(change.iter().map(|change| change.abs()));
+                    tile.change.see(simd::largest(change.iter().map(|change| change.abs())));
                     for edge in &edges {
                         let rows = y.iter().zip(&*change).zip(&*residuals).zip(&*eta);
                         let Some(response) = edge.response.filter(|_| edge.eta.is_infinite()) else {
                             for (((_, change), _), &eta) in rows.filter(|(((y, _), _), _)| edge.draws(**y)) {
-                                tile.approach = tile.approach.max(edge.direction * change / edge.distance(eta));
-                                tile.least_distance = tile.least_distance.min(edge.distance(eta));
+                                tile.approach.see(edge.direction * change / edge.distance(eta));
+                                tile.distance.see(edge.distance(eta));
                             }
                             continue;
                         };
@@ -115,7 +96,7 @@ impl Irls<'_> {
                                     if (y == response) & (residual != 0.0) { change / residual } else { 0.0 }
                                 },
                             );
-                        tile.flight = tile.flight.max(simd::largest(shares));
+                        tile.flight.see(simd::largest(shares));
                     }
                 },
             );
@@ -129,6 +110,6 @@ impl Irls<'_> {
             }
             review.merge(tile);
         };
-        self.solver.fold(0, Review::empty, add, Review::merge)
+        self.solver.fold(0, Review::default, add)
     }
 }

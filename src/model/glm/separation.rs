@@ -5,19 +5,17 @@
 //! lemma), which leaves few directions and few rows for a linear program.
 
 use super::irls::{Estimate, Irls};
-use crate::base::parallel::lock;
+use crate::base::rows::RowFlags;
+use crate::base::sum::{ByKey, Sum};
 use crate::family::Curvature;
 use crate::linalg::Entries;
-use crate::solve::{Direction, Row, Solver, Sums};
+use crate::solve::{Direction, PassSums, Solver, TileRows};
 use anyhow::{Result, anyhow};
-use foldhash::HashMap;
-use microlp::{ComparisonOp, OptimizationDirection, Problem};
-use std::sync::Mutex;
 
-/// For each chunk, the rows that might be separated.
-type Suspects = Vec<Mutex<Vec<bool>>>;
-/// Rows, each as its chunk and its index there.
-type Places = Vec<(usize, usize)>;
+use microlp::{ComparisonOp, OptimizationDirection, Problem};
+
+/// How some directions move a row towards its edge: (direction, the bits of the amount).
+type Constraint = Vec<(usize, u64)>;
 
 /// A constraint is met, or met strictly, beyond this. Rows and directions are scaled to size 1.
 const SLACK: f64 = 1e-9;
@@ -87,15 +85,14 @@ impl<'a> Irls<'a> {
     }
 
     /// Marks rows as suspects until the residuals of the others are proved to balance.
-    fn find_suspects(&self, estimate: &Estimate, suspects: &Suspects) -> Result<()> {
+    fn find_suspects(&self, estimate: &Estimate, suspects: &RowFlags) -> Result<()> {
         let (design, drift) = (self.solver.design, self.drift());
         let coefficients = design.layout.spread(&estimate.coefficients);
-        let weigh = |row: Row, weights: &mut [f64], scores: &mut [f64]| {
+        let weigh = |row: TileRows, weights: &mut [f64], scores: &mut [f64]| {
             let mut eta = vec![0.0; row.tile.len()];
             design.predictor(&row.block.columns, row.tile, &coefficients, &mut eta);
             self.glm.weigh([&eta, row.response(), row.prior()], Curvature::Expected, weights, scores);
-            let mut marks = lock(&suspects[row.chunk]);
-            marks.resize(row.block.columns.rows, false);
+            let mut marks = suspects.at(row.place);
             for (at, mark) in marks[row.tile.rows.clone()].iter_mut().enumerate() {
                 *mark |= drift(row.response()[at]) != 0.0
                     && (weights[at] / row.prior()[at]).min((scores[at] / row.prior()[at]).abs()) < 1e-7;
@@ -103,25 +100,26 @@ impl<'a> Irls<'a> {
                     (weights[at], scores[at]) = (0.0, 0.0);
                 }
             }
-            Sums::default()
+            PassSums::default()
         };
         for round in 0.. {
             let mut solver = self.fresh_solver()?;
             let solution = solver.pass(&weigh).and_then(|(_, gram)| solver.solve(&gram, &weigh))?;
             let (step, gives_up) = (design.layout.spread(&solution.step), round == 6 || solution.error > 1e-4);
-            let [added] = solver.sum(|row| {
+            let has_added: bool = solver.sum(|row| {
                 let [mut weights, mut scores, mut change] = [(); 3].map(|()| vec![0.0; row.tile.len()]);
                 weigh(row, &mut weights, &mut scores);
                 row.tile.multiply(&step, &mut change);
-                let (mut marks, mut added) = (lock(&suspects[row.chunk]), 0.0);
+                let mut marks = suspects.at(row.place);
+                let mut has_added = false;
                 for (at, mark) in marks[row.tile.rows.clone()].iter_mut().enumerate().filter(|(_, mark)| !**mark) {
                     *mark =
                         drift(row.response()[at]) != 0.0 && (gives_up || weights[at] * change[at] / scores[at] > 0.5);
-                    added += f64::from(*mark);
+                    has_added |= *mark;
                 }
-                [added]
+                has_added
             })?;
-            if added == 0.0 || gives_up {
+            if !has_added || gives_up {
                 break;
             }
         }
@@ -129,16 +127,16 @@ impl<'a> Irls<'a> {
     }
 
     /// The directions that leave all but the suspects unmoved.
-    fn free_directions(&self, suspects: &Suspects) -> Result<Vec<Entries>> {
+    fn free_directions(&self, suspects: &RowFlags) -> Result<Vec<Entries>> {
         let mut solver = self.fresh_solver()?;
         solver.find_rank(&|row, weights, scores| {
-            let marks = lock(&suspects[row.chunk]);
+            let marks = suspects.at(row.place);
             weights
                 .iter_mut()
                 .zip(&marks[row.tile.rows.clone()])
                 .for_each(|(weight, &mark)| *weight = f64::from(!mark));
             scores.fill(0.0);
-            Sums::default()
+            PassSums::default()
         })?;
         // Where nothing pins a column down, its direction is taken about its centre, for the program's sake.
         let about_centre = |vector: &Entries| match (vector.as_slice(), self.solver.design.layout.intercept()) {
@@ -152,59 +150,62 @@ impl<'a> Irls<'a> {
         Ok(solver.null_space.iter().map(about_centre).collect())
     }
 
-    /// The distinct ways in which the directions move suspects towards their edges, and the rows of each.
-    fn constraints(&self, suspects: &Suspects, directions: &[Entries]) -> Result<(Vec<Entries>, Vec<Places>)> {
-        let (drift, mut by_column) = (self.drift(), vec![Entries::new(); self.origin.len()]);
+    /// Hands each suspect's flag and its constraint to `visit`.
+    fn constraints<S: Sum + Default>(
+        &self,
+        suspects: &RowFlags,
+        directions: &[Entries],
+        visit: impl Fn(&mut S, &mut bool, Constraint) + Sync,
+    ) -> Result<S> {
+        let drift = self.drift();
+        let mut by_column = vec![Entries::new(); self.origin.len()];
         for (number, direction) in directions.iter().enumerate() {
-            direction.iter().for_each(|&(column, value)| by_column[column].push((number, value)));
+            for &(column, value) in direction {
+                by_column[column].push((number, value));
+            }
         }
-        let add = |found: &mut Vec<(Entries, (usize, usize))>, row: Row| {
-            let (marks, mut entries) = (lock(&suspects[row.chunk]), Vec::new());
-            for (at, place) in row.tile.rows.clone().enumerate().filter(|(_, place)| marks[*place]) {
-                row.tile.row(at, &mut entries);
+        self.solver.fold(0, S::default, |sum, rows| {
+            let mut entries = Vec::new();
+            for (at, flag) in
+                suspects.at(rows.place)[rows.tile.rows.clone()].iter_mut().enumerate().filter(|(_, flag)| **flag)
+            {
+                rows.tile.row(at, &mut entries);
                 let mut terms: Entries = entries
                     .iter()
                     .flat_map(|&(column, x)| by_column[column].iter().map(move |&(number, value)| (number, x * value)))
                     .collect();
                 terms.sort_by_key(|(number, _)| *number);
                 let total = |terms: &[(usize, f64)]| {
-                    let (sum, size) =
-                        terms.iter().fold((0.0, 0.0), |(sum, size), (_, term)| (sum + term, size + term.abs()));
-                    (f64::abs(sum) > 1e-10 * size).then(|| (terms[0].0, drift(row.response()[at]) * sum))
+                    let sum: f64 = terms.iter().map(|(_, term)| term).sum();
+                    let size: f64 = terms.iter().map(|(_, term)| term.abs()).sum();
+                    (sum.abs() > 1e-10 * size).then(|| (terms[0].0, (drift(rows.response()[at]) * sum).to_bits()))
                 };
-                found.push((terms.chunk_by(|a, b| a.0 == b.0).filter_map(total).collect(), (row.chunk, place)));
+                visit(sum, flag, terms.chunk_by(|a, b| a.0 == b.0).filter_map(total).collect());
             }
-        };
-        let found = self.solver.fold(0, Vec::new, add, |all, other| all.extend(other))?;
-        let (mut rows, mut members, mut seen) = (Vec::<Entries>::new(), Vec::<Vec<_>>::new(), HashMap::default());
-        for (row, place) in found {
-            let index = *seen
-                .entry(row.iter().map(|&(at, value)| (at, value.to_bits())).collect::<Vec<_>>())
-                .or_insert(rows.len());
-            if index == rows.len() {
-                rows.push(row);
-                members.push(Vec::new());
-            }
-            members[index].push(place);
-        }
-        Ok((rows, members))
+        })
     }
 
     pub fn separation(&self, estimate: &Estimate) -> Result<Vec<(usize, Direction)>> {
-        let suspects: Suspects = (0..self.solver.frame.blocks.chunks()).map(|_| Mutex::default()).collect();
+        let suspects = self.solver.frame.flags();
         self.find_suspects(estimate, &suspects)?;
-        let mut directions = self.free_directions(&suspects)?;
-        if directions.is_empty() {
+        let free = self.free_directions(&suspects)?;
+        if free.is_empty() {
             return Ok(Vec::new());
         }
-        let (mut rows, members) = self.constraints(&suspects, &directions)?;
+        let distinct = self.constraints(&suspects, &free, |distinct: &mut ByKey<Constraint, ()>, _, constraint| {
+            distinct.extend([(constraint, ())])
+        })?;
+        let mut rows: Vec<Entries> =
+            distinct.keys().map(|row| row.iter().map(|&(at, bits)| (at, f64::from_bits(bits))).collect()).collect();
+        let mut directions = free.clone();
         equilibrate(&mut rows, &mut directions);
         let is_moved = movable(&rows, directions.len())?;
         if !is_moved.contains(&true) {
             return Ok(Vec::new());
         }
-        let still = members.iter().zip(is_moved).filter(|(_, is_moved)| !is_moved).flat_map(|(members, _)| members);
-        still.for_each(|&(chunk, row)| lock(&suspects[chunk])[row] = false);
+        self.constraints(&suspects, &free, |(): &mut (), flag, constraint| {
+            *flag = distinct.get_index_of(&constraint).is_some_and(|at| is_moved[at])
+        })?;
         let infinite: std::collections::BTreeSet<usize> =
             self.free_directions(&suspects)?.iter().flatten().map(|(column, _)| *column).collect();
         let rows: Vec<&Entries> = rows.iter().collect();

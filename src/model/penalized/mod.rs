@@ -7,13 +7,12 @@ pub use path::Step;
 
 use crate::base::error::refusal;
 use crate::base::simd;
-use crate::design::{Block, Frame};
+use crate::design::{Block, Folds, Frame};
 use crate::family::{Curvature, Family};
 use crate::model::{Model, Request};
 use crate::solve::{Controls, Direction};
 use anyhow::Result;
 use path::{APPROACH_STEPS, Effort, Problem};
-use rayon::prelude::*;
 
 #[derive(Clone, Debug)]
 pub struct Settings {
@@ -23,8 +22,8 @@ pub struct Settings {
     pub wants_path: bool,
     /// A bound on the sweeps of coordinate descent in each step, in place of the usual one.
     pub most_sweeps: Option<usize>,
-    /// Each row's fold, if lambda is to be cross-validated.
-    pub folds: Option<Vec<u32>>,
+    /// If lambda is to be cross-validated.
+    pub folds: Option<Folds>,
 }
 
 /// The held-out deviance for each row's worth of weight, along the path.
@@ -77,53 +76,44 @@ fn adaptive_factors(family: Family, model: &Model, frame: &Frame, effort: &Effor
     Ok(factors.iter().map(|factor| factor * finite.len() as f64 / simd::sum(&finite)).collect())
 }
 
+/// `solve` gives the path of some rows.
 fn validate(
-    (family, model): (Family, &Model),
+    family: Family,
+    model: &Model,
     frame: &Frame,
-    alpha: f64,
-    factors: &[f64],
-    lambdas: &[f64],
-    folds: &[u32],
-    effort: &Effort,
+    folds: Folds,
+    length: usize,
+    solve: impl Fn(&Frame) -> Result<Vec<Step>> + Sync,
 ) -> Result<Validation> {
-    let (count, design) = (folds.iter().max().map_or(0, |last| last + 1), &model.designs[0]);
-    let held_out = |fold: u32| -> Result<Vec<f64>> {
-        let training = frame.filter(|row| folds[row] != fold)?;
-        let steps =
-            Problem::new(family, model, &training, alpha, factors, effort.clone())?.solve(lambdas, FOR_FOLDS, true)?;
-        let add = |sums: &mut Vec<f64>, _, block: &Block| {
+    // For each fold, its weight, and its deviance along the path.
+    let scored: Vec<(f64, Vec<f64>)> = folds.each(frame, |training, held_out| {
+        let steps = solve(training)?;
+        let deviances = held_out.fold(|deviances: &mut Vec<f64>, block: &Block| {
             let prior: Vec<f64> = (0..block.columns.rows).map(|row| block.weight(row)).collect();
-            let (mut weights, mut scores) = (prior.clone(), prior.clone());
-            sums[lambdas.len()] += simd::sum(&prior);
+            let [mut weights, mut scores] = [prior.clone(), prior.clone()];
+            deviances.resize(length, 0.0);
             // A path that ended early stays at its last step.
-            for (sum, step) in
-                sums.iter_mut().zip(steps.iter().chain(steps.last().into_iter().cycle())).take(lambdas.len())
-            {
-                let eta = design.predictors(&block.columns, &step.coefficients);
-                *sum += family.glm().weigh(
+            for (deviance, step) in deviances.iter_mut().zip(steps.iter().chain(steps.last().into_iter().cycle())) {
+                let eta = model.designs[0].predictors(&block.columns, &step.coefficients);
+                *deviance += family.glm().weigh(
                     [&eta, &block.response[0], &prior],
                     Curvature::Expected,
                     &mut weights,
                     &mut scores,
                 );
             }
-        };
-        frame.filter(|row| folds[row] == fold)?.blocks.fold(
-            0,
-            || vec![0.0; lambdas.len() + 1],
-            add,
-            |all, other| simd::add(all, &other),
-        )
+        })?;
+        Ok((held_out.total_frequency(), deviances))
+    })?;
+    let total = frame.total_frequency();
+    let means: Vec<f64> =
+        (0..length).map(|at| scored.iter().map(|(_, deviances)| deviances[at]).sum::<f64>() / total).collect();
+    let squares = |at: usize| {
+        scored.iter().map(|(weight, deviances)| weight * (deviances[at] / weight - means[at]).powi(2)).sum::<f64>()
     };
-    let sums: Vec<Vec<f64>> = (0..count).into_par_iter().map(held_out).collect::<Result<_>>()?;
-    let weight = |fold: &Vec<f64>| fold[lambdas.len()];
-    let total: f64 = sums.iter().map(weight).sum();
-    let means: Vec<f64> = (0..lambdas.len()).map(|at| sums.iter().map(|fold| fold[at]).sum::<f64>() / total).collect();
-    let squares =
-        |at: usize| sums.iter().map(|fold| weight(fold) * (fold[at] / weight(fold) - means[at]).powi(2)).sum::<f64>();
-    let errors: Vec<f64> = (0..lambdas.len()).map(|at| (squares(at) / total / f64::from(count - 1)).sqrt()).collect();
+    let errors: Vec<f64> = (0..length).map(|at| (squares(at) / total / (folds.count - 1) as f64).sqrt()).collect();
     let least =
-        (0..means.len()).filter(|&at| !means[at].is_nan()).min_by(|&a, &b| means[a].total_cmp(&means[b])).unwrap_or(0);
+        (0..length).filter(|&at| !means[at].is_nan()).min_by(|&a, &b| means[a].total_cmp(&means[b])).unwrap_or(0);
     let within_one_error = (0..least).find(|&at| means[at] <= means[least] + errors[least]).unwrap_or(least);
     Ok(Validation { means, errors, least, within_one_error })
 }
@@ -134,8 +124,8 @@ pub fn fit(model: &Model, frame: &Frame, controls: &Controls, settings: &Setting
         return Err(refusal(cause, "use a GLM family without random effects; negbin needs --theta"));
     };
     let count_zeros =
-        |zeros: &mut usize, _, block: &Block| *zeros += block.response[0].iter().filter(|y| **y == 0.0).count();
-    if family.has_floored_deviance() && frame.blocks.fold(0, || 0, count_zeros, |all, other| *all += other)? > 0 {
+        |zeros: &mut usize, block: &Block| *zeros += block.response[0].iter().filter(|y| **y == 0.0).count();
+    if family.has_floored_deviance() && frame.fold(count_zeros)? > 0 {
         let cause =
             "under the variance mu^2 a response of 0 has an infinite deviance, which no penalty can be weighed against";
         return Err(refusal(cause, "use --family tweedie --power 1.9, or leave those rows out with --subset"));
@@ -155,11 +145,11 @@ pub fn fit(model: &Model, frame: &Frame, controls: &Controls, settings: &Setting
         end => problem.solve(&problem.grid(end), FOR_PATH, end.is_none())?,
     };
     let lambdas: Vec<f64> = steps.iter().map(|step| step.lambda).collect();
-    let validation = settings
-        .folds
-        .as_ref()
-        .map(|folds| validate((family, model), frame, settings.alpha, &factors, &lambdas, folds, &quiet))
-        .transpose()?;
+    let solve = |rows: &Frame| {
+        Problem::new(family, model, rows, settings.alpha, &factors, quiet.clone())?.solve(&lambdas, FOR_FOLDS, true)
+    };
+    let validation =
+        settings.folds.map(|folds| validate(family, model, frame, folds, lambdas.len(), solve)).transpose()?;
     let mut infinite = problem.infinite;
     let mut aliased = Vec::new();
     if settings.lambda == Some(0.0) {

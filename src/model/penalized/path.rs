@@ -5,12 +5,13 @@ use super::descent::{Penalty, Quadratic};
 use crate::base::error::refusal;
 use crate::base::simd;
 use crate::base::sizes::sizes;
+use crate::base::sum::sum;
 use crate::design::{Design, Frame};
 use crate::family::{Distribution, Family};
 use crate::formula::Term;
 use crate::model::glm::{Irls, SCORING};
 use crate::model::{Model, Request};
-use crate::solve::{Controls, Direction, Row, Solver, moved};
+use crate::solve::{Controls, Direction, Solver, TileRows, moved};
 use anyhow::Result;
 use std::ops::Range;
 
@@ -57,36 +58,49 @@ struct Working {
     quadratic: Option<Quadratic>,
 }
 
-/// The total weight, each column's weighted standard deviation, and last that of the response less the offset.
+sum! {
+    /// Weighted, and about some value amid the data.
+    struct Moments { sum: f64, squares: f64 }
+}
+
+impl Moments {
+    fn add(&mut self, weight: f64, x: f64) {
+        self.sum += weight * x;
+        self.squares += weight * x * x;
+    }
+
+    /// What is left of a constant is rounding error, and counts as 0.
+    fn std_dev(&self, total: f64) -> f64 {
+        let rest = self.squares - self.sum * self.sum / total;
+        if rest > 1e-12 * self.squares { (rest / total).sqrt() } else { 0.0 }
+    }
+}
+
+/// Each column's weighted standard deviation, and that of the response less the offset.
 /// Without an intercept, the response's is taken about 0.
-fn spreads(solver: &Solver) -> Result<(f64, Vec<f64>)> {
-    let (width, centres) = (solver.design.width(), crate::solve::Centring::centres(solver.design, solver.frame)?);
+fn spreads(solver: &Solver) -> Result<(Vec<f64>, f64)> {
+    let centres = crate::solve::Centring::centres(solver.design, solver.frame)?;
     let has_intercept = solver.design.layout.intercept().is_some();
     let origin = if has_intercept { solver.frame.spread_rows()?.response[0][0] } else { 0.0 };
-    let add = |sums: &mut Vec<f64>, row: Row| {
-        let (mut entries, mut offsets) = (Vec::new(), vec![0.0; row.tile.len()]);
-        solver.design.offset(&row.block.columns, row.tile, &mut offsets);
-        for (at, &weight) in row.prior().iter().enumerate() {
-            row.tile.row(at, &mut entries);
-            let deviations = entries.iter().map(|&(column, x)| (column, x - centres[column]));
-            for (column, x) in deviations.chain([(width, row.response()[at] - offsets[at] - origin), (width + 1, 1.0)])
-            {
-                sums[2 * column] += weight * x;
-                sums[2 * column + 1] += weight * x * x;
+    let add = |(columns, response): &mut (Vec<Moments>, Moments), rows: TileRows| {
+        let mut entries = Vec::new();
+        let mut offsets = vec![0.0; rows.tile.len()];
+        solver.design.offset(&rows.block.columns, rows.tile, &mut offsets);
+        for (at, &weight) in rows.prior().iter().enumerate() {
+            rows.tile.row(at, &mut entries);
+            for &(column, x) in &entries {
+                columns[column].add(weight, x - centres[column]);
             }
+            response.add(weight, rows.response()[at] - offsets[at] - origin);
         }
     };
-    let mut sums = solver.fold(0, || vec![0.0; 2 * width + 4], add, |all, other| simd::add(all, &other))?;
+    let (columns, mut response) =
+        solver.fold(0, || (vec![Moments::default(); centres.len()], Moments::default()), add)?;
     if !has_intercept {
-        sums[2 * width] = 0.0;
+        response.sum = 0.0;
     }
-    let total = sums[2 * width + 2];
-    let spread = |&[sum, squares]: &[f64; 2]| {
-        Some(squares - sum * sum / total)
-            .filter(|rest| *rest > 1e-12 * squares)
-            .map_or(0.0, |rest| (rest / total).sqrt())
-    };
-    Ok((total, sums.as_chunks::<2>().0[..=width].iter().map(spread).collect()))
+    let total = solver.frame.total_frequency();
+    Ok((columns.iter().map(|column| column.std_dev(total)).collect(), response.std_dev(total)))
 }
 
 impl<'a> Problem<'a> {
@@ -99,10 +113,10 @@ impl<'a> Problem<'a> {
         effort: Effort,
     ) -> Result<Self> {
         let whole = Solver::new(frame, &model.designs[0], &[])?;
-        let (total, mut spreads) = spreads(&whole)?;
+        let total = frame.total_frequency();
+        let (spreads, response) = spreads(&whole)?;
         // glmnet scales a Gaussian response to unit variance, which weakens the ridge part by as much.
-        let response = spreads
-            .pop()
+        let response = Some(response)
             .filter(|&spread| spread > 0.0 && family.distribution == Distribution::Normal && family.glm().is_linear());
         let penalty = |(spread, factor): (&f64, &f64)| match *spread > 0.0 && factor.is_finite() {
             true => (

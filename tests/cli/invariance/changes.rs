@@ -8,8 +8,9 @@ use serde_json::Value;
 /// Two runs that converge to 1e-12 in the deviance agree to about the root of that. Profile limits are solved to 1e-5.
 const TOLERANCE: f64 = 5e-5;
 
-/// Every size on the side that small data do not otherwise reach. The QR's two switches need a setting each.
-const OTHER_SIDES: [&str; 2] = [
+/// Every size on the side that small data do not otherwise reach. The first splits the rows into partitions, whose sums are serialised.
+const OTHER_SIDES: [&str; 3] = [
+    r#"{"chunk_bytes": 1000, "partitions": 3}"#,
     r#"{"chunk_bytes": 2000, "sorted_values": 8, "dense_factor_columns": 0, "shared_cells": 1, "pooled_cells": 1,
         "dotted_columns": 0, "eliminated_columns": 1, "parallel_columns": 0, "cheap_qr_operations": 0, "large_rows": 0,
         "scattered_start_cells": 0, "every_start_rows": 0, "every_probe_rows": 0, "screened_sums": 0}"#,
@@ -32,7 +33,7 @@ enum Change {
     Sizes(&'static str),
 }
 
-const CHANGES: [Change; 8] = [
+const CHANGES: [Change; 9] = [
     Change::ShuffledAndRenamed,
     Change::Sorted,
     Change::ShiftedAndRescaled,
@@ -41,6 +42,7 @@ const CHANGES: [Change; 8] = [
     Change::WeightsTimes(1e-8),
     Change::Sizes(OTHER_SIDES[0]),
     Change::Sizes(OTHER_SIDES[1]),
+    Change::Sizes(OTHER_SIDES[2]),
 ];
 
 const ESTIMATES: [&str; 6] = ["estimate", "fit", "theta", "rho", "prob_low", "prob_top"];
@@ -290,7 +292,8 @@ fn special_designs_are_the_same_on_both_sides_of_their_sizes() {
         ),
         ("'count ~ g + poly(z + 300, 3, raw = TRUE) + x + twice'", r#"{"cheap_qr_operations": 0}"#),
         ("'count ~ site + x' --contrasts sum", r#"{"rebased_columns": 2, "eliminated_columns": 2}"#),
-        ("'count ~ site/x + g + cut(z, quantile(z), include.lowest = TRUE)'", OTHER_SIDES[0]),
+        ("'count ~ site/x + g + cut(z, quantile(z), include.lowest = TRUE)'", OTHER_SIDES[1]),
+        ("'I(count*(g != \"b\")) ~ g + poly(z + 300, 3, raw = TRUE) + ns(x, 2)'", OTHER_SIDES[0]),
     ];
     for (design, sizes) in designs {
         let other = Changed::new(Change::Sizes(sizes));

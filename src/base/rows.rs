@@ -1,0 +1,232 @@
+//! The rows, as chunks that are in memory while they fit the budget and in a temporary file after that.
+//!
+//! Only this module sees the chunks. Others fold the rows into a `Sum`, make new rows of them, or read them in order.
+
+use super::error::refusal;
+use super::parallel::{lock, map_in_order};
+use super::sizes::sizes;
+use super::sum::Sum;
+use super::{limits, progress};
+use anyhow::Result;
+use serde::{Serialize, de::DeserializeOwned};
+use std::fs::File;
+use std::io::{Read, Seek, SeekFrom, Write};
+use std::ops::Range;
+use std::sync::{Arc, Mutex, MutexGuard};
+
+pub trait Chunk: Serialize + DeserializeOwned + Send + Sync {
+    fn rows(&self) -> usize;
+    fn bytes(&self) -> usize;
+}
+
+/// Where a chunk stands among the rows.
+#[derive(Clone, Copy, Debug)]
+pub struct Place {
+    index: usize,
+    pub first_row: usize,
+}
+
+/// Some rows of one chunk, few enough to be written out at once.
+pub struct Batch {
+    pub place: Place,
+    pub rows: Vec<u32>,
+}
+
+/// A flag for each row, which stays with the process that has the row.
+pub struct RowFlags(Vec<Mutex<Vec<bool>>>);
+
+impl RowFlags {
+    pub fn at(&self, place: Place) -> MutexGuard<'_, Vec<bool>> {
+        lock(&self.0[place.index])
+    }
+}
+
+/// A sum as it arrives from a partition: through its serialised form, if there are several.
+pub fn delivered<S: Sum>(sum: S) -> Result<S> {
+    if sizes().partitions > 1 { Ok(postcard::from_bytes(&postcard::to_stdvec(&sum)?)?) } else { Ok(sum) }
+}
+
+fn merge_into<S: Sum>(total: &mut Option<S>, later: S) {
+    match total {
+        Some(total) => total.merge(later),
+        None => *total = Some(later),
+    }
+}
+
+enum Slot<T> {
+    Memory(Arc<T>),
+    Disk { start: u64, length: usize },
+}
+
+pub struct Chunks<T> {
+    slots: Vec<Slot<T>>,
+    /// The rows before each chunk, and last the total.
+    starts: Vec<usize>,
+    held: usize,
+    cap: usize,
+    /// It has no name, so the system removes it however the process ends.
+    spill: Option<Mutex<File>>,
+}
+
+pub fn spill_error(error: std::io::Error) -> anyhow::Error {
+    refusal(
+        format!("cannot use a temporary file in {}: {error}", std::env::temp_dir().display()),
+        "free some space there, point TMPDIR at another disk, or raise --memory",
+    )
+}
+
+impl<T: Chunk> Chunks<T> {
+    pub fn new() -> Self {
+        Self::capped(usize::MAX)
+    }
+
+    /// A store that holds at most `cap` bytes in memory, whatever the budget.
+    pub fn capped(cap: usize) -> Self {
+        Self { slots: Vec::new(), starts: vec![0], held: 0, cap, spill: None }
+    }
+
+    pub fn push(&mut self, chunk: T) -> Result<()> {
+        self.starts.push(self.rows() + chunk.rows());
+        // The table, the model frame and the working space have a third of the budget each.
+        if self.slots.is_empty() || self.held + chunk.bytes() <= self.cap.min(limits::data_budget() / 3) {
+            self.held += chunk.bytes();
+            self.slots.push(Slot::Memory(Arc::new(chunk)));
+            return Ok(());
+        }
+        let encoded = postcard::to_extend(&chunk, Vec::with_capacity(chunk.bytes() + 1024))?;
+        let file = match &self.spill {
+            Some(file) => file,
+            None => self.spill.insert(Mutex::new(tempfile::tempfile().map_err(spill_error)?)),
+        };
+        let mut file = lock(file);
+        let start = file.seek(SeekFrom::End(0)).map_err(spill_error)?;
+        file.write_all(&encoded).map_err(spill_error)?;
+        self.slots.push(Slot::Disk { start, length: encoded.len() });
+        Ok(())
+    }
+
+    pub fn rows(&self) -> usize {
+        self.starts[self.slots.len()]
+    }
+
+    /// Whether a pass over them has work for more than one core.
+    pub fn is_parallel(&self) -> bool {
+        self.slots.len() > 1
+    }
+
+    fn place(&self, index: usize) -> Place {
+        Place { index, first_row: self.starts[index] }
+    }
+
+    fn span(&self, index: usize) -> Range<usize> {
+        self.starts[index]..self.starts[index + 1]
+    }
+
+    pub fn first_row(&self, place: Place) -> usize {
+        self.starts[place.index]
+    }
+
+    pub fn flags(&self) -> RowFlags {
+        RowFlags((0..self.slots.len()).map(|index| Mutex::new(vec![false; self.span(index).len()])).collect())
+    }
+
+    /// The chunk that has a row, and the row's number there.
+    pub fn holding(&self, row: usize) -> Result<(Arc<T>, usize)> {
+        let place = self.place(self.starts.partition_point(|&start| start <= row).min(self.slots.len()) - 1);
+        Ok((self.at(place)?, row - place.first_row))
+    }
+
+    /// The ordered stream: a function that gives each batch of at most `most_rows` rows, and their number.
+    pub fn batches(&self, most_rows: usize) -> (usize, impl Fn(usize) -> Batch + Sync + use<T>) {
+        let mut cuts = Vec::new();
+        for index in 0..self.slots.len() {
+            let rows = self.span(index).len();
+            cuts.extend(
+                (0..rows)
+                    .step_by(most_rows)
+                    .map(|start| (self.place(index), start as u32..rows.min(start.saturating_add(most_rows)) as u32)),
+            );
+        }
+        (cuts.len(), move |number: usize| Batch { place: cuts[number].0, rows: cuts[number].1.clone().collect() })
+    }
+
+    /// The place may be that of the chunk which this one was made from, or was made of.
+    pub fn at(&self, place: Place) -> Result<Arc<T>> {
+        match (&self.slots[place.index], &self.spill) {
+            (Slot::Memory(chunk), _) => Ok(chunk.clone()),
+            (&Slot::Disk { start, length }, Some(file)) => {
+                let mut encoded = vec![0; length];
+                let mut file = lock(file);
+                file.seek(SeekFrom::Start(start)).map_err(spill_error)?;
+                file.read_exact(&mut encoded).map_err(spill_error)?;
+                drop(file);
+                Ok(Arc::new(postcard::from_bytes(&encoded)?))
+            }
+            (Slot::Disk { .. }, None) => unreachable!("a chunk goes to disk only once the file exists"),
+        }
+    }
+
+    /// Makes a chunk of each chunk whose rows are `wanted`, and a sum beside them.
+    pub fn transform<U: Chunk, S: Sum + Default>(
+        &self,
+        is_wanted: impl Fn(Range<usize>) -> bool,
+        map: impl Fn(Place, &T) -> Result<(U, S)> + Sync,
+    ) -> Result<(Chunks<U>, S)> {
+        let wanted: Vec<Place> =
+            (0..self.slots.len()).filter(|&index| is_wanted(self.span(index))).map(|index| self.place(index)).collect();
+        let mut made = Chunks::new();
+        let mut total = S::default();
+        progress::sweep(wanted.len() as u64);
+        map_in_order(
+            wanted.into_iter(),
+            |place| map(place, &*self.at(place)?),
+            |(chunk, sum)| {
+                progress::advance(1);
+                total.merge(delivered(sum)?);
+                made.push(chunk)
+            },
+        )?;
+        Ok((made, total))
+    }
+
+    /// Every chunk at once, for what cannot be a fold.
+    pub fn all(&self) -> Result<Vec<Arc<T>>> {
+        (0..self.slots.len()).map(|index| self.at(self.place(index))).collect()
+    }
+
+    /// Folds runs of at least `run_rows` rows in parallel. Their sums are merged in order, so that no digit depends on
+    /// the number of threads.
+    pub fn fold<S: Sum>(
+        &self,
+        run_rows: usize,
+        empty: impl Fn() -> S + Sync,
+        add: impl Fn(&mut S, Place, &T) -> Result<()> + Sync,
+    ) -> Result<S> {
+        let mut runs: Vec<Range<usize>> = Vec::new();
+        for index in 0..self.slots.len() {
+            match runs.last_mut() {
+                Some(run) if self.starts[index] - self.starts[run.start] < run_rows => run.end = index + 1,
+                Some(_) | None => runs.push(index..index + 1),
+            }
+        }
+        progress::sweep(self.slots.len() as u64);
+        let fold_run = |run: &Range<usize>| {
+            let mut sum = empty();
+            for place in run.clone().map(|index| self.place(index)) {
+                add(&mut sum, place, &*self.at(place)?)?;
+                progress::advance(1);
+            }
+            Ok(sum)
+        };
+        let mut total = None;
+        for partition in runs.chunks(runs.len().div_ceil(sizes().partitions.max(1)).max(1)) {
+            let mut own = None;
+            map_in_order(partition.iter(), fold_run, |sum| {
+                merge_into(&mut own, sum);
+                Ok(())
+            })?;
+            merge_into(&mut total, delivered(own.unwrap_or_else(&empty))?);
+        }
+        Ok(total.unwrap_or_else(empty))
+    }
+}
