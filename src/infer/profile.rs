@@ -4,19 +4,22 @@ use super::analysis::{Analysis, Estimate};
 use crate::base::text::list;
 use crate::base::warning::{Code, Warning};
 use crate::family::tails;
+use crate::model::Fit;
 use crate::model::{NoValidMeans, Request};
 use crate::solve::{Controls, Direction};
 use rayon::prelude::*;
 
 /// The limit is found to this many standard errors.
 const ACCURACY: f64 = 1e-7;
+/// Where the profile jumps, as at an edge, the limit is bracketed to this share of its size.
+const NARROWEST: f64 = 1e-9;
 /// Each failure halves the distance, so these bring it in a million times.
 const MOST_FAILURES: usize = 20;
 
 impl Analysis<'_> {
     /// The root of the scaled rise in deviance with one coefficient held `by` from its estimate.
     /// It is infinite where no coefficients are valid, and NaN where the fit fails.
-    fn root_of_rise(&self, index: usize, by: f64, is_warm: bool) -> f64 {
+    fn root_of_rise(&self, index: usize, by: f64, critical: f64, is_warm: bool) -> f64 {
         let fit = &self.fit;
         let mut fixed: Vec<(usize, f64)> =
             (0..fit.aliased.len()).filter(|&at| fit.aliased[at]).map(|at| (at, 0.0)).collect();
@@ -25,8 +28,11 @@ impl Analysis<'_> {
         let is_near = fit.troubles.infinite.is_empty() && by * by < 100.0 * self.scale() * fit.unscaled.variance(index);
         let start = is_near.then(|| fit.coefficients.iter().zip(trace).map(|(value, shift)| value + shift).collect());
         let controls = Controls { tolerance: self.study.controls.tolerance.min(1e-10), ..self.study.controls.clone() };
+        let root = |held: &Fit| ((held.objective() - fit.objective()).max(0.0) / self.scale()).sqrt();
         match self.model.refit(fit, self.study.frame(), &controls, &Request { start, fixed, is_inner: true, is_warm }) {
-            Ok(held) if held.converged => ((held.objective() - fit.objective()).max(0.0) / self.scale()).sqrt(),
+            Ok(held) if held.converged => root(&held),
+            // A fit that was still climbing shows only that it lies inside the limits.
+            Ok(held) if held.objective().is_finite() && root(&held) < critical => 0.0,
             Err(error) if error.is::<NoValidMeans>() => f64::INFINITY,
             _ => f64::NAN,
         }
@@ -38,7 +44,7 @@ impl Analysis<'_> {
         let limit = self.search(index, side, critical, true);
         let is_beaten = self.model.description.has_several_peaks
             && limit.is_finite()
-            && self.root_of_rise(index, limit - self.fit.coefficients[index], false) < critical - 1e-3;
+            && self.root_of_rise(index, limit - self.fit.coefficients[index], critical, false) < critical - 1e-3;
         if is_beaten { self.search(index, side, critical, false) } else { limit }
     }
 
@@ -59,8 +65,10 @@ impl Analysis<'_> {
         let mut outside = None::<(f64, f64)>;
         let mut last = inside;
         let mut failures = 0;
+        // An infinite estimate can lie so far off that a tiny share of the distance is still more than the limit itself.
+        let narrowest = |far: f64| (NARROWEST * far.min((estimate + side * far).abs())).max(4.0 * f64::EPSILON * far);
         for round in 0..200 {
-            let gap = self.root_of_rise(index, side * distance, is_warm) - critical;
+            let gap = self.root_of_rise(index, side * distance, critical, is_warm) - critical;
             if gap.abs() < ACCURACY {
                 return estimate + side * distance;
             }
@@ -78,7 +86,7 @@ impl Analysis<'_> {
                 None => 4.0 * distance,
                 // A fit that failed says nothing of where the limit lies.
                 _ if failures > MOST_FAILURES => break,
-                Some((far, gap)) if far - inside.0 <= 1e-9 * far => {
+                Some((far, gap)) if far - inside.0 <= narrowest(far) => {
                     return if gap.is_nan() { gap } else { estimate + side * far };
                 }
                 Some((far, _)) if secant > inside.0 && secant < far && round % 8 != 7 => secant,

@@ -242,6 +242,17 @@ impl Model {
             .collect()
     }
 
+    /// The number of the linear predictor that a parameter belongs to.
+    pub fn predictor_of(&self, parameter: usize) -> usize {
+        self.predictors.partition_point(|predictor| predictor.parameters.end <= parameter)
+    }
+
+    /// The parameter that is a linear predictor's intercept.
+    pub fn intercept_of(&self, predictor: usize) -> Option<usize> {
+        let predictor = &self.predictors[predictor];
+        Some(predictor.parameters.start + self.designs[predictor.design].layout.intercept()?)
+    }
+
     /// Each linear predictor over all rows, without random effects.
     pub fn linear_predictors(&self, columns: &Columns, parameters: &[f64]) -> Vec<Vec<f64>> {
         self.predictors

@@ -192,9 +192,12 @@ impl RowLikelihood for Categorical {
         let unordered = Description::new(self.name, self.link, response, Outcome::Categories);
         match self.odds {
             Odds::AgainstFirst => unordered,
-            Odds::Adjacent | Odds::Cumulative => {
-                Description { outcome: Outcome::OrderedCategories, flags: &[Flag::Start, Flag::Nominal], ..unordered }
-            }
+            Odds::Adjacent | Odds::Cumulative => Description {
+                outcome: Outcome::OrderedCategories,
+                has_several_peaks: self.link == Link::Cauchit,
+                flags: &[Flag::Start, Flag::Nominal],
+                ..unordered
+            },
         }
     }
 
@@ -267,7 +270,17 @@ impl RowLikelihood for Categorical {
                 }
             });
         }
-        Ok(vec![start])
+        let mut starts = vec![start.clone()];
+        // The cauchit likelihood has a peak for each set of rows that it gives up as outliers.
+        for (stretch, shift) in [(4.0, 0.0), (1.0, 3.0), (1.0, -3.0)].into_iter().filter(|_| self.link == Link::Cauchit)
+        {
+            let mut other = start.clone();
+            for threshold in &model.predictors[1..] {
+                other[threshold.parameters.start] = stretch * start[threshold.parameters.start] + shift;
+            }
+            starts.push(other);
+        }
+        Ok(starts)
     }
 
     fn finish(&self, model: &Model, frame: &Frame, fit: &mut Fit) -> Result<()> {

@@ -90,14 +90,7 @@ impl<'a> Joint<'a> {
             tallies + 6.0 * (active.len() as f64).powi(2),
             &format!("a model of {} coefficients", active.len()),
         )?;
-        let intercept = |number: usize| {
-            let predictor = &model.predictors[number];
-            model.designs[predictor.design]
-                .layout
-                .intercept()
-                .map(|at| predictor.parameters.start + at)
-                .filter(|&at| active[at])
-        };
+        let intercept = |number: usize| model.intercept_of(number).filter(|&at| active[at]);
         // The thresholds stand in for the intercept of the slopes.
         let owners = usize::from(model.structure.absorbs_intercept)..count;
         let (mut centres, mut centring) = (vec![0.0; union.width()], Centring::default());

@@ -6,10 +6,13 @@ use super::{
     Description, Fit, Model, ModelKind, OfBlock, Request, Residuals, RowVariance, Saturated, Scores, ShapeEstimate,
     Structure,
 };
+use crate::base::sum::Extremes;
 use crate::design::{Block, Design, Frame, Response};
 use crate::family::{Derivatives, Family, Link};
 use crate::formula::Terms;
+use crate::linalg::Covariance;
 use crate::linalg::Entries;
+use crate::solve::moved;
 use crate::solve::{Controls, Direction, Rank, climb, judge};
 use anyhow::Result;
 
@@ -41,6 +44,8 @@ struct Aliasing {
     absorbed_space: Vec<Entries>,
     /// The variances of a linear model on the same columns.
     reference: Vec<f64>,
+    /// By design, the covariance of that linear model.
+    covariances: Vec<Covariance>,
 }
 
 impl Aliasing {
@@ -58,6 +63,7 @@ impl Aliasing {
             found.aliased.extend(&rank.aliased);
             found.reference.extend((0..rank.aliased.len()).map(|at| rank.covariance.variance(at)));
         }
+        found.covariances = ranks.into_iter().map(|rank| rank.covariance).collect();
         if model.structure.absorbs_intercept {
             found.give_way_to_thresholds(model, frame)?;
         }
@@ -96,26 +102,54 @@ impl Aliasing {
         }
         Ok(())
     }
+
+    /// The change to the parameters that raises one of them by 1, and moves the linear predictors least.
+    /// Alone, the slope of a raw year would throw them far off, and a threshold could pass its neighbours.
+    fn gentlest_change(&self, model: &Model, at: usize) -> Vec<f64> {
+        let own = model.predictor_of(at);
+        let thresholds = if model.structure.absorbs_intercept { &model.predictors[1..] } else { &[] };
+        let (moving, column, sign) = match at - model.predictors[own].parameters.start {
+            0 if model.structure.absorbs_intercept => (&model.predictors[..1], 0, -1.0),
+            column if own > 0 && model.structure.has_ordered_thresholds => (thresholds, column, 1.0),
+            column => (&model.predictors[own..=own], column, 1.0),
+        };
+        let covariance = &self.covariances[moving[0].design];
+        let trace = covariance.apply_sparse(&[(column, sign / covariance.variance(column))]);
+        let mut change = vec![0.0; model.parameters()];
+        for predictor in moving {
+            change[predictor.parameters.clone()].copy_from_slice(&trace);
+        }
+        for threshold in thresholds {
+            change[threshold.parameters.start] -= change[0];
+        }
+        change
+    }
+
+    /// A start with the aliased parameters at 0 and the fixed ones at their values.
+    fn held(&self, model: &Model, mut start: Vec<f64>, fixed: &[(usize, f64)]) -> Vec<f64> {
+        for &(at, value) in fixed.iter().filter(|(at, _)| !self.aliased[*at]) {
+            start = moved(&start, &self.gentlest_change(model, at), value - start[at]);
+            start[at] = value;
+        }
+        start.iter().zip(&self.aliased).map(|(&value, &is_aliased)| if is_aliased { 0.0 } else { value }).collect()
+    }
 }
 
-/// A start with the aliased parameters at 0 and the fixed ones at their values.
-fn held(model: &Model, mut start: Vec<f64>, aliased: &[bool], fixed: &[(usize, f64)]) -> Vec<f64> {
-    for at in (0..start.len()).filter(|&at| aliased[at]) {
-        start[at] = 0.0;
-    }
-    // One threshold that moved alone could pass its neighbours, so they all move with it.
-    let thresholds = if model.structure.has_ordered_thresholds { &model.predictors[1..] } else { &[] };
-    for &(at, value) in fixed {
-        let Some(own) = thresholds.iter().find(|threshold| threshold.parameters.contains(&at)) else { continue };
-        let shift = value - start[at];
-        for threshold in thresholds {
-            start[threshold.parameters.start + at - own.parameters.start] += shift;
+/// Starts in which holding the slope `at` raises no row's linear predictor, or lowers none.
+/// A part that is switched off in that way fits as well at any slope.
+fn one_sided(model: &Model, frame: &Frame, [free, held]: [&[f64]; 2], at: usize) -> Result<Vec<Vec<f64>>> {
+    let own = model.predictor_of(at);
+    let Some(intercept) = model.intercept_of(own).filter(|&intercept| intercept != at) else { return Ok(Vec::new()) };
+    let changes = frame.fold(|changes: &mut Extremes, block| {
+        let [before, after] = [free, held].map(|parameters| model.linear_predictors(&block.columns, parameters));
+        for change in moved(&after[own], &before[own], -1.0) {
+            changes.see(change);
         }
-    }
-    for &(at, value) in fixed {
-        start[at] = value;
-    }
-    start
+    })?;
+    let mut starts = vec![held.to_vec(); 2];
+    starts[0][intercept] -= changes.greatest;
+    starts[1][intercept] -= changes.least;
+    Ok(starts)
 }
 
 /// Fills in the shape parameter from the last one of the fit, which is its `link`. At the end of its range that is
@@ -219,14 +253,14 @@ fn each_fitted_row(
 }
 
 fn fit(kind: &dyn RowLikelihood, model: &Model, frame: &Frame, controls: &Controls, request: &Request) -> Result<Fit> {
-    let Aliasing { aliased, null_space, absorbed_space, reference } = Aliasing::of(model, frame)?;
-    let mut active: Vec<bool> = aliased.iter().map(|aliased| !aliased).collect();
+    let aliasing = Aliasing::of(model, frame)?;
+    let mut active: Vec<bool> = aliasing.aliased.iter().map(|aliased| !aliased).collect();
     for &(at, _) in &request.fixed {
         active[at] = false;
     }
     let density = |eta: &[f64], observed: Observation, out: &mut Derivatives| kind.log_likelihood(eta, observed, out);
     let joint = Joint::new(model, &density, frame, &active)?;
-    let hold = |start: Vec<f64>| held(model, start, &aliased, &request.fixed);
+    let hold = |start: Vec<f64>| aliasing.held(model, start, &request.fixed);
     let given = request.start.clone().map(hold);
     let warm = given.clone().filter(|_| request.is_warm).map(|start| climb(&joint, start, controls)).transpose()?;
     let peak = match warm.flatten().filter(|peak| peak.converged) {
@@ -234,11 +268,17 @@ fn fit(kind: &dyn RowLikelihood, model: &Model, frame: &Frame, controls: &Contro
         None => {
             let trial =
                 if model.description.has_several_peaks { Trial::new(frame, active.len())? } else { Trial::None };
-            let starts: Vec<Vec<f64>> =
-                given.into_iter().chain(kind.starts(model, frame, &trial)?.into_iter().map(hold)).collect();
+            let free = kind.starts(model, frame, &trial)?;
+            let mut starts: Vec<Vec<f64>> = given.into_iter().chain(free.iter().cloned().map(hold)).collect();
+            for &(at, _) in &request.fixed {
+                if model.description.has_several_peaks && !model.structure.absorbs_intercept && !aliasing.aliased[at] {
+                    starts.extend(one_sided(model, frame, [&free[0], &hold(free[0].clone())], at)?);
+                }
+            }
             highest_peak(&joint, &trial, &starts, controls)?
         }
     };
+    let Aliasing { aliased, null_space, absorbed_space, reference, .. } = aliasing;
     let verdict = judge(&joint, &peak, &reference)?;
     let size = if model.categories().is_empty() { frame.rows() as f64 } else { frame.total_frequency() };
     let mut fit = Fit {
