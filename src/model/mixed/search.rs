@@ -246,6 +246,12 @@ fn probes(system: &System, found: &[f64]) -> Vec<Vec<f64>> {
     let small = |block: &Block| 0.05 * block.resolution;
     let absent: Vec<f64> = system.blocks.iter().flat_map(|block| block.diagonal(|_| small(block))).collect();
     let mut probes = vec![absent.clone()];
+    if system.blocks.len() > 1 && system.glm.is_linear() {
+        // Crossed terms can leave the residual all but absent, which makes every theta large at once.
+        probes.push(
+            system.blocks.iter().flat_map(|block| block.diagonal(|_| 10.0 * largest.max(block.resolution))).collect(),
+        );
+    }
     for block in &system.blocks {
         let large = 2.0 * largest.max(block.resolution);
         let mut shapes = vec![block.diagonal(|_| large), block.diagonal(|_| small(block))];
