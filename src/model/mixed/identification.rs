@@ -9,6 +9,8 @@ use crate::model::Unidentified;
 const MOVED: f64 = 1e-3;
 /// A residual variance below this share of the one without random effects is rounding error.
 const NO_RESIDUAL: f64 = 1e-20;
+/// On a sigmoid link's scale, a standard deviation that leaves almost every probability at 0 or 1.
+const VAST_SPREAD: f64 = 10.0;
 
 impl System<'_> {
     /// Whether every group has only successes or only failures. An ever wider spread of the groups then fits ever better,
@@ -24,6 +26,16 @@ impl System<'_> {
             })
     }
 
+    /// Whether the fixed and the random effects together put every row on its own side, and this term's spread is vast.
+    /// The likelihood then rises to a plateau as they all grow.
+    fn separates_rows(&self, block: &Block, optimum: &Optimum) -> bool {
+        if !self.glm.link.is_sigmoid() || optimum.theta[block.theta()].iter().all(|entry| entry.abs() < VAST_SPREAD) {
+            return false;
+        }
+        let eta = self.multiply(&self.loadings(&optimum.theta), &optimum.modes, &self.fixed_predictor(&optimum.fixed));
+        self.y.iter().zip(eta).all(|(&y, eta)| y == f64::from(self.glm.link.invert(eta).mean > 0.5))
+    }
+
     /// `dispersion` is that of the model without random effects.
     pub(super) fn unidentified(&self, optimum: &Optimum, dispersion: f64) -> Vec<Unidentified> {
         let theta = &optimum.theta;
@@ -31,7 +43,8 @@ impl System<'_> {
         let mut found = Vec::new();
         for (term, block) in self.blocks.iter().enumerate() {
             let has_intercept = self.model.random[term].design.layout.intercept().is_some();
-            if has_no_residual || (has_intercept && self.separates_groups(block)) {
+            if has_no_residual || self.separates_rows(block, optimum) || (has_intercept && self.separates_groups(block))
+            {
                 found.push(Unidentified { term, entries: block.entries.clone(), is_infinite: true });
                 continue;
             }
