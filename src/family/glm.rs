@@ -143,7 +143,8 @@ impl Glm {
         let rising = self.link.invert(self.link.apply(0.5)).slope.signum();
         let edge =
             |mean: f64, side: f64, response| Edge { eta: self.link.apply(mean), direction: side * rising, response };
-        let lower = (low == 0.0 && power.is_none_or(|power| power < 2.0)).then(|| {
+        let takes_zeros = |power: f64| power < 2.0 || (power == 2.0 && self.link.apply(0.0).is_infinite());
+        let lower = (low == 0.0 && power.is_none_or(takes_zeros)).then(|| {
             // A Gaussian response has no floor of its own, so any row may be pressed against the link's.
             edge(0.0, -1.0, (power != Some(0.0) || self.link.apply(0.0).is_infinite()).then_some(0.0))
         });

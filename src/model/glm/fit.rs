@@ -61,6 +61,10 @@ fn fit_as_coded(family: Family, design: &Design, frame: &Frame, controls: &Contr
         }
         start => irls.follow_r(start)?,
     };
+    let unbounded =
+        if scored.is_none() && family.has_floored_deviance() { irls.settled_but_for_separation()? } else { None };
+    let is_unbounded = unbounded.is_some();
+    let scored = scored.or(unbounded);
     let mut was_rescued = scored.is_none();
     let mut estimate = scored.map_or_else(|| irls.rescue(), Ok)?;
     // Where there can be several peaks, R's answer stands only if no other start does better.
@@ -119,7 +123,7 @@ fn fit_as_coded(family: Family, design: &Design, frame: &Frame, controls: &Contr
         null_space: irls.solver.null_space,
         weights_at,
         deviance: review.deviance + review.floor_excess,
-        floor_excess: review.floor_excess,
+        floor_excess: if is_unbounded { f64::NAN } else { review.floor_excess },
         pearson: review.pearson,
         dispersion: if family.estimates_dispersion { estimated } else { 1.0 },
         counted: fit.rank + family.scale_parameters(),

@@ -4,6 +4,7 @@
 //! that edge, and leaves all other rows alone. Rows whose residuals balance cannot be moved (Stiemke's
 //! lemma), which leaves few directions and few rows for a linear program.
 
+use super::irls::SCORING;
 use super::irls::{Estimate, Irls};
 use crate::base::rows::RowFlags;
 use crate::base::sum::{ByKey, Sum};
@@ -183,6 +184,23 @@ impl<'a> Irls<'a> {
                 visit(sum, flag, terms.chunk_by(|a, b| a.0 == b.0).filter_map(total).collect());
             }
         })
+    }
+
+    /// Under the variance mu^2, separated zeros raise the quasi-likelihood without end, so scoring never stops.
+    /// This is where it got to, if the other estimates have settled.
+    pub fn settled_but_for_separation(&mut self) -> Result<Option<Estimate>> {
+        let Some((_, coefficients)) = self.best.clone() else { return Ok(None) };
+        let position = self.visit(coefficients, SCORING)?;
+        let solution = self.solve(&position)?;
+        let mut step = solution.step.clone();
+        let estimate = Estimate::at(position, solution, step.clone(), true);
+        let infinite = self.separation(&estimate)?;
+        for (at, _) in &infinite {
+            step[*at] = 0.0;
+        }
+        let has_settled =
+            |at: usize| step[at].powi(2) <= self.controls.tolerance * estimate.solution.covariance.variance(at);
+        Ok((!infinite.is_empty() && (0..step.len()).all(has_settled)).then_some(estimate))
     }
 
     pub fn separation(&self, estimate: &Estimate) -> Result<Vec<(usize, Direction)>> {
