@@ -237,6 +237,10 @@ impl Likelihood for Joint<'_> {
             self.columns(a)
                 .for_each(|(row, i)| self.columns(b).for_each(|(column, j)| information[(row, column)] = entry(i, j)));
         }
-        Ok(Evaluation { log_lik: sums.log_lik, cancelled: sums.cancelled, gradient, information })
+        // Beside a raw year, a linear predictor is rounded at the size of its intercept.
+        let intercepts = (0..self.model.predictors.len()).filter_map(|number| self.model.intercept_of(number));
+        let cancelled =
+            sums.cancelled + self.frame.total_frequency() * intercepts.map(|at| parameters[at].abs()).sum::<f64>();
+        Ok(Evaluation { log_lik: sums.log_lik, cancelled, gradient, information })
     }
 }
