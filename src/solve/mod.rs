@@ -8,11 +8,12 @@ mod line_search;
 mod newton;
 mod orthogonal;
 mod system;
+pub mod tolerances;
 
 pub use aliasing::Rank;
 pub use centring::Centring;
 pub use controls::Controls;
 pub use information::{Direction, Evaluation, Likelihood, judge};
-pub use line_search::moved;
+pub use line_search::{backtrack, moved};
 pub use newton::{Height, Objective, Peak, Step, climb, no_start};
 pub use system::{PassSums, Solution, Solver, TileRows, Weigh};

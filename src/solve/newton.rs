@@ -1,6 +1,7 @@
 //! The safeguarded Newton driver that every model beyond a GLM shares.
 
-use super::{Controls, moved};
+use super::tolerances::SUFFICIENT_GAIN;
+use super::{Controls, backtrack};
 use anyhow::Result;
 
 /// A log-likelihood at some parameters, with whatever else was computed there.
@@ -44,8 +45,6 @@ pub struct Peak<P> {
 const NEGLIGIBLE: f64 = 1e-6;
 /// The gradient stays exact where huge counts blur the likelihood, so no more noise than this excuses a step.
 const MOST_NOISE: f64 = 1e-4;
-/// The share of its promise that a step must deliver (Armijo's condition).
-const SUFFICIENT_RISE: f64 = 1e-4;
 
 impl<P> Peak<P> {
     /// Of equal peaks the earlier one stands, unless only this one converged.
@@ -64,19 +63,15 @@ fn line_search<O: Objective>(
     at: &Height<O::Point>,
     step: &Step,
 ) -> Result<Found<O::Point>> {
-    let mut length = 1.0;
-    for _ in 0..60 {
-        let trial = moved(from, &step.change, length);
-        let least = at.log_lik + SUFFICIENT_RISE * length * step.promise - at.noise;
-        if let Some(there) = objective.height(&trial, Some(&at.point))?.filter(|there| there.log_lik >= least) {
-            return Ok(Some((trial, there)));
-        }
-        if length * step.promise < at.noise {
-            break;
-        }
-        length /= 2.0;
-    }
-    Ok(None)
+    let accept = |trial: Vec<f64>, length: f64| {
+        let least = at.log_lik + SUFFICIENT_GAIN * length * step.promise - at.noise;
+        Ok(objective
+            .height(&trial, Some(&at.point))?
+            .filter(|there| there.log_lik >= least)
+            .map(|there| (trial, there)))
+    };
+    let shortest = (0.5 * at.noise / step.promise).max(f64::EPSILON / 256.0);
+    Ok(backtrack(from, &step.change, shortest, accept)?.map(|(found, _)| found))
 }
 
 /// `None` if the likelihood is 0 at the start.

@@ -3,7 +3,8 @@
 use super::irls::{Estimate, Irls, Position, SCORING};
 use crate::base::simd;
 use crate::linalg::Spread;
-use crate::solve::{Solution, TileRows, moved};
+use crate::solve::tolerances::SHORT_STEP;
+use crate::solve::{Solution, TileRows, backtrack};
 use anyhow::Result;
 
 /// A position, and the adjusted score and step there.
@@ -50,30 +51,24 @@ impl Irls<'_> {
         let mut at = self.adjusted(first)?.ok_or_else(|| anyhow::anyhow!("the bias-reduced fit has no valid start"))?;
         let enough = (1e-8 * self.controls.tolerance).max(1e-22);
         let mut converged = false;
-        'steps: while self.may_go_on() {
+        while self.may_go_on() {
             let promise = simd::dot(&at.score, &at.step);
             converged = promise <= enough.max(1e-6 * at.position.noise);
             if converged {
                 break;
             }
             // There is no objective in general, so the search looks for where the score along the step is small.
-            let mut length = 1.0;
-            for _ in 0..40 {
-                let trial = self.adjusted(moved(&at.position.coefficients, &at.step, length))?;
-                let left = trial.as_ref().map_or(f64::NAN, |trial| simd::dot(&trial.score, &at.step) / promise);
-                let is_wild =
-                    trial.as_ref().is_some_and(|trial| simd::dot(&trial.score, &trial.step) > 4.0 * promise + 1.0);
-                match trial {
-                    Some(trial) if left > -0.3 && !is_wild => {
-                        self.count_iteration(trial.position.deviance);
-                        at = trial;
-                        continue 'steps;
-                    }
-                    _ => length *= if left < -0.3 { (1.0 / (1.0 - left)).max(0.1) } else { 0.5 },
-                }
-            }
-            converged = promise < 1e-10;
-            break;
+            let is_sound = |trial: &Adjusted| {
+                simd::dot(&trial.score, &at.step) > -0.3 * promise
+                    && simd::dot(&trial.score, &trial.step) <= 4.0 * promise + 1.0
+            };
+            let accept = |trial, _| Ok(self.adjusted(trial)?.filter(is_sound));
+            let Some((next, _)) = backtrack(&at.position.coefficients, &at.step, SHORT_STEP, accept)? else {
+                converged = promise < 1e-10;
+                break;
+            };
+            self.count_iteration(next.position.deviance);
+            at = next;
         }
         Ok(Estimate::at(at.position, at.solution, at.step, converged))
     }

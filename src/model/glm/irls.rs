@@ -4,6 +4,7 @@ use crate::base::simd;
 use crate::base::sizes::sizes;
 use crate::family::{Curvature, Family, Glm, Link};
 use crate::linalg::{Covariance, Gram, Spread, TILE_ROWS};
+use crate::solve::backtrack;
 use crate::solve::moved;
 use crate::solve::{Controls, PassSums, Solution, Solver, TileRows};
 use anyhow::Result;
@@ -260,18 +261,14 @@ impl<'a> Irls<'a> {
     pub fn follow_r(&mut self, start: Option<&[f64]>) -> Result<Option<Estimate>> {
         let Some((mut position, mut solution)) = self.begin(start)? else { return Ok(None) };
         while self.may_go_on() && self.iterations < SCORING_ITERATIONS {
-            let mut next = self.visit(moved(&position.coefficients, &solution.step, 1.0), SCORING)?;
-            let mut halvings = 0;
-            while next.deviance.is_nan() {
-                halvings += 1;
-                if position.mode.is_start || halvings > SCORING_ITERATIONS as i32 {
-                    return Ok(None);
-                }
-                next = self.visit(moved(&position.coefficients, &solution.step, 0.5f64.powi(halvings)), SCORING)?;
-            }
+            let shortest = if position.mode.is_start { 1.0 } else { 0.5f64.powi(SCORING_ITERATIONS as i32) };
+            let valid = |trial, _| Ok(Some(self.visit(trial, SCORING)?).filter(|trial| !trial.deviance.is_nan()));
+            let Some((next, length)) = backtrack(&position.coefficients, &solution.step, shortest, valid)? else {
+                return Ok(None);
+            };
             self.count_iteration(next.deviance);
             let (following, tolerance) = (self.solve(&next)?, self.controls.tolerance);
-            self.has_strayed |= halvings > 0
+            self.has_strayed |= length < 1.0
                 || following.has_lost_rank
                 || self.iterations > 12
                 || following.decrement > solution.decrement
@@ -286,7 +283,7 @@ impl<'a> Irls<'a> {
                 let is_least = self.best.as_ref().is_none_or(|(least, _)| next.deviance <= least + slack);
                 // Under heavy weights, a tiny share of the deviance is still enough to change a test.
                 let harmless = 1e5 * tolerance.max(1e-15) * self.test_unit(&next) + next.noise;
-                if following.decrement <= slack.min(harmless) && is_least && halvings == 0 {
+                if following.decrement <= slack.min(harmless) && is_least && length == 1.0 {
                     let next_step = following.step.clone();
                     let (weights_at, solution) = if position.mode.is_start {
                         (next.coefficients.clone(), following)

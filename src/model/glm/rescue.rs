@@ -7,6 +7,8 @@ use crate::base::simd;
 use crate::base::sizes::sizes;
 use crate::base::sum::sum;
 use crate::family::Curvature;
+use crate::solve::backtrack;
+use crate::solve::tolerances::SUFFICIENT_GAIN;
 use crate::solve::{PassSums, TileRows, moved};
 use anyhow::Result;
 
@@ -130,25 +132,18 @@ impl Irls<'_> {
             if !self.may_go_on() {
                 return Ok((position, is_done));
             }
-            let mut accepted = None;
-            for halvings in 0..if is_done { 1 } else { 200 } {
-                let length = 0.5f64.powi(halvings);
-                let promised = length * solution.decrement;
-                let trial = self.visit(moved(&position.coefficients, &solution.step, length), mode)?;
-                if trial.objective <= position.objective - 1e-4 * promised + 1e-14 * position.objective.abs() {
-                    accepted = Some((trial, halvings));
-                    break;
-                }
-                if promised < 1e-16 * position.objective.abs() {
-                    break;
-                }
-            }
-            let Some((mut next, halvings)) = accepted else {
+            let rounding = position.objective.abs();
+            let accept = |trial, length: f64| {
+                let most = position.objective - SUFFICIENT_GAIN * length * solution.decrement + 1e-14 * rounding;
+                Ok(Some(self.visit(trial, mode)?).filter(|trial| trial.objective <= most))
+            };
+            let shortest = if is_done { 1.0 } else { 0.25 * f64::EPSILON * rounding / solution.decrement };
+            let Some((mut next, length)) = backtrack(&position.coefficients, &solution.step, shortest, accept)? else {
                 let is_flat = is_done || solution.decrement <= 1e-6 * unit + position.noise;
                 return Ok((position, is_flat));
             };
             // Where the surface curves the wrong way, scoring steps are far too short.
-            for doublings in (1..30).take_while(|_| is_scoring && halvings == 0 && !is_done) {
+            for doublings in (1..30).take_while(|_| is_scoring && length == 1.0 && !is_done) {
                 let trial = self.visit(moved(&position.coefficients, &solution.step, 2f64.powi(doublings)), mode)?;
                 if trial.objective.is_nan() || trial.objective >= next.objective - 1e-6 * unit {
                     break;

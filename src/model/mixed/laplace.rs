@@ -7,9 +7,14 @@ use super::system::System;
 use crate::base::simd;
 use crate::family::{Curvature, gauss_hermite};
 use crate::linalg::SparseCholesky;
+use crate::solve::backtrack;
+use crate::solve::tolerances::SHORT_STEP;
 use crate::solve::{Controls, Height, moved};
 use anyhow::Result;
 use faer::Mat;
+
+/// A mode that so many steps have overshot lies on the edge of the valid means, where the approximation fails.
+const MOST_STEPS_TO_EDGE: usize = 8;
 
 /// The rows at some random effects.
 struct State {
@@ -64,6 +69,7 @@ impl<'a> Laplace<'a> {
         let mut state = self.state(a, base, start.to_vec());
 
         let mut promised = f64::INFINITY;
+        let mut steps_to_edge = 0;
         for _ in 0..200 {
             let floored =
                 || self.system.factor(a, &state.observed.iter().map(|weight| weight.abs()).collect::<Vec<_>>());
@@ -81,11 +87,19 @@ impl<'a> Laplace<'a> {
                 simd::add(&mut state.modes, &step);
                 return Some((state, factor));
             }
-            let mut trials =
-                (0..40).map(|halvings| self.state(a, base, moved(&state.modes, &step, 0.5f64.powi(halvings))));
-            let next =
-                trials.find(|trial| trial.penalised <= state.penalised * (1.0 + 1e-12) + 1e-9 + 4.0 * self.noise)?;
-            (state, promised) = (next, promise);
+            let most = state.penalised * (1.0 + 1e-12) + 1e-9 + 4.0 * self.noise;
+            let mut meets_edge = false;
+            let accept = |trial, _| {
+                let trial = self.state(a, base, trial);
+                meets_edge |= trial.penalised.is_nan();
+                Ok(Some(trial).filter(|trial| trial.penalised <= most))
+            };
+            (state, _) = backtrack(&state.modes, &step, SHORT_STEP, accept).ok()??;
+            promised = promise;
+            steps_to_edge += usize::from(meets_edge);
+            if steps_to_edge > MOST_STEPS_TO_EDGE {
+                return None;
+            }
         }
         None
     }

@@ -11,6 +11,8 @@ use crate::family::{Distribution, Family};
 use crate::formula::Term;
 use crate::model::glm::{Irls, SCORING};
 use crate::model::{Model, Request};
+use crate::solve::backtrack;
+use crate::solve::tolerances::SHORT_STEP;
 use crate::solve::{Controls, Direction, Solver, TileRows, moved};
 use anyhow::Result;
 use std::ops::Range;
@@ -241,19 +243,18 @@ impl<'a> Problem<'a> {
                 break;
             }
             let step = moved(&coefficients, &before, -1.0);
-            for halvings in 1..40 {
-                model = expand(&coefficients)?;
-                if model.deviance + cost(&coefficients) <= objective + 1e-9 * self.null_deviance {
-                    break;
-                }
-                coefficients = moved(&before, &step, 0.5f64.powi(halvings));
-            }
-            if model.deviance.is_nan() {
-                return Err(refusal(
+            let accept = |trial: Vec<f64>, length: f64| {
+                let there = expand(&trial)?;
+                let is_no_worse = there.deviance + cost(&trial) <= objective + 1e-9 * self.null_deviance;
+                Ok((is_no_worse || (length < 2.0 * SHORT_STEP && !there.deviance.is_nan())).then_some((trial, there)))
+            };
+            let outside = || {
+                refusal(
                     format!("at lambda {lambda:.3e} the fit leaves the range of valid means"),
                     "use a larger --lambda, or the log or logit link",
-                ));
-            }
+                )
+            };
+            ((coefficients, model), _) = backtrack(&before, &step, SHORT_STEP, accept)?.ok_or_else(outside)?;
         }
         columns.iter().zip(coefficients).for_each(|(&at, value)| all[at] = value);
         Ok((quadratic.insert(model).deviance, converged))

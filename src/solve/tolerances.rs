@@ -1,0 +1,10 @@
+//! The tolerances of the solvers. The sizes at which algorithms switch are in `base/sizes.rs`.
+
+// The line search.
+
+/// The share of its promise that a step must deliver (Armijo's condition).
+pub const SUFFICIENT_GAIN: f64 = 1e-4;
+/// Where weights have all but vanished a step can be 1e50 times too long. No search halves beyond this.
+pub const SHORTEST_STEP: f64 = 1e-60;
+/// A step that is sound in its direction is not this much too long.
+pub const SHORT_STEP: f64 = 1e-12;
