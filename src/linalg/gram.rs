@@ -1,5 +1,6 @@
 //! A cross product whose largest factor is kept as the block-diagonal matrix that it is.
 
+use super::Layout;
 use super::cholesky::{Inverse, Pivots, inverse_root};
 use super::covariance::Covariance;
 use super::parallelism;
@@ -37,6 +38,7 @@ impl Partition {
     }
 }
 
+#[derive(Clone)]
 pub struct Gram {
     partition: Arc<Partition>,
     /// Each lead column's row of its own block.
@@ -56,9 +58,32 @@ impl Gram {
         Self { blocks, cross: Mat::zeros(rest, lead), rest: Mat::zeros(rest, rest), score, partition }
     }
 
-    /// Adds to an entry and its mirror image.
+    /// Zeros, with no block-diagonal part.
+    pub fn dense(width: usize) -> Self {
+        Self::zeros(Arc::new(Partition::new(width, Vec::new())))
+    }
+
+    /// Zeros, for `width` parameters that stand for columns of `layout`. Each set gives the parameter of every column
+    /// that it uses. The parameters of one level, from all the sets, share a block.
+    pub fn of_sets(layout: &Layout, sets: &[Vec<Option<usize>>], width: usize) -> Self {
+        let Partition { lead, block, .. } = &*layout.partition;
+        let mut blocks = vec![Vec::new(); lead.len() / block.max(&1)];
+        for set in sets {
+            for position in 0..*block {
+                let parameters = lead[position..].iter().step_by(*block).map(|column| set[(*column)?]);
+                if parameters.clone().any(|parameter| parameter.is_some()) {
+                    for (block, parameter) in blocks.iter_mut().zip(parameters) {
+                        block.push(parameter);
+                    }
+                }
+            }
+        }
+        Self::zeros(Arc::new(Partition::new(width, blocks)))
+    }
+
+    /// Adds to an entry and its mirror image. Lead columns must be of one block.
     #[inline]
-    pub(super) fn add(&mut self, row: usize, column: usize, amount: f64) {
+    pub fn add(&mut self, row: usize, column: usize, amount: f64) {
         let block = self.partition.block;
         match (self.partition.places[row], self.partition.places[column]) {
             (Place::Rest(i), Place::Rest(j)) => self.rest[(i.max(j), i.min(j))] += amount,
@@ -92,6 +117,34 @@ impl Gram {
         };
         let rows = rest.iter().chain(near.iter().flatten());
         rows.map(|&row| (row, self.get(row, column))).filter(|(_, value)| *value != 0.0).collect()
+    }
+
+    /// Damps each block of the lead apart (Levenberg 1944), until it is positive definite and its own step moves no
+    /// column by more than `longest`. Among thousands of levels, a few would otherwise hold back all the others.
+    pub fn damp_blocks(&mut self, active: &[bool], longest: &[f64]) {
+        let partition = self.partition.clone();
+        for block in partition.lead.chunks(partition.block.max(1)) {
+            let columns: Vec<usize> = block.iter().flatten().copied().filter(|&column| active[column]).collect();
+            let size = columns.len();
+            let own = Mat::from_fn(size, size, |i, j| self.get(columns[i], columns[j]));
+            let mut damped = own.clone();
+            for round in 0..12 {
+                let scales: Vec<f64> = (0..size).map(|i| damped[(i, i)]).collect();
+                let root = inverse_root(damped.clone(), &scales, Pivots::Raise);
+                let whitened = |j: usize| (0..=j).map(|k| root.upper[(k, j)] * self.score[columns[k]]).sum::<f64>();
+                let step = |i: usize| (i..size).map(|j| root.upper[(i, j)] * whitened(j)).sum::<f64>();
+                if !root.is_indefinite && (0..size).all(|i| step(i).abs() <= longest[columns[i]]) {
+                    break;
+                }
+                for (i, &column) in columns.iter().enumerate() {
+                    let least = own[(i, i)].abs().max(self.score[column].abs() / longest[column]);
+                    damped[(i, i)] = least * (1.0 + 0.05 * 4f64.powi(round));
+                }
+            }
+            for (i, &column) in columns.iter().enumerate() {
+                self.add(column, column, damped[(i, i)] - own[(i, i)]);
+            }
+        }
     }
 
     /// The inverse over the `active` columns. The lead goes first, and only its Schur complement is factored whole.

@@ -263,6 +263,12 @@ impl Layout {
             .unwrap_or_default()
     }
 
+    /// The columns of factors that are not multiplied by numbers, and so are of size 1. A column may recur.
+    pub fn factor_columns(&self) -> impl Iterator<Item = usize> {
+        let slots = self.slots.iter().filter(|slot| slot.sources.is_empty());
+        slots.flat_map(|slot| &self.expansion[self.cells_of(slot)]).flatten().map(|(column, _)| *column)
+    }
+
     /// Every pair of slots once, a slot with itself included. In a nested pair the finer slot is second.
     pub(super) fn pairs(&self) -> impl Iterator<Item = (&Slot, &Slot, Pairing)> {
         let nesting = |coarse: &Slot, fine: &Slot| {

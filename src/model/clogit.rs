@@ -7,11 +7,11 @@ use crate::base::{limits, parallel::map_in_order, simd};
 use crate::design::{Form, Frame, Response, ResponseRule};
 use crate::family::{Family, Link, pair_index};
 use crate::formula::Terms;
-use crate::linalg::{Pivots, invert_dense};
+use crate::linalg::{Gram, Pivots};
 use crate::model::{Fit, Model, Request};
 use crate::solve::{Centring, Controls, Evaluation, Likelihood, climb, judge, no_start};
 use anyhow::Result;
-use faer::Mat;
+
 use indexmap::IndexMap;
 use std::sync::Arc;
 
@@ -220,8 +220,14 @@ impl Likelihood for Conditional {
             total.add(&sum);
             Ok(())
         })?;
-        let information = Mat::from_fn(width, width, |i, j| total.covariance[pair_index(i.max(j), i.min(j))]);
-        Ok(Evaluation { log_lik: total.log_total, cancelled: 0.0, gradient: total.mean, information })
+        let mut information = Gram::dense(width);
+        for i in 0..width {
+            for j in 0..=i {
+                information.add(i, j, total.covariance[pair_index(i, j)]);
+            }
+        }
+        information.score = total.mean;
+        Ok(Evaluation { log_lik: total.log_total, cancelled: 0.0, information })
     }
 
     fn active(&self) -> &[bool] {
@@ -234,6 +240,10 @@ impl Likelihood for Conditional {
 
     fn mean_weight(&self) -> f64 {
         1.0
+    }
+
+    fn safe_changes(&self) -> Vec<f64> {
+        vec![f64::INFINITY; self.active.len()]
     }
 
     fn safe_length(&self, _: &[f64], _: &[f64]) -> f64 {
@@ -254,7 +264,7 @@ fn fit(model: &Model, frame: &Frame, controls: &Controls, request: &Request) -> 
     let mut likelihood = Conditional { strata, active: vec![true; width], centring: Centring::default() };
     // What is constant within strata has no information, the intercept first of all.
     let at_zero = likelihood.evaluate(&vec![0.0; width])?;
-    let inverse = invert_dense(&at_zero.information, &likelihood.active, Pivots::DropBelow(1e-11));
+    let inverse = at_zero.information.invert(&likelihood.active, Pivots::DropBelow(1e-11));
     let aliased: Vec<bool> = (0..width).map(|at| inverse.dependent.contains(&at)).collect();
     let mut start = request.start.clone().unwrap_or(vec![0.0; width]);
     for (at, value) in inverse.dependent.iter().map(|&at| (at, 0.0)).chain(request.fixed.iter().copied()) {
@@ -269,10 +279,10 @@ fn fit(model: &Model, frame: &Frame, controls: &Controls, request: &Request) -> 
     fit.troubles.infinite = verdict.infinite;
     fit.troubles.digits_left = verdict.digits_left;
     for &column in &inverse.dependent {
-        let overlaps: Vec<f64> = (0..width).map(|at| at_zero.information[(at, column)]).collect();
+        let overlaps = at_zero.information.column(column);
         let shares = inverse.covariance.apply(&overlaps).into_iter().enumerate();
         let matters =
-            |&(at, share): &(usize, f64)| share * share * at_zero.information[(at, at)] > 1e-14 * overlaps[column];
+            |&(at, share): &(usize, f64)| share * share * at_zero.information.get(at, at) > 1e-14 * overlaps[column];
         fit.absorbed_space.push(shares.filter(matters).chain([(column, -1.0)]).collect());
     }
     Ok(Fit { iterations: peak.iterations, converged: peak.converged, ..fit })

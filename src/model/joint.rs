@@ -4,11 +4,11 @@ use crate::base::sum::{Sum, sum};
 use crate::base::{limits, simd};
 use crate::design::{Block, Design, Frame};
 use crate::family::{Derivatives, pair_index};
+use crate::linalg::Gram;
 use crate::linalg::{Spread, TILE_ROWS, Tally};
 use crate::model::Model;
 use crate::solve::{Centring, Evaluation, Likelihood, moved};
 use anyhow::Result;
-use faer::Mat;
 use serde::{Deserialize, Serialize};
 
 /// A row's response: a value, a category's code, or a count for each category.
@@ -26,9 +26,10 @@ pub struct Joint<'a> {
     density: Density<'a>,
     model: &'a Model,
     frame: &'a Frame,
-    /// The columns of all predictors, and where each design's stand among them.
+    /// The columns of all predictors.
     union: Design,
-    places: Vec<Vec<usize>>,
+    /// By predictor, the parameter of each column of the union.
+    parameters: Vec<Vec<Option<usize>>>,
     centres: Vec<f64>,
     centring: Centring,
     active: Vec<bool>,
@@ -85,11 +86,15 @@ impl<'a> Joint<'a> {
         let is_coupled = |&(a, b): &(usize, usize)| !model.structure.has_ordered_thresholds || b == 0 || a <= b + 1;
         let pairs: Vec<(usize, usize)> =
             (0..count).flat_map(|a| (0..=a).map(move |b| (a, b))).filter(is_coupled).collect();
+        let mut parameters = vec![vec![None; union.width()]; count];
+        for (predictor, parameters) in model.predictors.iter().zip(&mut parameters) {
+            for (parameter, &column) in predictor.parameters.clone().zip(&places[predictor.design]) {
+                parameters[column] = Some(parameter);
+            }
+        }
         let tallies = (pairs.len() * (union.layout.tally_size() + TILE_ROWS)) as f64 * 8.0;
-        limits::reserve(
-            tallies + 6.0 * (active.len() as f64).powi(2),
-            &format!("a model of {} coefficients", active.len()),
-        )?;
+        let information = union.layout.gram_size() as f64 * (active.len() as f64 / union.width().max(1) as f64).powi(2);
+        limits::reserve(tallies + 8.0 * information, &format!("a model of {} coefficients", active.len()))?;
         let intercept = |number: usize| model.intercept_of(number).filter(|&at| active[at]);
         // The thresholds stand in for the intercept of the slopes.
         let owners = usize::from(model.structure.absorbs_intercept)..count;
@@ -110,7 +115,7 @@ impl<'a> Joint<'a> {
                 }
             }
         }
-        Ok(Self { model, density, frame, union, places, centres, centring, active: active.to_vec(), pairs })
+        Ok(Self { model, density, frame, union, parameters, centres, centring, active: active.to_vec(), pairs })
     }
 
     fn is_constant(&self, predictor: usize) -> bool {
@@ -119,13 +124,36 @@ impl<'a> Joint<'a> {
 
     /// Each parameter with its column in the union.
     fn columns(&self, predictor: usize) -> impl Iterator<Item = (usize, usize)> {
-        let predictor = &self.model.predictors[predictor];
-        predictor.parameters.clone().zip(self.places[predictor.design].iter().copied())
+        self.parameters[predictor].iter().enumerate().filter_map(|(column, parameter)| Some(((*parameter)?, column)))
     }
 
     /// The same likelihood over other rows.
     pub fn on<'b>(&'b self, frame: &'b Frame) -> Result<Joint<'b>> {
         Joint::new(self.model, self.density, frame, &self.active)
+    }
+
+    /// Enters the cross product of two predictors' columns at their parameters.
+    fn place(&self, (a, b): (usize, usize), product: CrossProduct, information: &mut Gram) {
+        let layout = &self.union.layout;
+        match product {
+            CrossProduct::Matrix(tally) => {
+                let gram = tally.finish(layout);
+                for (second, column) in self.columns(b) {
+                    for (row, value) in gram.entries(column) {
+                        if let Some(first) = self.parameters[a][row].filter(|&first| first >= second) {
+                            information.add(first, second, value);
+                        }
+                    }
+                }
+            }
+            CrossProduct::Vector(sums) => {
+                let (constant, other) = if self.is_constant(a) { (a, b) } else { (b, a) };
+                let by_column = layout.gather(&sums);
+                for (parameter, column) in self.columns(other) {
+                    information.add(self.model.predictors[constant].parameters.start, parameter, by_column[column]);
+                }
+            }
+        }
     }
 
     fn add_block(&self, sums: &mut JointSums, block: &Block, parameters: &[f64]) {
@@ -201,6 +229,16 @@ impl Likelihood for Joint<'_> {
         length
     }
 
+    fn safe_changes(&self) -> Vec<f64> {
+        let mut changes = vec![f64::INFINITY; self.active.len()];
+        for column in self.union.layout.factor_columns() {
+            for parameter in self.parameters.iter().filter_map(|parameters| parameters[column]) {
+                changes[parameter] = LONGEST_STEP;
+            }
+        }
+        changes
+    }
+
     fn evaluate(&self, parameters: &[f64]) -> Result<Evaluation> {
         let layout = &self.union.layout;
         let product = |&(a, b): &(usize, usize)| match self.is_constant(a) || self.is_constant(b) {
@@ -217,30 +255,20 @@ impl Likelihood for Joint<'_> {
             self.add_block(sums, block, parameters);
             Ok(())
         })?;
-        let (mut gradient, mut information) =
-            (vec![0.0; parameters.len()], Mat::zeros(parameters.len(), parameters.len()));
+        let mut information = Gram::of_sets(layout, &self.parameters, parameters.len());
         for (predictor, sums) in sums.gradients.iter().enumerate() {
             let by_column = layout.gather(sums);
-            self.columns(predictor).for_each(|(parameter, column)| gradient[parameter] = by_column[column]);
+            for (parameter, column) in self.columns(predictor) {
+                information.score[parameter] = by_column[column];
+            }
         }
-        for (&(a, b), product) in self.pairs.iter().zip(sums.products) {
-            let entry: Box<dyn Fn(usize, usize) -> f64> = match product {
-                CrossProduct::Matrix(tally) => {
-                    let gram = tally.finish(layout);
-                    Box::new(move |i, j| gram.get(i, j))
-                }
-                CrossProduct::Vector(sums) => {
-                    let (by_column, is_first_constant) = (layout.gather(&sums), self.is_constant(a));
-                    Box::new(move |i, j| by_column[if is_first_constant { j } else { i }])
-                }
-            };
-            self.columns(a)
-                .for_each(|(row, i)| self.columns(b).for_each(|(column, j)| information[(row, column)] = entry(i, j)));
+        for (&pair, product) in self.pairs.iter().zip(sums.products) {
+            self.place(pair, product, &mut information);
         }
         // Beside a raw year, a linear predictor is rounded at the size of its intercept.
         let intercepts = (0..self.model.predictors.len()).filter_map(|number| self.model.intercept_of(number));
         let cancelled =
             sums.cancelled + self.frame.total_frequency() * intercepts.map(|at| parameters[at].abs()).sum::<f64>();
-        Ok(Evaluation { log_lik: sums.log_lik, cancelled, gradient, information })
+        Ok(Evaluation { log_lik: sums.log_lik, cancelled, information })
     }
 }

@@ -175,7 +175,7 @@ fn fit(kind: NegativeBinomial, model: &Model, frame: &Frame, controls: &Controls
     let shape = Some(ShapeEstimate {
         name: "theta",
         value: theta,
-        std_error: theta / height.point.information[(last, last)].sqrt(),
+        std_error: theta / height.point.information.get(last, last).sqrt(),
     });
     parameters.truncate(last);
     let request = Request { start: Some(parameters), ..request };

@@ -1,19 +1,18 @@
 //! Likelihoods that give their exact information: Newton's step, and the verdict on where it ends.
 
+use super::tolerances::{FIRST_RIDGE, MOST_RIDGES};
 use super::{Centring, Height, Objective, Peak, Step, moved};
 use crate::base::simd;
-use crate::linalg::{Covariance, Inverse, Pivots, invert_dense};
+use crate::linalg::{Covariance, Gram, Inverse, Pivots};
 use anyhow::Result;
-use faer::Mat;
 
 /// A log-likelihood at some parameters. The derivatives are in centred coordinates.
 pub struct Evaluation {
     pub log_lik: f64,
     /// The summed sizes of the terms that cancel in it.
     pub cancelled: f64,
-    pub gradient: Vec<f64>,
-    /// The lower triangle of the negated Hessian.
-    pub information: Mat<f64>,
+    /// The negated Hessian, with the gradient for its score.
+    pub information: Gram,
 }
 
 pub trait Likelihood {
@@ -28,23 +27,28 @@ pub trait Likelihood {
 
     /// The share of a step that is safe to try.
     fn safe_length(&self, parameters: &[f64], step: &[f64]) -> f64;
+
+    /// By parameter, the longest change that is safe to try, where the size of its column says.
+    fn safe_changes(&self) -> Vec<f64>;
 }
 
 /// The inverse information, or where that is not positive definite, of the least ridge that makes it so.
-fn invert(at: &Evaluation, active: &[bool]) -> (Inverse, bool) {
-    let size = at.gradient.len();
-    let mut matrix = at.information.clone();
-    for round in 0..16 {
-        let inverse = invert_dense(&matrix, active, Pivots::Raise);
-        if !inverse.is_indefinite {
+fn invert(at: &Evaluation, likelihood: &impl Likelihood) -> (Inverse, bool) {
+    let active = likelihood.active();
+    let mut system = at.information.clone();
+    system.damp_blocks(active, &likelihood.safe_changes());
+    let diagonal: Vec<f64> = (0..active.len()).map(|j| system.get(j, j).abs()).collect();
+    let mut round = 0;
+    loop {
+        let inverse = system.invert(active, Pivots::Raise);
+        if !inverse.is_indefinite || round == MOST_RIDGES {
             return (inverse, round > 0);
         }
-        for j in 0..size {
-            matrix[(j, j)] = at.information[(j, j)].abs() * (1.0 + 1e-3 * 8f64.powi(round));
+        for (j, size) in diagonal.iter().enumerate() {
+            system.add(j, j, size * (1.0 + FIRST_RIDGE * 8f64.powi(round)) - system.get(j, j));
         }
+        round += 1;
     }
-    let diagonal = Mat::from_fn(size, size, |i, j| if i == j { at.information[(j, j)].abs() + 1.0 } else { 0.0 });
-    (invert_dense(&diagonal, active, Pivots::Raise), true)
 }
 
 impl<L: Likelihood> Objective for L {
@@ -52,15 +56,15 @@ impl<L: Likelihood> Objective for L {
 
     fn height(&self, parameters: &[f64], _: Option<&Evaluation>) -> Result<Option<Height<Evaluation>>> {
         let point = self.evaluate(parameters)?;
-        let is_valid = point.log_lik.is_finite() && point.gradient.iter().all(|entry| entry.is_finite());
+        let is_valid = point.log_lik.is_finite() && point.information.score.iter().all(|entry| entry.is_finite());
         let noise = 1e-14 * point.log_lik.abs() + f64::EPSILON * point.cancelled;
         Ok(is_valid.then_some(Height { log_lik: point.log_lik, noise, point }))
     }
 
     fn step(&self, parameters: &[f64], point: &Evaluation, _: usize) -> Step {
-        let (inverse, is_modified) = invert(point, self.active());
-        let mut change = inverse.covariance.apply(&point.gradient);
-        let promise = simd::dot(&change, &point.gradient);
+        let (inverse, is_modified) = invert(point, self);
+        let mut change = inverse.covariance.apply(&point.information.score);
+        let promise = simd::dot(&change, &point.information.score);
         self.centring().restore(&mut change);
         let length = self.safe_length(parameters, &change);
         Step { change: change.iter().map(|entry| length * entry).collect(), promise: length * promise, is_modified }
@@ -105,7 +109,7 @@ const GROWTH: f64 = 1.2;
 /// scale nor its origin matters, nor the order of the rows.
 pub fn judge(likelihood: &impl Likelihood, peak: &Peak<Evaluation>, reference: &[f64]) -> Result<Verdict> {
     let invert_at = |point: &Evaluation| {
-        let (mut inverse, _) = invert(point, likelihood.active());
+        let (mut inverse, _) = invert(point, likelihood);
         likelihood.centring().restore_covariance(&mut inverse.covariance);
         inverse
     };

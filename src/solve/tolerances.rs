@@ -8,3 +8,9 @@ pub const SUFFICIENT_GAIN: f64 = 1e-4;
 pub const SHORTEST_STEP: f64 = 1e-60;
 /// A step that is sound in its direction is not this much too long.
 pub const SHORT_STEP: f64 = 1e-12;
+
+// Newton's method.
+
+/// The first ridge on an information that is not positive definite, as a share of its diagonal. Each is 8 times the last.
+pub const FIRST_RIDGE: f64 = 1e-3;
+pub const MOST_RIDGES: i32 = 40;
