@@ -124,8 +124,7 @@ impl Binder<'_> {
         }))
     }
 
-    pub fn spline(&mut self, call: &Expr, arguments: &[Argument]) -> Result<Value> {
-        let is_natural = call.function() == Some("ns");
+    pub fn spline(&mut self, call: &Expr, arguments: &[Argument], is_natural: bool) -> Result<Value> {
         let (x, df, knots, degree, intercept, boundary) = if is_natural {
             let (x, [_, df, knots, intercept, ends]) =
                 fixed(call, arguments, ["x", "df", "knots", "intercept", "Boundary.knots"])?;

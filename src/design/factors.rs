@@ -33,6 +33,14 @@ fn led_by(levels: Vec<String>, first: &[String]) -> Vec<String> {
     leading.chain(levels.iter().cloned()).collect::<IndexSet<String>>().into_iter().collect()
 }
 
+/// Which combinations of levels `interaction`, `Diag` and `Symm` tell apart.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Combination {
+    All,
+    Diagonal,
+    Symmetric,
+}
+
 impl Binder<'_> {
     /// Any single column as a factor.
     pub fn factor(&mut self, expr: &Expr) -> Result<Factor> {
@@ -84,7 +92,7 @@ impl Binder<'_> {
         ))
     }
 
-    pub fn declared_factor(&mut self, call: &Expr, arguments: &[Argument]) -> Result<Value> {
+    pub fn declared_factor(&mut self, call: &Expr, arguments: &[Argument], is_ordered: bool) -> Result<Value> {
         let (x, [_, levels, labels, ordered]) = fixed(call, arguments, ["x", "levels", "labels", "ordered"])?;
         let mut factor = match levels {
             None => self.factor(x)?,
@@ -106,8 +114,7 @@ impl Binder<'_> {
         if let Some(labels) = labels {
             factor = self.relabelled(&factor, labels)?;
         }
-        factor.is_ordered =
-            self.flag(ordered, factor.is_ordered || call.function().is_some_and(|name| name.ends_with("ordered")))?;
+        factor.is_ordered = self.flag(ordered, factor.is_ordered || is_ordered)?;
         Ok(Value::Factor(factor))
     }
 
@@ -201,29 +208,30 @@ impl Binder<'_> {
         Ok(Value::Factor(factors.into_iter().reduce(within).expect("`matched` requires an argument")))
     }
 
-    /// `interaction`, `Diag` and `Symm`.
-    pub fn combination(&mut self, call: &Expr, arguments: &[Argument]) -> Result<Value> {
+    pub fn combination(&mut self, call: &Expr, arguments: &[Argument], combination: Combination) -> Result<Value> {
         let ([separator, binary, _], columns) = matched(call, arguments, ["separator", "binary", "drop"], true)?;
         let function = call.function().unwrap_or_default();
         let separator = separator.map(|it| self.constant_labels(it)).transpose()?.map(|it| it.concat());
         let factors: Vec<Factor> = columns.iter().map(|column| self.factor(column)).collect::<Result<_>>()?;
         check_combinations(call, &factors)?;
-        let separator = separator.unwrap_or(if function == "Symm" { ":" } else { "." }.to_string());
+        let separator = separator.unwrap_or(if combination == Combination::Symmetric { ":" } else { "." }.to_string());
         let all = factors
             .iter()
             .cloned()
             .reduce(|a, b| crossed(&a, &b, |a, b| format!("{a}{separator}{b}")))
             .expect("`matched` requires an argument");
         let mut names = foldhash::HashSet::default();
-        if let Some(twice) = all.levels.iter().find(|level| function == "interaction" && !names.insert(*level)) {
+        if let Some(twice) = all.levels.iter().find(|level| combination == Combination::All && !names.insert(*level)) {
             let cause = format!("two combinations of levels are both named {}", quoted(twice));
             return Err(call.span.error(cause, "join them with another sign, as in sep = \"_\""));
         }
-        let (true, [a, b]) = (function != "interaction", factors.as_slice()) else {
-            let two = || {
-                call.span.error(format!("{function}() takes two factors"), format!("write {function}(rows, columns)"))
-            };
-            return if function == "interaction" { Ok(Value::Factor(all)) } else { Err(two()) };
+        if combination == Combination::All {
+            return Ok(Value::Factor(all));
+        }
+        let [a, b] = factors.as_slice() else {
+            return Err(call
+                .span
+                .error(format!("{function}() takes two factors"), format!("write {function}(rows, columns)")));
         };
         let shared: IndexSet<&String> = a.levels.iter().chain(b.levels.iter()).collect();
         let place = |level: &String| shared.get_index_of(level).unwrap_or(0);
@@ -232,11 +240,11 @@ impl Binder<'_> {
             .iter()
             .flat_map(|b| a.levels.iter().map(move |a| (place(a).min(place(b)), place(a).max(place(b)))));
         let cells: Vec<Option<(usize, usize)>> =
-            cells.map(|(i, j)| (function == "Symm" || i == j).then_some((i, j))).collect();
+            cells.map(|(i, j)| (combination == Combination::Symmetric || i == j).then_some((i, j))).collect();
         let kinds: Vec<_> = cells.iter().copied().collect::<std::collections::BTreeSet<_>>().into_iter().collect();
         let label = |kind: &Option<(usize, usize)>| match *kind {
             None => ".".to_string(),
-            Some((i, _)) if function == "Diag" => shared[i].clone(),
+            Some((i, _)) if combination == Combination::Diagonal => shared[i].clone(),
             Some((i, j)) => format!("{}{separator}{}", shared[i], shared[j]),
         };
         let codes = cells.iter().map(|cell| kinds.partition_point(|kind| kind < cell) as u32).collect();

@@ -2,71 +2,130 @@
 
 use super::arguments::{fixed, matched, required};
 use super::binder::Binder;
+use super::elementary::{ELEMENTARY, Elementary};
+use super::factors::Combination;
 use super::learn;
 use super::operators::{combined, mapped};
 use super::value::{Constant, Eval, Value};
 use crate::base::error::suggestion;
 use crate::base::number;
-use crate::formula::{Argument, Expr};
+use crate::formula::{Argument, Expr, Span};
 use crate::input::{Labels, iso_date};
 use anyhow::Result;
+use indexmap::IndexSet;
 use std::sync::Arc;
 
-const OTHERS: &str = "I offset log round pmin pmax ifelse is.na c seq mean median sd var min max quantile as.numeric \
-    as.integer as.Date factor as.factor ordered as.ordered relevel cut interaction Diag Symm scale poly ns bs cbind strata";
+#[derive(Clone, Copy)]
+enum Function {
+    Elementary(Elementary),
+    AsIs,
+    Offset,
+    Log,
+    Round,
+    Extremes { is_max: bool },
+    IfElse,
+    IsNa,
+    Concatenate,
+    Sequence,
+    Statistic(Statistic),
+    Numeric { is_whole: bool },
+    Date,
+    Columns,
+    Scale,
+    Polynomial,
+    Spline { is_natural: bool },
+    Cut,
+    Factor { is_ordered: bool },
+    Relevel,
+    Combination(Combination),
+    Strata,
+}
 
-type Elementary = fn(f64) -> f64;
+#[derive(Clone, Copy, PartialEq)]
+enum Statistic {
+    Mean,
+    Median,
+    StdDev,
+    Variance,
+    Least,
+    Greatest,
+    Quantiles,
+}
 
-const ELEMENTARY: [(&str, Elementary); 14] = [
-    ("log2", f64::log2),
-    ("log10", f64::log10),
-    ("log1p", f64::ln_1p),
-    ("exp", f64::exp),
-    ("expm1", f64::exp_m1),
-    ("sqrt", f64::sqrt),
-    ("abs", f64::abs),
-    ("sin", f64::sin),
-    ("cos", f64::cos),
-    ("tan", f64::tan),
-    ("floor", f64::floor),
-    ("ceiling", f64::ceil),
-    ("trunc", f64::trunc),
-    ("sign", |x| if x == 0.0 { 0.0 } else { x.signum() }),
+/// With `ELEMENTARY`, all the functions.
+const FUNCTIONS: &[(&str, Function)] = &[
+    ("I", Function::AsIs),
+    ("offset", Function::Offset),
+    ("log", Function::Log),
+    ("round", Function::Round),
+    ("pmin", Function::Extremes { is_max: false }),
+    ("pmax", Function::Extremes { is_max: true }),
+    ("ifelse", Function::IfElse),
+    ("is.na", Function::IsNa),
+    ("c", Function::Concatenate),
+    ("seq", Function::Sequence),
+    ("mean", Function::Statistic(Statistic::Mean)),
+    ("median", Function::Statistic(Statistic::Median)),
+    ("sd", Function::Statistic(Statistic::StdDev)),
+    ("var", Function::Statistic(Statistic::Variance)),
+    ("min", Function::Statistic(Statistic::Least)),
+    ("max", Function::Statistic(Statistic::Greatest)),
+    ("quantile", Function::Statistic(Statistic::Quantiles)),
+    ("as.numeric", Function::Numeric { is_whole: false }),
+    ("as.integer", Function::Numeric { is_whole: true }),
+    ("as.Date", Function::Date),
+    ("factor", Function::Factor { is_ordered: false }),
+    ("as.factor", Function::Factor { is_ordered: false }),
+    ("ordered", Function::Factor { is_ordered: true }),
+    ("as.ordered", Function::Factor { is_ordered: true }),
+    ("relevel", Function::Relevel),
+    ("cut", Function::Cut),
+    ("interaction", Function::Combination(Combination::All)),
+    ("Diag", Function::Combination(Combination::Diagonal)),
+    ("Symm", Function::Combination(Combination::Symmetric)),
+    ("scale", Function::Scale),
+    ("poly", Function::Polynomial),
+    ("ns", Function::Spline { is_natural: true }),
+    ("bs", Function::Spline { is_natural: false }),
+    ("cbind", Function::Columns),
+    ("strata", Function::Strata),
 ];
 
-/// The functions whose bare arguments are factors, so that a code's spelling matters.
-pub const FACTOR_MAKERS: [&str; 9] =
-    ["factor", "as.factor", "ordered", "as.ordered", "relevel", "interaction", "Diag", "Symm", "strata"];
+fn function_of(call: &Expr) -> Result<Function> {
+    let name = call.function().unwrap_or_default();
+    let found = FUNCTIONS.iter().find(|(known, _)| *known == name).map(|(_, function)| *function);
+    found.or(Elementary::named(name).map(Function::Elementary)).ok_or_else(|| {
+        let known: IndexSet<&str> =
+            FUNCTIONS.iter().map(|(name, _)| *name).chain(ELEMENTARY.map(|(name, _)| name)).collect();
+        let remedy = match name {
+            "C" => "did you mean `factor`?".to_string(),
+            "ln" => "did you mean `log`?".to_string(),
+            "s" | "te" | "rcs" => "for a smooth curve, use a spline such as ns(x, 4)".to_string(),
+            unknown => suggestion(unknown, &Vec::from_iter(known), "functions"),
+        };
+        let span = Span { end: call.span.start + call.span.text().find('(').unwrap_or(0), ..call.span.clone() };
+        span.error(format!("there is no function `{name}`"), remedy)
+    })
+}
 
-pub fn check_known(call: &Expr) -> Result<()> {
-    let Some(function) = call.function() else { return Ok(()) };
-    let known: Vec<&str> = OTHERS.split_whitespace().chain(ELEMENTARY.map(|(name, _)| name)).collect();
-    if known.contains(&function) {
-        return Ok(());
-    }
-    let remedy = match function {
-        "C" => "did you mean `factor`?".to_string(),
-        "ln" => "did you mean `log`?".to_string(),
-        "s" | "te" | "rcs" => "for a smooth curve, use a spline such as ns(x, 4)".to_string(),
-        _ => suggestion(function, &known, "functions"),
-    };
-    let name =
-        crate::formula::Span { end: call.span.start + call.span.text().find('(').unwrap_or(0), ..call.span.clone() };
-    Err(name.error(format!("there is no function `{function}`"), remedy))
+pub fn check_known(expr: &Expr) -> Result<()> {
+    expr.function().map_or(Ok(()), |_| function_of(expr).map(|_| ()))
+}
+
+/// Whether it is a call whose bare arguments are factors, so that a code's spelling matters.
+pub fn makes_factor(expr: &Expr) -> bool {
+    use Function::{Combination, Factor, Relevel, Strata};
+    expr.function().is_some() && matches!(function_of(expr), Ok(Factor { .. } | Relevel | Combination(_) | Strata))
 }
 
 impl Binder<'_> {
     pub fn call(&mut self, call: &Expr, arguments: &[Argument]) -> Result<Value> {
-        check_known(call)?;
-        let function = call.function().unwrap_or_default();
         let only = || fixed(call, arguments, ["x"]).map(|(x, _)| x);
-        if let Some((_, elementary)) = ELEMENTARY.into_iter().find(|(name, _)| *name == function) {
-            return self.apply(only()?, elementary);
-        }
-        match function {
-            "I" => self.bind(only()?),
-            "offset" => self.numbers(only()?).map(Value::Numbers),
-            "log" => match fixed(call, arguments, ["x", "base"])? {
+        match function_of(call)? {
+            Function::Elementary(function) => self.apply(only()?, function.value),
+            Function::AsIs => self.bind(only()?),
+            Function::Offset => self.numbers(only()?).map(Value::Numbers),
+            Function::Log => match fixed(call, arguments, ["x", "base"])? {
                 (x, [_, None]) => self.apply(x, f64::ln),
                 (x, [_, Some(base)]) => match self.constant_number(base)? {
                     2.0 => self.apply(x, f64::log2),
@@ -74,33 +133,35 @@ impl Binder<'_> {
                     base => self.apply(x, move |x| x.ln() / base.ln()),
                 },
             },
-            "round" => {
+            Function::Round => {
                 let (x, [_, digits]) = fixed(call, arguments, ["x", "digits"])?;
                 let digits = digits.map_or(Ok(0.0), |digits| self.constant_number(digits))?.clamp(-300.0, 300.0);
                 self.apply(x, move |x| number::round(x, digits as i32))
             }
-            "pmin" | "pmax" => self.extremes(call, arguments, function == "pmax"),
-            "ifelse" => self.choice(call, arguments),
-            "is.na" => self.plain(only()?)?.missingness().map(Value::Logical).ok_or_else(|| self.not_numeric(call)),
-            "c" => {
+            Function::Extremes { is_max } => self.extremes(call, arguments, is_max),
+            Function::IfElse => self.choice(call, arguments),
+            Function::IsNa => {
+                self.plain(only()?)?.missingness().map(Value::Logical).ok_or_else(|| self.not_numeric(call))
+            }
+            Function::Concatenate => {
                 let lists = arguments.iter().map(|argument| self.constants(&argument.value));
                 Ok(Value::Constants(lists.collect::<Result<Vec<_>>>()?.concat()))
             }
-            "seq" => {
+            Function::Sequence => {
                 let (from, [_, to, by]) = fixed(call, arguments, ["from", "to", "by"])?;
                 self.sequence(call, from, required(call, to, "to")?, by)
             }
-            "mean" | "median" | "sd" | "var" | "min" | "max" | "quantile" => self.statistic(call, arguments),
-            "as.numeric" | "as.integer" => {
+            Function::Statistic(statistic) => self.statistic(call, arguments, statistic),
+            Function::Numeric { is_whole } => {
                 let x = only()?;
                 let numbers = match self.bind(x)? {
                     Value::Factor(factor) => factor.numbers(1.0),
                     Value::Text(_) => self.factor(x)?.numbers(1.0),
                     other => other.numbers().ok_or_else(|| self.not_numeric(x))?,
                 };
-                Ok(Value::Numbers(if function == "as.integer" { numbers.each(f64::trunc) } else { numbers }))
+                Ok(Value::Numbers(if is_whole { numbers.each(f64::trunc) } else { numbers }))
             }
-            "as.Date" => match self.plain(only()?)? {
+            Function::Date => match self.plain(only()?)? {
                 Value::Constants(texts) => {
                     let days =
                         texts.iter().map(|text| iso_date(&text.label()?).map(Constant::Number)).collect::<Option<_>>();
@@ -109,15 +170,15 @@ impl Binder<'_> {
                 }
                 other => mapped(&other, f64::floor).ok_or_else(|| self.not_numeric(call)),
             },
-            "cbind" => self.side_by_side(call, arguments),
-            "scale" => self.scale(call, arguments),
-            "poly" => self.polynomial(call, arguments),
-            "ns" | "bs" => self.spline(call, arguments),
-            "cut" => self.cut(call, arguments),
-            "relevel" => self.relevel(call, arguments),
-            "interaction" | "Diag" | "Symm" => self.combination(call, arguments),
-            "strata" => self.strata(call, arguments),
-            _ => self.declared_factor(call, arguments),
+            Function::Columns => self.side_by_side(call, arguments),
+            Function::Scale => self.scale(call, arguments),
+            Function::Polynomial => self.polynomial(call, arguments),
+            Function::Spline { is_natural } => self.spline(call, arguments, is_natural),
+            Function::Cut => self.cut(call, arguments),
+            Function::Relevel => self.relevel(call, arguments),
+            Function::Combination(combination) => self.combination(call, arguments, combination),
+            Function::Strata => self.strata(call, arguments),
+            Function::Factor { is_ordered } => self.declared_factor(call, arguments, is_ordered),
         }
     }
 
@@ -183,9 +244,9 @@ impl Binder<'_> {
     }
 
     /// A summary of a whole column, which leaves missing values out.
-    fn statistic(&mut self, call: &Expr, arguments: &[Argument]) -> Result<Value> {
+    fn statistic(&mut self, call: &Expr, arguments: &[Argument], statistic: Statistic) -> Result<Value> {
         let function = call.function().unwrap_or_default();
-        let (x, shares) = if function == "quantile" {
+        let (x, shares) = if statistic == Statistic::Quantiles {
             let (x, [_, shares, _]) = fixed(call, arguments, ["x", "probs", "na.rm"])?;
             (x, shares.map_or(Ok(vec![0.0, 0.25, 0.5, 0.75, 1.0]), |shares| self.constant_numbers(shares))?)
         } else {
@@ -202,12 +263,15 @@ impl Binder<'_> {
             return Err(call.span.error("probabilities lie between 0 and 1", "write them as in c(0.25, 0.75)"));
         }
         let x = self.numbers(x)?;
-        let learned = self.learn_numbers(call, shares.len(), |table| match function {
-            "mean" => Ok(vec![learn::mean(table, &x)?]),
-            "sd" => Ok(vec![learn::spread(table, &x, learn::mean(table, &x)?)?]),
-            "var" => Ok(vec![learn::spread(table, &x, learn::mean(table, &x)?)?.powi(2)]),
-            "min" | "max" => Ok(vec![learn::range(table, &x)?[usize::from(function == "max")]]),
-            _ => learn::quantiles(table, &|_, rows| learn::known(&x, rows), &shares),
+        let learned = self.learn_numbers(call, shares.len(), |table| match statistic {
+            Statistic::Mean => Ok(vec![learn::mean(table, &x)?]),
+            Statistic::StdDev => Ok(vec![learn::spread(table, &x, learn::mean(table, &x)?)?]),
+            Statistic::Variance => Ok(vec![learn::spread(table, &x, learn::mean(table, &x)?)?.powi(2)]),
+            Statistic::Least => Ok(vec![learn::range(table, &x)?[0]]),
+            Statistic::Greatest => Ok(vec![learn::range(table, &x)?[1]]),
+            Statistic::Median | Statistic::Quantiles => {
+                learn::quantiles(table, &|_, rows| learn::known(&x, rows), &shares)
+            }
         })?;
         Ok(Value::Constants(learned.into_iter().map(Constant::Number).collect()))
     }

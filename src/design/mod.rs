@@ -4,6 +4,7 @@ mod arguments;
 mod bases;
 mod binder;
 mod contrast;
+mod elementary;
 mod factors;
 mod folds;
 mod frame;
@@ -22,6 +23,7 @@ mod spline;
 mod value;
 
 pub use contrast::Contrast;
+pub use elementary::Elementary;
 pub use folds::Folds;
 pub use frame::{Block, Frame};
 pub use learn::{WeightedSum, quantiles};

@@ -2,7 +2,7 @@
 
 use super::binder::constant_named;
 use super::contrast::Contrast;
-use super::functions::{FACTOR_MAKERS, check_known};
+use super::functions::{check_known, makes_factor};
 use super::response::ResponseRule;
 use crate::base::error::refusal;
 use crate::formula::{Catalogue, Expr, Formula, Kind, OFFSET_FLAG, Term, Terms};
@@ -207,11 +207,12 @@ impl Plan {
         let (sides, texts) = self.expand(&dot, &mut catalogue)?;
         catalogue.extend(self.offset.iter().map(|offset| (OFFSET_FLAG.to_string(), offset.clone())));
 
-        let is_maker = |expr: &&Expr| expr.function().is_some_and(|function| FACTOR_MAKERS.contains(&function));
         let first_arguments =
-            self.expressions().flat_map(Expr::walk).filter(is_maker).flat_map(|call| match &call.kind {
-                Kind::Call(_, arguments) => arguments.as_slice(),
-                _ => &[],
+            self.expressions().flat_map(Expr::walk).filter(|expr| makes_factor(expr)).flat_map(|call| {
+                match &call.kind {
+                    Kind::Call(_, arguments) => arguments.as_slice(),
+                    _ => &[],
+                }
             });
         let groups = sides
             .iter()

@@ -4,7 +4,8 @@ use super::analysis::{Analysis, Estimate};
 use super::vcov::{projected, quadratic_form};
 use crate::base::error::{refusal, suggestion};
 use crate::base::{simd, text::is_name_letter};
-use crate::family::{Link, tails};
+use crate::design::Elementary;
+use crate::family::tails;
 use crate::formula::{Expr, Kind, parse_equation};
 use crate::linalg::Entries;
 use anyhow::Result;
@@ -20,26 +21,6 @@ type Dual = (f64, Entries);
 
 fn scaled(gradient: Entries, by: f64) -> Entries {
     gradient.into_iter().map(|(at, slope)| (at, slope * by)).collect()
-}
-
-/// A function's value and derivative.
-fn elementary(name: &str, x: f64) -> Option<(f64, f64)> {
-    let link = |link: Link| (link.invert(x).mean, link.invert(x).slope);
-    Some(match name {
-        "exp" => (x.exp(), x.exp()),
-        "log" => (x.ln(), 1.0 / x),
-        "log2" => (x.log2(), std::f64::consts::LOG2_E / x),
-        "log10" => (x.log10(), std::f64::consts::LOG10_E / x),
-        "log1p" => (x.ln_1p(), 1.0 / (1.0 + x)),
-        "sqrt" => (x.sqrt(), 0.5 / x.sqrt()),
-        "abs" => (x.abs(), x.signum()),
-        "sin" => (x.sin(), x.cos()),
-        "cos" => (x.cos(), -x.sin()),
-        "plogis" => link(Link::Logit),
-        "pnorm" => link(Link::Probit),
-        "qlogis" => (Link::Logit.apply(x), 1.0 / (x * (1.0 - x))),
-        _ => return None,
-    })
 }
 
 /// Puts backticks around names as the summary prints them, such as `factor(race)2` or `age40-49`, unless the user has.
@@ -115,9 +96,10 @@ impl Analysis<'_> {
                 };
                 (value, [scaled(left, by_a), scaled(right, by_b)].concat())
             }
-            Kind::Call(function, arguments) if arguments.len() == 1 && elementary(function, 0.5).is_some() => {
+            Kind::Call(function, arguments) if arguments.len() == 1 => {
+                let function = Elementary::named(function).ok_or_else(unknown)?;
                 let (x, gradient) = self.differentiate(&arguments[0].value, names)?;
-                elementary(function, x).map(|(value, slope)| (value, scaled(gradient, slope))).ok_or_else(unknown)?
+                ((function.value)(x), scaled(gradient, (function.derivative)(x)))
             }
             _ => return Err(unknown()),
         })
