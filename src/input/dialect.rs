@@ -88,7 +88,7 @@ pub fn detect(text: &str, options: &Options, wanted: &[String]) -> Option<Dialec
     let text = if declared.is_some() { &text[first_line.len()..] } else { text };
     let separator = options.separator.or(declared).unwrap_or_else(|| separator(text, wanted));
     let records = sample(text, separator);
-    let Header { record, names } = header::find(&records, wanted)?;
+    let Header { record, names, assumes_row_numbers } = header::find(&records, wanted)?;
     let body = &records[record + 1..];
     let seen = options.decimal.or_else(|| seen_mark(body));
     let mark = seen.or((separator != b';').then_some(Mark::Point));
@@ -101,10 +101,7 @@ pub fn detect(text: &str, options: &Options, wanted: &[String]) -> Option<Dialec
         passed_over: records[..record].iter().filter(|record| record.filled() > 0).count(),
         mark,
         mark_is_seen: seen.is_some(),
-        assumes_row_numbers: names[0].is_empty()
-            && records[record].fields.len() < names.len()
-            && !records[record].fields[0].is_empty()
-            && body.first().is_some_and(|row| !row.starts_quoted && header::is_value(&row.fields[0])),
+        assumes_row_numbers,
         names,
     })
 }

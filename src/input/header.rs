@@ -12,6 +12,8 @@ pub struct Header {
     pub record: usize,
     /// A name for each field of a data row. Row names and empty columns have an empty one.
     pub names: Vec<String>,
+    /// The header is one name short, over a first column of bare numbers.
+    pub assumes_row_numbers: bool,
 }
 
 pub fn is_value(cell: &str) -> bool {
@@ -52,8 +54,8 @@ fn has_row_names(body: &[&Record], width: usize) -> bool {
     })
 }
 
-/// The names that `record` would give to rows like those of `body`, if its shape allows.
-fn as_names(record: &Record, body: &[&Record], width: usize, in_use: &[bool]) -> Option<Vec<String>> {
+/// The header that the record at `index` would be to rows like those of `body`, if its shape allows.
+fn as_header((index, record): (usize, &Record), body: &[&Record], width: usize, in_use: &[bool]) -> Option<Header> {
     let mut names: Vec<String> = record.fields.iter().map(|field| field.to_string()).collect();
     if is_comment(record) {
         names[0] = names[0].trim_start_matches('#').trim().to_string();
@@ -67,10 +69,13 @@ fn as_names(record: &Record, body: &[&Record], width: usize, in_use: &[bool]) ->
     if names.len() < width && !in_use[names.len()..].contains(&true) {
         names.resize(width, String::new());
     }
+    let mut assumes_row_numbers = false;
     if names.len() + 1 == width && has_row_names(body, width) {
+        assumes_row_numbers =
+            !names[0].is_empty() && body.first().is_some_and(|row| !row.starts_quoted && is_value(&row.fields[0]));
         names.insert(0, String::new());
     }
-    (names.len() == width).then_some(names)
+    (names.len() == width).then_some(Header { record: index, names, assumes_row_numbers })
 }
 
 /// `wanted` are the names that the user has typed, which settle a doubtful case.
@@ -83,7 +88,7 @@ pub fn find(records: &[Record], wanted: &[String]) -> Option<Header> {
     let mut candidates = Vec::new();
     for (index, record) in records.iter().enumerate().filter(|(_, record)| record.filled() > 0).take(SEARCHED) {
         let body: Vec<&Record> = rows.iter().filter(|(at, _)| *at > index).map(|(_, row)| *row).collect();
-        candidates.extend(as_names(record, &body, width, &in_use).map(|names| Header { record: index, names }));
+        candidates.extend(as_header((index, record), &body, width, &in_use));
     }
     let filled = |header: &Header| header.names.iter().filter(|name| !name.is_empty()).count();
     let is_full = |header: &Header| filled(header) + usize::from(header.names[0].is_empty() && in_use[0]) >= used;
@@ -108,6 +113,7 @@ pub fn find(records: &[Record], wanted: &[String]) -> Option<Header> {
         let whole = |(index, record): (usize, &Record)| Header {
             record: index,
             names: record.fields.iter().map(|field| field.to_string()).collect(),
+            assumes_row_numbers: false,
         };
         let content = records.iter().enumerate().filter(|(_, record)| record.filled() > 0 && !is_comment(record));
         content.take(SEARCHED).map(whole).max_by_key(|header| (rank(header).0, std::cmp::Reverse(header.record)))
