@@ -15,19 +15,20 @@ pub struct Controls {
 
 impl Default for Controls {
     fn default() -> Self {
-        Self {
-            tolerance: 1e-8,
-            max_iterations: 200,
-            dispersion: None,
-            firth: false,
-            quadrature: 1,
-            reml: false,
-            trace: None,
-        }
+        Self::USUAL
     }
 }
 
 impl Controls {
+    pub const USUAL: Self = Self {
+        tolerance: 1e-8,
+        max_iterations: 200,
+        dispersion: None,
+        firth: false,
+        quadrature: 1,
+        reml: false,
+        trace: None,
+    };
     /// The same without a trace.
     pub fn quiet(&self) -> Self {
         Self { trace: None, ..self.clone() }

@@ -40,7 +40,8 @@ pub struct Effort {
 pub struct Problem<'a> {
     family: Family,
     effort: Effort,
-    whole: Solver<'a>,
+    /// Over all the terms.
+    whole: Irls<'a>,
     /// Each coefficient's penalty at a lambda of 1, on the scale of half the deviance.
     penalties: Vec<Penalty>,
     alpha: f64,
@@ -144,7 +145,7 @@ impl<'a> Problem<'a> {
         let mut problem = Self {
             family,
             effort,
-            whole,
+            whole: Irls::new(whole, family, &Controls::USUAL, &[]),
             penalties,
             alpha,
             null_coefficients,
@@ -180,14 +181,13 @@ impl<'a> Problem<'a> {
 
     /// glmnet's grid, or one that ends at `end`.
     pub fn grid(&self, end: Option<f64>) -> Vec<f64> {
-        let ratio = if self.whole.frame.rows() < self.penalties.len() - 1 { 1e-2 } else { 1e-4 };
+        let ratio = if self.whole.solver.frame.rows() < self.penalties.len() - 1 { 1e-2 } else { 1e-4 };
         self.falling(end.unwrap_or(ratio * self.largest_lambda()), PATH_STEPS - 1)
     }
 
     /// The score of every column.
     fn score(&self, coefficients: &[f64]) -> Result<Vec<f64>> {
-        let controls = Controls::default();
-        Ok(Irls::new(self.whole.clone(), self.family, &controls, &[]).score(coefficients, &self.whole.centres)?.1)
+        Ok(self.whole.score(coefficients, &self.whole.solver.centres)?.1)
     }
 
     fn working(&self, terms: &[(&Term, Range<usize>)], is_in: &[bool]) -> Result<Working> {
@@ -195,11 +195,11 @@ impl<'a> Problem<'a> {
             terms.iter().zip(is_in).filter(|(_, is_in)| **is_in).map(|((term, _), _)| &term.0).collect();
         let columns =
             terms.iter().filter(|(term, _)| chosen.contains(&term.0)).flat_map(|(_, columns)| columns.clone());
-        let design = self.whole.design.keeping(|term| chosen.contains(&term.0));
+        let design = self.whole.solver.design.keeping(|term| chosen.contains(&term.0));
         design.reserve()?;
         Ok(Working {
             design,
-            columns: self.whole.design.layout.intercept().into_iter().chain(columns).collect(),
+            columns: self.whole.solver.design.layout.intercept().into_iter().chain(columns).collect(),
             quadratic: None,
         })
     }
@@ -209,7 +209,7 @@ impl<'a> Problem<'a> {
         let Working { design, columns, quadratic } = working;
         let controls = &self.effort.controls;
         let accuracy = accuracy * controls.tolerance / Controls::default().tolerance;
-        let mut irls = Irls::new(Solver::new(self.whole.frame, design, &[])?, self.family, controls, &[]);
+        let mut irls = Irls::new(Solver::new(self.whole.solver.frame, design, &[])?, self.family, controls, &[]);
         let scaled = |(size, square): Penalty| (if size.is_finite() { lambda * size } else { size }, lambda * square);
         let penalties: Vec<Penalty> = columns.iter().map(|&at| scaled(self.penalties[at])).collect();
         let cost = |of: &[f64]| {
@@ -225,7 +225,7 @@ impl<'a> Problem<'a> {
         };
         let mut model = quadratic.take().map_or_else(|| expand(&coefficients), Ok)?;
         let (centres, glm) =
-            (columns.iter().map(|&at| self.whole.centres[at]).collect::<Vec<f64>>(), self.family.glm());
+            (columns.iter().map(|&at| self.whole.solver.centres[at]).collect::<Vec<f64>>(), self.family.glm());
         // A Newton step squares the error that is left, so a last one may be fairly large.
         let last_step =
             self.null_deviance * if glm.is_canonical() { 0.1 * accuracy.sqrt() } else { accuracy.max(1e-16) * 10.0 };
@@ -271,10 +271,12 @@ impl<'a> Problem<'a> {
             };
             return Ok(lambdas.iter().map(step).collect());
         }
-        let terms = self.whole.design.terms();
+        let terms = self.whole.solver.design.terms();
 
-        let mut is_in =
-            vec![self.whole.design.layout.tally_size() < sizes().screened_sums || self.alpha == 0.0; terms.len()];
+        let mut is_in = vec![
+            self.whole.solver.design.layout.tally_size() < sizes().screened_sums || self.alpha == 0.0;
+            terms.len()
+        ];
         let (mut working, mut coefficients, mut steps) =
             (self.working(&terms, &is_in)?, self.null_coefficients.clone(), Vec::<Step>::new());
         let mut score = self.score(&coefficients)?;
