@@ -135,7 +135,16 @@ impl Plan {
         let groupings: IndexMap<String, &Expr> =
             groupings.chain(self.clusters.iter().flatten().map(|expr| (expr.to_string(), expr))).collect();
         let all = predictors.iter().map(|&label| (label, &resolved.catalogue[label], false));
-        let (mut variables, mut columns) = (Vec::new(), Vec::new());
+        let table = binder.table;
+        let mut variables = Vec::new();
+        let mut columns = Vec::new();
+        let mut is_complete = Vec::new();
+        let mut enter = |label: String, expr: &Expr, bound: Bound| {
+            columns.push((label, bound));
+            is_complete.push(
+                expr.name().and_then(|name| table.position(name)).is_some_and(|at| table.columns[at].is_complete),
+            );
+        };
         for (label, expr, is_grouping) in all.chain(groupings.iter().map(|(label, expr)| (label, *expr, true))) {
             let bound = if label == OFFSET_FLAG {
                 Bound::single(binder.numbers(expr)?)
@@ -151,12 +160,12 @@ impl Plan {
             };
             let (expression, learned) = (expr.span.text().to_string(), std::mem::take(&mut binder.learned).into());
             variables.push(Variable { label: label.clone(), expression, learned, shape });
-            columns.push((if label == OFFSET_FLAG { expr.to_string() } else { label.clone() }, bound));
+            enter(if label == OFFSET_FLAG { expr.to_string() } else { label.clone() }, expr, bound);
         }
         self.check_contrast_names(&variables)?;
         let rule = self.rule.as_ref();
         if let Some((rule, expr)) = rule.zip(self.response()) {
-            columns.push((expr.to_string(), response::bind(binder, expr, rule)?));
+            enter(expr.to_string(), expr, response::bind(binder, expr, rule)?);
         }
         // As in R, a variable that was named and then taken out still decides which rows are complete.
         let removed = resolved
@@ -164,13 +173,13 @@ impl Plan {
             .iter()
             .filter(|(label, _)| !predictors.contains(label) && !groupings.contains_key(*label));
         for expr in removed.map(|(_, expr)| expr).chain(self.response().filter(|_| rule.is_none())) {
-            columns.push((expr.to_string(), presence(binder, expr)?));
+            enter(expr.to_string(), expr, presence(binder, expr)?);
         }
         let weights =
             self.weights.as_ref().map(|expr| anyhow::Ok((expr.to_string(), binder.numbers(expr)?))).transpose()?;
         let subset =
             self.subset.as_ref().map(|expr| anyhow::Ok((expr.to_string(), condition(binder, expr)?))).transpose()?;
-        let screen = Screen { table: binder.table, columns, variables: variables.len(), rule, weights, subset };
+        let screen = Screen { table, columns, is_complete, variables: variables.len(), rule, weights, subset };
         Ok((variables, screen))
     }
 

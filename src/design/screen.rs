@@ -10,7 +10,6 @@ use crate::base::number;
 use crate::base::rows::Place;
 use crate::base::sum::sum;
 
-use crate::base::text::is_name_letter;
 use crate::input::{Numbers, Rows, Table, count_codes};
 use anyhow::{Result, anyhow};
 use std::sync::Arc;
@@ -20,6 +19,8 @@ pub struct Screen<'a> {
     pub table: &'a Table,
     /// The variables, then the response if there is one, then what must merely be present.
     pub columns: Vec<(String, Bound)>,
+    /// Which of them are bare columns of the table that have no missing value.
+    pub is_complete: Vec<bool>,
     pub variables: usize,
     pub rule: Option<&'a ResponseRule>,
     pub weights: Option<(String, Eval<Numbers>)>,
@@ -70,19 +71,13 @@ impl Screen<'_> {
         let evaluate =
             |option: &Option<(String, Eval<Numbers>)>| option.as_ref().map(|(_, eval)| known(eval, rows)).transpose();
         let (weights, subset) = (evaluate(&self.weights)?, evaluate(&self.subset)?);
-        // The label `log(x)` is a call, even if a column has that name.
-        let is_complete = |label: &str| {
-            label.chars().all(is_name_letter)
-                && self.table.position(label).is_some_and(|at| self.table.columns[at].is_complete)
-        };
-        let search = |(computed, (label, _)): (&Computed, &(String, Bound))| {
-            if is_complete(label) { Vec::new() } else { computed.gaps() }
-        };
+        let search =
+            |(computed, &is_complete): (&Computed, &bool)| if is_complete { Vec::new() } else { computed.gaps() };
         let gaps_of = |column: &Option<Numbers>| {
             column.iter().flat_map(|it| Computed::Numbers(vec![it.clone()]).gaps()).collect()
         };
         let gaps: Vec<Vec<(usize, f64)>> =
-            computed.iter().zip(&self.columns).map(search).chain([gaps_of(&weights), gaps_of(&subset)]).collect();
+            computed.iter().zip(&self.is_complete).map(search).chain([gaps_of(&weights), gaps_of(&subset)]).collect();
 
         let mut fates = vec![Fate::Used; rows.len];
         let mut census = Census { gaps: vec![0; gaps.len()], ..Census::default() };
