@@ -1,5 +1,6 @@
 use super::flags::{Shared, ViewFlags};
-use super::job::Job;
+use super::job::{Job, Needs};
+use crate::infer::hypothesis::Hypotheses;
 use crate::report::estimates;
 use anyhow::Result;
 
@@ -19,8 +20,11 @@ pub struct Flags {
 
 impl Flags {
     pub fn run(&self, job: &mut Job) -> Result<()> {
-        let (analysis, view) = (job.analysis()?, self.view.view());
-        let tested = analysis.test(&self.hypothesis, view.level)?;
+        let study = job.study(Needs::default())?;
+        let hypotheses = Hypotheses::parse(&self.hypothesis, &study.model(study.data.sides[0].clone())?)?;
+        let analysis = job.analyse(study, 0)?;
+        let view = self.view.view();
+        let tested = analysis.test(&hypotheses, view.level)?;
         let lacking =
             self.hypothesis.iter().zip(&tested.0).filter(|(_, it)| it.std_error.is_nan()).map(|(text, _)| text.clone());
         let joint = tested.1.statistic.is_nan().then(|| "all hypotheses together".to_string());

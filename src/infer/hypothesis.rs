@@ -8,6 +8,7 @@ use crate::design::Elementary;
 use crate::family::tails;
 use crate::formula::{Expr, Kind, parse_equation};
 use crate::linalg::Entries;
+use crate::model::Model;
 use anyhow::Result;
 
 pub struct Joint {
@@ -48,8 +49,52 @@ fn with_backticks(text: &str, names: &[(String, usize)]) -> String {
     quoted
 }
 
-impl Analysis<'_> {
-    fn differentiate(&self, expr: &Expr, names: &[(String, usize)]) -> Result<Dual> {
+/// Expressions in the coefficients of a model.
+pub struct Hypotheses {
+    expressions: Vec<Expr>,
+    /// Each coefficient's name and parameter.
+    names: Vec<(String, usize)>,
+}
+
+fn no_coefficient(spelled: &str, names: &[(String, usize)]) -> (String, String) {
+    let labels: Vec<&String> = names.iter().map(|(name, _)| name).collect();
+    (format!("the model has no coefficient `{spelled}`"), suggestion(spelled, &labels, "coefficients"))
+}
+
+fn parse(text: &str, names: &[(String, usize)]) -> Result<Expr> {
+    // A name such as factor(race)5 is no expression, so a slip in it would pass for bad syntax.
+    let is_slip = |word: &&str| {
+        word.rfind(')')
+            .is_some_and(|end| end + 1 < word.len() && names.iter().any(|(name, _)| name.starts_with(&word[..=end])))
+            && names.iter().all(|(name, _)| !name.starts_with(word))
+    };
+    let expr = parse_equation(&with_backticks(text, names)).map_err(|error| {
+        let slip = text.split([' ', '=', '+', '-', '*', '/', '^']).find(is_slip);
+        slip.map(|word| no_coefficient(word, names)).map_or(error, |(cause, remedy)| refusal(cause, remedy))
+    })?;
+    if expr.depth > crate::base::limits::OPERATIONS_IN_A_VARIABLE {
+        return Err(expr
+            .span
+            .error("this is over the limit on chained operations", "split it into several hypotheses"));
+    }
+    Ok(expr)
+}
+
+impl Hypotheses {
+    /// Finds every slip of syntax or spelling before any time goes into a fit.
+    pub fn parse(texts: &[String], model: &Model) -> Result<Self> {
+        let names: Vec<(String, usize)> = model.coefficients().iter().map(|it| (it.label(), it.index)).collect();
+        let expressions = texts.iter().map(|text| parse(text, &names)).collect::<Result<_>>()?;
+        let hypotheses = Self { expressions, names };
+        for expr in &hypotheses.expressions {
+            hypotheses.differentiate(expr, &|_| Some(1.0))?;
+        }
+        Ok(hypotheses)
+    }
+
+    /// `estimate` gives a parameter's value, unless it is aliased.
+    fn differentiate(&self, expr: &Expr, estimate: &dyn Fn(usize) -> Option<f64>) -> Result<Dual> {
+        let names = &self.names;
         // A name such as (Intercept), a:b or log(x) is known even without backticks.
         let spelled = expr.name().map_or_else(|| expr.to_string(), String::from);
         let is_named = |name: &str| {
@@ -63,30 +108,26 @@ impl Analysis<'_> {
                     .span
                     .error(format!("the model has several coefficients named `{name}`"), "rename one of the columns"));
             }
-            if self.fit.aliased[*index] {
-                return Err(expr.span.error(
-                    format!("`{name}` is aliased, and has no estimate"),
-                    "drop a redundant term from the model",
-                ));
-            }
-            return Ok((self.fit.coefficients[*index], vec![(*index, 1.0)]));
+            let aliased = || {
+                expr.span
+                    .error(format!("`{name}` is aliased, and has no estimate"), "drop a redundant term from the model")
+            };
+            return Ok((estimate(*index).ok_or_else(aliased)?, vec![(*index, 1.0)]));
         }
         let unknown = || {
-            let labels: Vec<&String> = names.iter().map(|(name, _)| name).collect();
-            expr.span.error(
-                format!("the model has no coefficient `{spelled}`"),
-                suggestion(&spelled, &labels, "coefficients"),
-            )
+            let (cause, remedy) = no_coefficient(&spelled, names);
+            expr.span.error(cause, remedy)
         };
         Ok(match &expr.kind {
             Kind::Number(value) => (*value, Vec::new()),
             Kind::Name(name) if name == "pi" => (std::f64::consts::PI, Vec::new()),
-            Kind::Group(inner) | Kind::Unary("+", inner) => self.differentiate(inner, names)?,
+            Kind::Group(inner) | Kind::Unary("+", inner) => self.differentiate(inner, estimate)?,
             Kind::Unary("-", inner) => {
-                self.differentiate(inner, names).map(|(value, gradient)| (-value, scaled(gradient, -1.0)))?
+                self.differentiate(inner, estimate).map(|(value, gradient)| (-value, scaled(gradient, -1.0)))?
             }
             Kind::Binary(operator @ ("+" | "-" | "*" | "/" | "^"), left, right) => {
-                let ((a, left), (b, right)) = (self.differentiate(left, names)?, self.differentiate(right, names)?);
+                let ((a, left), (b, right)) =
+                    (self.differentiate(left, estimate)?, self.differentiate(right, estimate)?);
                 let (value, by_a, by_b) = match *operator {
                     "+" => (a + b, 1.0, 1.0),
                     "-" => (a - b, 1.0, -1.0),
@@ -98,27 +139,26 @@ impl Analysis<'_> {
             }
             Kind::Call(function, arguments) if arguments.len() == 1 => {
                 let function = Elementary::named(function).ok_or_else(unknown)?;
-                let (x, gradient) = self.differentiate(&arguments[0].value, names)?;
+                let (x, gradient) = self.differentiate(&arguments[0].value, estimate)?;
                 ((function.value)(x), scaled(gradient, (function.derivative)(x)))
             }
             _ => return Err(unknown()),
         })
     }
+}
 
+impl Analysis<'_> {
     /// Tests that each expression is 0, and that all are.
-    pub fn test(&self, hypotheses: &[String], level: f64) -> Result<(Vec<Estimate>, Joint)> {
-        let names: Vec<(String, usize)> = self.model.coefficients().iter().map(|it| (it.label(), it.index)).collect();
-        let (mut values, mut gradients) = (Vec::new(), Vec::new());
-        for text in hypotheses {
-            let expr = &parse_equation(&with_backticks(text, &names))?;
-            if expr.depth > crate::base::limits::OPERATIONS_IN_A_VARIABLE {
-                return Err(expr
-                    .span
-                    .error("this is over the limit on chained operations", "split it into several hypotheses"));
+    pub fn test(&self, hypotheses: &Hypotheses, level: f64) -> Result<(Vec<Estimate>, Joint)> {
+        let estimate = |at: usize| (!self.fit.aliased[at]).then_some(self.fit.coefficients[at]);
+        let mut values = Vec::new();
+        let mut gradients = Vec::new();
+        for expr in &hypotheses.expressions {
+            let (value, entries) = hypotheses.differentiate(expr, &estimate)?;
+            let mut gradient = vec![0.0; self.model.parameters()];
+            for (at, slope) in entries {
+                gradient[at] += slope;
             }
-            let ((value, entries), mut gradient) =
-                (self.differentiate(expr, &names)?, vec![0.0; self.model.parameters()]);
-            entries.into_iter().for_each(|(at, slope)| gradient[at] += slope);
             if !(value + simd::sum(&gradient)).is_finite() || gradient.iter().all(|slope| *slope == 0.0) {
                 return Err(expr.span.error(
                     "this is undefined at the estimates, or depends on none of them",
