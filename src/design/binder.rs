@@ -1,8 +1,7 @@
 //! Binds an expression to a table. What it must learn from the data is recorded, or replayed from a record.
 
+use super::givens::{FactorOptions, Input, Learned};
 use super::levels::Twins;
-use super::plan::FactorOptions;
-use super::recipe::{Input, Learned};
 use super::value::{Constant, Eval, Value};
 use crate::base::{error::refusal, text::printable};
 use crate::formula::{Expr, Kind};

@@ -1,39 +1,15 @@
 //! From formulas and flags to the columns that must be read.
 
 use super::binder::constant_named;
-use super::contrast::Contrast;
 use super::functions::{check_known, makes_factor};
+use super::givens::FactorOptions;
 use super::response::ResponseRule;
 use crate::base::error::refusal;
 use crate::formula::{Catalogue, Expr, Formula, Kind, OFFSET_FLAG, Term, Terms};
-use crate::input::{Reader, Table, Want};
+use crate::input::{Reader, Want};
 use anyhow::Result;
 use indexmap::IndexMap;
 use std::collections::BTreeSet;
-
-/// What the flags say about factors, by column or variable.
-#[derive(Clone, Debug, Default)]
-pub struct FactorOptions {
-    pub factors: Vec<String>,
-    pub references: Vec<(String, String)>,
-    pub levels: Vec<(String, Vec<String>)>,
-    /// `None` stands for every unordered factor.
-    pub contrasts: Vec<(Option<String>, Contrast)>,
-}
-
-impl FactorOptions {
-    /// The columns that the flags make factors of.
-    pub(super) fn columns(&self) -> impl Iterator<Item = &String> {
-        self.factors.iter().chain(self.references.iter().map(|it| &it.0)).chain(self.levels.iter().map(|it| &it.0))
-    }
-
-    /// The order and the baseline that were asked for.
-    pub(super) fn order_of(&self, table: &Table, column: usize) -> (Option<&[String]>, Option<&String>) {
-        let is_it = |name: &String| table.position(name) == Some(column);
-        let levels = self.levels.iter().rfind(|(name, _)| is_it(name)).map(|(_, levels)| levels.as_slice());
-        (levels, self.references.iter().rfind(|(name, _)| is_it(name)).map(|(_, level)| level))
-    }
-}
 
 /// All that a command asks of the data. Every formula is evaluated on the rows that are complete for all.
 #[derive(Clone, Default)]

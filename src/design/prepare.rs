@@ -3,9 +3,10 @@
 use super::binder::Binder;
 use super::contrast::Contrast;
 use super::frame::Frame;
+use super::givens::Input;
 use super::levels::Twins;
 use super::plan::{Plan, Resolved};
-use super::recipe::{Bound, Input, Recipe, Shape, Variable};
+use super::recipe::{Bound, Recipe, Shape, Variable};
 use super::response::{self, Form, Response};
 use super::screen::{Census, Screen};
 use super::value::{Factor, LOGICAL_LEVELS, MISSING_CODE, Value};

@@ -2,8 +2,8 @@
 
 use super::binder::Binder;
 use super::contrast::Contrast;
+use super::givens::{FactorOptions, Input, Learned};
 use super::levels::{Lookup, Matching, coded, equal_as_number};
-use super::plan::FactorOptions;
 use super::value::{Eval, Factor, MISSING_CODE, Unseen, Value};
 use crate::base::error::{refusal, suggestion};
 use crate::base::text::quoted;
@@ -16,26 +16,7 @@ use indexmap::IndexMap;
 
 use std::sync::Arc;
 
-/// A column of the data that the model reads.
-#[derive(Clone, Copy, Debug)]
-pub struct Input {
-    pub kind: Type,
-    /// A flag made it a factor.
-    pub factor: bool,
-    /// It is the argument of a function that makes a factor.
-    pub spelled: bool,
-}
-
-/// One thing that a function took from the data. A variable's learned are replayed in order.
 #[derive(Clone, Debug)]
-
-pub enum Learned {
-    Numbers(Vec<f64>),
-    Levels(Vec<String>),
-}
-
-#[derive(Clone, Debug)]
-
 pub enum Shape {
     /// What follows the variable's label in the name of each of its columns.
     Numeric {
