@@ -5,14 +5,14 @@ use serde::{Deserialize, Deserializer, Serializer};
 use std::sync::Arc;
 
 /// A field that holds any number of columns.
-pub trait Columns {
-    type Cell: Pod;
-    fn columns(&self) -> &[Arc<Vec<Self::Cell>>];
-    fn of(columns: Vec<Arc<Vec<Self::Cell>>>) -> Self;
+pub trait Packable {
+    type Element: Pod;
+    fn columns(&self) -> &[Arc<Vec<Self::Element>>];
+    fn of(columns: Vec<Arc<Vec<Self::Element>>>) -> Self;
 }
 
-impl<T: Pod> Columns for Arc<Vec<T>> {
-    type Cell = T;
+impl<T: Pod> Packable for Arc<Vec<T>> {
+    type Element = T;
 
     fn columns(&self) -> &[Self] {
         std::slice::from_ref(self)
@@ -23,8 +23,8 @@ impl<T: Pod> Columns for Arc<Vec<T>> {
     }
 }
 
-impl<T: Pod> Columns for Option<Arc<Vec<T>>> {
-    type Cell = T;
+impl<T: Pod> Packable for Option<Arc<Vec<T>>> {
+    type Element = T;
 
     fn columns(&self) -> &[Arc<Vec<T>>] {
         self.as_slice()
@@ -35,8 +35,8 @@ impl<T: Pod> Columns for Option<Arc<Vec<T>>> {
     }
 }
 
-impl<T: Pod> Columns for Vec<Arc<Vec<T>>> {
-    type Cell = T;
+impl<T: Pod> Packable for Vec<Arc<Vec<T>>> {
+    type Element = T;
 
     fn columns(&self) -> &[Arc<Vec<T>>] {
         self
@@ -55,12 +55,13 @@ impl serde::Serialize for Bytes<'_> {
     }
 }
 
-pub fn serialize<C: Columns, S: Serializer>(field: &C, serializer: S) -> Result<S::Ok, S::Error> {
+pub fn serialize<C: Packable, S: Serializer>(field: &C, serializer: S) -> Result<S::Ok, S::Error> {
     serializer.collect_seq(field.columns().iter().map(|column| Bytes(bytemuck::cast_slice(column))))
 }
 
-pub fn deserialize<'de, C: Columns, D: Deserializer<'de>>(deserializer: D) -> Result<C, D::Error> {
-    let column =
-        |bytes: &[u8]| Arc::new(bytes.chunks_exact(size_of::<C::Cell>()).map(bytemuck::pod_read_unaligned).collect());
+pub fn deserialize<'de, C: Packable, D: Deserializer<'de>>(deserializer: D) -> Result<C, D::Error> {
+    let column = |bytes: &[u8]| {
+        Arc::new(bytes.chunks_exact(size_of::<C::Element>()).map(bytemuck::pod_read_unaligned).collect())
+    };
     Ok(C::of(Vec::<&[u8]>::deserialize(deserializer)?.into_iter().map(column).collect()))
 }

@@ -53,13 +53,13 @@ fn merge_into<S: Sum>(total: &mut Option<S>, later: S) {
     }
 }
 
-enum Slot<T> {
+enum StoredChunk<T> {
     Memory(Arc<T>),
     Disk { start: u64, length: usize },
 }
 
 pub struct Chunks<T> {
-    slots: Vec<Slot<T>>,
+    slots: Vec<StoredChunk<T>>,
     /// The rows before each chunk, and last the total.
     starts: Vec<usize>,
     held: usize,
@@ -90,7 +90,7 @@ impl<T: Chunk> Chunks<T> {
         // The table, the model frame and the working space have a third of the budget each.
         if self.slots.is_empty() || self.held + chunk.bytes() <= self.cap.min(limits::data_budget() / 3) {
             self.held += chunk.bytes();
-            self.slots.push(Slot::Memory(Arc::new(chunk)));
+            self.slots.push(StoredChunk::Memory(Arc::new(chunk)));
             return Ok(());
         }
         let encoded = postcard::to_extend(&chunk, Vec::with_capacity(chunk.bytes() + 1024))?;
@@ -101,7 +101,7 @@ impl<T: Chunk> Chunks<T> {
         let mut file = lock(file);
         let start = file.seek(SeekFrom::End(0)).map_err(spill_error)?;
         file.write_all(&encoded).map_err(spill_error)?;
-        self.slots.push(Slot::Disk { start, length: encoded.len() });
+        self.slots.push(StoredChunk::Disk { start, length: encoded.len() });
         Ok(())
     }
 
@@ -153,8 +153,8 @@ impl<T: Chunk> Chunks<T> {
     /// The place may be that of the chunk which this one was made from, or was made of.
     pub fn at(&self, place: Place) -> Result<Arc<T>> {
         match (&self.slots[place.index], &self.spill) {
-            (Slot::Memory(chunk), _) => Ok(chunk.clone()),
-            (&Slot::Disk { start, length }, Some(file)) => {
+            (StoredChunk::Memory(chunk), _) => Ok(chunk.clone()),
+            (&StoredChunk::Disk { start, length }, Some(file)) => {
                 let mut encoded = vec![0; length];
                 let mut file = lock(file);
                 file.seek(SeekFrom::Start(start)).map_err(spill_error)?;
@@ -162,7 +162,7 @@ impl<T: Chunk> Chunks<T> {
                 drop(file);
                 Ok(Arc::new(postcard::from_bytes(&encoded)?))
             }
-            (Slot::Disk { .. }, None) => unreachable!("a chunk goes to disk only once the file exists"),
+            (StoredChunk::Disk { .. }, None) => unreachable!("a chunk goes to disk only once the file exists"),
         }
     }
 

@@ -2,10 +2,11 @@ use super::flags::{Shared, TestFlag, choice};
 use super::job::{Job, Needs};
 use crate::base::error::misuse;
 use crate::infer::comparison;
-use crate::report::deviance::{self, Layout};
+use crate::report::deviance::{self, TableStyle};
 use anyhow::Result;
 
-const TYPES: [(&str, Layout); 3] = [("1", Layout::Sequential), ("2", Layout::TypeTwo), ("3", Layout::TypeThree)];
+const TYPES: [(&str, TableStyle); 3] =
+    [("1", TableStyle::Sequential), ("2", TableStyle::TypeTwo), ("3", TableStyle::TypeThree)];
 
 #[derive(clap::Args)]
 #[command(before_long_help = "Examples:
@@ -17,7 +18,7 @@ pub struct Flags {
     test: TestFlag,
     /// 1: in order; 2: respecting margins; 3: each last
     #[arg(long = "type", value_name = "1|2|3", value_parser = choice(&TYPES), hide_possible_values = true)]
-    layout: Option<Layout>,
+    layout: Option<TableStyle>,
     #[command(flatten)]
     pub shared: Shared,
 }
@@ -25,7 +26,7 @@ pub struct Flags {
 impl Flags {
     pub fn run(&self, job: &mut Job) -> Result<()> {
         let count = job.formulas.len();
-        if count > 1 && self.layout.is_some_and(|layout| layout != Layout::Sequential) {
+        if count > 1 && self.layout.is_some_and(|layout| layout != TableStyle::Sequential) {
             return Err(misuse(
                 "--type tests the terms of one model, but several are given",
                 "give one formula, or leave out --type",
@@ -33,14 +34,14 @@ impl Flags {
         }
         let study = job.study_by_likelihood(Needs { takes_several_formulas: true, ..Needs::default() })?;
         let models: Vec<_> = (0..count).map(|formula| job.analyse(study, formula)).collect::<Result<_>>()?;
-        let (last, mut layout) = (&models[count - 1], self.layout.unwrap_or(Layout::Sequential));
+        let (last, mut layout) = (&models[count - 1], self.layout.unwrap_or(TableStyle::Sequential));
         let lines = match layout {
             _ if count > 1 => {
-                layout = Layout::Models { by_likelihood: comparison::is_by_likelihood(&models) };
+                layout = TableStyle::Models { by_likelihood: comparison::is_by_likelihood(&models) };
                 comparison::compare(&models, &job.formulas, self.test.test)?
             }
-            Layout::Sequential => last.sequential(last.choose_test(self.test.test)?)?,
-            _ => last.marginal(last.choose_test(self.test.test)?, layout == Layout::TypeTwo)?,
+            TableStyle::Sequential => last.sequential(last.choose_test(self.test.test)?)?,
+            _ => last.marginal(last.choose_test(self.test.test)?, layout == TableStyle::TypeTwo)?,
         };
         job.remarks.add(lines.warnings.clone());
         job.emit(deviance::report(&job.subject(study), last, &lines, layout))

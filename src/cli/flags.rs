@@ -1,6 +1,6 @@
 //! The flags that every modelling command has.
 
-use super::values::{self, List, Numbers};
+use super::values::{self, List, NumberList};
 use crate::base::error::misuse;
 use crate::design::{Contrast, FactorOptions};
 use crate::infer::Robust;
@@ -137,7 +137,7 @@ pub struct FittingFlags {
     pub max_iter: Option<u32>,
     /// Starting coefficients
     #[arg(long, value_name = "B0,B1", value_parser = values::numbers, allow_hyphen_values = true, hide_short_help = true)]
-    pub start: Option<Numbers>,
+    pub start: Option<NumberList>,
     /// Print each iteration's deviance on standard error
     #[arg(long, hide_short_help = true)]
     pub trace: bool,

@@ -8,7 +8,7 @@ use crate::report::plot::{self, Figure};
 use anyhow::Result;
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
-enum Kind {
+enum PlotKind {
     Diagnostics,
     Effects,
     Coefficients,
@@ -29,7 +29,7 @@ const MOST_FOREST_ROWS: usize = 150;
 pub struct Flags {
     /// diagnostics, effects, coefficients, roc, influence, path
     #[arg(long, default_value = "diagnostics", hide_possible_values = true, hide_default_value = true)]
-    kind: Kind,
+    kind: PlotKind,
     /// For effects: a curve for each level of this predictor
     #[arg(long, value_name = "FACTOR")]
     by: Option<String>,
@@ -58,17 +58,17 @@ impl Flags {
         let Shared { fitting, output, .. } = &self.shared;
         let [level, exponentiate] = self.view.given();
         let mut idle = vec![("--digits", output.digits.is_some()), ("--raw", output.raw)];
-        if self.kind != Kind::Path {
+        if self.kind != PlotKind::Path {
             idle.extend(self.penalty.given());
         }
-        if self.kind != Kind::Coefficients {
+        if self.kind != PlotKind::Coefficients {
             idle.push(exponentiate);
         }
-        if !matches!(self.kind, Kind::Coefficients | Kind::Effects) {
+        if !matches!(self.kind, PlotKind::Coefficients | PlotKind::Effects) {
             idle.push(level);
             idle.extend(fitting.robust());
         }
-        if matches!(self.kind, Kind::Roc | Kind::Influence) {
+        if matches!(self.kind, PlotKind::Roc | PlotKind::Influence) {
             idle.push(("--dispersion", fitting.dispersion.is_some()));
         }
         refuse_idle(&idle, "this kind of plot does not use it")
@@ -76,28 +76,28 @@ impl Flags {
 
     fn figure(&self, job: &mut Job) -> Result<Figure> {
         let (title, view) = (job.formulas.first().cloned().unwrap_or_default(), self.view.view());
-        if self.kind == Kind::Path {
+        if self.kind == PlotKind::Path {
             let (_, model, _, found) = self.penalty.fit(job, None, true, true)?;
             return Ok(plot::path(&title, &model.designs[0].names().cloned().collect::<Vec<_>>(), &found));
         }
         let analysis = job.analysis()?;
         Ok(match self.kind {
-            Kind::Effects => {
+            PlotKind::Effects => {
                 let profiles = first(job, analysis.profiles(self.by.as_deref(), view.level)?, MOST_PANELS)?;
                 plot::effects(&title, &analysis, &profiles, self.by.as_deref())
             }
-            Kind::Coefficients => {
+            PlotKind::Coefficients => {
                 let rows: Vec<(String, Option<Estimate>)> = first(job, analysis.slopes(view.level), MOST_FOREST_ROWS)?;
                 plot::coefficients(&title, &rows, view, analysis.model.ratio_name())
             }
-            Kind::Roc => plot::roc(&title, &analysis.ranking()?),
-            Kind::Influence => {
+            PlotKind::Roc => plot::roc(&title, &analysis.ranking()?),
+            PlotKind::Influence => {
                 let estimable = analysis.model.coefficients().into_iter().filter(|it| !analysis.fit.aliased[it.index]);
                 let shown = first(job, estimable.collect(), MOST_PANELS)?;
                 let spikes = analysis.influence(&shown.iter().map(|it| it.index).collect::<Vec<_>>())?;
                 plot::influence(&title, &shown.iter().map(Coefficient::label).collect::<Vec<_>>(), &spikes)
             }
-            _ => plot::diagnostics(&title, &analysis, &analysis.portrait()?),
+            _ => plot::diagnostics(&title, &analysis, &analysis.diagnostics()?),
         })
     }
 
@@ -111,7 +111,7 @@ impl Flags {
                 "write -o plot.svg or -o plot.png, or neither to draw in the terminal",
             ));
         }
-        if self.by.is_some() && self.kind != Kind::Effects {
+        if self.by.is_some() && self.kind != PlotKind::Effects {
             return Err(misuse("--by serves only the effects plot", "add --kind effects"));
         }
         self.check_idle()?;

@@ -4,7 +4,7 @@ use super::flags::{Shared, TestFlag};
 use super::job::{Job, Needs};
 use crate::base::error::{misuse, refusal};
 use crate::infer::selection::{self, Scope};
-use crate::report::deviance::{self, Layout};
+use crate::report::deviance::{self, TableStyle};
 use anyhow::Result;
 
 #[derive(clap::Args)]
@@ -29,7 +29,7 @@ impl DropFlags {
         let lines =
             analysis.drop_each(study.data.sides.get(1).map(Vec::as_slice), analysis.choose_test(self.test.test)?)?;
         job.remarks.add(lines.warnings.clone());
-        job.emit(deviance::report(&job.subject(study), &analysis, &lines, Layout::Deletions))
+        job.emit(deviance::report(&job.subject(study), &analysis, &lines, TableStyle::Deletions))
     }
 }
 
@@ -53,12 +53,12 @@ impl AddFlags {
         let analysis = job.analyse(study, 0)?;
         let lines = analysis.add_each(&study.data.sides[1], analysis.choose_test(self.test.test)?)?;
         job.remarks.add(lines.warnings.clone());
-        job.emit(deviance::report(&job.subject(study), &analysis, &lines, Layout::Additions))
+        job.emit(deviance::report(&job.subject(study), &analysis, &lines, TableStyle::Additions))
     }
 }
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
-enum Direction {
+enum StepDirection {
     Both,
     Backward,
     Forward,
@@ -83,7 +83,7 @@ pub struct StepFlags {
     lower: Option<String>,
     /// both, backward or forward [default: both with a scope]
     #[arg(long, value_name = "WAY", ignore_case = true, hide_possible_values = true)]
-    direction: Option<Direction>,
+    direction: Option<StepDirection>,
     /// aic or bic
     #[arg(long, value_name = "IC", ignore_case = true, default_value = "aic", hide_possible_values = true)]
     criterion: Criterion,
@@ -94,8 +94,8 @@ pub struct StepFlags {
 impl StepFlags {
     pub fn run(&self, job: &mut Job) -> Result<()> {
         let has_scope = self.scope.is_some() || self.lower.is_some();
-        let direction = self.direction.unwrap_or(if has_scope { Direction::Both } else { Direction::Backward });
-        if direction == Direction::Forward && self.scope.is_none() {
+        let direction = self.direction.unwrap_or(if has_scope { StepDirection::Both } else { StepDirection::Backward });
+        if direction == StepDirection::Forward && self.scope.is_none() {
             return Err(misuse("a forward search needs terms to add", "name them, as in --scope \"~ a + b + a:b\""));
         }
         let scopes = self.scope.iter().chain(&self.lower).map(String::as_str).collect();
@@ -112,8 +112,8 @@ impl StepFlags {
         let scope = Scope {
             upper: if self.scope.is_some() { sides[1].clone() } else { start.model.structure.parts.clone() },
             lower: self.lower.as_ref().map(|_| sides[sides.len() - 1].clone()).unwrap_or_default(),
-            may_add: direction != Direction::Backward,
-            may_drop: direction != Direction::Forward,
+            may_add: direction != StepDirection::Backward,
+            may_drop: direction != StepDirection::Forward,
         };
         let (penalty, name) =
             if self.criterion == Criterion::Aic { (2.0, "AIC") } else { (start.fit.size.ln(), "BIC") };

@@ -22,12 +22,12 @@ pub fn list(text: &str) -> Parsed<List> {
     Ok(List(items.iter().map(|item| crate::base::text::composed(item.trim()).into_owned()).collect()))
 }
 
-pub fn numbers(text: &str) -> Parsed<Numbers> {
-    list(text)?.0.iter().map(|item| within(item, f64::MIN, f64::MAX)).collect::<Parsed<_>>().map(Numbers)
+pub fn numbers(text: &str) -> Parsed<NumberList> {
+    list(text)?.0.iter().map(|item| within(item, f64::MIN, f64::MAX)).collect::<Parsed<_>>().map(NumberList)
 }
 
 #[derive(Clone, Debug)]
-pub struct Numbers(pub Vec<f64>);
+pub struct NumberList(pub Vec<f64>);
 
 pub fn reference(text: &str) -> Parsed<(String, String)> {
     let (name, value) = text.split_once('=').ok_or("write COLUMN=VALUE")?;

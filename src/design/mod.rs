@@ -6,6 +6,7 @@ mod binder;
 mod contrast;
 mod elementary;
 mod factors;
+mod filter;
 mod folds;
 mod frame;
 mod functions;
@@ -19,7 +20,6 @@ mod plan;
 mod prepare;
 mod recipe;
 mod response;
-mod screen;
 mod spline;
 mod value;
 

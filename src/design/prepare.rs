@@ -2,13 +2,13 @@
 
 use super::binder::Binder;
 use super::contrast::Contrast;
+use super::filter::{RowCounts, RowFilter};
 use super::frame::Frame;
 use super::givens::Input;
 use super::levels::Twins;
 use super::plan::{Plan, Resolved};
 use super::recipe::{Bound, Recipe, Shape, Variable};
 use super::response::{self, Form, Response};
-use super::screen::{Census, Screen};
 use super::value::{Factor, LOGICAL_LEVELS, MISSING_CODE, Value};
 use crate::base::error::{refusal, suggestion};
 use crate::base::text::{self, count, list, quoted};
@@ -57,7 +57,7 @@ impl Plan {
             is_version_1: false,
             twins: Vec::new(),
         };
-        let (mut variables, screen) = self.bind(&resolved, &mut binder)?;
+        let (mut variables, filter) = self.bind(&resolved, &mut binder)?;
         for Twins { column, codes: [a, b] } in &binder.twins {
             // A flag makes the column a factor throughout, and then as.numeric() gives its levels' numbers.
             let flag = if inputs.get(column).is_some_and(|input| input.factor) {
@@ -68,32 +68,32 @@ impl Plan {
             let (a, b) = (quoted(a), quoted(b));
             remarks.warn(Code::SuspectData, format!("`{column}` has codes that are equal as numbers, such as {a} and {b}; they are kept apart, and factor(as.numeric({column})){flag} merges them"));
         }
-        let (screen, frame, census) = without_unused_levels(screen, variables.len())?;
-        let labels = screen
+        let (filter, frame, row_counts) = without_unused_levels(filter, variables.len())?;
+        let labels = filter
             .columns
             .iter()
             .map(|it| Some(&it.0))
-            .chain([&screen.weights, &screen.subset].map(|it| it.as_ref().map(|it| &it.0)));
+            .chain([&filter.weights, &filter.subset].map(|it| it.as_ref().map(|it| &it.0)));
         let gaps: IndexMap<String, usize> = labels
-            .zip(&census.gaps)
+            .zip(&row_counts.gaps)
             .filter(|(_, gaps)| **gaps > 0)
             .filter_map(|(label, gaps)| Some((label?.clone(), *gaps)))
             .collect();
         let gaps: Vec<(String, usize)> = gaps.into_iter().collect();
         let causes = list(&gaps.iter().map(|(label, gaps)| format!("{label} ({gaps})")).collect::<Vec<_>>(), 12);
         if frame.rows() == 0 {
-            return Err(no_rows(&census, &causes));
+            return Err(no_rows(&row_counts, &causes));
         }
-        if census.incomplete > 0 {
+        if row_counts.incomplete > 0 {
             remarks.note(format!(
                 "dropped {} with missing or undefined values in {causes}",
-                count(census.incomplete, "row")
+                count(row_counts.incomplete, "row")
             ));
         }
-        if census.weightless > 0 {
-            remarks.note(format!("left out {} of weight 0", count(census.weightless, "row")));
+        if row_counts.weightless > 0 {
+            remarks.note(format!("left out {} of weight 0", count(row_counts.weightless, "row")));
         }
-        for (variable, (_, bound)) in variables.iter_mut().zip(&screen.columns) {
+        for (variable, (_, bound)) in variables.iter_mut().zip(&filter.columns) {
             if let (Shape::Factor { levels, .. } | Shape::Grouping { levels }, Bound::Factor(factor)) =
                 (&mut variable.shape, bound)
             {
@@ -104,8 +104,8 @@ impl Plan {
             }
         }
         let response =
-            self.rule.as_ref().map(|rule| describe_response(&screen.columns[variables.len()], rule.form, remarks));
-        let Census { incomplete, outside_subset, weightless, .. } = census;
+            self.rule.as_ref().map(|rule| describe_response(&filter.columns[variables.len()], rule.form, remarks));
+        let RowCounts { incomplete, outside_subset, weightless, .. } = row_counts;
         let response = response.unwrap_or_default();
         let recipe = Recipe { inputs, variables, is_version_1: false };
         let mut sides = resolved.sides;
@@ -129,7 +129,7 @@ impl Plan {
         resolved.wants.iter().filter_map(input).collect()
     }
 
-    fn bind<'a>(&'a self, resolved: &Resolved, binder: &mut Binder<'a>) -> Result<(Vec<Variable>, Screen<'a>)> {
+    fn bind<'a>(&'a self, resolved: &Resolved, binder: &mut Binder<'a>) -> Result<(Vec<Variable>, RowFilter<'a>)> {
         let parts = || resolved.sides.iter().flatten();
         let predictors: IndexSet<&String> = parts().flat_map(Terms::variables).collect();
         let groupings = parts().flat_map(Terms::groupings).map(|label| (label.clone(), &resolved.catalogue[label]));
@@ -180,8 +180,8 @@ impl Plan {
             self.weights.as_ref().map(|expr| anyhow::Ok((expr.to_string(), binder.numbers(expr)?))).transpose()?;
         let subset =
             self.subset.as_ref().map(|expr| anyhow::Ok((expr.to_string(), condition(binder, expr)?))).transpose()?;
-        let screen = Screen { table, columns, is_complete, variables: variables.len(), rule, weights, subset };
-        Ok((variables, screen))
+        let filter = RowFilter { table, columns, is_complete, variables: variables.len(), rule, weights, subset };
+        Ok((variables, filter))
     }
 
     fn contrast(&self, label: &str, expr: &Expr, factor: &Factor) -> Contrast {
@@ -247,10 +247,10 @@ fn condition(binder: &mut Binder, expr: &Expr) -> Result<super::Eval<Numbers>> {
 }
 
 /// Runs the screen, and once more if some level turns out to have no rows.
-fn without_unused_levels(mut screen: Screen<'_>, variables: usize) -> Result<(Screen<'_>, Frame, Census)> {
-    let (frame, census) = screen.run()?;
+fn without_unused_levels(mut filter: RowFilter<'_>, variables: usize) -> Result<(RowFilter<'_>, Frame, RowCounts)> {
+    let (frame, row_counts) = filter.run()?;
     let mut has_changed = false;
-    for (index, ((_, bound), counts)) in screen.columns.iter_mut().zip(&census.level_counts).enumerate() {
+    for (index, ((_, bound), counts)) in filter.columns.iter_mut().zip(&row_counts.level_counts).enumerate() {
         if let Bound::Factor(factor) = bound
             && counts.contains(&0)
             && (index == variables || *factor.levels != LOGICAL_LEVELS)
@@ -270,18 +270,18 @@ fn without_unused_levels(mut screen: Screen<'_>, variables: usize) -> Result<(Sc
         }
     }
     if !has_changed || frame.rows() == 0 {
-        return Ok((screen, frame, census));
+        return Ok((filter, frame, row_counts));
     }
     drop(frame);
-    let (frame, _) = screen.run()?;
-    Ok((screen, frame, census))
+    let (frame, _) = filter.run()?;
+    Ok((filter, frame, row_counts))
 }
 
-fn no_rows(census: &Census, causes: &str) -> anyhow::Error {
+fn no_rows(row_counts: &RowCounts, causes: &str) -> anyhow::Error {
     let reasons = [
-        (census.outside_subset, "outside --subset".to_string()),
-        (census.incomplete, format!("with missing values in {causes}")),
-        (census.weightless, "of weight 0".to_string()),
+        (row_counts.outside_subset, "outside --subset".to_string()),
+        (row_counts.incomplete, format!("with missing values in {causes}")),
+        (row_counts.weightless, "of weight 0".to_string()),
     ];
     let reasons: Vec<String> =
         reasons.iter().filter(|(rows, _)| *rows > 0).map(|(rows, why)| format!("{rows} {why}")).collect();

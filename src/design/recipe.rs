@@ -338,7 +338,7 @@ impl Encoder {
         for (variable, label) in computed.iter().zip(&self.labels) {
             for (row, value) in variable.gaps() {
                 if value.is_infinite() && !self.is_lenient {
-                    return Err(super::screen::infinite(label, value, &place(row)));
+                    return Err(super::filter::infinite(label, value, &place(row)));
                 }
                 is_complete[row] = false;
             }

@@ -54,17 +54,23 @@ impl Glm {
         let at = self.link.invert(eta);
         let (gain, tilt) = self.variance.leverage(at);
         let (score, weight, observed) = if self.variance == Variance::Binomial {
-            let (up, down) = (if y > 0.0 { y * at.rise } else { 0.0 }, if y < 1.0 { (1.0 - y) * at.fall } else { 0.0 });
-            (up - down, at.rise * at.fall, up * (at.rise - at.bend) + down * (at.fall + at.bend))
+            let (up, down) =
+                (if y > 0.0 { y * at.log_slope } else { 0.0 }, if y < 1.0 { (1.0 - y) * at.hazard } else { 0.0 });
+            (
+                up - down,
+                at.log_slope * at.hazard,
+                up * (at.log_slope - at.slope_growth) + down * (at.hazard + at.slope_growth),
+            )
         } else {
             // These forms stay finite where the mean overflows.
-            let relative = |scale: f64| ((y / at.mean - 1.0) * at.rise * scale, at.rise * at.rise * scale);
+            let relative =
+                |scale: f64| ((y / at.mean - 1.0) * at.log_slope * scale, at.log_slope * at.log_slope * scale);
             let (score, weight) = match self.variance {
                 Variance::Square => relative(1.0),
                 Variance::Cube => relative(1.0 / at.mean),
                 _ => ((y - at.mean) * gain, at.slope * gain),
             };
-            (score, weight, weight - score * (at.bend - tilt))
+            (score, weight, weight - score * (at.slope_growth - tilt))
         };
         Point { at, deviance: self.variance.deviance(y, at, is_binary), score, weight, observed }
     }
@@ -87,7 +93,7 @@ impl Glm {
             || {
                 for (value, &eta) in values.iter_mut().zip(eta) {
                     let at = self.link.invert(eta);
-                    *value *= 2.0 * at.bend - self.variance.leverage(at).1;
+                    *value *= 2.0 * at.slope_growth - self.variance.leverage(at).1;
                 }
             },
         )

@@ -45,7 +45,7 @@ impl<const N: usize> Jet<N> {
     #[inline(always)]
     pub fn ln_one_less_exp(self) -> Self {
         let at = super::Link::Log.invert(self.value);
-        self.chain([at.log_complement, -at.fall, -at.fall * (1.0 + at.fall)])
+        self.chain([at.log_complement, -at.hazard, -at.hazard * (1.0 + at.hazard)])
     }
 
     /// The logarithms of the probability that a link gives, and of its complement.
@@ -57,8 +57,8 @@ impl<const N: usize> Jet<N> {
         }
         let at = link.invert(self.value);
         (
-            self.chain([at.log_mean, at.rise, at.rise * (at.bend - at.rise)]),
-            self.chain([at.log_complement, -at.fall, -at.fall * (at.bend + at.fall)]),
+            self.chain([at.log_mean, at.log_slope, at.log_slope * (at.slope_growth - at.log_slope)]),
+            self.chain([at.log_complement, -at.hazard, -at.hazard * (at.slope_growth + at.hazard)]),
         )
     }
 }

@@ -43,33 +43,42 @@ pub struct Mean {
     /// The derivative of the mean.
     pub slope: f64,
     /// The slope over the mean, and over the complement. They stay finite where those underflow.
-    pub rise: f64,
-    pub fall: f64,
+    pub log_slope: f64,
+    pub hazard: f64,
     /// The second derivative over the first.
-    pub bend: f64,
+    pub slope_growth: f64,
 }
 
 impl Mean {
     #[inline(always)]
-    fn plain(mean: f64, slope: f64, bend: f64) -> Self {
+    fn plain(mean: f64, slope: f64, slope_growth: f64) -> Self {
         let complement = 1.0 - mean;
         let (log_mean, log_complement) = (simd::ln(mean), simd::ln_1p(-mean));
-        Self { mean, complement, log_mean, log_complement, slope, rise: slope / mean, fall: slope / complement, bend }
+        Self {
+            mean,
+            complement,
+            log_mean,
+            log_complement,
+            slope,
+            log_slope: slope / mean,
+            hazard: slope / complement,
+            slope_growth,
+        }
     }
 
     /// The link `1 - F(-eta)`, given `F` at `-eta`.
     #[inline(always)]
     fn mirrored(self) -> Self {
-        let Self { mean, complement, log_mean, log_complement, slope, rise, fall, bend } = self;
+        let Self { mean, complement, log_mean, log_complement, slope, log_slope, hazard, slope_growth } = self;
         Self {
             mean: complement,
             complement: mean,
             log_mean: log_complement,
             log_complement: log_mean,
             slope,
-            rise: fall,
-            fall: rise,
-            bend: -bend,
+            log_slope: hazard,
+            hazard: log_slope,
+            slope_growth: -slope_growth,
         }
     }
 
@@ -92,8 +101,8 @@ fn cloglog(eta: f64) -> Mean {
     let (mean, complement) = (one_less_exp(-rate), simd::exp(-rate));
     let (slope, is_tiny) = (rate * complement, eta < -40.0);
     let log_mean = if rate > 1.0 { simd::ln_1p(-complement) } else { simd::ln(mean) };
-    let (log_mean, rise) = if is_tiny { (eta, 1.0) } else { (log_mean, slope / mean) };
-    Mean { mean, complement, log_mean, log_complement: -rate, slope, rise, fall: rate, bend: 1.0 - rate }
+    let (log_mean, log_slope) = if is_tiny { (eta, 1.0) } else { (log_mean, slope / mean) };
+    Mean { mean, complement, log_mean, log_complement: -rate, slope, log_slope, hazard: rate, slope_growth: 1.0 - rate }
 }
 
 #[inline(always)]
@@ -104,8 +113,17 @@ fn probit(eta: f64) -> Mean {
     let mean = slope * ratio;
     let (log_mean, log_complement) = (log_density + simd::ln(ratio), simd::ln_1p(-mean));
     let complement = 1.0 - mean;
-    Mean { mean, complement, log_mean, log_complement, slope, rise: 1.0 / ratio, fall: slope / complement, bend: size }
-        .mirrored_if(eta > 0.0)
+    Mean {
+        mean,
+        complement,
+        log_mean,
+        log_complement,
+        slope,
+        log_slope: 1.0 / ratio,
+        hazard: slope / complement,
+        slope_growth: size,
+    }
+    .mirrored_if(eta > 0.0)
 }
 
 impl Link {
@@ -175,18 +193,27 @@ impl Link {
                     log_mean: eta,
                     log_complement,
                     slope: mean,
-                    rise: 1.0,
-                    fall: mean / complement,
-                    bend: 1.0,
+                    log_slope: 1.0,
+                    hazard: mean / complement,
+                    slope_growth: 1.0,
                 }
             }
             Link::Logit => {
                 let odds = simd::exp(-eta.abs());
                 let (complement, log_complement) = (1.0 / (1.0 + odds), -simd::ln_1p(odds));
                 let (mean, log_mean) = (odds * complement, log_complement - eta.abs());
-                let (slope, bend) = (mean * complement, complement - mean);
-                Mean { mean, complement, log_mean, log_complement, slope, rise: complement, fall: mean, bend }
-                    .mirrored_if(eta > 0.0)
+                let (slope, slope_growth) = (mean * complement, complement - mean);
+                Mean {
+                    mean,
+                    complement,
+                    log_mean,
+                    log_complement,
+                    slope,
+                    log_slope: complement,
+                    hazard: mean,
+                    slope_growth,
+                }
+                .mirrored_if(eta > 0.0)
             }
             Link::Probit => probit(eta),
             Link::Cloglog => cloglog(eta),
@@ -233,9 +260,12 @@ mod tests {
             for eta in [-2.5, -0.1, 0.4, 1.7].into_iter().filter(|&eta| link.invert(eta).mean > 0.0) {
                 let (at, below, above) = (link.invert(eta), link.invert(eta - 1e-6), link.invert(eta + 1e-6));
                 assert!(close(at.slope, (above.mean - below.mean) / 2e-6, 1e-7), "{link:?} at {eta}");
-                assert!((at.bend * at.slope - (above.slope - below.slope) / 2e-6).abs() < 1e-6, "{link:?} at {eta}");
                 assert!(
-                    close(link.apply(at.mean), eta, 1e-11) && close(at.rise * at.mean, at.slope, 1e-13),
+                    (at.slope_growth * at.slope - (above.slope - below.slope) / 2e-6).abs() < 1e-6,
+                    "{link:?} at {eta}"
+                );
+                assert!(
+                    close(link.apply(at.mean), eta, 1e-11) && close(at.log_slope * at.mean, at.slope, 1e-13),
                     "{link:?} at {eta}"
                 );
                 assert!(at.mean > 1.0 || close(at.log_complement.exp(), 1.0 - at.mean, 1e-12), "{link:?} at {eta}");
@@ -256,7 +286,7 @@ mod tests {
         assert_eq!(Link::Loglog.invert(750.0).log_complement, -750.0);
         for link in [Link::Logit, Link::Probit, Link::Cloglog, Link::Loglog, Link::Cauchit] {
             assert!(
-                [-750.0, 750.0].iter().all(|&eta| (link.invert(eta).rise * link.invert(eta).fall).is_finite()),
+                [-750.0, 750.0].iter().all(|&eta| (link.invert(eta).log_slope * link.invert(eta).hazard).is_finite()),
                 "{link:?}"
             );
         }

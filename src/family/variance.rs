@@ -65,14 +65,14 @@ impl Variance {
     pub(super) fn leverage(self, at: Mean) -> (f64, f64) {
         match self {
             Variance::Constant => (at.slope, 0.0),
-            Variance::Binomial => (at.rise + at.fall, at.rise - at.fall),
-            Variance::Mean => (at.rise, at.rise),
-            Variance::Square => (at.rise / at.mean, 2.0 * at.rise),
-            Variance::Cube => (at.rise / (at.mean * at.mean), 3.0 * at.rise),
-            Variance::Power(power) => (at.rise * exp((1.0 - power) * at.log_mean), power * at.rise),
+            Variance::Binomial => (at.log_slope + at.hazard, at.log_slope - at.hazard),
+            Variance::Mean => (at.log_slope, at.log_slope),
+            Variance::Square => (at.log_slope / at.mean, 2.0 * at.log_slope),
+            Variance::Cube => (at.log_slope / (at.mean * at.mean), 3.0 * at.log_slope),
+            Variance::Power(power) => (at.log_slope * exp((1.0 - power) * at.log_mean), power * at.log_slope),
             Variance::NegativeBinomial(theta) => {
                 let share = 1.0 / (1.0 + at.mean / theta);
-                (at.rise * share, at.rise * (2.0 - share))
+                (at.log_slope * share, at.log_slope * (2.0 - share))
             }
         }
     }

@@ -183,7 +183,7 @@ impl Analysis<'_> {
         let kept: foldhash::HashSet<&usize> = places[1].iter().collect();
         let dropped: Vec<usize> =
             (0..self.model.parameters()).filter(|at| !kept.contains(at) && !self.fit.aliased[*at]).collect();
-        if dropped.len() > 1000 || !self.fit.troubles.infinite.is_empty() || self.fit.aliased.contains(&true) {
+        if dropped.len() > 1000 || !self.fit.conditions.infinite.is_empty() || self.fit.aliased.contains(&true) {
             return None;
         }
         let inverse =

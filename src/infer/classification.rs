@@ -1,7 +1,7 @@
 //! How well fitted probabilities sort successes from failures, and how well they are calibrated.
 
 use super::analysis::Analysis;
-use super::hypothesis::Joint;
+use super::hypothesis::JointTest;
 use crate::base::sum::Gathered;
 use crate::base::{error::refusal, limits};
 use crate::design::Block;
@@ -120,7 +120,7 @@ impl Ranking {
     }
 
     /// The test of calibration over groups that are cut at the deciles of the fitted probabilities.
-    pub fn hosmer_lemeshow(&self) -> Joint {
+    pub fn hosmer_lemeshow(&self) -> JointTest {
         let ends: Vec<f64> = self.curve().skip(1).map(|it| it.true_negative + it.false_negative).collect();
         let at_rank =
             |rank: f64| self.ties[ends.partition_point(|&end| end <= rank + 1e-9).min(ends.len() - 1)].probability;
@@ -139,6 +139,6 @@ impl Ranking {
             (sum(|it| it.successes) - expected).powi(2) / (expected * (1.0 - expected / size))
         };
         let (statistic, df) = (groups.clone().map(misfit).sum(), groups.count().saturating_sub(2));
-        Joint { statistic, df, p_value: tails::chi_squared_upper(statistic, df as f64) }
+        JointTest { statistic, df, p_value: tails::chi_squared_upper(statistic, df as f64) }
     }
 }

@@ -1,7 +1,7 @@
 //! The fitted response over each predictor, with the others held at typical values.
 
 use super::analysis::Analysis;
-use super::inputs::{Input, Values};
+use super::inputs::{Regressor, Support};
 use super::predictor::{FittedModel, Scale};
 use crate::base::error::{refusal, suggestion};
 use crate::input::{Column, Rows, Type};
@@ -16,7 +16,7 @@ pub struct Curve {
     pub points: Vec<[f64; 4]>,
 }
 
-pub struct Profile {
+pub struct EffectCurve {
     pub name: String,
     pub kind: Type,
     /// For a factor, whose places are then 0, 1, 2 and so on.
@@ -25,10 +25,10 @@ pub struct Profile {
 }
 
 /// The mean of a number, and the commonest level of a factor.
-fn typical(input: &Input, rows: usize) -> Column {
+fn typical(input: &Regressor, rows: usize) -> Column {
     match &input.values {
-        Values::Continuous { mean, .. } => Column::of_numbers(vec![*mean; rows]),
-        Values::Levels(levels) => {
+        Support::Continuous { mean, .. } => Column::of_numbers(vec![*mean; rows]),
+        Support::Levels(levels) => {
             let commonest = levels.iter().rev().max_by(|a, b| a.1.total_cmp(&b.1)).map_or("", |(label, _)| label);
             Column::repeating(commonest, input.kind, rows)
         }
@@ -36,14 +36,14 @@ fn typical(input: &Input, rows: usize) -> Column {
 }
 
 /// The factor to draw a curve for each level of, with those levels.
-fn splitter<'a>(analysis: &Analysis, inputs: &'a [Input], name: &str) -> Result<(&'a Input, Vec<String>)> {
+fn splitter<'a>(analysis: &Analysis, inputs: &'a [Regressor], name: &str) -> Result<(&'a Regressor, Vec<String>)> {
     let names: Vec<&String> = inputs.iter().map(|input| &input.name).collect();
     let absent =
         || refusal(format!("--by: the model has no predictor `{name}`"), suggestion(name, &names, "predictors"));
     let input = inputs.iter().find(|input| input.name.eq_ignore_ascii_case(name)).ok_or_else(absent)?;
     let levels: Vec<String> = match &input.values {
-        Values::Levels(levels) => levels.iter().map(|(label, _)| label.clone()).collect(),
-        Values::Continuous { .. } => {
+        Support::Levels(levels) => levels.iter().map(|(label, _)| label.clone()).collect(),
+        Support::Continuous { .. } => {
             let mut values = analysis.quantiles_of(input.column, &[0.1, 0.5, 0.9])?;
             values.dedup();
             values
@@ -69,23 +69,23 @@ fn splitter<'a>(analysis: &Analysis, inputs: &'a [Input], name: &str) -> Result<
 
 impl Analysis<'_> {
     /// A mixed model is drawn for a typical group, whose random effects are 0.
-    pub fn profiles(&self, by: Option<&str>, level: f64) -> Result<Vec<Profile>> {
+    pub fn profiles(&self, by: Option<&str>, level: f64) -> Result<Vec<EffectCurve>> {
         let (table, inputs) = (&self.study.data.table, self.inputs()?);
         let predictor = FittedModel::of("", self).for_typical_group().open()?;
         let (encoder, template) = (predictor.fitted.recipe.encoder(table, true)?, table.row(0)?);
         let split = by.map(|name| splitter(self, &inputs, name)).transpose()?;
-        let is_drawn = |input: &&Input| {
+        let is_drawn = |input: &&Regressor| {
             !input.readers.is_empty()
                 && (inputs.len() == 1 || split.as_ref().is_none_or(|(by, _)| by.column != input.column))
         };
         let mut profiles = Vec::new();
         for input in inputs.iter().filter(is_drawn) {
             let (places, column, levels): (Vec<f64>, _, Vec<String>) = match &input.values {
-                Values::Levels(levels) => {
+                Support::Levels(levels) => {
                     let labels: Vec<String> = levels.iter().map(|(label, _)| label.clone()).collect();
                     ((0..levels.len()).map(|at| at as f64).collect(), Column::of_labels(&labels, input.kind), labels)
                 }
-                Values::Continuous { .. } => {
+                Support::Continuous { .. } => {
                     let ends = self.quantiles_of(input.column, &[0.0, 1.0])?;
                     let grid: Vec<f64> =
                         (0..GRID).map(|at| ends[0] + (ends[1] - ends[0]) * at as f64 / (GRID - 1) as f64).collect();
@@ -111,7 +111,7 @@ impl Analysis<'_> {
                 });
             }
             curves.iter_mut().for_each(|curve| curve.points.retain(|point| point[1].is_finite()));
-            profiles.push(Profile { name: input.name.clone(), kind: input.kind, levels, curves });
+            profiles.push(EffectCurve { name: input.name.clone(), kind: input.kind, levels, curves });
         }
         Ok(profiles)
     }

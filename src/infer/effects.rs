@@ -4,7 +4,7 @@
 //! that every transform and interaction follows.
 
 use super::analysis::{Analysis, Estimate};
-use super::inputs::{Input, Values};
+use super::inputs::{Regressor, Support};
 use super::slopes::{Slopes, slopes};
 use crate::base::error::refusal;
 use crate::base::text::list;
@@ -49,9 +49,9 @@ enum Smoothness {
 }
 
 /// Values with their gradients by the parameters: one for each category, or for each linear predictor.
-type Sums = Vec<(f64, Vec<f64>)>;
+type Totals = Vec<(f64, Vec<f64>)>;
 
-fn add(sums: &mut Sums, other: &Sums, scale: f64) {
+fn add(sums: &mut Totals, other: &Totals, scale: f64) {
     sums.resize(other.len(), (0.0, vec![0.0; other.first().map_or(0, |first| first.1.len())]));
     for (ours, theirs) in sums.iter_mut().zip(other) {
         ours.0 += scale * theirs.0;
@@ -62,14 +62,14 @@ fn add(sums: &mut Sums, other: &Sums, scale: f64) {
 struct Averager<'a> {
     analysis: &'a Analysis<'a>,
     encoder: Encoder,
-    inputs: Vec<Input>,
+    inputs: Vec<Regressor>,
     /// The other numeric columns are held at their means, and the link is applied to the mean row.
     at_means: bool,
 }
 
 impl Averager<'_> {
     /// The weighted sum over rows of each expectation, or if `at_means` of each linear predictor.
-    fn sum(&self, columns: &Columns, weights: &[f64]) -> Sums {
+    fn sum(&self, columns: &Columns, weights: &[f64]) -> Totals {
         let (model, fit) = (&self.analysis.model, &self.analysis.fit);
         let eta = model.linear_predictors(columns, &fit.coefficients);
         let outputs = if self.at_means { eta.len() } else { model.categories().len().max(1) };
@@ -105,9 +105,9 @@ impl Averager<'_> {
         sums
     }
 
-    fn derivative(&self, rows: &Rows, columns: &Columns, weights: &[f64], column: usize, spread: f64) -> Sums {
+    fn derivative(&self, rows: &Rows, columns: &Columns, weights: &[f64], column: usize, spread: f64) -> Totals {
         let Slopes { steps, changes } = slopes(&self.encoder, rows, &columns.numbers, column, spread);
-        let mut sums = Sums::new();
+        let mut sums = Totals::new();
         for sign in [-1.0, 1.0] {
             let nudged = |(values, changes): (&Arc<Vec<f64>>, &Vec<f64>)| {
                 Arc::new(values.iter().zip(changes).map(|(value, change)| value + sign * change).collect())
@@ -124,7 +124,7 @@ impl Averager<'_> {
         sums
     }
 
-    fn of_rows(&self, rows: &Rows, block: &Block, change: &Change) -> Result<Sums> {
+    fn of_rows(&self, rows: &Rows, block: &Block, change: &Change) -> Result<Totals> {
         let (mut rows, weights): (Rows, Vec<f64>) =
             (rows.clone(), (0..rows.len).map(|row| block.frequency(row)).collect());
         for input in &self.inputs {
@@ -135,7 +135,7 @@ impl Averager<'_> {
                 (Change::Number(column, value), _) if *column == input.column => {
                     Column::of_numbers(vec![*value; rows.len])
                 }
-                (_, Values::Continuous { mean, .. }) if self.at_means => Column::of_numbers(vec![*mean; rows.len]),
+                (_, Support::Continuous { mean, .. }) if self.at_means => Column::of_numbers(vec![*mean; rows.len]),
                 _ => continue,
             };
         }
@@ -157,9 +157,9 @@ impl Averager<'_> {
         Ok(self.sum(&columns, &weights))
     }
 
-    fn average(&self, change: &Change) -> Result<Sums> {
+    fn average(&self, change: &Change) -> Result<Totals> {
         let sums = self.analysis.fold_used(|rows, block| self.of_rows(rows, block, change))?;
-        let mut means = Sums::new();
+        let mut means = Totals::new();
         add(&mut means, &sums, 1.0 / self.analysis.study.frame().total_frequency());
         if !self.at_means {
             return Ok(means);
@@ -183,7 +183,7 @@ impl Averager<'_> {
     }
 
     /// How the stored columns of the variables that read an input move with it, over all rows.
-    fn smoothness(&self, input: &Input, spread: f64) -> Result<Smoothness> {
+    fn smoothness(&self, input: &Regressor, spread: f64) -> Result<Smoothness> {
         let mut read = Vec::new();
         for reader in &input.readers {
             if let (Variable { shape: Shape::Numeric { columns }, .. }, first) =
@@ -208,7 +208,7 @@ impl Averager<'_> {
     }
 
     /// The derivative by a number, or its difference if it has two values and enters through a step.
-    fn slope_or_difference(&self, input: &Input, spread: f64) -> Result<NamedChanges> {
+    fn slope_or_difference(&self, input: &Regressor, spread: f64) -> Result<NamedChanges> {
         let slope = |change: Change| vec![("dY/dX".to_string(), change)];
         let is_bare =
             |it: &Variable| it.levels().is_some() || it.expression == input.name || !it.inputs().contains(&input.name);
@@ -237,14 +237,14 @@ impl Averager<'_> {
             Some(variable.levels()?.iter().cloned().zip((0..).map(|code| Change::Code(column, code))).collect())
         };
         for input in self.inputs.iter().filter(|input| !input.readers.is_empty()) {
-            let Input { name, column, values, readers, .. } = input;
+            let Regressor { name, column, values, readers, .. } = input;
             let changes = match (values, readers.as_slice()) {
-                (Values::Levels(_), [only]) if only.levels().is_some() && only.inputs().len() == 1 => by_codes(only),
-                (Values::Levels(levels), _) => Some(
+                (Support::Levels(_), [only]) if only.levels().is_some() && only.inputs().len() == 1 => by_codes(only),
+                (Support::Levels(levels), _) => Some(
                     levels.iter().map(|(label, _)| (label.clone(), Change::Label(*column, label.clone()))).collect(),
                 ),
                 _ if readers.iter().all(|reader| reader.levels().is_some()) => None,
-                (Values::Continuous { spread, .. }, _) if !self.at_means => {
+                (Support::Continuous { spread, .. }, _) if !self.at_means => {
                     Some(self.slope_or_difference(input, *spread)?)
                 }
                 _ => {
@@ -256,7 +256,7 @@ impl Averager<'_> {
             };
             found.extend(changes.map(|changes| (name.clone(), changes)));
             // A factor cut from a number has no derivative, and is compared level by level.
-            for reader in readers.iter().filter(|_| matches!(values, Values::Continuous { .. })) {
+            for reader in readers.iter().filter(|_| matches!(values, Support::Continuous { .. })) {
                 let is_new = found.iter().all(|(term, _)| *term != reader.label);
                 found.extend(by_codes(reader).filter(|_| is_new).map(|changes| (reader.label.clone(), changes)));
             }
@@ -276,7 +276,7 @@ impl Analysis<'_> {
         let mut has_crossed = false;
         for (term, changes) in averager.comparisons()? {
             let has_baseline = !matches!(changes[0].1, Change::Slope(..) | Change::NoDerivative);
-            let baseline = if has_baseline { averager.average(&changes[0].1)? } else { Sums::new() };
+            let baseline = if has_baseline { averager.average(&changes[0].1)? } else { Totals::new() };
             for (name, change) in &changes[usize::from(has_baseline)..] {
                 let mut sums = if matches!(change, Change::NoDerivative) {
                     without_derivative.push(term.clone());

@@ -11,7 +11,7 @@ use crate::linalg::Entries;
 use crate::model::Model;
 use anyhow::Result;
 
-pub struct Joint {
+pub struct JointTest {
     pub statistic: f64,
     pub df: usize,
     pub p_value: f64,
@@ -149,7 +149,7 @@ impl Hypotheses {
 
 impl Analysis<'_> {
     /// Tests that each expression is 0, and that all are.
-    pub fn test(&self, hypotheses: &Hypotheses, level: f64) -> Result<(Vec<Estimate>, Joint)> {
+    pub fn test(&self, hypotheses: &Hypotheses, level: f64) -> Result<(Vec<Estimate>, JointTest)> {
         let estimate = |at: usize| (!self.fit.aliased[at]).then_some(self.fit.coefficients[at]);
         let mut values = Vec::new();
         let mut gradients = Vec::new();
@@ -188,6 +188,6 @@ impl Analysis<'_> {
         let estimates = values.iter().zip(&gradients).map(|(&value, gradient)| {
             Estimate::new(value, self.covariance.variance_of(gradient, &mut Vec::new()), self.df, critical)
         });
-        Ok((estimates.collect(), Joint { statistic, df, p_value: tails::chi_squared_upper(statistic, df as f64) }))
+        Ok((estimates.collect(), JointTest { statistic, df, p_value: tails::chi_squared_upper(statistic, df as f64) }))
     }
 }

@@ -8,16 +8,16 @@ use crate::input::{Rows, Type};
 use anyhow::Result;
 use indexmap::IndexMap;
 
-pub struct Input {
+pub struct Regressor {
     pub name: String,
     pub column: usize,
     pub kind: Type,
-    pub values: Values,
+    pub values: Support,
     /// The variables of the terms that read it. One that only an offset reads has none.
     pub readers: Vec<Variable>,
 }
 
-pub enum Values {
+pub enum Support {
     Continuous {
         mean: f64,
         spread: f64,
@@ -40,7 +40,7 @@ impl Analysis<'_> {
         })
     }
 
-    fn moments(&self, column: usize) -> Result<Values> {
+    fn moments(&self, column: usize) -> Result<Support> {
         let mean_of = |term: &(dyn Fn(f64) -> f64 + Sync)| -> Result<f64> {
             let total = self.fold_used(|rows, block| {
                 let mut total = WeightedSum::default();
@@ -53,10 +53,10 @@ impl Analysis<'_> {
             Ok(total.sum / total.weight)
         };
         let mean = mean_of(&|x| x)?;
-        Ok(Values::Continuous { mean, spread: mean_of(&|x| (x - mean).powi(2))?.sqrt() })
+        Ok(Support::Continuous { mean, spread: mean_of(&|x| (x - mean).powi(2))?.sqrt() })
     }
 
-    fn levels(&self, column: usize, readers: &[Variable]) -> Result<Values> {
+    fn levels(&self, column: usize, readers: &[Variable]) -> Result<Support> {
         let mut weights = self.fold_used(|rows, block| {
             let labels = rows.columns[column].labels();
             let mut sums = vec![0.0; labels.entries().len()];
@@ -81,10 +81,10 @@ impl Analysis<'_> {
                 .unwrap_or(std::cmp::Ordering::Equal)
                 .then_with(|| crate::base::text::collate(a, b))
         });
-        Ok(Values::Levels(weights.into_iter().collect()))
+        Ok(Support::Levels(weights.into_iter().collect()))
     }
 
-    pub(super) fn inputs(&self) -> Result<Vec<Input>> {
+    pub(super) fn inputs(&self) -> Result<Vec<Regressor>> {
         let (recipe, table, mut found) =
             (&self.study.data.recipe, &self.study.data.table, IndexMap::<usize, (String, Vec<Variable>)>::new());
         for (label, part) in self
@@ -109,7 +109,7 @@ impl Analysis<'_> {
                 || matches!(input.kind, Type::Text | Type::Logical)
                 || (input.spelled && readers.iter().any(|it| it.levels().is_some()));
             let values = if is_discrete { self.levels(column, &readers)? } else { self.moments(column)? };
-            Ok(Input { name, column, kind: input.kind, values, readers })
+            Ok(Regressor { name, column, kind: input.kind, values, readers })
         };
         found.into_iter().map(describe).collect()
     }

@@ -25,7 +25,8 @@ impl Analysis<'_> {
             (0..fit.aliased.len()).filter(|&at| fit.aliased[at]).map(|at| (at, 0.0)).collect();
         fixed.push((index, fit.coefficients[index] + by));
         let trace = fit.unscaled.apply_sparse(&[(index, by / fit.unscaled.variance(index))]);
-        let is_near = fit.troubles.infinite.is_empty() && by * by < 100.0 * self.scale() * fit.unscaled.variance(index);
+        let is_near =
+            fit.conditions.infinite.is_empty() && by * by < 100.0 * self.scale() * fit.unscaled.variance(index);
         let start = is_near.then(|| fit.coefficients.iter().zip(trace).map(|(value, shift)| value + shift).collect());
         let controls = Controls { tolerance: self.study.controls.tolerance.min(1e-10), ..self.study.controls.clone() };
         let root = |held: &Fit| ((held.objective() - fit.objective()).max(0.0) / self.scale()).sqrt();
@@ -50,7 +51,7 @@ impl Analysis<'_> {
 
     fn search(&self, index: usize, side: f64, critical: f64, is_warm: bool) -> f64 {
         let (estimate, error) = (self.fit.estimate(index), (self.scale() * self.fit.unscaled.variance(index)).sqrt());
-        let heading = self.fit.troubles.infinite.iter().find(|(at, _)| *at == index).map(|(_, heading)| *heading);
+        let heading = self.fit.conditions.infinite.iter().find(|(at, _)| *at == index).map(|(_, heading)| *heading);
         if heading.is_some_and(|heading| heading == Direction::Either || heading == Direction::of(side)) {
             return side * f64::INFINITY;
         }

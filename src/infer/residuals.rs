@@ -228,7 +228,7 @@ impl Analysis<'_> {
         }
         let without = |row: usize| -> Result<Vec<f64>> {
             let start =
-                (self.fit.troubles.infinite.is_empty() && self.glm.is_none()).then(|| self.fit.coefficients.clone());
+                (self.fit.conditions.infinite.is_empty() && self.glm.is_none()).then(|| self.fit.coefficients.clone());
             let fit = self
                 .model
                 .fit(
@@ -240,7 +240,7 @@ impl Analysis<'_> {
             let fit = fit.filter(|fit| fit.converged);
             let change = |at: usize| {
                 let is_finite = |fit: &&Fit| {
-                    fit.troubles.infinite.iter().all(|(other, _)| *other != at)
+                    fit.conditions.infinite.iter().all(|(other, _)| *other != at)
                         && (fit.aliased == self.fit.aliased
                             || super::predictor::is_estimable(&fit.null_space, &[(at, 1.0)]))
                 };

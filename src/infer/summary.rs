@@ -1,7 +1,7 @@
 //! The figures of a summary that go beyond the fit itself.
 
 use super::analysis::{Analysis, Estimate};
-use super::hypothesis::Joint;
+use super::hypothesis::JointTest;
 use crate::base::sum::{ByKey, Sum};
 use crate::design::Block;
 use crate::family::tails;
@@ -14,9 +14,9 @@ pub struct Summary {
     pub null_deviance: f64,
     pub df_null: f64,
     /// For a negative binomial model.
-    pub against_poisson: Option<Joint>,
+    pub against_poisson: Option<JointTest>,
     /// For a categorical response whose rows group.
-    pub against_saturated: Option<Joint>,
+    pub against_saturated: Option<JointTest>,
 }
 
 /// Beyond this many patterns of predictors, the rows are taken not to group.
@@ -41,7 +41,7 @@ impl Analysis<'_> {
         // Poisson lies on the boundary of theta's range, so half of the null distribution is at 0.
         let against_poisson = self.fit.poisson_log_lik.map(|poisson| {
             let statistic = (2.0 * (self.fit.log_lik - poisson)).max(0.0);
-            Joint { statistic, df: 1, p_value: tails::chi_squared_upper(statistic, 1.0) / 2.0 }
+            JointTest { statistic, df: 1, p_value: tails::chi_squared_upper(statistic, 1.0) / 2.0 }
         });
         Ok(Summary {
             estimates: self.estimates(level),
@@ -53,7 +53,7 @@ impl Analysis<'_> {
     }
 
     /// The deviance of a categorical model against one with free probabilities for each pattern of predictors.
-    pub(super) fn against_saturated(&self) -> Result<Option<Joint>> {
+    pub(super) fn against_saturated(&self) -> Result<Option<JointTest>> {
         let (frame, categories) = (self.study.frame(), self.model.response.levels.len());
         if self.model.kind.saturated().ok() != Some(Saturated::EachPattern) {
             return Ok(None);
@@ -98,6 +98,6 @@ impl Analysis<'_> {
         };
         let statistic = (2.0 * (groups.values().map(of_group).sum::<f64>() - self.fit.log_lik)).max(0.0);
         let df = (groups.len() * (categories - 1)).saturating_sub(self.fit.rank);
-        Ok(Some(Joint { statistic, df, p_value: tails::chi_squared_upper(statistic, df as f64) }))
+        Ok(Some(JointTest { statistic, df, p_value: tails::chi_squared_upper(statistic, df as f64) }))
     }
 }

@@ -54,7 +54,7 @@ pub fn crossing(rows: &str) -> Warning {
 }
 
 fn not_identified(model: &Model, fit: &Fit) -> Option<Warning> {
-    let unidentified = &fit.troubles.unidentified;
+    let unidentified = &fit.conditions.unidentified;
     let groups: indexmap::IndexSet<String> =
         unidentified.iter().map(|it| model.random[it.term].label.clone()).collect();
     let groups: Vec<String> = groups.into_iter().collect();
@@ -82,7 +82,7 @@ impl Direction {
 }
 
 pub fn warnings(model: &Model, fit: &Fit) -> Vec<Warning> {
-    let (troubles, mut warnings) = (&fit.troubles, Vec::new());
+    let (conditions, mut warnings) = (&fit.conditions, Vec::new());
     let aliased: Vec<String> =
         model.coefficients().iter().filter(|it| fit.aliased[it.index]).map(|it| it.label()).collect();
     if !aliased.is_empty() {
@@ -94,21 +94,21 @@ pub fn warnings(model: &Model, fit: &Fit) -> Vec<Warning> {
         true => "use --firth for finite estimates, or merge sparse levels",
         false => "merge sparse levels, or drop the term",
     };
-    warnings.extend(separation(model, &troubles.infinite, remedy));
+    warnings.extend(separation(model, &conditions.infinite, remedy));
     warnings.extend(not_converged("the fit", fit));
     warnings.extend(not_identified(model, fit));
     warnings.extend(
-        (troubles.crossings > 0).then(|| crossing(&format!("{} of the fit", count(troubles.crossings, "row")))),
+        (conditions.crossings > 0).then(|| crossing(&format!("{} of the fit", count(conditions.crossings, "row")))),
     );
     let mut warn = |code, message: Option<String>| warnings.extend(message.map(|message| Warning::new(code, message)));
     let boundary = |what: &String| {
         format!("the maximum lies on the boundary, where {what}; Wald tests and limits do not hold there")
     };
-    warn(Code::Boundary, troubles.boundary.as_ref().map(boundary));
+    warn(Code::Boundary, conditions.boundary.as_ref().map(boundary));
     let advice = "centre the columns, or use poly() or ns() in place of raw powers";
     warn(
         Code::IllConditioned,
-        troubles.digits_left.map(|digits| {
+        conditions.digits_left.map(|digits| {
             format!(
                 "the columns are so nearly collinear that only about {} can be trusted; {advice}",
                 count(digits, "digit")
@@ -123,9 +123,9 @@ pub fn warnings(model: &Model, fit: &Fit) -> Vec<Warning> {
             "the counts are not whole, so the likelihood is not that of a count; use an offset for a rate, or quasipoisson"
         }
     };
-    warn(Code::NonIntegerResponse, troubles.has_fractional_counts.then(|| fractional.to_string()));
+    warn(Code::NonIntegerResponse, conditions.has_fractional_counts.then(|| fractional.to_string()));
     let singular = "singular fit: a variance is 0 or a correlation is ±1; the data cannot support all the random effects, so consider dropping one";
-    warn(Code::SingularFit, troubles.is_singular.then(|| singular.to_string()));
+    warn(Code::SingularFit, conditions.is_singular.then(|| singular.to_string()));
     let (label, levels) = (&model.response.label, &model.response.levels);
     let is_doubtful = model.order().is_some() && model.response.is_alphabetical && levels.len() > 2;
     warn(

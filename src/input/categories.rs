@@ -8,10 +8,10 @@ use polars_arrow::io::ipc::read::{FileReader, StreamReader, StreamState, read_fi
 use polars_parquet::parquet::read::{BasicDecompressor, PageReader};
 use std::io::{Cursor, Read, Seek, SeekFrom};
 
-type Bytes = Box<dyn MmapBytesReader>;
+type ByteString = Box<dyn MmapBytesReader>;
 
 /// From the dictionary page of the first row group, where each entry follows its length.
-pub fn of_parquet(mut file: Bytes, metadata: &FileMetadata, name: &str) -> PolarsResult<Vec<String>> {
+pub fn of_parquet(mut file: ByteString, metadata: &FileMetadata, name: &str) -> PolarsResult<Vec<String>> {
     let Some(chunk) = metadata.row_groups.first().and_then(|group| group.columns_under_root_iter(name)?.next()) else {
         return Ok(Vec::new());
     };
@@ -29,7 +29,7 @@ pub fn of_parquet(mut file: Bytes, metadata: &FileMetadata, name: &str) -> Polar
 }
 
 /// From the first batch of an Arrow file or stream.
-pub fn of_arrow(mut file: Bytes, is_stream: bool, position: usize) -> PolarsResult<Vec<String>> {
+pub fn of_arrow(mut file: ByteString, is_stream: bool, position: usize) -> PolarsResult<Vec<String>> {
     let batch = if is_stream {
         let metadata = read_stream_metadata(&mut file)?;
         let first = StreamReader::new(file, metadata, Some(vec![position])).next().transpose()?;

@@ -3,7 +3,7 @@
 use super::categories;
 use super::cells::{Cells, MissingMarks};
 use super::evidence::Conventions;
-use super::reader::{Format, Options, Pick, Sink};
+use super::reader::{ChunkSink, FileFormat, Options, Pick};
 use super::source::{Content, Seekable, Source};
 use super::spelling::{self, Mark};
 use super::table::Examined;
@@ -95,7 +95,7 @@ impl Columnar {
         }
     }
 
-    fn deliver(&self, frame: &DataFrame, picks: &[Pick], rows_before: usize, sink: Sink) -> Result<()> {
+    fn deliver(&self, frame: &DataFrame, picks: &[Pick], rows_before: usize, sink: ChunkSink) -> Result<()> {
         let column = |pick: &Pick| -> Result<&Series> {
             let name = self.schema.get_at_index(pick.position).map_or("", |(name, _)| name);
             Ok(frame.column(name).map_err(|error| self.source.unreadable(error))?.as_materialized_series())
@@ -112,7 +112,7 @@ impl Columnar {
     }
 }
 
-impl Format for Columnar {
+impl FileFormat for Columnar {
     fn names(&self) -> &[String] {
         &self.names
     }
@@ -144,7 +144,7 @@ impl Format for Columnar {
         })
     }
 
-    fn read(&self, picks: &[Pick], sink: Sink) -> Result<()> {
+    fn read(&self, picks: &[Pick], sink: ChunkSink) -> Result<()> {
         let mut projection: Vec<usize> = picks.iter().map(|pick| pick.position).collect();
         projection.sort_unstable();
         let projection = Some(if projection.is_empty() { vec![0] } else { projection });

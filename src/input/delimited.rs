@@ -4,7 +4,7 @@ use super::blocks::{self, Blocks, SAMPLE_BYTES};
 use super::cells::MissingMarks;
 use super::dialect::{self, Dialect};
 use super::evidence::Conventions;
-use super::reader::{Format, Options, Pick, Sink};
+use super::reader::{ChunkSink, FileFormat, Options, Pick};
 use super::records::{self, Records, SPACES};
 use super::source::Source;
 use super::table::Examined;
@@ -174,7 +174,7 @@ impl<'a> Fast<'a> {
     }
 }
 
-impl Format for Delimited {
+impl FileFormat for Delimited {
     fn names(&self) -> &[String] {
         &self.dialect.names
     }
@@ -184,7 +184,7 @@ impl Format for Delimited {
         Conventions { mark, commas_may_be_decimal: !mark_is_seen && separator != b',', ..self.options.conventions() }
     }
 
-    fn read(&self, picks: &[Pick], sink: Sink) -> Result<()> {
+    fn read(&self, picks: &[Pick], sink: ChunkSink) -> Result<()> {
         let (source, separator, missing) = (&self.source, self.dialect.separator, self.options.missing());
         let mut stream = blocks::decoded(source, self.options.encoding)?;
         let mut head = stream.by_ref().take(self.head_bytes as u64);

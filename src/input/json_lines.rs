@@ -2,7 +2,7 @@
 
 use super::blocks::{self, Blocks};
 use super::evidence::Conventions;
-use super::reader::{Format, Options, Pick, Sink};
+use super::reader::{ChunkSink, FileFormat, Options, Pick};
 use super::source::Source;
 use super::spelling::Mark;
 use super::table::Examined;
@@ -15,15 +15,15 @@ use serde_json::value::RawValue;
 use std::borrow::Cow;
 
 #[derive(serde::Deserialize, PartialEq, Eq, Hash)]
-struct Key<'a>(#[serde(borrow)] Cow<'a, str>);
+struct FieldName<'a>(#[serde(borrow)] Cow<'a, str>);
 
-impl std::borrow::Borrow<str> for Key<'_> {
+impl std::borrow::Borrow<str> for FieldName<'_> {
     fn borrow(&self) -> &str {
         &self.0
     }
 }
 
-type Object<'a> = IndexMap<Key<'a>, &'a RawValue, foldhash::fast::RandomState>;
+type Object<'a> = IndexMap<FieldName<'a>, &'a RawValue, foldhash::fast::RandomState>;
 
 pub struct JsonLines {
     source: Source,
@@ -48,7 +48,7 @@ fn repaired(text: &str) -> Cow<'_, str> {
 fn cell(value: &RawValue) -> Cow<'_, str> {
     match value.get() {
         "null" => "".into(),
-        text if text.starts_with('"') => serde_json::from_str::<Key>(text).map_or(text.into(), |key| key.0),
+        text if text.starts_with('"') => serde_json::from_str::<FieldName>(text).map_or(text.into(), |key| key.0),
         text => text.into(),
     }
 }
@@ -105,7 +105,7 @@ fn objects<'a>(text: &'a str, mut visit: impl FnMut(usize, Object<'a>)) -> Resul
     Ok(())
 }
 
-impl Format for JsonLines {
+impl FileFormat for JsonLines {
     fn names(&self) -> &[String] {
         &self.names
     }
@@ -114,7 +114,7 @@ impl Format for JsonLines {
         Conventions { mark: Some(Mark::Point), given_mark: None, ..self.options.conventions() }
     }
 
-    fn read(&self, picks: &[Pick], sink: Sink) -> Result<()> {
+    fn read(&self, picks: &[Pick], sink: ChunkSink) -> Result<()> {
         let missing = self.options.missing();
         let parse = |block: Result<Vec<u8>>| {
             let block = block?;

@@ -63,13 +63,13 @@ pub(super) struct Pick {
     pub verbatim: bool,
 }
 
-pub(super) type Sink<'a> = &'a mut (dyn FnMut(Examined) -> Result<()> + Send);
+pub(super) type ChunkSink<'a> = &'a mut (dyn FnMut(Examined) -> Result<()> + Send);
 
-pub(super) trait Format {
+pub(super) trait FileFormat {
     fn names(&self) -> &[String];
     fn conventions(&self) -> Conventions;
     /// Hands over the picked columns of all rows, in order.
-    fn read(&self, picks: &[Pick], sink: Sink) -> Result<()>;
+    fn read(&self, picks: &[Pick], sink: ChunkSink) -> Result<()>;
     fn unit(&self) -> &'static str {
         "line"
     }
@@ -80,20 +80,20 @@ pub(super) trait Format {
     fn remark(&self, _remarks: &mut Remarks) {}
 }
 
-struct File {
+struct InputFile {
     name: String,
-    format: Box<dyn Format>,
+    format: Box<dyn FileFormat>,
     /// Where each column of the first file stands in this one.
     positions: Vec<usize>,
 }
 
 pub struct Reader {
-    files: Vec<File>,
+    files: Vec<InputFile>,
     /// The memory that the table may hold.
     cap: usize,
 }
 
-fn open_format(source: Source, options: &Options, wanted: &[String]) -> Result<Box<dyn Format>> {
+fn open_format(source: Source, options: &Options, wanted: &[String]) -> Result<Box<dyn FileFormat>> {
     Ok(match source.content {
         Content::Workbook => Box::new(Workbook::open(&source, options, wanted)?),
         Content::Text => match delimited::read_sample(&source, options, SAMPLE_BYTES)? {
@@ -107,7 +107,7 @@ fn open_format(source: Source, options: &Options, wanted: &[String]) -> Result<B
 }
 
 /// Matches the columns of a later file to those of the first, by name.
-fn align(first: &File, name: &str, header: &[String]) -> Result<Vec<usize>> {
+fn align(first: &InputFile, name: &str, header: &[String]) -> Result<Vec<usize>> {
     let ours = first.format.names();
     if ours == header {
         return Ok((0..header.len()).collect());
@@ -138,7 +138,7 @@ impl Reader {
 
     /// Opens files, globs or `-`. `wanted` are the column names that the user typed.
     pub fn open(arguments: &[PathBuf], options: &Options, wanted: &[String]) -> Result<Self> {
-        let mut files: Vec<File> = Vec::new();
+        let mut files: Vec<InputFile> = Vec::new();
         for path in source::expand(arguments)? {
             let source = Source::open(path.as_deref())?;
             let name = source.name.clone();
@@ -147,7 +147,7 @@ impl Reader {
                 Some(first) => align(first, &name, format.names())?,
                 None => (0..format.names().len()).collect(),
             };
-            files.push(File { name, format, positions });
+            files.push(InputFile { name, format, positions });
         }
         Ok(Self { files, cap: if options.keep_empty_rows { 32 << 20 } else { usize::MAX } })
     }

@@ -2,7 +2,7 @@
 
 use super::evidence::Conventions;
 use super::header;
-use super::reader::{Format, Options, Pick, Sink};
+use super::reader::{ChunkSink, FileFormat, Options, Pick};
 use super::records::Record;
 use super::source::Source;
 use super::spelling::Mark;
@@ -114,7 +114,7 @@ impl Workbook {
     }
 }
 
-impl Format for Workbook {
+impl FileFormat for Workbook {
     fn names(&self) -> &[String] {
         &self.names
     }
@@ -127,7 +127,7 @@ impl Format for Workbook {
         Conventions { mark: Some(Mark::Point), given_mark: None, ..self.options.conventions() }
     }
 
-    fn read(&self, picks: &[Pick], sink: Sink) -> Result<()> {
+    fn read(&self, picks: &[Pick], sink: ChunkSink) -> Result<()> {
         let missing = self.options.missing();
         self.rows.chunks(1 << 15).try_for_each(|rows| {
             let store = |pick: &Pick| {

@@ -10,7 +10,7 @@ use faer::{Accum, Mat};
 use std::sync::Arc;
 
 #[derive(Clone, Copy, Debug)]
-enum Place {
+enum Membership {
     Lead(usize),
     Rest(usize),
 }
@@ -18,7 +18,7 @@ enum Place {
 /// The columns, split into a block-diagonal *lead* and the *rest*.
 #[derive(Debug, Default)]
 pub(super) struct Partition {
-    places: Vec<Place>,
+    places: Vec<Membership>,
     /// Blocks of `block` columns, padded with `None`.
     lead: Vec<Option<usize>>,
     block: usize,
@@ -28,12 +28,12 @@ pub(super) struct Partition {
 impl Partition {
     pub fn new(width: usize, blocks: Vec<Vec<Option<usize>>>) -> Self {
         let lead = blocks.concat();
-        let mut places = vec![Place::Rest(0); width];
+        let mut places = vec![Membership::Rest(0); width];
         for (at, column) in lead.iter().enumerate() {
-            column.iter().for_each(|&column| places[column] = Place::Lead(at));
+            column.iter().for_each(|&column| places[column] = Membership::Lead(at));
         }
-        let rest: Vec<usize> = (0..width).filter(|&column| matches!(places[column], Place::Rest(_))).collect();
-        rest.iter().enumerate().for_each(|(at, &column)| places[column] = Place::Rest(at));
+        let rest: Vec<usize> = (0..width).filter(|&column| matches!(places[column], Membership::Rest(_))).collect();
+        rest.iter().enumerate().for_each(|(at, &column)| places[column] = Membership::Rest(at));
         Self { places, lead, block: blocks.first().map_or(0, Vec::len), rest }
     }
 }
@@ -86,18 +86,22 @@ impl Gram {
     pub fn add(&mut self, row: usize, column: usize, amount: f64) {
         let block = self.partition.block;
         match (self.partition.places[row], self.partition.places[column]) {
-            (Place::Rest(i), Place::Rest(j)) => self.rest[(i.max(j), i.min(j))] += amount,
-            (Place::Rest(i), Place::Lead(j)) | (Place::Lead(j), Place::Rest(i)) => self.cross[(i, j)] += amount,
-            (Place::Lead(i), Place::Lead(j)) => self.blocks[i.max(j) * block + i.min(j) % block] += amount,
+            (Membership::Rest(i), Membership::Rest(j)) => self.rest[(i.max(j), i.min(j))] += amount,
+            (Membership::Rest(i), Membership::Lead(j)) | (Membership::Lead(j), Membership::Rest(i)) => {
+                self.cross[(i, j)] += amount
+            }
+            (Membership::Lead(i), Membership::Lead(j)) => self.blocks[i.max(j) * block + i.min(j) % block] += amount,
         }
     }
 
     pub fn get(&self, row: usize, column: usize) -> f64 {
         let block = self.partition.block;
         match (self.partition.places[row], self.partition.places[column]) {
-            (Place::Rest(i), Place::Rest(j)) => self.rest[(i.max(j), i.min(j))],
-            (Place::Rest(i), Place::Lead(j)) | (Place::Lead(j), Place::Rest(i)) => self.cross[(i, j)],
-            (Place::Lead(i), Place::Lead(j)) if i / block == j / block => {
+            (Membership::Rest(i), Membership::Rest(j)) => self.rest[(i.max(j), i.min(j))],
+            (Membership::Rest(i), Membership::Lead(j)) | (Membership::Lead(j), Membership::Rest(i)) => {
+                self.cross[(i, j)]
+            }
+            (Membership::Lead(i), Membership::Lead(j)) if i / block == j / block => {
                 self.blocks[i.max(j) * block + i.min(j) % block]
             }
             _ => 0.0,
@@ -112,8 +116,8 @@ impl Gram {
     pub fn entries(&self, column: usize) -> super::Entries {
         let Partition { places, lead, block, rest } = &*self.partition;
         let near = match places[column] {
-            Place::Lead(at) => &lead[at / block * block..][..*block],
-            Place::Rest(_) => lead,
+            Membership::Lead(at) => &lead[at / block * block..][..*block],
+            Membership::Rest(_) => lead,
         };
         let rows = rest.iter().chain(near.iter().flatten());
         rows.map(|&row| (row, self.get(row, column))).filter(|(_, value)| *value != 0.0).collect()

@@ -119,7 +119,7 @@ pub struct Layout {
 }
 
 /// The columns that some factors give, times the product of some stored numbers.
-struct Cells {
+struct TermCells {
     key: Key,
     sources: Vec<usize>,
     /// By cell.
@@ -127,8 +127,8 @@ struct Cells {
     width: usize,
 }
 
-impl Cells {
-    fn absorb(&mut self, other: &Cells) {
+impl TermCells {
+    fn absorb(&mut self, other: &TermCells) {
         let key = self.key.joined(&other.key);
         let entries = |cell: usize| [self, other].map(|it| &it.expansion[it.key.holding(&key, cell)][..]).concat();
         (self.expansion, self.width) = ((0..key.cells()).map(entries).collect(), self.width + other.width);
@@ -136,7 +136,7 @@ impl Cells {
     }
 }
 
-fn shared(mut terms: Vec<Cells>) -> Vec<Cells> {
+fn shared(mut terms: Vec<TermCells>) -> Vec<TermCells> {
     let all = terms.iter().try_fold(Key(Vec::new()), |all, term| {
         Some(all.joined(&term.key)).filter(|all| all.cells() <= sizes().pooled_cells)
     });
@@ -144,7 +144,7 @@ fn shared(mut terms: Vec<Cells>) -> Vec<Cells> {
         && terms.iter().all(|term| term.sources.is_empty())
         && terms.iter().map(|term| term.width).sum::<usize>() < sizes().eliminated_columns;
     let most = if can_pool { sizes().pooled_cells } else { sizes().shared_cells };
-    let mut groups = Vec::<Cells>::new();
+    let mut groups = Vec::<TermCells>::new();
     terms.sort_by_key(|term| std::cmp::Reverse(term.key.cells()));
     for term in terms {
         let fitting = groups
@@ -170,7 +170,7 @@ impl Layout {
     }
 
     /// Numbers a term's columns. A term with factors is returned, to be placed later.
-    fn append(&mut self, product: &Product) -> Vec<Cells> {
+    fn append(&mut self, product: &Product) -> Vec<TermCells> {
         let (mut factors, mut numeric, mut stride) = (Vec::new(), vec![(self.width, Vec::new())], 1);
         for part in &product.0 {
             match part {
@@ -216,12 +216,12 @@ impl Layout {
                 expansion =
                     coding.rows.iter().flat_map(|level| expansion.iter().map(|cell| times(level, cell))).collect();
             }
-            Cells { key: key.clone(), sources, expansion, width }
+            TermCells { key: key.clone(), sources, expansion, width }
         };
         numeric.into_iter().map(cells).collect()
     }
 
-    fn place(&mut self, Cells { key, sources, expansion, width }: Cells) {
+    fn place(&mut self, TermCells { key, sources, expansion, width }: TermCells) {
         let key = self.keys.iter().position(|known| *known == key).unwrap_or_else(|| {
             self.keys.push(key);
             self.keys.len() - 1

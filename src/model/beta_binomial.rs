@@ -3,7 +3,7 @@
 use super::description::{ratio_name, shares};
 use super::joint::Observation;
 use super::likelihood::{RowLikelihood, describe_shape};
-use super::starts::{Trial, rough_fit};
+use super::starts::{StartRows, rough_fit};
 use super::{Description, FamilyChoice, Fit, Model, ModelKind, Outcome, RowVariance, Structure};
 use crate::base::error::refusal;
 use crate::design::{Block, Frame, Response};
@@ -66,7 +66,7 @@ impl RowLikelihood for BetaBinomial {
     }
 
     /// The binomial fit, with a small correlation and with a large one.
-    fn starts(&self, model: &Model, frame: &Frame, _: &Trial) -> Result<Vec<Vec<f64>>> {
+    fn starts(&self, model: &Model, frame: &Frame, _: &StartRows) -> Result<Vec<Vec<f64>>> {
         if !any_row(model, frame, |_, trials| trials > 1.0)? {
             return Err(refusal(
                 "a beta-binomial model needs rows of more than one trial",
@@ -80,7 +80,7 @@ impl RowLikelihood for BetaBinomial {
     fn finish(&self, model: &Model, frame: &Frame, fit: &mut Fit) -> Result<()> {
         describe_shape(fit, "rho", Link::Logit, (Direction::Down, "the binomial family fits as well"));
         // The slack is the one that R gives a binomial model.
-        fit.troubles.has_fractional_counts = any_row(model, frame, |successes, trials| {
+        fit.conditions.has_fractional_counts = any_row(model, frame, |successes, trials| {
             [successes, trials].iter().any(|count| (count - count.round()).abs() > 1e-3)
         })?;
         Ok(())

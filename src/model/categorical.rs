@@ -6,7 +6,7 @@
 use super::description::{numbers, ratio_name};
 use super::joint::Observation;
 use super::likelihood::RowLikelihood;
-use super::starts::{Trial, constant};
+use super::starts::{StartRows, constant};
 use super::{Description, FamilyChoice, Fit, Flag, Model, ModelKind, ModelPart, Outcome, Role, RowVariance, Structure};
 use crate::base::error::refusal;
 use crate::base::{limits, simd};
@@ -91,17 +91,17 @@ fn bounds(link: Link, eta: &[f64], category: usize) -> ([Option<Mean>; 2], f64) 
 fn add_cumulative(link: Link, eta: &[f64], category: usize, count: f64, out: &mut Derivatives) -> f64 {
     let (ends, share) = bounds(link, eta, category);
     let signed = [(category, -1.0, ends[0]), (category + 1, 1.0, ends[1])];
-    let pulls = signed.map(|(at, sign, end)| end.map(|end| (at, sign * end.slope / share, end.bend)));
+    let pulls = signed.map(|(at, sign, end)| end.map(|end| (at, sign * end.slope / share, end.slope_growth)));
     let total: f64 = pulls.iter().flatten().map(|(_, pull, _)| pull).sum();
-    for &(at, pull, bend) in pulls.iter().flatten() {
+    for &(at, pull, slope_growth) in pulls.iter().flatten() {
         out.gradient[at] += count * pull;
         out.gradient[0] -= count * pull;
         for &(other, other_pull, _) in pulls.iter().flatten().filter(|other| other.0 <= at) {
             out.information[pair_index(at, other)] +=
-                count * pull * (other_pull - if other == at { bend } else { 0.0 });
+                count * pull * (other_pull - if other == at { slope_growth } else { 0.0 });
         }
-        out.information[pair_index(at, 0)] -= count * pull * (total - bend);
-        out.information[0] += count * pull * (total - bend);
+        out.information[pair_index(at, 0)] -= count * pull * (total - slope_growth);
+        out.information[0] += count * pull * (total - slope_growth);
     }
     count * share.ln()
 }
@@ -257,7 +257,7 @@ impl RowLikelihood for Categorical {
     }
 
     /// From the margins.
-    fn starts(&self, model: &Model, frame: &Frame, _: &Trial) -> Result<Vec<Vec<f64>>> {
+    fn starts(&self, model: &Model, frame: &Frame, _: &StartRows) -> Result<Vec<Vec<f64>>> {
         let totals = totals(model, frame)?;
         let mut start =
             if model.structure.absorbs_intercept { vec![0.0; model.designs[0].width()] } else { Vec::new() };
@@ -288,7 +288,7 @@ impl RowLikelihood for Categorical {
             fit.df_residual += fit.size * (model.categories().len() - 2) as f64;
         }
         if model.may_cross() {
-            fit.troubles.crossings =
+            fit.conditions.crossings =
                 frame.fold(|rows: &mut usize, block| *rows += model.crossings(&block.columns, &fit.coefficients))?;
         }
         Ok(())

@@ -276,8 +276,8 @@ fn fit(model: &Model, frame: &Frame, controls: &Controls, request: &Request) -> 
     let verdict = judge(&likelihood, &peak, &reference)?;
     let rows = frame.rows() as f64;
     let mut fit = Fit::by_likelihood(peak.parameters, aliased, verdict.covariance, peak.height.log_lik, rows);
-    fit.troubles.infinite = verdict.infinite;
-    fit.troubles.digits_left = verdict.digits_left;
+    fit.conditions.infinite = verdict.infinite;
+    fit.conditions.digits_left = verdict.digits_left;
     for &column in &inverse.dependent {
         let overlaps = at_zero.information.column(column);
         let shares = inverse.covariance.apply(&overlaps).into_iter().enumerate();

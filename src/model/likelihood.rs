@@ -1,7 +1,7 @@
 //! Models that are a likelihood of each row at several linear predictors. They state that, and the rest follows here.
 
 use super::joint::{Joint, Observation, each_row};
-use super::starts::{Trial, highest_peak};
+use super::starts::{StartRows, highest_peak};
 use super::{
     Description, Fit, Model, ModelKind, OfBlock, Request, Residuals, RowVariance, Saturated, Scores, ShapeEstimate,
     Structure,
@@ -30,7 +30,7 @@ pub trait RowLikelihood: Send + Sync {
     fn variance(&self) -> Result<RowVariance<'_>>;
 
     /// Values of all the parameters, the likeliest first; or the reason why the response cannot be fitted.
-    fn starts(&self, model: &Model, frame: &Frame, trial: &Trial) -> Result<Vec<Vec<f64>>>;
+    fn starts(&self, model: &Model, frame: &Frame, trial: &StartRows) -> Result<Vec<Vec<f64>>>;
 
     /// Adds its own figures and checks to a fit.
     fn finish(&self, model: &Model, frame: &Frame, fit: &mut Fit) -> Result<()>;
@@ -158,12 +158,12 @@ pub fn describe_shape(fit: &mut Fit, name: &'static str, link: Link, (simple, ad
     let last = fit.coefficients.len() - 1;
     let at = link.invert(fit.coefficients[last]);
     let mut shape = ShapeEstimate { name, value: at.mean, std_error: at.slope * fit.unscaled.variance(last).sqrt() };
-    if fit.troubles.infinite.pop_if(|(at, _)| *at == last).is_some() {
+    if fit.conditions.infinite.pop_if(|(at, _)| *at == last).is_some() {
         // Where the likelihood is flat the step is noise, but the parameter has gone far towards its end.
         let value = link.invert(f64::INFINITY.copysign(fit.coefficients[last])).mean;
         let advice =
             if Direction::of(fit.coefficients[last]) == simple { format!(", so {advice}") } else { String::new() };
-        fit.troubles.boundary = Some(format!(
+        fit.conditions.boundary = Some(format!(
             "{name} is {}{advice}",
             if value.is_infinite() { "infinite".into() } else { value.to_string() }
         ));
@@ -266,8 +266,11 @@ fn fit(kind: &dyn RowLikelihood, model: &Model, frame: &Frame, controls: &Contro
     let peak = match warm.flatten().filter(|peak| peak.converged) {
         Some(peak) => peak,
         None => {
-            let trial =
-                if model.description.has_several_peaks { Trial::new(frame, active.len())? } else { Trial::None };
+            let trial = if model.description.has_several_peaks {
+                StartRows::new(frame, active.len())?
+            } else {
+                StartRows::None
+            };
             let free = kind.starts(model, frame, &trial)?;
             let mut starts: Vec<Vec<f64>> = given.into_iter().chain(free.iter().cloned().map(hold)).collect();
             for &(at, _) in &request.fixed {
@@ -288,8 +291,8 @@ fn fit(kind: &dyn RowLikelihood, model: &Model, frame: &Frame, controls: &Contro
         converged: peak.converged,
         ..Fit::by_likelihood(peak.parameters, aliased, verdict.covariance, peak.height.log_lik, size)
     };
-    fit.troubles.infinite = verdict.infinite;
-    fit.troubles.digits_left = verdict.digits_left;
+    fit.conditions.infinite = verdict.infinite;
+    fit.conditions.digits_left = verdict.digits_left;
     kind.finish(model, frame, &mut fit)?;
     Ok(fit)
 }

@@ -22,7 +22,7 @@ pub use description::{Comparison, Description, Flag, ModelPart, Outcome, Role, S
 pub use glm::NoValidMeans;
 pub use random::{RandomBlock, RandomEffects, RandomPart, Unidentified};
 pub use registry::{FamilyChoice, FamilyOptions, family_names};
-pub use result::{Fit, ShapeEstimate, Troubles};
+pub use result::{Conditions, Fit, ShapeEstimate};
 
 use crate::base::error::refusal;
 use crate::design::{Block, Frame, Response};

@@ -1,7 +1,7 @@
 //! The negative binomial model with theta estimated. Its summary is that of the GLM at that theta.
 
 use super::joint::{Joint, Observation};
-use super::starts::{Trial, highest_peak};
+use super::starts::{StartRows, highest_peak};
 use super::{
     Comparison, Description, FamilyChoice, Flag, ModelKind, OfBlock, Residuals, Saturated, Scores, ShapeEstimate,
     Structure,
@@ -149,7 +149,7 @@ fn fit(kind: NegativeBinomial, model: &Model, frame: &Frame, controls: &Controls
     let joint = Joint::new(&with_theta, &density, frame, &active)?;
     let start = |log_theta: f64| [&poisson.coefficients[..], &[log_theta]].concat();
     let peak = if kind.0 == Link::Log {
-        highest_peak(&joint, &Trial::new(frame, active.len())?, &LOG_THETA_STARTS.map(start), controls)?
+        highest_peak(&joint, &StartRows::new(frame, active.len())?, &LOG_THETA_STARTS.map(start), controls)?
     } else {
         let first = alternate(kind, &with_theta, frame, LOG_THETA_STARTS[0], controls)?;
         let second = alternate(kind, &with_theta, frame, LOG_THETA_STARTS[1], &controls.quiet())?;
@@ -162,7 +162,7 @@ fn fit(kind: NegativeBinomial, model: &Model, frame: &Frame, controls: &Controls
         if poisson.log_lik.is_finite() { poisson.log_lik } else { joint.evaluate(&start(POISSON_LOG_THETA))?.log_lik };
     if converged && height.log_lik <= poisson_log_lik + 1e-7 * frame.mean_weight().min(1.0) + 10.0 * height.noise {
         let mut fit = Fit { log_lik: poisson_log_lik, counted: poisson.counted + 1, ..poisson };
-        fit.troubles.boundary = Some("theta is infinite, so the Poisson family fits as well".to_string());
+        fit.conditions.boundary = Some("theta is infinite, so the Poisson family fits as well".to_string());
         return Ok(Fit {
             shape: Some(ShapeEstimate { name: "theta", value: f64::INFINITY, std_error: f64::NAN }),
             poisson_log_lik: Some(poisson_log_lik),

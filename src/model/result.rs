@@ -13,7 +13,7 @@ pub struct ShapeEstimate {
 }
 
 #[derive(Clone, Debug, Default)]
-pub struct Troubles {
+pub struct Conditions {
     pub infinite: Vec<(usize, Direction)>,
     /// What lies on the edge of its range.
     pub boundary: Option<String>,
@@ -55,7 +55,7 @@ pub struct Fit {
     pub df_residual: f64,
     pub iterations: usize,
     pub converged: bool,
-    pub troubles: Troubles,
+    pub conditions: Conditions,
     pub shape: Option<ShapeEstimate>,
     /// The log-likelihood of the Poisson model within a negative binomial one.
     pub poisson_log_lik: Option<f64>,
@@ -90,7 +90,7 @@ impl Fit {
             df_residual: size - rank as f64,
             iterations: 0,
             converged: true,
-            troubles: Troubles::default(),
+            conditions: Conditions::default(),
             shape: None,
             poisson_log_lik: None,
             random: None,

@@ -12,28 +12,28 @@ use anyhow::Result;
 const ROWS_PER_PARAMETER: usize = 30;
 
 /// The rows on which starts are tried out.
-pub enum Trial<'a> {
+pub enum StartRows<'a> {
     All(&'a Frame),
     Sample(Box<Frame>),
     /// The model is too wide for a sample, and the data too large for many fits.
     None,
 }
 
-impl<'a> Trial<'a> {
+impl<'a> StartRows<'a> {
     pub fn new(frame: &'a Frame, parameters: usize) -> Result<Self> {
         let every = frame.rows() / sizes().start_sample_rows.max(ROWS_PER_PARAMETER * parameters);
         Ok(match every {
-            _ if frame.rows() <= sizes().every_start_rows => Trial::All(frame),
-            0 | 1 => Trial::None,
-            _ => Trial::Sample(Box::new(frame.sample(every)?)),
+            _ if frame.rows() <= sizes().every_start_rows => StartRows::All(frame),
+            0 | 1 => StartRows::None,
+            _ => StartRows::Sample(Box::new(frame.sample(every)?)),
         })
     }
 
     pub fn frame(&self) -> Option<&Frame> {
         match self {
-            Trial::All(frame) => Some(frame),
-            Trial::Sample(sample) => Some(sample),
-            Trial::None => None,
+            StartRows::All(frame) => Some(frame),
+            StartRows::Sample(sample) => Some(sample),
+            StartRows::None => None,
         }
     }
 }
@@ -55,18 +55,18 @@ fn climb_each(joint: &Joint, starts: &[Vec<f64>], controls: &Controls) -> Result
 /// On many rows the first start is climbed from, and another only if it does better on a sample.
 pub fn highest_peak(
     joint: &Joint,
-    trial: &Trial,
+    trial: &StartRows,
     starts: &[Vec<f64>],
     controls: &Controls,
 ) -> Result<Peak<Evaluation>> {
     let mut chosen = starts[..1].to_vec();
     match trial {
-        Trial::All(_) => chosen = starts.to_vec(),
-        Trial::Sample(sample) if starts.len() > 1 => {
+        StartRows::All(_) => chosen = starts.to_vec(),
+        StartRows::Sample(sample) if starts.len() > 1 => {
             let best = climb_each(&joint.on(sample)?, starts, &controls.quiet())?;
             chosen.extend(best.filter(|(number, _)| *number > 0).map(|(number, _)| starts[number].clone()));
         }
-        Trial::Sample(_) | Trial::None => {}
+        StartRows::Sample(_) | StartRows::None => {}
     }
     let mut best = climb_each(joint, &chosen, controls)?;
     if chosen.len() < starts.len() && best.as_ref().is_none_or(|(_, peak)| !peak.converged) {

@@ -5,7 +5,7 @@
 use super::description::numbers;
 use super::joint::Observation;
 use super::likelihood::{RowLikelihood, describe_shape};
-use super::starts::{Trial, constant, rough_fit};
+use super::starts::{StartRows, constant, rough_fit};
 use super::{Description, FamilyChoice, Fit, Model, ModelKind, ModelPart, Outcome, Role, RowVariance, Structure};
 use crate::base::error::refusal;
 use crate::design::{Block, Frame, Response};
@@ -134,7 +134,7 @@ impl<const N: usize> RowLikelihood for ZeroHeavy<N> {
     }
 
     /// The peaks differ in who explains the zeros: the zero part, a low mean or a small theta.
-    fn starts(&self, model: &Model, frame: &Frame, trial: &Trial) -> Result<Vec<Vec<f64>>> {
+    fn starts(&self, model: &Model, frame: &Frame, trial: &StartRows) -> Result<Vec<Vec<f64>>> {
         let zeros = self.zeros(model, frame)?;
         let start = |count: &[f64], zero: &[f64], log_theta: f64| [count, zero, &[log_theta][..N - 2]].concat();
         let share = |share: f64| constant(&model.designs[1], self.link.apply(share));

@@ -1,6 +1,6 @@
 //! The tables that have a line for each row of the data. They are made chunk by chunk as they are written.
 
-use super::content::{Cells, Report, Subject, Table};
+use super::content::{Field, Listing, Report, Subject};
 use crate::base::rows::{Batch, Place};
 use crate::design::{Design, Frame};
 use crate::infer::residuals::{self, Residual};
@@ -31,14 +31,14 @@ impl Kept<'_> {
         }
     }
 
-    fn cells(&self, chunk: &Rows, rows: &[u32]) -> impl Iterator<Item = Cells> {
+    fn cells(&self, chunk: &Rows, rows: &[u32]) -> impl Iterator<Item = Field> {
         self.columns
             .iter()
-            .map(move |&at| Cells::Copied(chunk.columns[at].select(rows).copied(), self.table.columns[at].kind))
+            .map(move |&at| Field::Copied(chunk.columns[at].select(rows).copied(), self.table.columns[at].kind))
     }
 
-    fn row_numbers(&self, place: Place, rows: &[u32]) -> Cells {
-        Cells::numbers(rows, |&row| (self.table.first_row(place) + row as usize + 1) as f64)
+    fn row_numbers(&self, place: Place, rows: &[u32]) -> Field {
+        Field::numbers(rows, |&row| (self.table.first_row(place) + row as usize + 1) as f64)
     }
 }
 
@@ -47,11 +47,14 @@ pub fn matrix<'a>(subject: &Subject, design: &'a Design, frame: &'a Frame) -> Re
     let batch = move |index: usize| {
         let Batch { place, rows } = nth(index);
         let block = frame.at(place)?.select(&rows);
-        Ok(design.dense(&block.columns).into_iter().map(Cells::Numbers).collect())
+        Ok(design.dense(&block.columns).into_iter().map(Field::Numbers).collect())
     };
     Report {
         key: "values",
-        ..Report::of_table(subject, Table { names: design.names().cloned().collect(), batches, batch: Box::new(batch) })
+        ..Report::of_table(
+            subject,
+            Listing { names: design.names().cloned().collect(), batches, batch: Box::new(batch) },
+        )
     }
 }
 
@@ -73,7 +76,7 @@ pub fn residuals<'a>(subject: &Subject, analysis: &'a Analysis, changes: Changes
     let mut names: Vec<String> = own.chain(shown.iter().map(|it| format!("dfbeta_{}", it.label()))).collect();
     kept.add_names(&mut names);
     let (batches, nth) = frame.batches(batch_rows(names.len()));
-    let batch = move |index: usize| -> Result<Vec<Cells>> {
+    let batch = move |index: usize| -> Result<Vec<Field>> {
         let Batch { place, rows } = nth(index);
         let first = place.first_row + rows[0] as usize;
         let block = frame.at(place)?.select(&rows);
@@ -81,16 +84,16 @@ pub fn residuals<'a>(subject: &Subject, analysis: &'a Analysis, changes: Changes
         let values: Vec<[f64; 13]> = found.iter().map(Residual::values).collect();
         let mut cells = vec![kept.row_numbers(place, &origins)];
         cells.extend(
-            (0..residuals::NAMES.len()).filter(|_| has_residuals).map(|at| Cells::numbers(&values, |row| row[at])),
+            (0..residuals::NAMES.len()).filter(|_| has_residuals).map(|at| Field::numbers(&values, |row| row[at])),
         );
         let parameters: Vec<usize> = shown.iter().map(|it| it.index).collect();
         match &changes {
             Changes::None => {}
             Changes::OneStep => {
-                cells.extend(analysis.one_step_changes(&block, &found, &parameters).into_iter().map(Cells::Numbers))
+                cells.extend(analysis.one_step_changes(&block, &found, &parameters).into_iter().map(Field::Numbers))
             }
             Changes::Exact(all) => {
-                cells.extend(parameters.iter().map(|&at| Cells::numbers(&all[first..][..origins.len()], |row| row[at])))
+                cells.extend(parameters.iter().map(|&at| Field::numbers(&all[first..][..origins.len()], |row| row[at])))
             }
         }
         if !kept.columns.is_empty() {
@@ -98,7 +101,7 @@ pub fn residuals<'a>(subject: &Subject, analysis: &'a Analysis, changes: Changes
         }
         Ok(cells)
     };
-    Report::of_table(subject, Table { names, batches, batch: Box::new(batch) })
+    Report::of_table(subject, Listing { names, batches, batch: Box::new(batch) })
 }
 
 pub fn predictions<'a>(subject: &Subject, scoring: &'a Scoring, kept: Kept<'a>) -> Report<'a> {
@@ -111,10 +114,10 @@ pub fn predictions<'a>(subject: &Subject, scoring: &'a Scoring, kept: Kept<'a>) 
         let chunk = kept.table.at(place)?;
         let values = scoring.score(place, &chunk)?;
         let mut cells = vec![kept.row_numbers(place, &rows)];
-        cells.extend(scoring.has_classes().then(|| Cells::Text(scoring.classes(&values))));
-        cells.extend(values.into_iter().map(Cells::Numbers));
+        cells.extend(scoring.has_classes().then(|| Field::Text(scoring.classes(&values))));
+        cells.extend(values.into_iter().map(Field::Numbers));
         cells.extend(kept.cells(&chunk, &rows));
         Ok(cells)
     };
-    Report::of_table(subject, Table { names, batches, batch: Box::new(batch) })
+    Report::of_table(subject, Listing { names, batches, batch: Box::new(batch) })
 }

@@ -13,7 +13,7 @@ use std::sync::Arc;
 
 /// A column of a table. NaN and `None` are NA.
 #[derive(Clone, Debug)]
-pub enum Cells {
+pub enum Field {
     Numbers(Vec<f64>),
     /// Text that may have come from the data.
     Text(Vec<Option<String>>),
@@ -23,69 +23,69 @@ pub enum Cells {
     Copied(Arc<Labels>, Type),
 }
 
-impl Cells {
+impl Field {
     pub fn text<S: Into<String>>(cells: impl IntoIterator<Item = S>) -> Self {
-        Cells::Text(cells.into_iter().map(|cell| Some(cell.into())).collect())
+        Field::Text(cells.into_iter().map(|cell| Some(cell.into())).collect())
     }
 
     pub fn numbers<T>(items: &[T], of: impl Fn(&T) -> f64) -> Self {
-        Cells::Numbers(items.iter().map(of).collect())
+        Field::Numbers(items.iter().map(of).collect())
     }
 
     pub fn len(&self) -> usize {
         match self {
-            Cells::Numbers(values) => values.len(),
-            Cells::Text(cells) => cells.len(),
-            Cells::Signed(cells) => cells.len(),
-            Cells::Copied(labels, _) => labels.codes.len(),
+            Field::Numbers(values) => values.len(),
+            Field::Text(cells) => cells.len(),
+            Field::Signed(cells) => cells.len(),
+            Field::Copied(labels, _) => labels.codes.len(),
         }
     }
 
     pub fn text_at(&self, row: usize) -> Option<&str> {
         match self {
-            Cells::Numbers(_) => None,
-            Cells::Text(cells) => cells[row].as_deref(),
-            Cells::Signed(cells) => Some(&cells[row]),
-            Cells::Copied(labels, _) => labels.cell(row),
+            Field::Numbers(_) => None,
+            Field::Text(cells) => cells[row].as_deref(),
+            Field::Signed(cells) => Some(&cells[row]),
+            Field::Copied(labels, _) => labels.cell(row),
         }
     }
 
     /// For people to read.
     pub fn rounded(&self, name: &str, digits: usize) -> Vec<String> {
         match self {
-            Cells::Numbers(values) if name == "p_value" => super::numbers::p_values(values, digits),
-            Cells::Numbers(values) => super::numbers::column(values, digits),
+            Field::Numbers(values) if name == "p_value" => super::numbers::p_values(values, digits),
+            Field::Numbers(values) => super::numbers::column(values, digits),
             text => (0..text.len()).map(|row| text.text_at(row).unwrap_or("NA").to_string()).collect(),
         }
     }
 
     pub fn is_numeric(&self) -> bool {
-        matches!(self, Cells::Numbers(_) | Cells::Copied(_, Type::Number))
+        matches!(self, Field::Numbers(_) | Field::Copied(_, Type::Number))
     }
 }
 
-type Batch<'a> = Box<dyn Fn(usize) -> Result<Vec<Cells>> + Sync + 'a>;
+type BatchMaker<'a> = Box<dyn Fn(usize) -> Result<Vec<Field>> + Sync + 'a>;
 
 /// A table that is made and written a batch of rows at a time.
-pub struct Table<'a> {
+pub struct Listing<'a> {
     pub names: Vec<String>,
     pub batches: usize,
-    pub batch: Batch<'a>,
+    pub batch: BatchMaker<'a>,
 }
 
-impl Table<'_> {
-    pub fn whole(columns: Vec<(&str, Cells)>) -> Self {
-        let (names, cells): (Vec<_>, Vec<Cells>) =
+impl Listing<'_> {
+    pub fn whole(columns: Vec<(&str, Field)>) -> Self {
+        let (names, cells): (Vec<_>, Vec<Field>) =
             columns.into_iter().map(|(name, cells)| (name.to_string(), cells)).unzip();
         Self { names, batches: 1, batch: Box::new(move |_| Ok(cells.clone())) }
     }
 
     /// Makes and renders the batches on all cores, and writes them in order. `skip` bytes of the first are left out.
-    pub fn stream(&self, render: impl Fn(&[Cells], &mut Vec<u8>) + Sync, mut skip: usize, out: Sink) -> Result<()> {
+    pub fn stream(&self, render: impl Fn(&[Field], &mut Vec<u8>) + Sync, mut skip: usize, out: Sink) -> Result<()> {
         progress::sweep(self.batches as u64);
         let rendered = |index: usize| {
             let (cells, mut bytes) = ((self.batch)(index)?, Vec::new());
-            bytes.reserve(20 * cells.iter().map(Cells::len).sum::<usize>());
+            bytes.reserve(20 * cells.iter().map(Field::len).sum::<usize>());
             render(&cells, &mut bytes);
             Ok(bytes)
         };
@@ -119,7 +119,7 @@ pub struct Grid {
 }
 
 #[derive(Clone, Debug)]
-pub enum Block {
+pub enum Section {
     Heading(String),
     /// A line that goes with the grids, and so only to the terminal.
     Aside(String),
@@ -148,10 +148,10 @@ pub struct Report<'a> {
     pub figures: Map<String, Value>,
     /// The table's key in JSON. `values` holds rows of bare numbers.
     pub key: &'static str,
-    pub table: Table<'a>,
+    pub table: Listing<'a>,
     /// Labelled lines above everything else.
     pub facts: Vec<(&'static str, String)>,
-    pub blocks: Vec<Block>,
+    pub blocks: Vec<Section>,
 }
 
 /// A whole number stays one, and what is not finite is null.
@@ -160,7 +160,7 @@ pub fn figure(value: f64) -> Value {
 }
 
 impl<'a> Report<'a> {
-    pub fn new(subject: &Subject, table: Table<'a>) -> Self {
+    pub fn new(subject: &Subject, table: Listing<'a>) -> Self {
         Self {
             subject: subject.clone(),
             warnings: Vec::new(),
@@ -173,8 +173,8 @@ impl<'a> Report<'a> {
     }
 
     /// A report that is its table and no more.
-    pub fn of_table(subject: &Subject, table: Table<'a>) -> Self {
-        Self { blocks: vec![Block::Table], ..Self::new(subject, table) }
+    pub fn of_table(subject: &Subject, table: Listing<'a>) -> Self {
+        Self { blocks: vec![Section::Table], ..Self::new(subject, table) }
     }
 
     pub fn set(&mut self, key: &str, value: impl Into<Value>) {
@@ -186,7 +186,7 @@ impl<'a> Report<'a> {
     }
 
     pub fn line<'t>(&mut self, text: impl Into<Cow<'t, str>>) {
-        self.blocks.push(Block::Line(text.into().into_owned()));
+        self.blocks.push(Section::Line(text.into().into_owned()));
     }
 
     pub fn gap(&mut self) {

@@ -1,6 +1,6 @@
 //! CSV and TSV: the table alone, with exact numbers.
 
-use super::content::{Cells, Table, write_exactly};
+use super::content::{Field, Listing, write_exactly};
 use super::{Sink, Style};
 use crate::base::text::is_hazard;
 use anyhow::Result;
@@ -23,7 +23,7 @@ fn write_text(text: &str, is_guarded: bool, separator: u8, style: Style, bytes: 
     }
 }
 
-pub fn write(table: &Table, separator: u8, style: Style, out: Sink) -> Result<()> {
+pub fn write(table: &Listing, separator: u8, style: Style, out: Sink) -> Result<()> {
     let end_row = |bytes: &mut Vec<u8>| {
         bytes.pop();
         bytes.push(b'\n');
@@ -35,19 +35,19 @@ pub fn write(table: &Table, separator: u8, style: Style, out: Sink) -> Result<()
     }
     end_row(&mut header);
     out.write_all(&header)?;
-    let render = |columns: &[Cells], bytes: &mut Vec<u8>| {
-        for row in 0..columns.first().map_or(0, Cells::len) {
+    let render = |columns: &[Field], bytes: &mut Vec<u8>| {
+        for row in 0..columns.first().map_or(0, Field::len) {
             for column in columns {
                 match column {
-                    Cells::Numbers(values) if values[row].is_finite() => write_exactly(values[row], bytes),
-                    Cells::Numbers(values) if values[row].is_nan() => {}
-                    Cells::Numbers(values) => bytes.extend_from_slice(if values[row] > 0.0 { b"Inf" } else { b"-Inf" }),
-                    Cells::Copied(labels, _) => {
+                    Field::Numbers(values) if values[row].is_finite() => write_exactly(values[row], bytes),
+                    Field::Numbers(values) if values[row].is_nan() => {}
+                    Field::Numbers(values) => bytes.extend_from_slice(if values[row] > 0.0 { b"Inf" } else { b"-Inf" }),
+                    Field::Copied(labels, _) => {
                         write_text(labels.spelling(labels.codes[row] as usize), true, separator, style, bytes)
                     }
                     text => write_text(
                         text.text_at(row).unwrap_or_default(),
-                        !matches!(text, Cells::Signed(_)),
+                        !matches!(text, Field::Signed(_)),
                         separator,
                         style,
                         bytes,

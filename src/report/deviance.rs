@@ -1,12 +1,12 @@
 //! Analyses of deviance, single-term changes and stepwise paths, in R's layout.
 
-use super::content::{Block, Cells, Grid, Report, Subject, Table};
+use super::content::{Field, Grid, Listing, Report, Section, Subject};
 use super::numbers;
 use crate::infer::Analysis;
 use crate::infer::anova::{Line, Lines, Test};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Layout {
+pub enum TableStyle {
     Sequential,
     TypeTwo,
     TypeThree,
@@ -19,7 +19,7 @@ pub enum Layout {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-enum Field {
+enum Quantity {
     Df,
     Deviance,
     DfResidual,
@@ -29,7 +29,7 @@ enum Field {
     PValue,
 }
 
-impl Field {
+impl Quantity {
     fn values(self, lines: &[Line]) -> Vec<f64> {
         let of = |line: &Line| {
             [line.df, line.deviance, line.df_residual, line.residual_deviance, line.aic, line.statistic, line.p_value]
@@ -38,19 +38,19 @@ impl Field {
         lines.iter().map(of).collect()
     }
 
-    fn column(self, lines: &[Line]) -> (&'static str, Cells) {
+    fn column(self, lines: &[Line]) -> (&'static str, Field) {
         let name = ["df", "deviance", "df_residual", "residual_deviance", "aic", "statistic", "p_value"][self as usize];
-        (name, Cells::Numbers(self.values(lines)))
+        (name, Field::Numbers(self.values(lines)))
     }
 }
 
-fn grid(names: Vec<String>, lines: &[Line], fields: &[(&str, Field)], digits: usize) -> Grid {
-    let column = |&(heading, field): &(&str, Field)| {
+fn grid(names: Vec<String>, lines: &[Line], fields: &[(&str, Quantity)], digits: usize) -> Grid {
+    let column = |&(heading, field): &(&str, Quantity)| {
         let values = field.values(lines);
         let texts = match (field, heading) {
-            (Field::PValue, _) => numbers::p_values(&values, digits),
+            (Quantity::PValue, _) => numbers::p_values(&values, digits),
             (_, "F" | "F value" | "Chisq") => numbers::statistics(&values, digits),
-            (Field::Df | Field::DfResidual, _) => numbers::column(&values, digits),
+            (Quantity::Df | Quantity::DfResidual, _) => numbers::column(&values, digits),
             _ => numbers::zapped(&values, digits),
         };
         (heading.to_string(), texts.into_iter().map(|text| if text == "NA" { String::new() } else { text }).collect())
@@ -59,72 +59,72 @@ fn grid(names: Vec<String>, lines: &[Line], fields: &[(&str, Field)], digits: us
         names,
         columns: fields.iter().map(column).collect(),
         left: 0,
-        marks: numbers::stars(&Field::PValue.values(lines)),
+        marks: numbers::stars(&Quantity::PValue.values(lines)),
     }
 }
 
-pub fn report(subject: &Subject, analysis: &Analysis, result: &Lines, layout: Layout) -> Report<'static> {
-    use Field::*;
-    let (lines, is_single_terms) = (&result.lines, matches!(layout, Layout::Deletions | Layout::Additions));
-    let fields: &[Field] = match layout {
+pub fn report(subject: &Subject, analysis: &Analysis, result: &Lines, layout: TableStyle) -> Report<'static> {
+    use Quantity::*;
+    let (lines, is_single_terms) = (&result.lines, matches!(layout, TableStyle::Deletions | TableStyle::Additions));
+    let fields: &[Quantity] = match layout {
         _ if is_single_terms => &[Df, Deviance, Aic, Statistic, PValue],
-        Layout::Models { .. } => &[Df, Deviance, DfResidual, ResidualDeviance, Statistic, PValue, Aic],
+        TableStyle::Models { .. } => &[Df, Deviance, DfResidual, ResidualDeviance, Statistic, PValue, Aic],
         _ => &[Df, Deviance, DfResidual, ResidualDeviance, Statistic, PValue],
     };
     let mut names: Vec<String> = lines.iter().map(|line| line.term.clone()).collect();
-    let columns = [("term", Cells::text(&names))].into_iter().chain(fields.iter().map(|field| field.column(lines)));
-    let mut report = Report::about(subject, analysis.study, &analysis.model, Table::whole(columns.collect()));
+    let columns = [("term", Field::text(&names))].into_iter().chain(fields.iter().map(|field| field.column(lines)));
+    let mut report = Report::about(subject, analysis.study, &analysis.model, Listing::whole(columns.collect()));
     report.set("test", format!("{:?}", result.test).to_lowercase());
     report.set_numbers([("dispersion", analysis.dispersion)]);
 
     let is_scaled = analysis.glm.is_some() && analysis.dispersion != 1.0;
     let statistic = match (result.test, layout) {
-        (Test::F, Layout::Sequential | Layout::Models { .. }) => Some("F"),
+        (Test::F, TableStyle::Sequential | TableStyle::Models { .. }) => Some("F"),
         (Test::F, _) => Some("F value"),
         (Test::Wald, _) => Some("Chisq"),
         (Test::Rao, _) if is_single_terms => Some(if is_scaled { "scaled Rao sc." } else { "Rao score" }),
         (Test::Rao, _) => Some("Rao"),
         (Test::Chisq, _) if is_single_terms => Some(if is_scaled { "scaled dev." } else { "LRT" }),
-        (Test::Chisq, Layout::TypeTwo | Layout::TypeThree) => Some("LR Chisq"),
+        (Test::Chisq, TableStyle::TypeTwo | TableStyle::TypeThree) => Some("LR Chisq"),
         (Test::Chisq, _) => None,
     };
     let (change, residual) =
         ([("Df", Df), ("Deviance", Deviance)], [("Resid. Df", DfResidual), ("Resid. Dev", ResidualDeviance)]);
-    let (title, mut shown): (&str, Vec<(&str, Field)>) = match layout {
-        Layout::Sequential => {
+    let (title, mut shown): (&str, Vec<(&str, Quantity)>) = match layout {
+        TableStyle::Sequential => {
             ("Analysis of Deviance Table: terms added sequentially (first to last)", [change, residual].concat())
         }
-        Layout::TypeTwo => ("Analysis of Deviance Table (Type II tests)", change.into()),
-        Layout::TypeThree => ("Analysis of Deviance Table (Type III tests)", change.into()),
-        Layout::Models { by_likelihood: false } => ("Analysis of Deviance Table", [residual, change].concat()),
-        Layout::Models { by_likelihood: true } => (
+        TableStyle::TypeTwo => ("Analysis of Deviance Table (Type II tests)", change.into()),
+        TableStyle::TypeThree => ("Analysis of Deviance Table (Type III tests)", change.into()),
+        TableStyle::Models { by_likelihood: false } => ("Analysis of Deviance Table", [residual, change].concat()),
+        TableStyle::Models { by_likelihood: true } => (
             "Likelihood ratio tests",
             [&[residual[0], ("AIC", Aic), ("-2 logLik", ResidualDeviance)], &change[..]].concat(),
         ),
-        Layout::Deletions => ("Single term deletions", change.into()),
-        Layout::Additions => ("Single term additions", change.into()),
+        TableStyle::Deletions => ("Single term deletions", change.into()),
+        TableStyle::Additions => ("Single term additions", change.into()),
     };
     shown.extend((is_single_terms && !lines[0].aic.is_nan()).then_some(("AIC", Aic)));
     shown.extend(statistic.map(|heading| (heading, Statistic)));
     shown.push((if result.test == Test::F { "Pr(>F)" } else { "Pr(>Chi)" }, PValue));
-    report.blocks.extend([Block::Heading(title.to_string()), Block::Aside(String::new())]);
-    if matches!(layout, Layout::Models { .. }) {
+    report.blocks.extend([Section::Heading(title.to_string()), Section::Aside(String::new())]);
+    if matches!(layout, TableStyle::Models { .. }) {
         report.facts.retain(|(label, _)| !["Formula", "Baseline"].contains(label));
-        report
-            .blocks
-            .extend(names.iter().zip(1..).map(|(formula, number)| Block::Aside(format!("Model {number}: {formula}"))));
+        report.blocks.extend(
+            names.iter().zip(1..).map(|(formula, number)| Section::Aside(format!("Model {number}: {formula}"))),
+        );
         names = (1..=names.len()).map(|number| number.to_string()).collect();
     }
-    report.blocks.push(Block::Grid(grid(names, lines, &shown, subject.digits.unwrap_or(5))));
+    report.blocks.push(Section::Grid(grid(names, lines, &shown, subject.digits.unwrap_or(5))));
     report.legend();
     report
 }
 
 pub fn steps(subject: &Subject, last: &Analysis, lines: &[Line], criterion: &str) -> Report<'static> {
-    use Field::*;
+    use Quantity::*;
     let names: Vec<String> = lines.iter().map(|line| line.term.clone()).collect();
     let figures = [Df, Deviance, Aic, DfResidual, ResidualDeviance].map(|field| field.column(lines));
-    let table = Table::whole([("step", Cells::Signed(names.clone()))].into_iter().chain(figures).collect());
+    let table = Listing::whole([("step", Field::Signed(names.clone()))].into_iter().chain(figures).collect());
     let (mut report, formula) = (
         Report::about(subject, last.study, &last.model, table),
         format!("{} ~ {}", last.model.response.label, last.model.written()),
@@ -139,8 +139,10 @@ pub fn steps(subject: &Subject, last: &Analysis, lines: &[Line], criterion: &str
         (criterion, Aic),
     ];
     let names = names.into_iter().map(|name| if name.is_empty() { "<start>".to_string() } else { name }).collect();
-    report.blocks.extend([Block::Heading(format!("Stepwise selection by {criterion}")), Block::Aside(String::new())]);
-    report.blocks.push(Block::Grid(grid(names, lines, &shown, subject.digits.unwrap_or(5))));
+    report
+        .blocks
+        .extend([Section::Heading(format!("Stepwise selection by {criterion}")), Section::Aside(String::new())]);
+    report.blocks.push(Section::Grid(grid(names, lines, &shown, subject.digits.unwrap_or(5))));
     report.gap();
     report.line(format!("Final formula: {formula}"));
     report

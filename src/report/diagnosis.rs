@@ -1,6 +1,6 @@
 //! The report of `diagnose`.
 
-use super::content::{Block, Cells, Grid, Report, Subject, Table, figure};
+use super::content::{Field, Grid, Listing, Report, Section, Subject, figure};
 use super::estimates::test_figure;
 use super::numbers;
 use crate::base::number::format;
@@ -16,7 +16,7 @@ impl Report<'_> {
         if !self.blocks.is_empty() {
             self.gap();
         }
-        self.blocks.push(Block::Heading(title.to_string()));
+        self.blocks.push(Section::Heading(title.to_string()));
     }
 
     /// A line for each figure that applies.
@@ -40,7 +40,7 @@ impl Report<'_> {
             column("predicted failure", [at.true_negative, at.false_negative]),
             column("predicted success", [at.false_positive, at.true_positive]),
         ];
-        self.blocks.push(Block::Extra(Grid {
+        self.blocks.push(Section::Extra(Grid {
             names: vec!["observed failure".into(), "observed success".into()],
             columns,
             ..Grid::default()
@@ -83,15 +83,15 @@ impl Report<'_> {
 pub fn report(subject: &Subject, analysis: &Analysis, found: &Diagnosis) -> Report<'static> {
     let rows = &found.inflations;
     let (names, gvif, df) = (
-        Cells::text(rows.iter().map(|row| &row.0)),
-        Cells::numbers(rows, |row| row.1),
-        Cells::numbers(rows, |row| row.2 as f64),
+        Field::text(rows.iter().map(|row| &row.0)),
+        Field::numbers(rows, |row| row.1),
+        Field::numbers(rows, |row| row.2 as f64),
     );
     let mut report = Report::about(
         subject,
         analysis.study,
         &analysis.model,
-        Table::whole(vec![("term", names), ("gvif", gvif), ("df", df)]),
+        Listing::whole(vec![("term", names), ("gvif", gvif), ("df", df)]),
     );
     report.section("Goodness of fit");
     report.set_numbers([("deviance", found.deviance), ("df_residual", found.df), ("deviance_p", found.deviance_p)]);
@@ -127,7 +127,7 @@ pub fn report(subject: &Subject, analysis: &Analysis, found: &Diagnosis) -> Repo
         column("Df", |row| row.2 as f64),
         column("GVIF^(1/(2*Df))", |row| row.1.powf(0.5 / row.2 as f64)),
     ];
-    report.blocks.push(Block::Grid(Grid {
+    report.blocks.push(Section::Grid(Grid {
         names: rows.iter().map(|row| row.0.clone()).collect(),
         columns,
         ..Grid::default()

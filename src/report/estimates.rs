@@ -1,10 +1,10 @@
 //! Tables of estimates: coefficients, their limits, hypotheses and effects.
 
-use super::content::{Block, Cells, Grid, Report, Subject, Table, figure};
+use super::content::{Field, Grid, Listing, Report, Section, Subject, figure};
 use super::numbers;
 use crate::base::number::format_together;
 use crate::infer::effects::Effect;
-use crate::infer::hypothesis::Joint;
+use crate::infer::hypothesis::JointTest;
 use crate::infer::{Analysis, Estimate};
 use crate::model::{Coefficient, ModelPart};
 use serde_json::{Value, json};
@@ -38,23 +38,23 @@ impl View {
 }
 
 /// The `part` column if there is one, and `term`.
-pub fn label_columns(shown: &[Coefficient]) -> Vec<(&'static str, Cells)> {
+pub fn label_columns(shown: &[Coefficient]) -> Vec<(&'static str, Field)> {
     let parts = shown
         .iter()
         .any(|it| it.part.is_some())
-        .then(|| ("part", Cells::Text(shown.iter().map(|it| Some(it.part.as_ref()?.name().to_string())).collect())));
-    parts.into_iter().chain([("term", Cells::text(shown.iter().map(|it| &it.term)))]).collect()
+        .then(|| ("part", Field::Text(shown.iter().map(|it| Some(it.part.as_ref()?.name().to_string())).collect())));
+    parts.into_iter().chain([("term", Field::text(shown.iter().map(|it| &it.term)))]).collect()
 }
 
-pub fn table(mut columns: Vec<(&'static str, Cells)>, estimates: &[Estimate]) -> Table<'static> {
-    let of = |field: fn(&Estimate) -> f64| Cells::numbers(estimates, field);
+pub fn table(mut columns: Vec<(&'static str, Field)>, estimates: &[Estimate]) -> Listing<'static> {
+    let of = |field: fn(&Estimate) -> f64| Field::numbers(estimates, field);
     columns.extend([
         ("estimate", of(|it| it.value)),
         ("std_error", of(|it| it.std_error)),
         ("statistic", of(|it| it.statistic)),
     ]);
     columns.extend([("p_value", of(|it| it.p_value)), ("conf_low", of(|it| it.low)), ("conf_high", of(|it| it.high))]);
-    Table::whole(columns)
+    Listing::whole(columns)
 }
 
 /// Ratios span orders of magnitude, so each number has its own digits.
@@ -113,21 +113,21 @@ pub fn grid(
 
 impl Report<'_> {
     pub(super) fn legend(&mut self) {
-        let has_stars = |block: &Block| matches!(block, Block::Grid(grid) if grid.marks.iter().any(|mark| mark.starts_with(['*', '.'])));
+        let has_stars = |block: &Section| matches!(block, Section::Grid(grid) if grid.marks.iter().any(|mark| mark.starts_with(['*', '.'])));
         if self.blocks.iter().any(has_stars) {
-            self.blocks.extend([Block::Aside("---".to_string()), Block::Aside(numbers::LEGEND.to_string())]);
+            self.blocks.extend([Section::Aside("---".to_string()), Section::Aside(numbers::LEGEND.to_string())]);
         }
     }
 
     /// "chi-squared 5.04 on 2 degrees of freedom, p = 0.08".
-    pub(super) fn test_phrase(&self, test: &Joint) -> String {
+    pub(super) fn test_phrase(&self, test: &JointTest) -> String {
         let (statistic, df) =
             (crate::base::number::format(test.statistic, self.digits()), crate::base::text::count(test.df, "degree"));
         format!("{statistic} on {df} of freedom, {}", numbers::p_phrase(test.p_value, self.digits()))
     }
 }
 
-pub fn test_figure(test: &Joint) -> Value {
+pub fn test_figure(test: &JointTest) -> Value {
     json!({"statistic": figure(test.statistic), "df": test.df, "p_value": figure(test.p_value)})
 }
 
@@ -142,8 +142,8 @@ pub fn limits(
     let values = [|it: &Estimate| it.value, |it: &Estimate| it.low, |it: &Estimate| it.high]
         .map(|field| estimates.iter().map(field).collect::<Vec<f64>>());
     let mut columns = label_columns(&shown);
-    columns.extend(["estimate", "conf_low", "conf_high"].into_iter().zip(values.clone().map(Cells::Numbers)));
-    let mut report = Report::about(subject, analysis.study, &analysis.model, Table::whole(columns));
+    columns.extend(["estimate", "conf_low", "conf_high"].into_iter().zip(values.clone().map(Field::Numbers)));
+    let mut report = Report::about(subject, analysis.study, &analysis.model, Listing::whole(columns));
     report.set("method", method);
     report.set("level", view.level);
     let [low, high] = view.limit_headings();
@@ -154,8 +154,8 @@ pub fn limits(
     let columns = [view.heading(ratio), low, high].into_iter().zip(texts).collect();
     report
         .blocks
-        .push(Block::Heading(format!("{} limits:", if method == "wald" { "Wald" } else { "Profile likelihood" })));
-    report.blocks.push(Block::Grid(Grid {
+        .push(Section::Heading(format!("{} limits:", if method == "wald" { "Wald" } else { "Profile likelihood" })));
+    report.blocks.push(Section::Grid(Grid {
         names: shown.iter().map(Coefficient::label).collect(),
         columns,
         ..Grid::default()
@@ -167,7 +167,7 @@ pub fn hypotheses(
     subject: &Subject,
     analysis: &Analysis,
     names: &[String],
-    (estimates, joint): (Vec<Estimate>, Joint),
+    (estimates, joint): (Vec<Estimate>, JointTest),
     view: View,
 ) -> Report<'static> {
     let estimates = view.apply(&estimates);
@@ -175,11 +175,18 @@ pub fn hypotheses(
         subject,
         analysis.study,
         &analysis.model,
-        table(vec![("hypothesis", Cells::Signed(names.to_vec()))], &estimates),
+        table(vec![("hypothesis", Field::Signed(names.to_vec()))], &estimates),
     );
     report.set("joint", test_figure(&joint));
-    report.blocks.push(Block::Heading("Hypotheses, each as its left side less its right:".to_string()));
-    report.blocks.push(Block::Grid(grid(names.to_vec(), &estimates, analysis.df, (view, None), true, report.digits())));
+    report.blocks.push(Section::Heading("Hypotheses, each as its left side less its right:".to_string()));
+    report.blocks.push(Section::Grid(grid(
+        names.to_vec(),
+        &estimates,
+        analysis.df,
+        (view, None),
+        true,
+        report.digits(),
+    )));
     report.legend();
     report.gap();
     report.line(format!("Joint Wald test: chi-squared {}", report.test_phrase(&joint)));
@@ -200,7 +207,7 @@ pub fn effects(
             .map(|it| Coefficient { index: 0, part: it.part.clone().map(ModelPart::Category), term: it.term.clone() })
             .collect::<Vec<_>>(),
     );
-    columns.push(("contrast", Cells::text(effects.iter().map(|effect| &effect.contrast))));
+    columns.push(("contrast", Field::text(effects.iter().map(|effect| &effect.contrast))));
     let mut report = Report::about(subject, analysis.study, &analysis.model, table(columns, &estimates));
     let name = |it: &Effect| it.part.as_ref().map_or(it.term.clone(), |part| format!("{part}: {}", it.term));
     let mut grid = grid(
@@ -217,7 +224,7 @@ pub fn effects(
     } else {
         "Average marginal effects:"
     };
-    report.blocks.extend([Block::Heading(title.to_string()), Block::Grid(Grid { left: 1, ..grid })]);
+    report.blocks.extend([Section::Heading(title.to_string()), Section::Grid(Grid { left: 1, ..grid })]);
     report.legend();
     report
 }
@@ -237,7 +244,7 @@ pub fn covariance<'a>(subject: &Subject, analysis: &'a Analysis) -> Report<'a> {
         let texts = |(name, &j): (&String, &usize)| {
             (name.clone(), format_together(&column(&indices, j), subject.digits.unwrap_or(7)))
         };
-        Block::Grid(Grid {
+        Section::Grid(Grid {
             names: names.clone(),
             columns: names.iter().zip(&indices).map(texts).collect(),
             ..Grid::default()
@@ -247,12 +254,12 @@ pub fn covariance<'a>(subject: &Subject, analysis: &'a Analysis) -> Report<'a> {
     let batch = move |index: usize| {
         Ok(indices
             .iter()
-            .map(|&j| Cells::Numbers(column(indices.chunks(BATCH_ROWS).nth(index).unwrap_or_default(), j)))
+            .map(|&j| Field::Numbers(column(indices.chunks(BATCH_ROWS).nth(index).unwrap_or_default(), j)))
             .collect())
     };
     Report {
         key: "values",
-        blocks: vec![grid.unwrap_or(Block::Table)],
-        ..Report::new(subject, Table { names, batches, batch: Box::new(batch) })
+        blocks: vec![grid.unwrap_or(Section::Table)],
+        ..Report::new(subject, Listing { names, batches, batch: Box::new(batch) })
     }
 }

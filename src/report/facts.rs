@@ -1,7 +1,7 @@
 //! The lines above a table, which say what was fitted to what.
 
 use super::Subject;
-use super::content::{Report, Table};
+use super::content::{Listing, Report};
 
 use crate::base::text::{list, shortened};
 use crate::design::{Contrast, Shape};
@@ -47,7 +47,7 @@ fn errors_fact(study: &Study) -> Option<String> {
 
 impl<'a> Report<'a> {
     /// A report whose facts describe a model.
-    pub fn about(subject: &Subject, study: &Study, model: &Model, table: Table<'a>) -> Self {
+    pub fn about(subject: &Subject, study: &Study, model: &Model, table: Listing<'a>) -> Self {
         let mut report = Report::new(subject, table);
         report.facts = vec![
             ("Formula", subject.formula.clone()),

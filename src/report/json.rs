@@ -1,7 +1,7 @@
 //! JSON: one object, with a line for each figure and for each row.
 
 use super::Sink;
-use super::content::{Cells, Report, write_exactly};
+use super::content::{Field, Report, write_exactly};
 use crate::base::text::is_hazard;
 use crate::input::Type;
 use anyhow::Result;
@@ -26,14 +26,14 @@ fn copied(cell: &str, kind: Type) -> Value {
     }
 }
 
-fn write_cell(column: &Cells, row: usize, bytes: &mut Vec<u8>) {
+fn write_cell(column: &Field, row: usize, bytes: &mut Vec<u8>) {
     match (column, column.text_at(row)) {
-        (Cells::Numbers(values), _) if values[row].is_finite() => write_exactly(values[row], bytes),
-        (Cells::Numbers(values), _) if values[row].is_infinite() => {
+        (Field::Numbers(values), _) if values[row].is_finite() => write_exactly(values[row], bytes),
+        (Field::Numbers(values), _) if values[row].is_infinite() => {
             bytes.extend_from_slice(if values[row] > 0.0 { b"\"Inf\"" } else { b"\"-Inf\"" })
         }
         (_, None) => bytes.extend_from_slice(b"null"),
-        (Cells::Copied(_, kind), Some(cell)) => bytes.extend_from_slice(encoded(&copied(cell, *kind)).as_bytes()),
+        (Field::Copied(_, kind), Some(cell)) => bytes.extend_from_slice(encoded(&copied(cell, *kind)).as_bytes()),
         (_, Some(cell)) => bytes.extend_from_slice(encoded(&json!(cell)).as_bytes()),
     }
 }
@@ -63,8 +63,8 @@ pub fn write(report: &Report, out: Sink) -> Result<()> {
     let key = |name: &String| if is_matrix { String::new() } else { encoded(&json!(name)) + ":" };
     let (keys, [open, close]): (Vec<String>, _) =
         (report.table.names.iter().map(key).collect(), if is_matrix { *b"[]" } else { *b"{}" });
-    let render = |columns: &[Cells], bytes: &mut Vec<u8>| {
-        for row in 0..columns.first().map_or(0, Cells::len) {
+    let render = |columns: &[Field], bytes: &mut Vec<u8>| {
+        for row in 0..columns.first().map_or(0, Field::len) {
             bytes.extend_from_slice(b",\n    ");
             for (at, (column, key)) in columns.iter().zip(&keys).enumerate() {
                 bytes.push(if at == 0 { open } else { b',' });

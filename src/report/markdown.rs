@@ -1,6 +1,6 @@
 //! Markdown: the facts as a list, the table under its usual column names, and the closing figures.
 
-use super::content::{Block, Cells, Grid, Report};
+use super::content::{Field, Grid, Report, Section};
 use super::{Sink, Style};
 use crate::base::text::printable;
 use anyhow::Result;
@@ -29,8 +29,8 @@ fn rule(is_right: impl Iterator<Item = bool>) -> String {
 
 fn write_table(report: &Report, style: Style, out: Sink) -> Result<()> {
     let table = &report.table;
-    write!(out, "{}{}", row(table.names.iter()), rule((table.batch)(0)?.iter().map(Cells::is_numeric)))?;
-    let render = |columns: &[Cells], bytes: &mut Vec<u8>| {
+    write!(out, "{}{}", row(table.names.iter()), rule((table.batch)(0)?.iter().map(Field::is_numeric)))?;
+    let render = |columns: &[Field], bytes: &mut Vec<u8>| {
         let texts: Vec<Vec<String>> = columns
             .iter()
             .zip(&table.names)
@@ -62,11 +62,11 @@ pub fn write(report: &Report, style: Style, out: Sink) -> Result<()> {
     let mut is_in_list = false;
     for block in &report.blocks {
         match block {
-            Block::Line(line) if !line.is_empty() => {
+            Section::Line(line) if !line.is_empty() => {
                 let gap = if std::mem::replace(&mut is_in_list, true) { "" } else { "\n" };
                 writeln!(out, "{gap}- {}", escaped(&line.split_whitespace().collect::<Vec<_>>().join(" ")))?;
             }
-            Block::Extra(grid) => {
+            Section::Extra(grid) => {
                 is_in_list = false;
                 write_grid(grid, out)?;
             }

@@ -1,6 +1,6 @@
 //! The report of `penalized`. It has no p-values, which a penalty would make meaningless.
 
-use super::content::{Block, Cells, Grid, Report, Subject, Table, figure};
+use super::content::{Field, Grid, Listing, Report, Section, Subject, figure};
 use crate::base::number::format_together;
 use crate::infer::Study;
 use crate::model::Model;
@@ -17,18 +17,18 @@ pub fn report<'a>(
 ) -> Report<'a> {
     let (names, step): (Vec<String>, _) = (model.designs[0].names().cloned().collect(), &found.steps[chosen]);
     let mut table =
-        Table::whole(vec![("term", Cells::text(&names)), ("estimate", Cells::Numbers(step.coefficients.clone()))]);
+        Listing::whole(vec![("term", Field::text(&names)), ("estimate", Field::Numbers(step.coefficients.clone()))]);
     if settings.wants_path {
-        let terms = Cells::text(&names);
+        let terms = Field::text(&names);
         let batch = move |at: usize| {
             let step = &found.steps[at];
             Ok(vec![
-                Cells::Numbers(vec![step.lambda; terms.len()]),
+                Field::Numbers(vec![step.lambda; terms.len()]),
                 terms.clone(),
-                Cells::Numbers(step.coefficients.clone()),
+                Field::Numbers(step.coefficients.clone()),
             ])
         };
-        table = Table {
+        table = Listing {
             names: ["lambda", "term", "estimate"].map(String::from).into(),
             batches: found.steps.len(),
             batch: Box::new(batch),
@@ -62,8 +62,8 @@ pub fn report<'a>(
         texts.map(|(text, estimate)| if *estimate == 0.0 { ".".to_string() } else { text }).collect(),
     )];
     let shown =
-        if settings.wants_path { Block::Table } else { Block::Grid(Grid { names, columns, ..Grid::default() }) };
-    report.blocks.extend([Block::Heading("Coefficients:".to_string()), shown]);
+        if settings.wants_path { Section::Table } else { Section::Grid(Grid { names, columns, ..Grid::default() }) };
+    report.blocks.extend([Section::Heading("Coefficients:".to_string()), shown]);
     report.gap();
     report
         .line(format!("Lambda: {}, with {nonzero} penalised coefficients that are not 0", report.number(step.lambda)));

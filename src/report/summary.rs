@@ -1,6 +1,6 @@
 //! The summary of a fit. From "Coefficients:" down, a GLM's reads as R's does.
 
-use super::content::{Block, Cells, Grid, Report, Subject, Table, figure};
+use super::content::{Field, Grid, Listing, Report, Section, Subject, figure};
 use super::estimates::{self, View, test_figure};
 use super::numbers;
 use crate::base::number::{format, format_together};
@@ -20,7 +20,7 @@ fn add_coefficients(
 ) {
     let (fit, pairs): (_, Vec<(&Coefficient, &Estimate)>) = (&analysis.fit, shown.iter().zip(estimates).collect());
     if pairs.is_empty() {
-        report.blocks.push(Block::Heading("No Coefficients".to_string()));
+        report.blocks.push(Section::Heading("No Coefficients".to_string()));
     }
     for (number, part) in pairs.chunk_by(|a, b| a.0.part == b.0.part).enumerate() {
         let (name, aliased) = (part[0].0.part.as_ref(), part.iter().filter(|(it, _)| fit.aliased[it.index]).count());
@@ -32,7 +32,7 @@ fn add_coefficients(
         let mut grid = estimates::grid(names, &estimates, analysis.df, (view, role.ratio), false, report.digits());
         grid.marks.resize(part.len(), String::new());
         for ((it, _), mark) in part.iter().zip(&mut grid.marks) {
-            fit.troubles
+            fit.conditions
                 .infinite
                 .iter()
                 .filter(|(at, _)| *at == it.index)
@@ -44,8 +44,8 @@ fn add_coefficients(
             grid.columns.last_mut().into_iter().for_each(|(heading, _)| *heading = "t value".to_string());
             grid.marks.clear();
         }
-        report.blocks.extend((number > 0).then(|| Block::Aside(String::new())));
-        report.blocks.extend([Block::Heading(role.heading.clone() + &remark), Block::Grid(grid)]);
+        report.blocks.extend((number > 0).then(|| Section::Aside(String::new())));
+        report.blocks.extend([Section::Heading(role.heading.clone() + &remark), Section::Grid(grid)]);
     }
     report.legend();
     report.gap();
@@ -75,7 +75,7 @@ fn correlation(block: &crate::model::RandomBlock, i: usize, j: usize) -> f64 {
 fn add_random_effects(report: &mut Report, analysis: &Analysis, random: &RandomEffects) {
     let fit = &analysis.fit;
     let mut random = random.clone();
-    for unidentified in &fit.troubles.unidentified {
+    for unidentified in &fit.conditions.unidentified {
         for block in random.blocks.iter_mut().filter(|block| block.term == unidentified.term) {
             for &(i, j) in &unidentified.entries {
                 block.covariance[i][j] = f64::NAN;
@@ -99,8 +99,8 @@ fn add_random_effects(report: &mut Report, analysis: &Analysis, random: &RandomE
         criteria.map(|(name, value)| (format!("{name:>8}"), vec![format!("{value:.1}")])).into();
     columns.push(("df.resid".to_string(), vec![numbers::whole(fit.df_residual)]));
     report.blocks.extend([
-        Block::Extra(Grid { names: vec![String::new()], columns, ..Grid::default() }),
-        Block::Aside(String::new()),
+        Section::Extra(Grid { names: vec![String::new()], columns, ..Grid::default() }),
+        Section::Aside(String::new()),
     ]);
 
     // By row: the group, the term, its variance, and its correlations with the terms before it.
@@ -149,7 +149,7 @@ fn add_random_effects(report: &mut Report, analysis: &Analysis, random: &RandomE
         columns.push((if j == 0 { "Corr" } else { "" }.to_string(), cells.collect()));
     }
     let grid = Grid { names: vec![String::new(); rows.len()], left: columns.len().min(4), columns, marks: Vec::new() };
-    report.blocks.extend([Block::Heading("Random effects:".to_string()), Block::Extra(grid)]);
+    report.blocks.extend([Section::Heading("Random effects:".to_string()), Section::Extra(grid)]);
     let groups =
         random.blocks.iter().map(|block| format!("{}, {}", analysis.model.random[block.term].label, block.keys.len()));
     let groups: Vec<String> = groups.collect::<indexmap::IndexSet<_>>().into_iter().collect();
@@ -242,11 +242,11 @@ pub fn modes(subject: &Subject, analysis: &Analysis, random: &RandomEffects) -> 
         }
     }
     let columns = vec![
-        ("group", Cells::text(rows.iter().map(|row| row.0))),
-        ("level", Cells::text(rows.iter().map(|row| &row.1))),
-        ("term", Cells::text(rows.iter().map(|row| row.2))),
-        ("estimate", Cells::numbers(&rows, |row| row.3)),
-        ("std_dev", Cells::numbers(&rows, |row| row.4)),
+        ("group", Field::text(rows.iter().map(|row| row.0))),
+        ("level", Field::text(rows.iter().map(|row| &row.1))),
+        ("term", Field::text(rows.iter().map(|row| row.2))),
+        ("estimate", Field::numbers(&rows, |row| row.3)),
+        ("std_dev", Field::numbers(&rows, |row| row.4)),
     ];
-    Report::of_table(subject, Table::whole(columns))
+    Report::of_table(subject, Listing::whole(columns))
 }

@@ -1,6 +1,6 @@
 //! The table format: R's layout, with colour at a terminal.
 
-use super::content::{Block, Cells, Grid, Report, Table};
+use super::content::{Field, Grid, Listing, Report, Section};
 use super::{Sink, Style};
 use crate::base::text::printable;
 use anstyle::AnsiColor;
@@ -48,8 +48,8 @@ fn write_grid(grid: &Grid, style: Style, out: Sink) -> Result<()> {
 }
 
 /// A table of any length. The first batch sets the widths, since the rest is not yet made.
-fn write_table(table: &Table, style: Style, out: Sink) -> Result<()> {
-    let texts = |columns: &[Cells]| -> Vec<Vec<String>> {
+fn write_table(table: &Listing, style: Style, out: Sink) -> Result<()> {
+    let texts = |columns: &[Field]| -> Vec<Vec<String>> {
         let safe = |cell: String| printable(&cell).into_owned();
         columns
             .iter()
@@ -66,14 +66,14 @@ fn write_table(table: &Table, style: Style, out: Sink) -> Result<()> {
         .map(|(cells, name)| cells.iter().chain([name]).map(|cell| cell.width()).fold(least, usize::max))
         .collect();
     let line = |cells: &mut dyn Iterator<Item = &String>| {
-        let pad = |((cell, width), column): ((&String, &usize), &Cells)| {
+        let pad = |((cell, width), column): ((&String, &usize), &Field)| {
             let padding = " ".repeat(width.saturating_sub(cell.width()));
             if column.is_numeric() { padding + cell } else { cell.clone() + &padding }
         };
         cells.zip(&widths).zip(&first).map(pad).collect::<Vec<_>>().join(" ").trim_end().to_string()
     };
     writeln!(out, "{}", painted(&line(&mut names.iter()), BOLD, style))?;
-    let render = |columns: &[Cells], bytes: &mut Vec<u8>| {
+    let render = |columns: &[Field], bytes: &mut Vec<u8>| {
         let texts = texts(columns);
         (0..texts.first().map_or(0, Vec::len))
             .for_each(|at| bytes.extend((line(&mut texts.iter().map(|column| &column[at])) + "\n").bytes()));
@@ -97,10 +97,10 @@ pub fn write(report: &Report, style: Style, out: Sink) -> Result<()> {
     }
     for block in &report.blocks {
         match block {
-            Block::Heading(text) => writeln!(out, "{}", painted(text, BOLD, style))?,
-            Block::Line(text) | Block::Aside(text) => writeln!(out, "{}", printable(text))?,
-            Block::Grid(grid) | Block::Extra(grid) => write_grid(grid, style, out)?,
-            Block::Table => write_table(&report.table, style, out)?,
+            Section::Heading(text) => writeln!(out, "{}", painted(text, BOLD, style))?,
+            Section::Line(text) | Section::Aside(text) => writeln!(out, "{}", printable(text))?,
+            Section::Grid(grid) | Section::Extra(grid) => write_grid(grid, style, out)?,
+            Section::Table => write_table(&report.table, style, out)?,
         }
     }
     Ok(())

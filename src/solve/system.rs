@@ -37,7 +37,7 @@ sum! {
         pub size: f64,
         pub pearson: f64,
         /// The reciprocals of the squared Pearson residuals, among rows at an edge of the response's range.
-        pub tightness: Extremes,
+        pub inverse_squared_residuals: Extremes,
     }
 }
 

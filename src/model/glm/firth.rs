@@ -1,6 +1,6 @@
 //! Mean bias reduction (Firth 1993; Kosmidis and Firth 2009): the root of an adjusted score.
 
-use super::irls::{Estimate, Irls, Position, SCORING};
+use super::irls::{Irls, Iterate, Position, SCORING};
 use crate::base::simd;
 use crate::linalg::Spread;
 use crate::solve::tolerances::SHORT_STEP;
@@ -30,7 +30,7 @@ impl Irls<'_> {
                 let point = self.glm.point(*value, row.response()[at]);
                 row.tile.row(at, &mut entries);
                 let leverage = row.prior()[at] * point.weight * solution.covariance.quadratic(&entries, &mut scratch);
-                *value = row.prior()[at] * point.score + 0.5 * leverage * point.at.bend;
+                *value = row.prior()[at] * point.score + 0.5 * leverage * point.at.slope_growth;
             }
             row.tile.accumulate(&values, &[], sums);
         };
@@ -44,7 +44,7 @@ impl Irls<'_> {
         }))
     }
 
-    pub fn reduce_bias(&mut self, start: Option<&[f64]>) -> Result<Estimate> {
+    pub fn reduce_bias(&mut self, start: Option<&[f64]>) -> Result<Iterate> {
         let entered =
             start.map(|start| self.enter(start)).transpose()?.flatten().map(|(position, _)| position.coefficients);
         let first = entered.map_or_else(|| self.feasible_start(self.typical_predictor()?), Ok)?;
@@ -70,6 +70,6 @@ impl Irls<'_> {
             self.count_iteration(next.position.deviance);
             at = next;
         }
-        Ok(Estimate::at(at.position, at.solution, at.step, converged))
+        Ok(Iterate::at(at.position, at.solution, at.step, converged))
     }
 }

@@ -1,12 +1,12 @@
 //! A generalised linear model from start to finish: the route to the optimum, and the verdict on it.
 
-use super::irls::{Estimate, Irls, Purpose};
-use super::review::Review;
+use super::final_pass::FinalPass;
+use super::irls::{Irls, Iterate, Purpose};
 use crate::base::{number, simd};
 use crate::design::{Design, Frame};
 use crate::family::{Curvature, Family, Glm, Link, Variance};
 use crate::linalg::TILE_ROWS;
-use crate::model::{Fit, Request, Troubles};
+use crate::model::{Conditions, Fit, Request};
 use crate::solve::{Controls, Direction, Solver, TileRows};
 use anyhow::Result;
 
@@ -18,7 +18,7 @@ pub fn fit(family: Family, design: &Design, frame: &Frame, controls: &Controls, 
         let start = request.start.clone().map(|start| against_last_level(start, columns.clone()));
         let fit = fit_as_coded(family, &twin, frame, controls, &Request { start, ..request.clone() })?;
         // What is aliased or infinite depends on the coding.
-        if !fit.aliased.contains(&true) && fit.troubles.infinite.is_empty() {
+        if !fit.aliased.contains(&true) && fit.conditions.infinite.is_empty() {
             return Ok(summing_to_zero(fit, columns));
         }
     }
@@ -49,12 +49,12 @@ fn summing_to_zero(mut fit: Fit, columns: std::ops::Range<usize>) -> Fit {
 
 fn fit_as_coded(family: Family, design: &Design, frame: &Frame, controls: &Controls, request: &Request) -> Result<Fit> {
     let mut irls = Irls::new(Solver::new(frame, design, &request.fixed)?, family, controls, &request.fixed);
-    let has_walls = irls.glm.edges().iter().any(|edge| edge.eta.is_finite());
+    let has_finite_edge = irls.glm.edges().iter().any(|edge| edge.eta.is_finite());
     let scored = match request.start.as_deref() {
         start if controls.firth => Some(irls.reduce_bias(start)?),
         start if irls.is_large() => {
             let sampled = if start.is_none() { irls.start_from_sample(&request.fixed)? } else { None };
-            irls.hurry(
+            irls.score_to_small_step(
                 start.or(sampled.as_deref()),
                 if request.is_inner { Purpose::Deviance } else { Purpose::Estimates },
             )?
@@ -65,10 +65,10 @@ fn fit_as_coded(family: Family, design: &Design, frame: &Frame, controls: &Contr
         if scored.is_none() && family.has_floored_deviance() { irls.settled_but_for_separation()? } else { None };
     let is_unbounded = unbounded.is_some();
     let scored = scored.or(unbounded);
-    let mut was_rescued = scored.is_none();
-    let mut estimate = scored.map_or_else(|| irls.rescue(), Ok)?;
+    let mut is_safeguarded = scored.is_none();
+    let mut estimate = scored.map_or_else(|| irls.safeguarded(), Ok)?;
     // Where there can be several peaks, R's answer stands only if no other start does better.
-    if !was_rescued && !controls.firth && !irls.glm.is_convex() && irls.has_strayed && !irls.is_large() {
+    if !is_safeguarded && !controls.firth && !irls.glm.is_convex() && irls.has_strayed && !irls.is_large() {
         let (iterations, quiet) = (irls.iterations, Controls { trace: None, ..controls.clone() });
         let mut rival = Irls {
             controls: &quiet,
@@ -77,70 +77,72 @@ fn fit_as_coded(family: Family, design: &Design, frame: &Frame, controls: &Contr
             best: irls.best.clone(),
             ..irls
         };
-        let other = rival.rescue().ok().filter(|other| {
+        let other = rival.safeguarded().ok().filter(|other| {
             other.converged && other.deviance < estimate.deviance - 1e-5 * estimate.deviance.abs() - 1e-12
         });
-        (irls.iterations, was_rescued) = (if other.is_some() { rival.iterations } else { iterations }, other.is_some());
+        (irls.iterations, is_safeguarded) =
+            (if other.is_some() { rival.iterations } else { iterations }, other.is_some());
         estimate = other.unwrap_or(estimate);
     }
-    let mut review = Review { deviance: estimate.deviance, ..Review::default() };
-    let is_reviewed = !request.is_inner || has_walls || family.has_floored_deviance();
-    if is_reviewed {
-        review = irls.review(&estimate)?;
+    let mut final_pass = FinalPass { deviance: estimate.deviance, ..FinalPass::default() };
+    let has_final_pass = !request.is_inner || has_finite_edge || family.has_floored_deviance();
+    if has_final_pass {
+        final_pass = irls.final_pass(&estimate)?;
     }
-    let room = if has_walls { irls.room(irls.typical_predictor()?) } else { 1.0 };
+    let room = if has_finite_edge { irls.room(irls.typical_predictor()?) } else { 1.0 };
     // Scoring creeps towards an edge, and R's rule stops it on the way.
-    let is_creeping = review.approach.greatest > 0.01 || review.distance.least < 10.0 * ON_THE_EDGE * room;
-    if !was_rescued && !controls.firth && (is_creeping || !review.deviance.is_finite()) {
-        (estimate, was_rescued) = (irls.rescue()?, true);
-        review = irls.review(&estimate)?;
+    let is_creeping = final_pass.approach.greatest > 0.01 || final_pass.distance.least < 10.0 * ON_THE_EDGE * room;
+    if !is_safeguarded && !controls.firth && (is_creeping || !final_pass.deviance.is_finite()) {
+        (estimate, is_safeguarded) = (irls.safeguarded()?, true);
+        final_pass = irls.final_pass(&estimate)?;
     }
-    let mut troubles = Troubles { has_fractional_counts: review.rest.has_fractional_counts, ..Troubles::default() };
+    let mut conditions =
+        Conditions { has_fractional_counts: final_pass.rest.has_fractional_counts, ..Conditions::default() };
     if !request.is_inner && !controls.firth {
-        troubles.infinite = infinite_estimates(&irls, &estimate, &review, was_rescued && has_walls)?;
+        conditions.infinite = infinite_estimates(&irls, &estimate, &final_pass, is_safeguarded && has_finite_edge)?;
     }
-    if review.distance.least < ON_THE_EDGE * room {
+    if final_pass.distance.least < ON_THE_EDGE * room {
         let edges = irls.glm.edges().into_iter().filter(|edge| edge.eta.is_finite());
         let means: Vec<String> = edges
             .map(|edge| number::format(irls.glm.link.extrapolate(edge.eta).0.round(), 7).replace("NA", "0"))
             .collect();
         let what = if family.variance == Variance::Binomial { "probability" } else { "mean" };
-        troubles.boundary = Some(format!("a fitted {what} is {}", means.join(" or ")));
+        conditions.boundary = Some(format!("a fitted {what} is {}", means.join(" or ")));
     }
-    if estimate.solution.error > 1e-7 && troubles.infinite.is_empty() && troubles.boundary.is_none() {
-        troubles.digits_left = Some((-estimate.solution.error.log10()).max(0.0) as usize);
+    if estimate.solution.error > 1e-7 && conditions.infinite.is_empty() && conditions.boundary.is_none() {
+        conditions.digits_left = Some((-estimate.solution.error.log10()).max(0.0) as usize);
     }
-    let Estimate { coefficients, weights_at, solution, converged, .. } = estimate;
+    let Iterate { coefficients, weights_at, solution, converged, .. } = estimate;
     let rows = frame.rows() as f64;
-    let log_lik = if is_reviewed {
-        family.log_likelihood_of(review.deviance, review.rest.log_lik, rows, review.weight)
+    let log_lik = if has_final_pass {
+        family.log_likelihood_of(final_pass.deviance, final_pass.rest.log_lik, rows, final_pass.weight)
     } else {
         f64::NAN
     };
     let fit = Fit::by_likelihood(coefficients, irls.solver.aliased, solution.covariance, log_lik, rows);
-    let estimated = if fit.df_residual > 0.0 { review.working_pearson / fit.df_residual } else { f64::NAN };
+    let estimated = if fit.df_residual > 0.0 { final_pass.working_pearson / fit.df_residual } else { f64::NAN };
     Ok(Fit {
         null_space: irls.solver.null_space,
         weights_at,
-        deviance: review.deviance + review.floor_excess,
-        floor_excess: if is_unbounded { f64::NAN } else { review.floor_excess },
-        pearson: review.pearson,
+        deviance: final_pass.deviance + final_pass.floor_excess,
+        floor_excess: if is_unbounded { f64::NAN } else { final_pass.floor_excess },
+        pearson: final_pass.pearson,
         dispersion: if family.estimates_dispersion { estimated } else { 1.0 },
         counted: fit.rank + family.scale_parameters(),
         iterations: irls.iterations,
         converged,
-        troubles,
+        conditions,
         ..fit
     })
 }
 
 fn infinite_estimates(
     irls: &Irls,
-    estimate: &Estimate,
-    review: &Review,
+    estimate: &Iterate,
+    final_pass: &FinalPass,
     is_unproved: bool,
 ) -> Result<Vec<(usize, Direction)>> {
-    let has_proof = review.flight.greatest < 0.5
+    let has_proof = final_pass.residual_closed.greatest < 0.5
         && estimate.solution.error < 1e-4
         && !estimate.solution.has_lost_rank
         && !is_unproved;
@@ -151,7 +153,7 @@ fn infinite_estimates(
         && can_separate
         && irls.glm.variance == Variance::Constant
         && estimate.converged
-        && review.change.greatest > 0.1
+        && final_pass.change.greatest > 0.1
     {
         let centres = &irls.solver.centres;
         let is_moving =

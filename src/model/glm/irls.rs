@@ -62,7 +62,7 @@ pub struct Position {
     pub gram: Gram,
 }
 
-pub struct Estimate {
+pub struct Iterate {
     pub coefficients: Vec<f64>,
     pub weights_at: Vec<f64>,
     pub deviance: f64,
@@ -75,7 +75,7 @@ pub struct Estimate {
     pub last_pass: Option<PassSums>,
 }
 
-impl Estimate {
+impl Iterate {
     /// The estimate at a position, with the weights of that same position.
     pub fn at(position: Position, solution: Solution, next_step: Vec<f64>, converged: bool) -> Self {
         let Position { coefficients, deviance, .. } = position;
@@ -121,7 +121,7 @@ impl<'a> Irls<'a> {
         let (design, family, glm, typical_count) = (self.solver.design, self.family, self.glm, self.typical_count);
         let spread: Spread = design.layout.spread(coefficients);
         let is_share = glm.mean_range().1 == 1.0;
-        let walls: Vec<_> = glm.edges().into_iter().filter(|edge| edge.eta.is_finite()).collect();
+        let finite_edges: Vec<_> = glm.edges().into_iter().filter(|edge| edge.eta.is_finite()).collect();
         move |row, weights, scores| {
             let (y, prior, mut buffers) = (row.response(), row.prior(), [[0.0; TILE_ROWS]; 2]);
             let [eta, start] = buffers.each_mut().map(|buffer| &mut buffer[..y.len()]);
@@ -139,11 +139,13 @@ impl<'a> Irls<'a> {
                 (0..y.len()).for_each(|i| scores[i] += weights[i] * (start[i] - eta[i]));
             }
             let mut barrier = 0.0;
-            for (wall, (strength, reach)) in walls.iter().flat_map(|wall| mode.barrier.map(|barrier| (wall, barrier))) {
-                for i in (0..y.len()).filter(|&i| wall.draws(y[i])) {
-                    let (near, far) = (1.0 / wall.distance(eta[i]), 1.0 / (wall.distance(eta[i]) + reach));
+            for (edge, (strength, reach)) in
+                finite_edges.iter().flat_map(|edge| mode.barrier.map(|barrier| (edge, barrier)))
+            {
+                for i in (0..y.len()).filter(|&i| edge.draws(y[i])) {
+                    let (near, far) = (1.0 / edge.distance(eta[i]), 1.0 / (edge.distance(eta[i]) + reach));
                     barrier += 2.0 * strength * (reach * near).ln_1p();
-                    scores[i] -= strength * wall.direction * (near - far);
+                    scores[i] -= strength * edge.direction * (near - far);
                     weights[i] += strength * (near - far) * (near + far);
                 }
             }
@@ -159,7 +161,7 @@ impl<'a> Irls<'a> {
                     }
                     sums.pearson = simd::sum(eta);
                     let is_at_edge = |y: f64| (y == 0.0) | ((y == 1.0) & is_share);
-                    sums.tightness.see(simd::largest(
+                    sums.inverse_squared_residuals.see(simd::largest(
                         y.iter().zip(&*eta).map(|(&y, square)| if is_at_edge(y) { 1.0 / square } else { 0.0 }),
                     ));
                 },
@@ -258,7 +260,7 @@ impl<'a> Irls<'a> {
 
     /// Fisher scoring from R's start, with R's halving of invalid steps and R's stopping rule.
     /// `None` if that does not end at a maximum.
-    pub fn follow_r(&mut self, start: Option<&[f64]>) -> Result<Option<Estimate>> {
+    pub fn follow_r(&mut self, start: Option<&[f64]>) -> Result<Option<Iterate>> {
         let Some((mut position, mut solution)) = self.begin(start)? else { return Ok(None) };
         while self.may_go_on() && self.iterations < SCORING_ITERATIONS {
             let shortest = if position.mode.is_start { 1.0 } else { 0.5f64.powi(SCORING_ITERATIONS as i32) };
@@ -290,7 +292,7 @@ impl<'a> Irls<'a> {
                     } else {
                         (position.coefficients, solution)
                     };
-                    return Ok(Some(Estimate {
+                    return Ok(Some(Iterate {
                         coefficients: next.coefficients,
                         weights_at,
                         deviance: next.deviance,
@@ -308,7 +310,7 @@ impl<'a> Irls<'a> {
 
     /// Scoring that stops on the size of the step, which saves the pass that only confirms it.
     /// It gives up as soon as the deviance rises or progress is slow.
-    pub fn hurry(&mut self, start: Option<&[f64]>, purpose: Purpose) -> Result<Option<Estimate>> {
+    pub fn score_to_small_step(&mut self, start: Option<&[f64]>, purpose: Purpose) -> Result<Option<Iterate>> {
         let y = &self.solver.frame.spread_rows()?.response[0];
         let is_count = self.glm.link == Link::Log && self.glm.mean_range().1 > 1.0 && y.contains(&0.0);
         self.typical_count = Some(simd::sum(y) / y.len() as f64).filter(|&mean| is_count && mean > 0.0);
@@ -321,7 +323,7 @@ impl<'a> Irls<'a> {
             {
                 self.count_iteration(deviance);
                 let (weights_at, next_step) = (position.coefficients, solution.step.clone());
-                return Ok(Some(Estimate {
+                return Ok(Some(Iterate {
                     coefficients,
                     weights_at,
                     deviance,
@@ -358,7 +360,7 @@ impl<'a> Irls<'a> {
         let sample = frame.sample(every)?;
         let controls = Controls { max_iterations: 8, trace: None, ..Controls::default() };
         let mut irls = Irls::new(Solver::new(&sample, self.solver.design, fixed)?, self.family, &controls, fixed);
-        let Some(estimate) = irls.hurry(None, Purpose::Start)? else { return Ok(None) };
+        let Some(estimate) = irls.score_to_small_step(None, Purpose::Start)? else { return Ok(None) };
         // A coefficient that the sample hardly pins down, as for a rare level, would be a worse start than R's.
         let is_adrift = |at: usize| {
             estimate.next_step[at].abs() > 0.5

@@ -1,18 +1,18 @@
 //! Generalised linear models: the families, and their fit by iteratively reweighted least squares.
 
 mod families;
+mod final_pass;
 mod firth;
 mod fit;
 mod irls;
-mod rescue;
-mod review;
+mod safeguarded;
 mod separation;
 
 pub(super) use families::*;
 pub(super) use fit::fit;
 pub use fit::{null_deviance, score_statistic};
 pub(super) use irls::{Irls, SCORING};
-pub use rescue::NoValidMeans;
+pub use safeguarded::NoValidMeans;
 
 use super::description::ratio_name;
 use super::{Description, Fit, Model, ModelKind, OfBlock, Request, Residuals, Saturated, Scores, Structure};

@@ -5,7 +5,7 @@
 //! lemma), which leaves few directions and few rows for a linear program.
 
 use super::irls::SCORING;
-use super::irls::{Estimate, Irls};
+use super::irls::{Irls, Iterate};
 use crate::base::rows::RowFlags;
 use crate::base::sum::{ByKey, Sum};
 use crate::family::Curvature;
@@ -85,15 +85,15 @@ impl<'a> Irls<'a> {
         Solver::new(self.solver.frame, self.solver.design, &held)
     }
 
-    /// Marks rows as suspects until the residuals of the others are proved to balance.
-    fn find_suspects(&self, estimate: &Estimate, suspects: &RowFlags) -> Result<()> {
+    /// Marks rows as candidates until the residuals of the others are proved to balance.
+    fn find_candidates(&self, estimate: &Iterate, candidates: &RowFlags) -> Result<()> {
         let (design, drift) = (self.solver.design, self.drift());
         let coefficients = design.layout.spread(&estimate.coefficients);
         let weigh = |row: TileRows, weights: &mut [f64], scores: &mut [f64]| {
             let mut eta = vec![0.0; row.tile.len()];
             design.predictor(&row.block.columns, row.tile, &coefficients, &mut eta);
             self.glm.weigh([&eta, row.response(), row.prior()], Curvature::Expected, weights, scores);
-            let mut marks = suspects.at(row.place);
+            let mut marks = candidates.at(row.place);
             for (at, mark) in marks[row.tile.rows.clone()].iter_mut().enumerate() {
                 *mark |= drift(row.response()[at]) != 0.0
                     && (weights[at] / row.prior()[at]).min((scores[at] / row.prior()[at]).abs()) < 1e-7;
@@ -111,7 +111,7 @@ impl<'a> Irls<'a> {
                 let [mut weights, mut scores, mut change] = [(); 3].map(|()| vec![0.0; row.tile.len()]);
                 weigh(row, &mut weights, &mut scores);
                 row.tile.multiply(&step, &mut change);
-                let mut marks = suspects.at(row.place);
+                let mut marks = candidates.at(row.place);
                 let mut has_added = false;
                 for (at, mark) in marks[row.tile.rows.clone()].iter_mut().enumerate().filter(|(_, mark)| !**mark) {
                     *mark =
@@ -127,11 +127,11 @@ impl<'a> Irls<'a> {
         Ok(())
     }
 
-    /// The directions that leave all but the suspects unmoved.
-    fn free_directions(&self, suspects: &RowFlags) -> Result<Vec<Entries>> {
+    /// The directions that leave all but the candidates unmoved.
+    fn free_directions(&self, candidates: &RowFlags) -> Result<Vec<Entries>> {
         let mut solver = self.fresh_solver()?;
         solver.find_rank(&|row, weights, scores| {
-            let marks = suspects.at(row.place);
+            let marks = candidates.at(row.place);
             weights
                 .iter_mut()
                 .zip(&marks[row.tile.rows.clone()])
@@ -151,10 +151,10 @@ impl<'a> Irls<'a> {
         Ok(solver.null_space.iter().map(about_centre).collect())
     }
 
-    /// Hands each suspect's flag and its constraint to `visit`.
+    /// Hands each candidate's flag and its constraint to `visit`.
     fn constraints<S: Sum + Default>(
         &self,
-        suspects: &RowFlags,
+        candidates: &RowFlags,
         directions: &[Entries],
         visit: impl Fn(&mut S, &mut bool, Constraint) + Sync,
     ) -> Result<S> {
@@ -168,7 +168,7 @@ impl<'a> Irls<'a> {
         self.solver.fold(0, S::default, |sum, rows| {
             let mut entries = Vec::new();
             for (at, flag) in
-                suspects.at(rows.place)[rows.tile.rows.clone()].iter_mut().enumerate().filter(|(_, flag)| **flag)
+                candidates.at(rows.place)[rows.tile.rows.clone()].iter_mut().enumerate().filter(|(_, flag)| **flag)
             {
                 rows.tile.row(at, &mut entries);
                 let mut terms: Entries = entries
@@ -188,12 +188,12 @@ impl<'a> Irls<'a> {
 
     /// Under the variance mu^2, separated zeros raise the quasi-likelihood without end, so scoring never stops.
     /// This is where it got to, if the other estimates have settled.
-    pub fn settled_but_for_separation(&mut self) -> Result<Option<Estimate>> {
+    pub fn settled_but_for_separation(&mut self) -> Result<Option<Iterate>> {
         let Some((_, coefficients)) = self.best.clone() else { return Ok(None) };
         let position = self.visit(coefficients, SCORING)?;
         let solution = self.solve(&position)?;
         let mut step = solution.step.clone();
-        let estimate = Estimate::at(position, solution, step.clone(), true);
+        let estimate = Iterate::at(position, solution, step.clone(), true);
         let infinite = self.separation(&estimate)?;
         for (at, _) in &infinite {
             step[*at] = 0.0;
@@ -203,16 +203,17 @@ impl<'a> Irls<'a> {
         Ok((!infinite.is_empty() && (0..step.len()).all(has_settled)).then_some(estimate))
     }
 
-    pub fn separation(&self, estimate: &Estimate) -> Result<Vec<(usize, Direction)>> {
-        let suspects = self.solver.frame.flags();
-        self.find_suspects(estimate, &suspects)?;
-        let free = self.free_directions(&suspects)?;
+    pub fn separation(&self, estimate: &Iterate) -> Result<Vec<(usize, Direction)>> {
+        let candidates = self.solver.frame.flags();
+        self.find_candidates(estimate, &candidates)?;
+        let free = self.free_directions(&candidates)?;
         if free.is_empty() {
             return Ok(Vec::new());
         }
-        let distinct = self.constraints(&suspects, &free, |distinct: &mut ByKey<Constraint, ()>, _, constraint| {
-            distinct.extend([(constraint, ())])
-        })?;
+        let distinct =
+            self.constraints(&candidates, &free, |distinct: &mut ByKey<Constraint, ()>, _, constraint| {
+                distinct.extend([(constraint, ())])
+            })?;
         let mut rows: Vec<Entries> =
             distinct.keys().map(|row| row.iter().map(|&(at, bits)| (at, f64::from_bits(bits))).collect()).collect();
         let mut directions = free.clone();
@@ -221,11 +222,11 @@ impl<'a> Irls<'a> {
         if !is_moved.contains(&true) {
             return Ok(Vec::new());
         }
-        self.constraints(&suspects, &free, |(): &mut (), flag, constraint| {
+        self.constraints(&candidates, &free, |(): &mut (), flag, constraint| {
             *flag = distinct.get_index_of(&constraint).is_some_and(|at| is_moved[at])
         })?;
         let infinite: std::collections::BTreeSet<usize> =
-            self.free_directions(&suspects)?.iter().flatten().map(|(column, _)| *column).collect();
+            self.free_directions(&candidates)?.iter().flatten().map(|(column, _)| *column).collect();
         let rows: Vec<&Entries> = rows.iter().collect();
         let heading = |column: usize| {
             let goal: Vec<f64> = directions

@@ -3,7 +3,7 @@
 use super::Optimum;
 use super::precision::precision;
 use super::search::{Marginal, Search, times};
-use super::system::{Profile, System};
+use super::system::{Projection, System};
 use crate::base::simd;
 use crate::linalg::{Pivots, SparseCholesky, invert_dense};
 use crate::solve::{Controls, Height, moved};
@@ -20,7 +20,7 @@ struct Profiled<'a> {
     /// The weighted residuals.
     scores: Vec<f64>,
     /// Kept for REML.
-    profile: Option<Profile>,
+    profile: Option<Projection>,
 }
 
 struct Linear<'a> {
@@ -85,7 +85,7 @@ impl<'a> Marginal for Linear<'a> {
     }
 
     /// By the entry of A at a row and an effect: score × mode / variance - w (H⁻¹ a)[effect].
-    /// REML adds w (R C S')[row, effect], with R and S from `Profile` and C the fixed effects' covariance.
+    /// REML adds w (R C S')[row, effect], with R and S from `Projection` and C the fixed effects' covariance.
     fn gradient(&self, point: &Profiled) -> Vec<f64> {
         let system = self.system;
         let reach = system.reach(&point.a, &point.factor.selected_inverse());

@@ -1,7 +1,7 @@
 //! The variances and covariances of a mixed model that have no estimate.
 
 use super::Optimum;
-use super::system::{Block, System};
+use super::system::{System, TermBlock};
 use crate::base::simd;
 use crate::model::Unidentified;
 
@@ -15,7 +15,7 @@ const VAST_SPREAD: f64 = 10.0;
 impl System<'_> {
     /// Whether every group has only successes or only failures. An ever wider spread of the groups then fits ever better,
     /// though the Laplace approximation finds a peak on the way.
-    fn separates_groups(&self, block: &Block) -> bool {
+    fn separates_groups(&self, block: &TermBlock) -> bool {
         let mut outcomes = vec![f64::NAN; block.keys.len()];
         self.glm.link.is_sigmoid()
             && self.y.iter().enumerate().all(|(row, &y)| {
@@ -28,7 +28,7 @@ impl System<'_> {
 
     /// Whether the fixed and the random effects together put every row on its own side, and this term's spread is vast.
     /// The likelihood then rises to a plateau as they all grow.
-    fn separates_rows(&self, block: &Block, optimum: &Optimum) -> bool {
+    fn separates_rows(&self, block: &TermBlock, optimum: &Optimum) -> bool {
         if !self.glm.link.is_sigmoid() || optimum.theta[block.theta()].iter().all(|entry| entry.abs() < VAST_SPREAD) {
             return false;
         }

@@ -198,9 +198,9 @@ impl<'a> Marginal for Laplace<'a> {
     /// The penalised deviance is flat in the modes, but log |H|, with H = A'WA + I, moves with them through W:
     ///
     /// ```text
-    /// bend  = d log |H| / d eta = w a'H⁻¹a × d log w / d eta        by row, with the modes held
-    /// drift = H⁻¹ A' bend,  and the modes move by H⁻¹ (dA' score - A'W d eta)
-    /// d(-2 log L) = (bend - W A drift - 2 score)' d eta + score' dA drift + 2 trace(H⁻¹ A'W dA)
+    /// t     = d log |H| / d eta = w a'H⁻¹a × d log w / d eta        by row, with the modes held
+    /// drift = H⁻¹ A' t,  and the modes move by H⁻¹ (dA' score - A'W d eta)
+    /// d(-2 log L) = (t - W A drift - 2 score)' d eta + score' dA drift + 2 trace(H⁻¹ A'W dA)
     /// ```
     ///
     /// Here d eta = X d beta + dA u. Quadrature takes the posterior's means in place of values at the mode.
@@ -211,22 +211,22 @@ impl<'a> Marginal for Laplace<'a> {
         inverse.iter_mut().zip(posterior.stretches.iter().flatten()).for_each(|(entry, stretch)| *entry *= stretch);
         let reach = system.reach(a, &inverse);
         let rows = a.chunks_exact(slots).zip(reach.chunks_exact(slots)).zip(expected);
-        let mut bends: Vec<f64> = rows
+        let mut by_eta: Vec<f64> = rows
             .map(|((a, reach), weight)| weight * a.iter().zip(reach).map(|(a, reach)| a * reach).sum::<f64>())
             .collect();
-        system.glm.scale_by_weight_growth(&state.eta, &mut bends);
+        system.glm.scale_by_weight_growth(&state.eta, &mut by_eta);
         let drift =
-            factors.1.as_ref().unwrap_or(&factors.0).solve(&moved(&system.gather(a, &bends), &posterior.pulls, 1.0));
-        let carried = system.multiply(a, &drift, &vec![0.0; bends.len()]);
-        (0..bends.len()).for_each(|row| bends[row] -= state.observed[row] * carried[row]);
+            factors.1.as_ref().unwrap_or(&factors.0).solve(&moved(&system.gather(a, &by_eta), &posterior.pulls, 1.0));
+        let carried = system.multiply(a, &drift, &vec![0.0; by_eta.len()]);
+        (0..by_eta.len()).for_each(|row| by_eta[row] -= state.observed[row] * carried[row]);
         let by_theta = system.by_theta(|row, slot, effect| {
             let moment =
                 posterior.moments.as_ref().map_or(state.scores[row] * state.modes[effect], |moments| moments[row]);
-            bends[row] * state.modes[effect] - 2.0 * moment
+            by_eta[row] * state.modes[effect] - 2.0 * moment
                 + state.scores[row] * drift[effect]
                 + 2.0 * expected[row] * reach[row * slots + slot]
         });
-        let by_fixed = system.fixed_score(&moved(&bends, &posterior.scores, -2.0));
+        let by_fixed = system.fixed_score(&moved(&by_eta, &posterior.scores, -2.0));
         by_fixed.into_iter().chain(by_theta).map(|slope| -slope / 2.0).collect()
     }
 

@@ -19,7 +19,7 @@ use std::sync::Arc;
 use crate::base::error::refusal;
 use crate::design::{Frame, Response};
 use crate::linalg::Covariance;
-use crate::model::{Fit, Model, Request, Troubles, glm};
+use crate::model::{Conditions, Fit, Model, Request, glm};
 use crate::solve::{Controls, Rank, moved};
 use anyhow::Result;
 use faer::Mat;
@@ -168,7 +168,7 @@ fn fit(family: Family, model: &Model, frame: &Frame, controls: &Controls) -> Res
     };
     // A GLM on the edge of the valid means is a limit that the search can only creep towards.
     let is_on_edge =
-        fixed_only.troubles.boundary.is_some() && found.as_ref().is_none_or(|it| it.log_lik <= fixed_only.log_lik);
+        fixed_only.conditions.boundary.is_some() && found.as_ref().is_none_or(|it| it.log_lik <= fixed_only.log_lik);
     let (optimum, unscaled) = match found {
         _ if is_on_edge => (Optimum::at_zero(&system, &fixed_only), fixed_only.unscaled.clone()),
         Some(optimum) => {
@@ -184,11 +184,11 @@ fn fit(family: Family, model: &Model, frame: &Frame, controls: &Controls) -> Res
     let fit = Fit::by_likelihood(coefficients, rank.aliased, unscaled, optimum.log_lik, frame.rows() as f64);
     let counted = fit.rank + optimum.theta.len() + usize::from(is_gaussian);
     let (random, is_singular) = system.describe(&optimum, controls);
-    let troubles = Troubles {
+    let conditions = Conditions {
         is_singular,
         unidentified: system.unidentified(&optimum, fixed_only.dispersion),
-        boundary: fixed_only.troubles.boundary.filter(|_| is_on_edge),
-        ..fixed_only.troubles
+        boundary: fixed_only.conditions.boundary.filter(|_| is_on_edge),
+        ..fixed_only.conditions
     };
     Ok(Fit {
         null_space: rank.null_space,
@@ -197,7 +197,7 @@ fn fit(family: Family, model: &Model, frame: &Frame, controls: &Controls) -> Res
         df_residual: fit.size - counted as f64,
         iterations: optimum.iterations,
         converged: optimum.converged,
-        troubles,
+        conditions,
         random: Some(random),
         ..fit
     })

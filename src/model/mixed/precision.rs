@@ -1,6 +1,6 @@
 //! What the curvature at the maximum says: the covariance of the fixed effects, and which variances the data cannot tell.
 
-use super::search::{Curvature, eigenpairs, times};
+use super::search::{Hessian, eigenpairs, times};
 use super::system::System;
 use crate::base::simd;
 use faer::Mat;
@@ -19,8 +19,8 @@ pub struct Precision {
 
 /// With the information [[A, B], [B', D]], that on theta is S = D - B' A⁻¹ B, and the fixed effects have the
 /// covariance A⁻¹ + (A⁻¹ B) S⁻¹ (A⁻¹ B)'. The flat directions of S are left out of its inverse.
-pub fn precision(system: &System, theta: &[f64], curvature: &Curvature) -> Precision {
-    let Curvature { basis, information, fixed } = curvature;
+pub fn precision(system: &System, theta: &[f64], curvature: &Hessian) -> Precision {
+    let Hessian { basis, information, fixed } = curvature;
     let (own, cross, _, of_theta) = information.split_at(*fixed, *fixed);
     let pairs = eigenpairs(&own.to_owned());
     let own_root = Mat::from_fn(*fixed, pairs.len(), |i, j| pairs[j].1[i] / pairs[j].0.abs().max(1e-14).sqrt());

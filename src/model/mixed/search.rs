@@ -4,7 +4,7 @@
 //! standard error. In fixed coordinates they would be noise: with counts of 1e7, the information within groups is a
 //! billion times that between them.
 
-use super::system::{Block, System};
+use super::system::{System, TermBlock};
 use crate::base::simd;
 use crate::base::sizes::sizes;
 use crate::linalg::{Pivots, invert_dense};
@@ -43,7 +43,7 @@ const ROUGH_ITERATIONS: usize = 12;
 const PROBE_MARGIN: f64 = 20.0;
 
 /// The negated Hessian along the columns of `basis`.
-pub struct Curvature {
+pub struct Hessian {
     pub basis: Mat<f64>,
     pub information: Mat<f64>,
     /// The leading directions move the fixed effects, and the others theta.
@@ -117,7 +117,7 @@ impl<M: Marginal> Search<'_, M> {
         point: &M::Point,
         gradient: Option<&[f64]>,
         is_rough: bool,
-    ) -> (Curvature, bool) {
+    ) -> (Hessian, bool) {
         let rough = self.0.fixed_information(point);
         let basis = self.basis(parameters, &rough);
         let (size, fixed) = (parameters.len(), rough.nrows());
@@ -136,12 +136,12 @@ impl<M: Marginal> Search<'_, M> {
             (None, None) => f64::from(i == j),
         };
         let information = Mat::from_fn(size, size, entry);
-        (Curvature { basis, information, fixed }, columns[first..].iter().all(Option::is_some))
+        (Hessian { basis, information, fixed }, columns[first..].iter().all(Option::is_some))
     }
 
     /// The largest change that a direction makes to a block's factor, relative to its size.
     fn relative_change(&self, direction: &[f64]) -> f64 {
-        let of_block = |block: &Block| {
+        let of_block = |block: &TermBlock| {
             simd::largest(direction[block.theta()].iter().map(|entry| entry.abs())) * block.relative_error()
         };
         simd::largest(self.0.system().blocks.iter().map(of_block))
@@ -179,7 +179,7 @@ impl<M: Marginal> Search<'_, M> {
     }
 
     /// The highest peak that is found from `starts`, with the curvature there. `None` if no start is valid.
-    pub fn maximise(&self, starts: Vec<Vec<f64>>, controls: &Controls) -> Result<Option<(Peak<M::Point>, Curvature)>> {
+    pub fn maximise(&self, starts: Vec<Vec<f64>>, controls: &Controls) -> Result<Option<(Peak<M::Point>, Hessian)>> {
         let Some(start) = self.highest(starts) else { return Ok(None) };
         let Some(first) = climb(self, start, controls)? else { return Ok(None) };
         let quiet = controls.quiet();
@@ -243,7 +243,7 @@ impl<M: Marginal> Objective for Search<'_, M> {
 /// or large, or alone, or with effects that move as one.
 fn probes(system: &System, found: &[f64]) -> Vec<Vec<f64>> {
     let largest = simd::largest(found.iter().map(|entry| entry.abs()));
-    let small = |block: &Block| 0.05 * block.resolution;
+    let small = |block: &TermBlock| 0.05 * block.resolution;
     let absent: Vec<f64> = system.blocks.iter().flat_map(|block| block.diagonal(|_| small(block))).collect();
     let mut probes = vec![absent.clone()];
     if system.blocks.len() > 1 && system.glm.is_linear() {

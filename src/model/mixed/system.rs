@@ -14,7 +14,7 @@ use anyhow::Result;
 use faer::Mat;
 use std::collections::BTreeSet;
 
-pub struct Block {
+pub struct TermBlock {
     /// The effects of one group.
     pub size: usize,
     pub keys: Vec<Vec<u32>>,
@@ -29,7 +29,7 @@ pub struct Block {
     pub first_theta: usize,
 }
 
-impl Block {
+impl TermBlock {
     pub fn theta(&self) -> std::ops::Range<usize> {
         self.first_theta..self.first_theta + self.entries.len()
     }
@@ -78,7 +78,7 @@ impl Block {
 }
 
 /// The fixed effects once the random ones are profiled out.
-pub struct Profile {
+pub struct Projection {
     /// S = H⁻¹ A'WX: how the modes fall as the fixed effects rise.
     pub carried: Mat<f64>,
     /// R = X - A S.
@@ -87,7 +87,7 @@ pub struct Profile {
     pub information: Mat<f64>,
 }
 
-impl Profile {
+impl Projection {
     /// R' score + S' modes.
     pub fn score(&self, scores: &[f64], modes: &[f64]) -> Vec<f64> {
         (0..self.carried.ncols())
@@ -108,7 +108,7 @@ pub struct System<'a> {
     pub base: Vec<f64>,
     /// The fixed effects' columns, orthogonal under the prior weights.
     pub x: Mat<f64>,
-    pub blocks: Vec<Block>,
+    pub blocks: Vec<TermBlock>,
     pub effects: usize,
     /// The effects that each row has.
     pub slots: usize,
@@ -209,7 +209,16 @@ impl<'a> System<'a> {
             let entries: Vec<(usize, usize)> = triangle.filter(|(i, j)| i == j || !part.is_uncorrelated).collect();
             let resolution = (keys.len() as f64 / (rows as f64 * information)).sqrt().min(typical_spread);
             let thetas = entries.len();
-            blocks.push(Block { size, keys, whitening, entries, resolution, first_effect, first_slot, first_theta });
+            blocks.push(TermBlock {
+                size,
+                keys,
+                whitening,
+                entries,
+                resolution,
+                first_effect,
+                first_slot,
+                first_theta,
+            });
             first_effect += effects;
             first_slot += size;
             first_theta += thetas;
@@ -334,7 +343,7 @@ impl<'a> System<'a> {
         self.pattern.factor(&values)
     }
 
-    pub fn profile(&self, a: &[f64], weights: &[f64], factor: &SparseCholesky) -> Profile {
+    pub fn profile(&self, a: &[f64], weights: &[f64], factor: &SparseCholesky) -> Projection {
         let mut carried = Mat::zeros(self.effects, self.x.ncols());
         let mut residuals = Mat::zeros(self.x.nrows(), self.x.ncols());
         for j in 0..self.x.ncols() {
@@ -347,7 +356,7 @@ impl<'a> System<'a> {
         }
         let weighted = Mat::from_fn(self.x.nrows(), self.x.ncols(), |i, j| weights[i] * residuals[(i, j)]);
         let information = residuals.transpose() * weighted + carried.transpose() * &carried;
-        Profile { carried, residuals, information }
+        Projection { carried, residuals, information }
     }
 
     /// The fixed effects whose linear predictor is nearest to `target`.

@@ -3,7 +3,7 @@
 mod descent;
 mod path;
 
-pub use path::Step;
+pub use path::PathPoint;
 
 use crate::base::error::refusal;
 use crate::base::simd;
@@ -36,7 +36,7 @@ pub struct Validation {
 }
 
 pub struct Penalized {
-    pub steps: Vec<Step>,
+    pub steps: Vec<PathPoint>,
     pub null_deviance: f64,
     /// The standard deviations that the penalty is measured in.
     pub spreads: Vec<f64>,
@@ -61,7 +61,7 @@ fn adaptive_factors(family: Family, model: &Model, frame: &Frame, effort: &Effor
     let ridge = Problem::new(family, model, frame, 0.0, &vec![1.0; width], effort.clone())?;
     let plain = (width < frame.rows()).then(|| model.fit(frame, controls, &Request::default())).transpose()?;
     let first =
-        match plain.filter(|fit| fit.converged && fit.troubles.infinite.is_empty() && !fit.aliased.contains(&true)) {
+        match plain.filter(|fit| fit.converged && fit.conditions.infinite.is_empty() && !fit.aliased.contains(&true)) {
             Some(fit) => fit.coefficients,
             None => {
                 ridge
@@ -83,7 +83,7 @@ fn validate(
     frame: &Frame,
     folds: Folds,
     length: usize,
-    solve: impl Fn(&Frame) -> Result<Vec<Step>> + Sync,
+    solve: impl Fn(&Frame) -> Result<Vec<PathPoint>> + Sync,
 ) -> Result<Validation> {
     // For each fold, its weight, and its deviance along the path.
     let scored: Vec<(f64, Vec<f64>)> = folds.each(frame, |training, held_out| {
@@ -155,7 +155,7 @@ pub fn fit(model: &Model, frame: &Frame, controls: &Controls, settings: &Setting
     if settings.lambda == Some(0.0) {
         let plain = model.fit(frame, &quiet.controls, &Request::default())?;
         aliased.extend((0..plain.aliased.len()).filter(|&at| plain.aliased[at]));
-        infinite = plain.troubles.infinite;
+        infinite = plain.conditions.infinite;
     }
     Ok(Penalized {
         steps,

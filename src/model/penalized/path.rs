@@ -22,7 +22,7 @@ const PATH_STEPS: usize = 100;
 pub const APPROACH_STEPS: usize = 12;
 
 #[derive(Clone, Debug)]
-pub struct Step {
+pub struct PathPoint {
     pub lambda: f64,
     pub coefficients: Vec<f64>,
     pub deviance: f64,
@@ -55,7 +55,7 @@ pub struct Problem<'a> {
 }
 
 /// The terms in play, as a design of their own, with the quadratic model of their latest pass.
-struct Working {
+struct ActiveSet {
     design: Design,
     columns: Vec<usize>,
     quadratic: Option<Quadratic>,
@@ -151,7 +151,7 @@ impl<'a> Problem<'a> {
             null_coefficients,
             entry: 0.0,
             null_deviance: null.deviance,
-            infinite: null.troubles.infinite,
+            infinite: null.conditions.infinite,
             spreads,
         };
         let thresholds = problem.spreads.iter().zip(factors).map(|(spread, factor)| total * spread * factor);
@@ -190,14 +190,14 @@ impl<'a> Problem<'a> {
         Ok(self.whole.score(coefficients, &self.whole.solver.centres)?.1)
     }
 
-    fn working(&self, terms: &[(&Term, Range<usize>)], is_in: &[bool]) -> Result<Working> {
+    fn working(&self, terms: &[(&Term, Range<usize>)], is_in: &[bool]) -> Result<ActiveSet> {
         let chosen: foldhash::HashSet<&Vec<String>> =
             terms.iter().zip(is_in).filter(|(_, is_in)| **is_in).map(|((term, _), _)| &term.0).collect();
         let columns =
             terms.iter().filter(|(term, _)| chosen.contains(&term.0)).flat_map(|(_, columns)| columns.clone());
         let design = self.whole.solver.design.keeping(|term| chosen.contains(&term.0));
         design.reserve()?;
-        Ok(Working {
+        Ok(ActiveSet {
             design,
             columns: self.whole.solver.design.layout.intercept().into_iter().chain(columns).collect(),
             quadratic: None,
@@ -205,8 +205,8 @@ impl<'a> Problem<'a> {
     }
 
     /// Solves for one lambda over the working terms. Returns the deviance, and whether it converged.
-    fn descend(&self, working: &mut Working, all: &mut [f64], lambda: f64, accuracy: f64) -> Result<(f64, bool)> {
-        let Working { design, columns, quadratic } = working;
+    fn descend(&self, working: &mut ActiveSet, all: &mut [f64], lambda: f64, accuracy: f64) -> Result<(f64, bool)> {
+        let ActiveSet { design, columns, quadratic } = working;
         let controls = &self.effort.controls;
         let accuracy = accuracy * controls.tolerance / Controls::default().tolerance;
         let mut irls = Irls::new(Solver::new(self.whole.solver.frame, design, &[])?, self.family, controls, &[]);
@@ -261,9 +261,9 @@ impl<'a> Problem<'a> {
     }
 
     /// The solutions at falling lambdas. If it `may_stop`, it does once the deviance is all but explained.
-    pub fn solve(&self, lambdas: &[f64], accuracy: f64, may_stop: bool) -> Result<Vec<Step>> {
+    pub fn solve(&self, lambdas: &[f64], accuracy: f64, may_stop: bool) -> Result<Vec<PathPoint>> {
         if !self.infinite.is_empty() {
-            let step = |&lambda: &f64| Step {
+            let step = |&lambda: &f64| PathPoint {
                 lambda,
                 coefficients: self.null_coefficients.clone(),
                 deviance: self.null_deviance,
@@ -278,7 +278,7 @@ impl<'a> Problem<'a> {
             terms.len()
         ];
         let (mut working, mut coefficients, mut steps) =
-            (self.working(&terms, &is_in)?, self.null_coefficients.clone(), Vec::<Step>::new());
+            (self.working(&terms, &is_in)?, self.null_coefficients.clone(), Vec::<PathPoint>::new());
         let mut score = self.score(&coefficients)?;
         for &lambda in lambdas {
             // The strong rule lets a term in on suspicion. The optimality conditions then have the last word.
@@ -302,7 +302,7 @@ impl<'a> Problem<'a> {
                     score = self.score(&coefficients)?;
                 }
             };
-            steps.push(Step { lambda, coefficients: coefficients.clone(), deviance, converged });
+            steps.push(PathPoint { lambda, coefficients: coefficients.clone(), deviance, converged });
             if may_stop && deviance < 1e-3 * self.null_deviance {
                 break;
             }

@@ -4,7 +4,7 @@ use crate::base::number::format_together;
 use crate::base::text::shortened;
 
 #[derive(Clone, Debug, Default)]
-pub enum Scale {
+pub enum AxisScale {
     #[default]
     Linear,
     /// The coordinates are natural logarithms.
@@ -18,7 +18,7 @@ pub enum Scale {
 #[derive(Clone, Debug, Default)]
 pub struct Axis {
     pub title: String,
-    pub scale: Scale,
+    pub scale: AxisScale,
     pub low: f64,
     pub high: f64,
 }
@@ -35,12 +35,12 @@ fn round_values(low: f64, high: f64, most: usize) -> Vec<f64> {
 }
 
 impl Axis {
-    pub fn new(title: impl Into<String>, scale: Scale) -> Self {
+    pub fn new(title: impl Into<String>, scale: AxisScale) -> Self {
         Self { title: shortened(&title.into(), 52), scale, low: 0.0, high: 1.0 }
     }
 
     pub fn linear(title: impl Into<String>) -> Self {
-        Self::new(title, Scale::Linear)
+        Self::new(title, AxisScale::Linear)
     }
 
     /// Sets the range to hold the values, with a margin.
@@ -49,7 +49,7 @@ impl Axis {
         let (low, high) =
             finite.fold((f64::INFINITY, f64::NEG_INFINITY), |(low, high), value| (low.min(value), high.max(value)));
         (self.low, self.high) = match &self.scale {
-            Scale::Names(names) => (-0.6, names.len() as f64 - 0.4),
+            AxisScale::Names(names) => (-0.6, names.len() as f64 - 0.4),
             _ if low > high => (0.0, 1.0),
             _ if high - low <= 1e-11 * high.abs().max(1e-3) => {
                 (low - 0.5 * low.abs().max(1.0), high + 0.5 * high.abs().max(1.0))
@@ -93,17 +93,17 @@ impl Axis {
     /// Ticks whose labels fit side by side in `room` characters, or if it is `None`, up to `most` of them.
     pub fn ticks(&self, most: usize, room: Option<usize>) -> Vec<(f64, String)> {
         let ticks = match &self.scale {
-            Scale::Log => self.log_ticks(most),
-            Scale::Names(names) => {
+            AxisScale::Log => self.log_ticks(most),
+            AxisScale::Names(names) => {
                 let every = names.len().div_ceil(room.map_or(names.len(), |room| room / 6).max(1)).max(1);
                 let longest = room.map_or(34, |room| (room * every / names.len().max(1)).saturating_sub(2).max(4));
                 return (0..names.len()).step_by(every).map(|at| (at as f64, shortened(&names[at], longest))).collect();
             }
-            Scale::Dates => round_values(self.low, self.high, most)
+            AxisScale::Dates => round_values(self.low, self.high, most)
                 .into_iter()
                 .map(|days| (days, crate::input::iso_text(days)))
                 .collect(),
-            Scale::Linear => {
+            AxisScale::Linear => {
                 let values = round_values(self.low, self.high, most);
                 let is_whole = values.iter().all(|value| value.fract() == 0.0 && value.abs() < 1e7);
                 let labels = if is_whole {

@@ -1,7 +1,7 @@
 //! A figure as text, with eight Braille dots to a character.
 
-use super::axis::Scale;
-use super::figure::{Figure, Ink, Mark, Panel, Point};
+use super::axis::AxisScale;
+use super::figure::{Coordinates, Figure, Ink, Layer, Panel};
 use crate::base::text::printable;
 use unicode_width::UnicodeWidthStr;
 
@@ -11,13 +11,13 @@ const HEIGHT: usize = 15;
 const SYMBOLS: [char; 8] = ['●', '▲', '■', '◆', '○', '△', '□', '◇'];
 
 #[derive(Clone, Copy, Default)]
-struct Cell {
+struct Glyph {
     dots: u8,
     letter: Option<char>,
     ink: Option<Ink>,
 }
 
-struct Canvas(Vec<Vec<Cell>>);
+struct Canvas(Vec<Vec<Glyph>>);
 
 fn symbol(ink: Ink) -> char {
     if let Ink::Series(number) = ink { SYMBOLS[number % SYMBOLS.len()] } else { '·' }
@@ -39,7 +39,7 @@ fn part(share: f64, count: usize) -> usize {
 }
 
 impl Canvas {
-    fn dot(&mut self, (x, y): Point, ink: Ink) {
+    fn dot(&mut self, (x, y): Coordinates, ink: Ink) {
         if x.is_finite() && y.is_finite() {
             let (column, row) = (part(x, 2 * self.0[0].len()), part(1.0 - y, 4 * self.0.len()));
             let cell = &mut self.0[row / 4][column / 2];
@@ -48,18 +48,18 @@ impl Canvas {
         }
     }
 
-    fn write(&mut self, (x, y): Point, text: &str, ink: Option<Ink>) {
+    fn write(&mut self, (x, y): Coordinates, text: &str, ink: Option<Ink>) {
         if x.is_finite() && y.is_finite() {
             let (column, row) = (part(x, self.0[0].len()), part(1.0 - y, self.0.len()));
             self.0[row][column..]
                 .iter_mut()
                 .zip(text.chars())
-                .for_each(|(cell, letter)| *cell = Cell { dots: 0, letter: Some(letter), ink });
+                .for_each(|(cell, letter)| *cell = Glyph { dots: 0, letter: Some(letter), ink });
         }
     }
 
     /// Only `every` so many dots are drawn.
-    fn path(&mut self, panel: &Panel, points: &[Point], ink: Ink, every: usize) {
+    fn path(&mut self, panel: &Panel, points: &[Coordinates], ink: Ink, every: usize) {
         let mut drawn = 0;
         for [from, to] in points.windows(2).filter_map(|ends| panel.clipped([ends[0], ends[1]])) {
             let steps = ((to.0 - from.0).abs() * 2.0 * self.0[0].len() as f64)
@@ -75,23 +75,23 @@ impl Canvas {
         }
     }
 
-    fn mark(&mut self, panel: &Panel, ink: Ink, mark: &Mark, is_keyed: bool) {
+    fn mark(&mut self, panel: &Panel, ink: Ink, mark: &Layer, is_keyed: bool) {
         match mark {
-            Mark::Cloud(points) => points.iter().for_each(|&point| self.dot(panel.place(point), ink)),
-            Mark::Dots(points) => {
+            Layer::Cloud(points) => points.iter().for_each(|&point| self.dot(panel.place(point), ink)),
+            Layer::Dots(points) => {
                 points.iter().for_each(|&point| self.write(panel.place(point), &symbol(ink).to_string(), Some(ink)))
             }
-            Mark::Line(points) => {
+            Layer::Line(points) => {
                 self.path(panel, points, ink, 1);
                 let keys = points.iter().rev().step_by(40).filter(|_| is_keyed && ink != Ink::Guide);
                 keys.for_each(|&point| self.write(panel.place(point), &symbol(ink).to_string(), Some(ink)));
             }
-            Mark::Segments(segments) => segments.iter().for_each(|ends| self.path(panel, ends, ink, 1)),
-            Mark::Rule(points) => self.path(panel, points, ink, 4),
-            Mark::Band(band) => [1, 2].into_iter().for_each(|side| {
+            Layer::Segments(segments) => segments.iter().for_each(|ends| self.path(panel, ends, ink, 1)),
+            Layer::Rule(points) => self.path(panel, points, ink, 4),
+            Layer::Band(band) => [1, 2].into_iter().for_each(|side| {
                 self.path(panel, &band.iter().map(|it| (it[0], it[side])).collect::<Vec<_>>(), ink, 3)
             }),
-            Mark::Labels(_) => {}
+            Layer::Labels(_) => {}
         }
     }
 }
@@ -99,7 +99,7 @@ impl Canvas {
 fn panel_lines(panel: &Panel, is_keyed: bool, has_colour: bool) -> Vec<String> {
     let mut panel = panel.clone();
     let mut height = HEIGHT;
-    if let Scale::Names(names) = &panel.y.scale {
+    if let AxisScale::Names(names) = &panel.y.scale {
         (height, panel.y.low, panel.y.high) = (names.len().max(1), -0.5, names.len() as f64 - 0.5);
     }
     let mut labels = vec![String::new(); height];
@@ -110,7 +110,7 @@ fn panel_lines(panel: &Panel, is_keyed: bool, has_colour: bool) -> Vec<String> {
         .for_each(|(value, label)| labels[part(1.0 - panel.y.share(value), height)] = label);
     let margin = labels.iter().map(|label| label.width()).max().unwrap_or(0) + 1;
     let width = WIDTH.saturating_sub(margin + 1).max(20);
-    let mut canvas = Canvas(vec![vec![Cell::default(); width]; height]);
+    let mut canvas = Canvas(vec![vec![Glyph::default(); width]; height]);
     panel.marks.iter().for_each(|(ink, mark)| canvas.mark(&panel, *ink, mark, is_keyed));
     panel
         .arranged((1.2 / width as f64, 1.0 / height as f64))
@@ -120,7 +120,7 @@ fn panel_lines(panel: &Panel, is_keyed: bool, has_colour: bool) -> Vec<String> {
     let mut lines: Vec<String> =
         [&panel.title, &panel.y.title].into_iter().filter(|title| !title.is_empty()).cloned().collect();
     for (row, label) in canvas.0.iter().zip(labels) {
-        let letter = |cell: &Cell| {
+        let letter = |cell: &Glyph| {
             cell.letter.or(char::from_u32(0x2800 + u32::from(cell.dots)).filter(|_| cell.dots > 0)).unwrap_or(' ')
         };
         let cells: String = row.iter().map(|cell| inked(letter(cell), cell.ink, has_colour)).collect();

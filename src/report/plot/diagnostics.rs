@@ -1,12 +1,16 @@
 //! The four diagnostic panels.
 
 use super::axis::Axis;
-use super::figure::{ACCENT, Figure, Ink, MAIN, Mark, Panel, Point};
+use super::figure::{ACCENT, Coordinates, Figure, Ink, Layer, MAIN, Panel};
 use crate::infer::Analysis;
-use crate::infer::portrait::{Case, Portrait};
+use crate::infer::diagnostics::{Case, Diagnostics};
 
 /// Labels the three rows for which `extremity` is largest.
-pub fn extremes<T>(items: &[T], extremity: impl Fn(&T) -> f64, label: impl Fn(&T) -> (Point, usize)) -> (Ink, Mark) {
+pub fn extremes<T>(
+    items: &[T],
+    extremity: impl Fn(&T) -> f64,
+    label: impl Fn(&T) -> (Coordinates, usize),
+) -> (Ink, Layer) {
     let mut largest: Vec<&T> = items.iter().filter(|item| extremity(item).is_finite()).collect();
     let by_extremity = |a: &&T, b: &&T| extremity(b).total_cmp(&extremity(a));
     if largest.len() > 3 {
@@ -14,25 +18,25 @@ pub fn extremes<T>(items: &[T], extremity: impl Fn(&T) -> f64, label: impl Fn(&T
         largest.truncate(3);
     }
     largest.sort_by(by_extremity);
-    (Ink::Guide, Mark::Labels(largest.into_iter().map(label).map(|(point, row)| (point, row.to_string())).collect()))
+    (Ink::Guide, Layer::Labels(largest.into_iter().map(label).map(|(point, row)| (point, row.to_string())).collect()))
 }
 
-fn cloud(cases: &[Case], place: fn(&Case) -> Point, extremity: fn(&Case) -> f64) -> Vec<(Ink, Mark)> {
+fn cloud(cases: &[Case], place: fn(&Case) -> Coordinates, extremity: fn(&Case) -> f64) -> Vec<(Ink, Layer)> {
     vec![
-        (MAIN, Mark::Cloud(cases.iter().map(place).collect())),
+        (MAIN, Layer::Cloud(cases.iter().map(place).collect())),
         extremes(cases, extremity, |case| (place(case), case.row)),
     ]
 }
 
-fn fit_panels(portrait: &Portrait, response: &str, residual: &str) -> [Panel; 2] {
-    let (cases, fitted) = (&portrait.0, || Axis::linear("Fitted value"));
+fn fit_panels(diagnostics: &Diagnostics, response: &str, residual: &str) -> [Panel; 2] {
+    let (cases, fitted) = (&diagnostics.0, || Axis::linear("Fitted value"));
     let mut observed = cloud(cases, |it| (it.fitted, it.observed), |it| it.residual.abs());
-    let residuals = if portrait.is_binary() {
-        let bins = portrait.bins((cases.len() as f64).sqrt().min(60.0) as usize);
-        observed.push((ACCENT, Mark::Dots(bins.iter().map(|bin| (bin.fitted, bin.observed)).collect())));
-        let reach = |bin: &crate::infer::portrait::Bin| 2.0 * (bin.fitted * (1.0 - bin.fitted) / bin.size).sqrt();
-        let band = Mark::Band(bins.iter().map(|bin| [bin.fitted, -reach(bin), reach(bin)]).collect());
-        let dots = Mark::Dots(bins.iter().map(|bin| (bin.fitted, bin.observed - bin.fitted)).collect());
+    let residuals = if diagnostics.is_binary() {
+        let bins = diagnostics.bins((cases.len() as f64).sqrt().min(60.0) as usize);
+        observed.push((ACCENT, Layer::Dots(bins.iter().map(|bin| (bin.fitted, bin.observed)).collect())));
+        let reach = |bin: &crate::infer::diagnostics::Bin| 2.0 * (bin.fitted * (1.0 - bin.fitted) / bin.size).sqrt();
+        let band = Layer::Band(bins.iter().map(|bin| [bin.fitted, -reach(bin), reach(bin)]).collect());
+        let dots = Layer::Dots(bins.iter().map(|bin| (bin.fitted, bin.observed - bin.fitted)).collect());
         Panel::new(
             "Binned residuals, with ±2 standard errors",
             fitted(),
@@ -41,17 +45,17 @@ fn fit_panels(portrait: &Portrait, response: &str, residual: &str) -> [Panel; 2]
         )
     } else {
         let mut marks = cloud(cases, |it| (it.fitted, it.residual), |it| it.residual.abs());
-        marks.push((ACCENT, Mark::Line(portrait.smooth())));
+        marks.push((ACCENT, Layer::Line(diagnostics.smooth())));
         Panel::new("Residuals against fitted", fitted(), Axis::linear(format!("{residual} residual")), marks)
     };
     let observed = Panel::new("Observed against fitted", fitted(), Axis::linear(response), observed);
     [observed.guided(|panel| panel.slope(0.0, 1.0)), residuals.guided(|panel| panel.level(0.0))]
 }
 
-fn quantile_panel(portrait: &Portrait, residual: &str) -> Panel {
-    let points = portrait.normal_quantiles();
+fn quantile_panel(diagnostics: &Diagnostics, residual: &str) -> Panel {
+    let points = diagnostics.normal_quantiles();
     let marks = vec![
-        (MAIN, Mark::Cloud(points.iter().map(|it| (it.0, it.1)).collect())),
+        (MAIN, Layer::Cloud(points.iter().map(|it| (it.0, it.1)).collect())),
         extremes(&points, |it| it.1.abs(), |it| ((it.0, it.1), it.2)),
     ];
     let panel = Panel::new(
@@ -68,8 +72,8 @@ fn quantile_panel(portrait: &Portrait, residual: &str) -> Panel {
     }
 }
 
-fn leverage_panel(portrait: &Portrait, rank: usize) -> Panel {
-    let marks = cloud(&portrait.0, |it| (it.hat, it.std_pearson), |it| it.cooks_distance);
+fn leverage_panel(diagnostics: &Diagnostics, rank: usize) -> Panel {
+    let marks = cloud(&diagnostics.0, |it| (it.hat, it.std_pearson), |it| it.cooks_distance);
     let panel = Panel::new(
         "Leverage and Cook's distance",
         Axis::linear("Leverage"),
@@ -78,7 +82,7 @@ fn leverage_panel(portrait: &Portrait, rank: usize) -> Panel {
     );
     let mut panel = panel.guided(|panel| panel.level(0.0));
     // The usual contours, or where the data come nowhere near them, one that they do.
-    let largest = portrait.0.iter().map(|case| case.cooks_distance).fold(0.0, f64::max);
+    let largest = diagnostics.0.iter().map(|case| case.cooks_distance).fold(0.0, f64::max);
     let levels = if largest > 0.3 {
         vec![0.5, 1.0]
     } else {
@@ -86,20 +90,20 @@ fn leverage_panel(portrait: &Portrait, rank: usize) -> Panel {
     };
     for (level, sign) in levels.into_iter().flat_map(|level| [(level, 1.0), (level, -1.0)]) {
         let hats = (1..=80).map(|step| panel.x.high.min(1.0) * f64::from(step) / 80.0);
-        let contour: Vec<Point> =
+        let contour: Vec<Coordinates> =
             hats.map(|hat| (hat, sign * (level * rank as f64 * (1.0 - hat) / hat).sqrt())).collect();
         let label = format!("D = {}", crate::base::number::format(level, 3));
         let end = contour[79];
-        panel.marks.extend([(ACCENT, Mark::Rule(contour)), (ACCENT, Mark::Labels(vec![(end, label)]))]);
+        panel.marks.extend([(ACCENT, Layer::Rule(contour)), (ACCENT, Layer::Labels(vec![(end, label)]))]);
     }
     panel
 }
 
-pub fn diagnostics(title: &str, analysis: &Analysis, portrait: &Portrait) -> Figure {
+pub fn diagnostics(title: &str, analysis: &Analysis, diagnostics: &Diagnostics) -> Figure {
     let residual = if analysis.has_deviance_residuals() { "Deviance" } else { "Pearson" };
     let response = if analysis.can_classify() { "Observed share" } else { &analysis.model.response.label };
-    let mut panels = Vec::from(fit_panels(portrait, response, residual));
-    panels.push(quantile_panel(portrait, residual));
-    panels.extend(analysis.glm.is_some().then(|| leverage_panel(portrait, analysis.fit.rank)));
+    let mut panels = Vec::from(fit_panels(diagnostics, response, residual));
+    panels.push(quantile_panel(diagnostics, residual));
+    panels.extend(analysis.glm.is_some().then(|| leverage_panel(diagnostics, analysis.fit.rank)));
     Figure { title: title.to_string(), panels, legend: Vec::new() }
 }

@@ -2,7 +2,7 @@
 
 use super::axis::Axis;
 
-pub type Point = (f64, f64);
+pub type Coordinates = (f64, f64);
 
 /// A colour by its role. Series take the Okabe-Ito colours, which colour-blind readers can tell apart.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -34,18 +34,18 @@ impl Ink {
 }
 
 #[derive(Clone, Debug)]
-pub enum Mark {
+pub enum Layer {
     /// A cloud of observations.
-    Cloud(Vec<Point>),
+    Cloud(Vec<Coordinates>),
     /// Estimates.
-    Dots(Vec<Point>),
-    Line(Vec<Point>),
-    Segments(Vec<[Point; 2]>),
+    Dots(Vec<Coordinates>),
+    Line(Vec<Coordinates>),
+    Segments(Vec<[Coordinates; 2]>),
     /// A place, and the limits there.
     Band(Vec<[f64; 3]>),
     /// A line for reference, which is cut to the panel and does not widen it.
-    Rule(Vec<Point>),
-    Labels(Vec<(Point, String)>),
+    Rule(Vec<Coordinates>),
+    Labels(Vec<(Coordinates, String)>),
 }
 
 #[derive(Clone, Debug)]
@@ -53,7 +53,7 @@ pub struct Panel {
     pub title: String,
     pub x: Axis,
     pub y: Axis,
-    pub marks: Vec<(Ink, Mark)>,
+    pub marks: Vec<(Ink, Layer)>,
 }
 
 pub struct Figure {
@@ -65,25 +65,25 @@ pub struct Figure {
 /// A cloud keeps at most this many points.
 const MOST_POINTS: usize = 1500;
 
-impl Mark {
-    fn points(&self) -> Box<dyn Iterator<Item = Point> + '_> {
+impl Layer {
+    fn points(&self) -> Box<dyn Iterator<Item = Coordinates> + '_> {
         match self {
-            Mark::Cloud(points) | Mark::Dots(points) | Mark::Line(points) => Box::new(points.iter().copied()),
-            Mark::Segments(segments) => Box::new(segments.iter().flatten().copied()),
-            Mark::Band(band) => Box::new(band.iter().flat_map(|&[x, low, high]| [(x, low), (x, high)])),
-            Mark::Rule(_) | Mark::Labels(_) => Box::new(std::iter::empty()),
+            Layer::Cloud(points) | Layer::Dots(points) | Layer::Line(points) => Box::new(points.iter().copied()),
+            Layer::Segments(segments) => Box::new(segments.iter().flatten().copied()),
+            Layer::Band(band) => Box::new(band.iter().flat_map(|&[x, low, high]| [(x, low), (x, high)])),
+            Layer::Rule(_) | Layer::Labels(_) => Box::new(std::iter::empty()),
         }
     }
 }
 
 impl Panel {
     /// Fits the axes to the marks, and thins each cloud to one point for each cell of a grid.
-    pub fn new(title: impl Into<String>, mut x: Axis, mut y: Axis, mut marks: Vec<(Ink, Mark)>) -> Self {
+    pub fn new(title: impl Into<String>, mut x: Axis, mut y: Axis, mut marks: Vec<(Ink, Layer)>) -> Self {
         let points = || marks.iter().flat_map(|(_, mark)| mark.points());
         x.cover(points().map(|point| point.0));
         y.cover(points().map(|point| point.1));
         for (_, mark) in &mut marks {
-            let (Mark::Cloud(points), mut cells) = (mark, 512.0) else { continue };
+            let (Layer::Cloud(points), mut cells) = (mark, 512.0) else { continue };
             points.retain(|point| point.0.is_finite() && point.1.is_finite());
             while points.len() > MOST_POINTS {
                 let mut taken = foldhash::HashSet::default();
@@ -96,31 +96,31 @@ impl Panel {
         Self { title: crate::base::text::shortened(&title.into(), 46), x, y, marks }
     }
 
-    pub fn level(&self, y: f64) -> Mark {
-        Mark::Rule(vec![(self.x.low, y), (self.x.high, y)])
+    pub fn level(&self, y: f64) -> Layer {
+        Layer::Rule(vec![(self.x.low, y), (self.x.high, y)])
     }
 
-    pub fn upright(&self, x: f64) -> Mark {
-        Mark::Rule(vec![(x, self.y.low), (x, self.y.high)])
+    pub fn upright(&self, x: f64) -> Layer {
+        Layer::Rule(vec![(x, self.y.low), (x, self.y.high)])
     }
 
-    pub fn slope(&self, intercept: f64, slope: f64) -> Mark {
-        Mark::Rule([self.x.low, self.x.high].map(|x| (x, intercept + slope * x)).into())
+    pub fn slope(&self, intercept: f64, slope: f64) -> Layer {
+        Layer::Rule([self.x.low, self.x.high].map(|x| (x, intercept + slope * x)).into())
     }
 
     /// Adds a guide beneath the other marks.
-    pub fn guided(mut self, guide: impl FnOnce(&Panel) -> Mark) -> Self {
+    pub fn guided(mut self, guide: impl FnOnce(&Panel) -> Layer) -> Self {
         self.marks.insert(0, (Ink::Guide, guide(&self)));
         self
     }
 
     /// A point as shares of the panel's width and height.
-    pub fn place(&self, (x, y): Point) -> Point {
+    pub fn place(&self, (x, y): Coordinates) -> Coordinates {
         (self.x.share(x).clamp(-1e6, 1e6), self.y.share(y).clamp(-1e6, 1e6))
     }
 
     /// The part of a segment that is inside the panel, as shares.
-    pub fn clipped(&self, [from, to]: [Point; 2]) -> Option<[Point; 2]> {
+    pub fn clipped(&self, [from, to]: [Coordinates; 2]) -> Option<[Coordinates; 2]> {
         let (from, to, mut enter, mut leave) = (self.place(from), self.place(to), 0f64, 1f64);
         for (start, change) in [(from.0, to.0 - from.0), (from.1, to.1 - from.1)] {
             if change.is_nan() || (change == 0.0 && !(0.0..=1.0).contains(&start)) {
@@ -136,23 +136,24 @@ impl Panel {
 
     /// Where each label starts, as shares, so that it is inside the panel, clear of the others, near, and over few points.
     /// `letter` is the size of a character in shares.
-    pub fn arranged(&self, letter: Point) -> Vec<(Point, &str)> {
-        let mut placed: Vec<(Point, &str)> = Vec::new();
-        let dots: Vec<Point> = self.marks.iter().flat_map(|(_, mark)| mark.points()).map(|at| self.place(at)).collect();
+    pub fn arranged(&self, letter: Coordinates) -> Vec<(Coordinates, &str)> {
+        let mut placed: Vec<(Coordinates, &str)> = Vec::new();
+        let dots: Vec<Coordinates> =
+            self.marks.iter().flat_map(|(_, mark)| mark.points()).map(|at| self.place(at)).collect();
         let rules =
-            self.marks.iter().flat_map(|(_, mark)| if let Mark::Rule(points) = mark { &points[..] } else { &[] });
-        let ruled: Vec<Point> = rules.map(|&at| self.place(at)).collect();
+            self.marks.iter().flat_map(|(_, mark)| if let Layer::Rule(points) = mark { &points[..] } else { &[] });
+        let ruled: Vec<Coordinates> = rules.map(|&at| self.place(at)).collect();
         let width = |text: &str| text.chars().count() as f64 * letter.0;
         for (point, text) in
-            self.marks.iter().flat_map(|(_, mark)| if let Mark::Labels(labels) = mark { &labels[..] } else { &[] })
+            self.marks.iter().flat_map(|(_, mark)| if let Layer::Labels(labels) = mark { &labels[..] } else { &[] })
         {
             let (x, y) = self.place(*point);
             let sides = [x + 0.9 * letter.0, x - 0.9 * letter.0 - width(text), x - width(text) / 2.0];
             let spots = [0.0, 0.5, -0.5, 1.0, -1.0, 2.0, -2.0]
                 .into_iter()
                 .flat_map(|lift| sides.map(|x| (x, y + lift * letter.1)));
-            let is_free = |&(x, y): &Point| {
-                let is_apart = |((left, level), other): &(Point, &str)| {
+            let is_free = |&(x, y): &Coordinates| {
+                let is_apart = |((left, level), other): &(Coordinates, &str)| {
                     (y - level).abs() >= 0.99 * letter.1 || x > left + width(other) || x + width(text) < *left
                 };
                 x >= 0.0
@@ -160,15 +161,15 @@ impl Panel {
                     && (0.4 * letter.1..=1.0 - 0.4 * letter.1).contains(&y)
                     && placed.iter().all(is_apart)
             };
-            let hidden = |&(x, y): &Point, points: &[Point]| {
-                let is_under = |point: &&Point| {
+            let hidden = |&(x, y): &Coordinates, points: &[Coordinates]| {
+                let is_under = |point: &&Coordinates| {
                     (point.1 - y).abs() < 0.7 * letter.1
                         && (x - 0.5 * letter.0..x + width(text) + 0.5 * letter.0).contains(&point.0)
                 };
                 points.iter().filter(is_under).count()
             };
             // A label two lines away would seem to name another point.
-            let cost = |spot: &Point| {
+            let cost = |spot: &Coordinates| {
                 let distance = (2.0 * (spot.1 - y) / letter.1).powi(2).round() as usize;
                 6 * hidden(spot, &dots).min(2) + 5 * hidden(spot, &ruled).min(1) + distance
             };

@@ -1,42 +1,42 @@
 //! The effect, forest, ROC, influence and path figures.
 
-use super::axis::{Axis, Scale};
+use super::axis::{Axis, AxisScale};
 use super::diagnostics::extremes;
-use super::figure::{ACCENT, Figure, Ink, MAIN, Mark, Panel, Point};
+use super::figure::{ACCENT, Coordinates, Figure, Ink, Layer, MAIN, Panel};
 use crate::base::number::format;
 use crate::base::text::shortened;
 use crate::infer::classification::{Confusion, Ranking};
-use crate::infer::curves::Profile;
-use crate::infer::portrait::Spikes;
+use crate::infer::curves::EffectCurve;
+use crate::infer::diagnostics::Spikes;
 use crate::infer::{Analysis, Estimate};
 use crate::input::Type;
 use crate::model::penalized::Penalized;
 use crate::report::estimates::View;
 
-pub fn effects(title: &str, analysis: &Analysis, profiles: &[Profile], by: Option<&str>) -> Figure {
+pub fn effects(title: &str, analysis: &Analysis, profiles: &[EffectCurve], by: Option<&str>) -> Figure {
     let measure = analysis.model.measure();
-    let panel = |profile: &Profile| {
+    let panel = |profile: &EffectCurve| {
         let mut marks = Vec::new();
         for (number, curve) in profile.curves.iter().enumerate() {
             let (ink, points) = (Ink::Series(number), curve.points.iter());
             if profile.levels.is_empty() {
-                marks.insert(0, (ink, Mark::Band(points.clone().map(|&[x, _, low, high]| [x, low, high]).collect())));
-                marks.push((ink, Mark::Line(points.map(|point| (point[0], point[1])).collect())));
+                marks.insert(0, (ink, Layer::Band(points.clone().map(|&[x, _, low, high]| [x, low, high]).collect())));
+                marks.push((ink, Layer::Line(points.map(|point| (point[0], point[1])).collect())));
             } else {
                 let dodge = 0.5 * ((number as f64 + 0.5) / profile.curves.len() as f64 - 0.5);
                 marks.push((
                     ink,
-                    Mark::Segments(
+                    Layer::Segments(
                         points.clone().map(|&[x, _, low, high]| [(x + dodge, low), (x + dodge, high)]).collect(),
                     ),
                 ));
-                marks.push((ink, Mark::Dots(points.map(|point| (point[0] + dodge, point[1])).collect())));
+                marks.push((ink, Layer::Dots(points.map(|point| (point[0] + dodge, point[1])).collect())));
             }
         }
         let scale = match (profile.levels.is_empty(), profile.kind) {
-            (false, _) => Scale::Names(profile.levels.clone()),
-            (_, Type::Date) => Scale::Dates,
-            _ => Scale::Linear,
+            (false, _) => AxisScale::Names(profile.levels.clone()),
+            (_, Type::Date) => AxisScale::Dates,
+            _ => AxisScale::Linear,
         };
         Panel::new("", Axis::new(&profile.name, scale), Axis::linear(&measure), marks)
     };
@@ -50,17 +50,17 @@ pub fn effects(title: &str, analysis: &Analysis, profiles: &[Profile], by: Optio
 /// A forest plot. An estimate that does not exist is named, and not drawn.
 pub fn coefficients(title: &str, rows: &[(String, Option<Estimate>)], view: View, ratio: Option<&str>) -> Figure {
     let drawn = || rows.iter().rev().zip((0..).map(f64::from)).filter_map(|((_, estimate), y)| Some(((*estimate)?, y)));
-    let bars = Mark::Segments(drawn().map(|(it, y)| [(it.low, y), (it.high, y)]).collect());
+    let bars = Layer::Segments(drawn().map(|(it, y)| [(it.low, y), (it.high, y)]).collect());
     let marks = vec![
         (MAIN, bars),
-        (MAIN, Mark::Dots(drawn().map(|(it, y)| (it.value, y)).collect())),
-        (Ink::Guide, Mark::Line(vec![(0.0, 0.0)])),
+        (MAIN, Layer::Dots(drawn().map(|(it, y)| (it.value, y)).collect())),
+        (Ink::Guide, Layer::Line(vec![(0.0, 0.0)])),
     ];
     let x = Axis::new(
         format!("{}, with {}% limits", view.heading(ratio), format(100.0 * view.level, 4)),
-        if view.exponentiate { Scale::Log } else { Scale::Linear },
+        if view.exponentiate { AxisScale::Log } else { AxisScale::Linear },
     );
-    let y = Axis::new("", Scale::Names(rows.iter().rev().map(|(name, _)| name.clone()).collect()));
+    let y = Axis::new("", AxisScale::Names(rows.iter().rev().map(|(name, _)| name.clone()).collect()));
     Figure {
         title: title.to_string(),
         panels: vec![Panel::new("", x, y, marks).guided(|panel| panel.upright(0.0))],
@@ -70,12 +70,15 @@ pub fn coefficients(title: &str, rows: &[(String, Option<Estimate>)], view: View
 
 pub fn roc(title: &str, ranking: &Ranking) -> Figure {
     let place = |it: Confusion| (1.0 - it.specificity(), it.sensitivity());
-    let mut curve: Vec<Point> = ranking.curve().map(place).collect();
+    let mut curve: Vec<Coordinates> = ranking.curve().map(place).collect();
     curve.dedup_by(|next, kept| (kept.0 - next.0) + (kept.1 - next.1) < 2e-3 && *next != (0.0, 0.0));
     let corner = ranking.nearest_corner();
     let label = (place(corner), format!("threshold {}", format(corner.threshold, 3)));
-    let marks =
-        vec![(MAIN, Mark::Line(curve)), (ACCENT, Mark::Dots(vec![place(corner)])), (ACCENT, Mark::Labels(vec![label]))];
+    let marks = vec![
+        (MAIN, Layer::Line(curve)),
+        (ACCENT, Layer::Dots(vec![place(corner)])),
+        (ACCENT, Layer::Labels(vec![label])),
+    ];
     let panel = Panel::new(
         format!("ROC curve: area {:.3}", ranking.auc()),
         Axis::linear("1 − specificity"),
@@ -88,7 +91,7 @@ pub fn roc(title: &str, ranking: &Ranking) -> Figure {
 pub fn influence(title: &str, names: &[String], spikes: &[Spikes]) -> Figure {
     let panel = |(name, spikes): (&String, &Spikes)| {
         let lines =
-            Mark::Segments(spikes.iter().map(|&(row, change)| [(row as f64, 0.0), (row as f64, change)]).collect());
+            Layer::Segments(spikes.iter().map(|&(row, change)| [(row as f64, 0.0), (row as f64, change)]).collect());
         let marks =
             vec![(MAIN, lines), extremes(spikes, |it| it.1.abs(), |&(row, change)| ((row as f64, change), row))];
         Panel::new(name, Axis::linear("Row"), Axis::linear("Change due to the row"), marks)
@@ -100,15 +103,15 @@ pub fn influence(title: &str, names: &[String], spikes: &[Spikes]) -> Figure {
 /// The coefficients that end largest get colours and names. The others are grey.
 pub fn path(title: &str, names: &[String], found: &Penalized) -> Figure {
     const NAMED: usize = 7;
-    let (steps, lambda) = (&found.steps, || Axis::new("Lambda", Scale::Log));
-    let size = |step: &crate::model::penalized::Step, at: usize| step.coefficients[at] * found.spreads[at];
+    let (steps, lambda) = (&found.steps, || Axis::new("Lambda", AxisScale::Log));
+    let size = |step: &crate::model::penalized::PathPoint, at: usize| step.coefficients[at] * found.spreads[at];
     let mut order: Vec<usize> = (0..names.len()).filter(|&at| steps.iter().any(|step| size(step, at) != 0.0)).collect();
     order.sort_by(|&a, &b| size(&steps[steps.len() - 1], b).abs().total_cmp(&size(&steps[steps.len() - 1], a).abs()));
     order.truncate(150);
     let line = |(rank, &at): (usize, &usize)| {
         (
             if rank < NAMED { Ink::Series(rank) } else { Ink::Guide },
-            Mark::Line(steps.iter().map(|step| (step.lambda.ln(), size(step, at))).collect()),
+            Layer::Line(steps.iter().map(|step| (step.lambda.ln(), size(step, at))).collect()),
         )
     };
     let mut panels = vec![Panel::new(
@@ -125,9 +128,9 @@ pub fn path(title: &str, names: &[String], found: &Penalized) -> Figure {
                 .zip(&validation.errors)
                 .map(|((step, &mean), error)| (step.lambda.ln(), mean, error))
         };
-        let band = Mark::Band(points().map(|(x, mean, error)| [x, mean - error, mean + error]).collect());
+        let band = Layer::Band(points().map(|(x, mean, error)| [x, mean - error, mean + error]).collect());
         let marks =
-            vec![(Ink::Guide, band), (Ink::Series(6), Mark::Line(points().map(|(x, mean, _)| (x, mean)).collect()))];
+            vec![(Ink::Guide, band), (Ink::Series(6), Layer::Line(points().map(|(x, mean, _)| (x, mean)).collect()))];
         panels.push(Panel::new(
             "Cross-validation, with ±1 standard error",
             lambda(),
@@ -138,7 +141,7 @@ pub fn path(title: &str, names: &[String], found: &Penalized) -> Figure {
             panels =
                 panels.into_iter().map(|panel| panel.guided(|panel| panel.upright(steps[at].lambda.ln()))).collect();
             let top = panels[1].y.high - 0.05 * (panels[1].y.high - panels[1].y.low);
-            panels[1].marks.push((Ink::Guide, Mark::Labels(vec![((steps[at].lambda.ln(), top), name.to_string())])));
+            panels[1].marks.push((Ink::Guide, Layer::Labels(vec![((steps[at].lambda.ln(), top), name.to_string())])));
         }
     }
     let legend = order

@@ -1,7 +1,7 @@
 //! A figure as SVG through plotters, and as PNG from that SVG through resvg, with the font built in.
 
-use super::axis::Scale;
-use super::figure::{Figure, Ink, Mark, Panel, Point};
+use super::axis::AxisScale;
+use super::figure::{Coordinates, Figure, Ink, Layer, Panel};
 use crate::base::text::shortened;
 use anyhow::{Context, Result};
 use plotters::coord::Shift;
@@ -20,7 +20,7 @@ const LINE: f64 = 20.0;
 /// Draws in pixels from the top left.
 struct Sheet<'a>(DrawingArea<SVGBackend<'a>, Shift>);
 
-fn fine((x, y): Point) -> (i32, i32) {
+fn fine((x, y): Coordinates) -> (i32, i32) {
     ((x * FINE).round() as i32, (y * FINE).round() as i32)
 }
 
@@ -30,7 +30,7 @@ fn colour(ink: Ink) -> RGBColor {
 }
 
 impl Sheet<'_> {
-    fn text(&self, text: &str, at: Point, size: f64, side: HPos, turn: FontTransform) -> Result<()> {
+    fn text(&self, text: &str, at: Coordinates, size: f64, side: HPos, turn: FontTransform) -> Result<()> {
         // plotters shrinks a font by 1.24.
         let style = (FONT, 1.24 * size * FINE)
             .into_font()
@@ -43,62 +43,62 @@ impl Sheet<'_> {
         Ok(())
     }
 
-    fn line(&self, points: impl IntoIterator<Item = Point>, paint: RGBColor, width: f64) -> Result<()> {
+    fn line(&self, points: impl IntoIterator<Item = Coordinates>, paint: RGBColor, width: f64) -> Result<()> {
         Ok(self.0.draw(&PathElement::new(
             points.into_iter().map(fine).collect::<Vec<_>>(),
             paint.stroke_width((width * FINE) as u32),
         ))?)
     }
 
-    fn mark(&self, panel: &Panel, pixel: &dyn Fn(Point) -> Point, ink: Ink, mark: &Mark) -> Result<()> {
-        let (paint, is_drawable) = (colour(ink), |point: &&Point| point.0.is_finite() && point.1.is_finite());
-        let dots = |points: &[Point], radius: f64, opacity: f64| {
-            let dot = |point: &Point| {
+    fn mark(&self, panel: &Panel, pixel: &dyn Fn(Coordinates) -> Coordinates, ink: Ink, mark: &Layer) -> Result<()> {
+        let (paint, is_drawable) = (colour(ink), |point: &&Coordinates| point.0.is_finite() && point.1.is_finite());
+        let dots = |points: &[Coordinates], radius: f64, opacity: f64| {
+            let dot = |point: &Coordinates| {
                 Circle::new(fine(pixel(panel.place(*point))), (radius * FINE) as i32, paint.mix(opacity).filled())
             };
             points.iter().filter(is_drawable).try_for_each(|point| self.0.draw(&dot(point)))
         };
         match mark {
-            Mark::Cloud(points) => dots(points, if points.len() > 400 { 2.0 } else { 2.8 }, 0.55)?,
-            Mark::Dots(points) => dots(points, if points.len() > 100 { 1.5 } else { 3.4 }, 1.0)?,
-            Mark::Line(points) => {
+            Layer::Cloud(points) => dots(points, if points.len() > 400 { 2.0 } else { 2.8 }, 0.55)?,
+            Layer::Dots(points) => dots(points, if points.len() > 100 { 1.5 } else { 3.4 }, 1.0)?,
+            Layer::Line(points) => {
                 self.line(
                     points.iter().filter(is_drawable).map(|&point| pixel(panel.place(point))),
                     paint,
                     if ink == Ink::Guide { 0.75 } else { 1.75 },
                 )?;
             }
-            Mark::Segments(segments) => {
+            Layer::Segments(segments) => {
                 let width = if segments.len() > 150 { 0.75 } else { 1.5 };
                 segments
                     .iter()
                     .filter_map(|&ends| panel.clipped(ends))
                     .try_for_each(|ends| self.line(ends.map(pixel), paint, width))?;
             }
-            Mark::Rule(points) => {
+            Layer::Rule(points) => {
                 let pieces = points.windows(2).filter_map(|ends| panel.clipped([ends[0], ends[1]]));
                 let mut path: Vec<(i32, i32)> = pieces.flatten().map(|point| fine(pixel(point))).collect();
                 path.dedup();
                 self.0.draw(&plotters::element::DashedPathElement::new(path, 20, 14, paint.stroke_width(4)))?;
             }
-            Mark::Band(band) => {
+            Layer::Band(band) => {
                 let known = || band.iter().filter(|it| !it[1].is_nan() && !it[2].is_nan());
                 let outline = known().map(|it| (it[0], it[1])).chain(known().rev().map(|it| (it[0], it[2])));
                 let inside = outline.map(|point| panel.place(point)).map(|(x, y)| fine(pixel((x, y.clamp(0.0, 1.0)))));
                 self.0.draw(&Polygon::new(inside.collect::<Vec<_>>(), paint.mix(0.18).filled()))?;
             }
-            Mark::Labels(_) => {}
+            Layer::Labels(_) => {}
         }
         Ok(())
     }
 
-    fn panel(&self, panel: &Panel, corner: Point, size: Point) -> Result<()> {
+    fn panel(&self, panel: &Panel, corner: Coordinates, size: Coordinates) -> Result<()> {
         let y_ticks = panel.y.ticks(7, None);
         let label_width =
             y_ticks.iter().map(|(_, label)| label.chars().count()).fold(4, usize::max) as f64 * LETTER * TEXT;
         let (left, right) = (corner.0 + label_width + 38.0, corner.0 + size.0 - 22.0);
         let (top, bottom) = (corner.1 + if panel.title.is_empty() { 10.0 } else { 28.0 }, corner.1 + size.1 - 48.0);
-        let pixel = |(x, y): Point| (left + x * (right - left), bottom - y * (bottom - top));
+        let pixel = |(x, y): Coordinates| (left + x * (right - left), bottom - y * (bottom - top));
         let (faint, dark) = (RGBColor(232, 232, 232), RGBColor(70, 70, 70));
         for (value, label) in panel.x.ticks(8, Some(((right - left) / (LETTER * TEXT)) as usize)) {
             let x = pixel((panel.x.share(value), 0.0)).0;
@@ -125,9 +125,9 @@ impl Sheet<'_> {
 }
 
 /// The panels to a row, and the size of each.
-fn arrangement(figure: &Figure) -> (usize, Point) {
+fn arrangement(figure: &Figure) -> (usize, Coordinates) {
     match figure.panels.as_slice() {
-        [Panel { y, .. }] if let Scale::Names(names) = &y.scale => (1, (680.0, 80.0 + 24.0 * names.len() as f64)),
+        [Panel { y, .. }] if let AxisScale::Names(names) = &y.scale => (1, (680.0, 80.0 + 24.0 * names.len() as f64)),
         [_] => (1, (560.0, 440.0)),
         panels if panels.len() == 2 || panels.len() == 4 => (2, (440.0, 340.0)),
         _ => (3, (390.0, 300.0)),

@@ -34,7 +34,7 @@ pub struct Bin {
 }
 
 /// All rows, by rising fitted value.
-pub struct Portrait(pub Vec<Case>);
+pub struct Diagnostics(pub Vec<Case>);
 
 /// The rows that move a coefficient most, up and down, in each stretch of the data: (row, change).
 pub type Spikes = Vec<(usize, f64)>;
@@ -45,7 +45,7 @@ impl Analysis<'_> {
         self.study.data.table.first_row(place) + origin as usize + 1
     }
 
-    pub fn portrait(&self) -> Result<Portrait> {
+    pub fn diagnostics(&self) -> Result<Diagnostics> {
         self.require_residuals()?;
         limits::reserve(20.0 * self.study.frame().rows() as f64, "the diagnostic plots")?;
         let add = |cases: &mut Gathered<Case>, chunk: Place, block: &Block| {
@@ -74,7 +74,7 @@ impl Analysis<'_> {
         };
         let Gathered(mut cases) = self.study.frame().fold_runs(0, Gathered::default, add)?;
         cases.par_sort_unstable_by(|a, b| a.fitted.total_cmp(&b.fitted).then(a.row.cmp(&b.row)));
-        Ok(Portrait(cases))
+        Ok(Diagnostics(cases))
     }
 
     /// The coefficients of a forest plot, which leaves out intercepts. One that does not exist has a reason in its name.
@@ -82,7 +82,7 @@ impl Analysis<'_> {
         let all = self.model.coefficients().into_iter().zip(self.estimates(level));
         let row = |(it, estimate): (Coefficient, Estimate)| match self
             .fit
-            .troubles
+            .conditions
             .infinite
             .iter()
             .find(|(at, _)| *at == it.index)
@@ -132,7 +132,7 @@ impl Analysis<'_> {
     }
 }
 
-impl Portrait {
+impl Diagnostics {
     pub fn is_binary(&self) -> bool {
         self.0.iter().all(|case| case.observed == 0.0 || case.observed == 1.0)
     }

@@ -1,7 +1,7 @@
 //! What takes over where scoring fails: a feasible start, Newton steps with a line search, and a barrier
 //! that lets the estimates reach the edge of the valid region.
 
-use super::irls::{Estimate, Irls, Mode, Position, SCORING};
+use super::irls::{Irls, Iterate, Mode, Position, SCORING};
 use crate::base::error::refusal;
 use crate::base::simd;
 use crate::base::sizes::sizes;
@@ -174,12 +174,12 @@ impl Irls<'_> {
     }
 
     /// The best optimum from a neutral start and from the best point that scoring passed.
-    pub fn rescue(&mut self) -> Result<Estimate> {
+    pub fn safeguarded(&mut self) -> Result<Iterate> {
         let (passed, typical, spent) = (self.best.take(), self.typical_predictor()?, self.iterations);
-        let has_walls = self.glm.edges().iter().any(|edge| edge.eta.is_finite());
+        let has_finite_edge = self.glm.edges().iter().any(|edge| edge.eta.is_finite());
         let mut starts = Vec::new();
-        // With a wall, a point pressed against it is a poor start, and is only the second choice.
-        if passed.is_none() || (self.may_go_on() && (has_walls || !self.is_large())) {
+        // With a finite edge, a point pressed against it is a poor start, and is only the second choice.
+        if passed.is_none() || (self.may_go_on() && (has_finite_edge || !self.is_large())) {
             starts.push((self.feasible_start(typical)?, 0.1));
         }
         starts.extend(passed.clone().map(|(_, coefficients)| (coefficients, 1e-5)));
@@ -209,11 +209,11 @@ impl Irls<'_> {
         let newton_step = self.solve(&position)?.step;
         let position = self.visit(position.coefficients, SCORING)?;
         let solution = self.solve(&position)?;
-        let next_step = if has_walls || self.glm.variance == crate::family::Variance::Constant {
+        let next_step = if has_finite_edge || self.glm.variance == crate::family::Variance::Constant {
             newton_step
         } else {
             solution.step.clone()
         };
-        Ok(Estimate::at(position, solution, next_step, converged))
+        Ok(Iterate::at(position, solution, next_step, converged))
     }
 }

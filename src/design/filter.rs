@@ -15,7 +15,7 @@ use anyhow::{Result, anyhow};
 use std::sync::Arc;
 
 /// Everything that has a say in whether a row is used.
-pub struct Screen<'a> {
+pub struct RowFilter<'a> {
     pub table: &'a Table,
     /// The variables, then the response if there is one, then what must merely be present.
     pub columns: Vec<(String, Bound)>,
@@ -28,21 +28,21 @@ pub struct Screen<'a> {
 }
 
 sum! {
-pub struct Census {
+pub struct RowCounts {
 pub total_frequency: f64,
     pub incomplete: usize,
     pub outside_subset: usize,
     pub weightless: usize,
-    /// The missing values of each of the screen's columns, then of the weights and of the subset.
+    /// The missing values of each of the filter's columns, then of the weights and of the subset.
     pub gaps: Vec<usize>,
-    /// For each of the screen's columns, the rows at each level.
+    /// For each of the filter's columns, the rows at each level.
     pub level_counts: Vec<Vec<usize>>,
 }
 
 }
 
 #[derive(Clone, Copy, PartialEq)]
-enum Fate {
+enum RowStatus {
     Used,
     Outside,
     Incomplete,
@@ -57,13 +57,13 @@ pub fn infinite(label: &str, value: f64, place: &str) -> anyhow::Error {
     refusal(format!("`{label}` is infinite: {} ({place})", number::format(value, 7)), remedy)
 }
 
-impl Screen<'_> {
-    pub fn run(&self) -> Result<(Frame, Census)> {
-        let (blocks, census) = self.table.transform(|place, rows| self.block(place, rows))?;
-        Ok((Frame::new(blocks, census.total_frequency), census))
+impl RowFilter<'_> {
+    pub fn run(&self) -> Result<(Frame, RowCounts)> {
+        let (blocks, row_counts) = self.table.transform(|place, rows| self.block(place, rows))?;
+        Ok((Frame::new(blocks, row_counts.total_frequency), row_counts))
     }
 
-    fn block(&self, chunk: Place, rows: &Rows) -> Result<(Block, Census)> {
+    fn block(&self, chunk: Place, rows: &Rows) -> Result<(Block, RowCounts)> {
         let place = |row: usize| self.table.place(chunk.first_row + row);
         let compute =
             |(_, bound): &(String, Bound)| bound.on(rows).map_err(|it| anyhow!("unexpected level {}", it.level));
@@ -79,49 +79,49 @@ impl Screen<'_> {
         let gaps: Vec<Vec<(usize, f64)>> =
             computed.iter().zip(&self.is_complete).map(search).chain([gaps_of(&weights), gaps_of(&subset)]).collect();
 
-        let mut fates = vec![Fate::Used; rows.len];
-        let mut census = Census { gaps: vec![0; gaps.len()], ..Census::default() };
+        let mut statuses = vec![RowStatus::Used; rows.len];
+        let mut row_counts = RowCounts { gaps: vec![0; gaps.len()], ..RowCounts::default() };
         subset
             .iter()
             .flat_map(|it| it.iter())
-            .zip(&mut fates)
+            .zip(&mut statuses)
             .filter(|(keep, _)| **keep == 0.0)
-            .for_each(|(_, fate)| *fate = Fate::Outside);
-        for (gaps, count) in gaps.iter().zip(&mut census.gaps) {
+            .for_each(|(_, status)| *status = RowStatus::Outside);
+        for (gaps, count) in gaps.iter().zip(&mut row_counts.gaps) {
             for (row, _) in gaps.iter().filter(|(_, value)| value.is_nan()) {
-                if fates[*row] != Fate::Outside {
-                    (fates[*row], *count) = (Fate::Incomplete, *count + 1);
+                if statuses[*row] != RowStatus::Outside {
+                    (statuses[*row], *count) = (RowStatus::Incomplete, *count + 1);
                 }
             }
         }
         let response = self.rule.map(|rule| (rule, &computed[self.variables]));
         if let (Some(weights), Some((label, _))) = (&weights, &self.weights) {
-            set_aside_weightless(&mut fates, std::slice::from_ref(weights), |row, weight| {
+            set_aside_weightless(&mut statuses, std::slice::from_ref(weights), |row, weight| {
                 let cause = format!("the weight `{label}` is negative: {} ({})", number::format(weight, 7), place(row));
                 refusal(cause, "weights must be 0 or more")
             })?;
         }
         if let Some((rule, Computed::Numbers(columns))) = response {
-            self.check_response(rule, columns, &mut fates, &place)?;
+            self.check_response(rule, columns, &mut statuses, &place)?;
         }
         let labels = self.columns.iter().map(|(label, _)| label).chain(self.weights.iter().map(|(label, _)| label));
         for (gaps, label) in gaps[..=computed.len()].iter().zip(labels) {
-            if let Some(&(row, value)) = gaps.iter().find(|(row, _)| fates[*row] == Fate::Used) {
+            if let Some(&(row, value)) = gaps.iter().find(|(row, _)| statuses[*row] == RowStatus::Used) {
                 return Err(infinite(label, value, &place(row)));
             }
         }
 
-        let count = |fate: Fate| fates.iter().filter(|&&other| other == fate).count();
-        let is_whole = count(Fate::Used) == rows.len;
+        let count = |status: RowStatus| statuses.iter().filter(|&&other| other == status).count();
+        let is_whole = count(RowStatus::Used) == rows.len;
         if !is_whole {
-            (census.incomplete, census.outside_subset, census.weightless) =
-                (count(Fate::Incomplete), count(Fate::Outside), count(Fate::Weightless));
+            (row_counts.incomplete, row_counts.outside_subset, row_counts.weightless) =
+                (count(RowStatus::Incomplete), count(RowStatus::Outside), count(RowStatus::Weightless));
         }
         let origins = (!is_whole)
-            .then(|| (0..rows.len as u32).filter(|&row| fates[row as usize] == Fate::Used).collect::<Vec<_>>());
+            .then(|| (0..rows.len as u32).filter(|&row| statuses[row as usize] == RowStatus::Used).collect::<Vec<_>>());
         let used = origins.as_deref();
         for ((_, bound), computed) in self.columns.iter().zip(&computed) {
-            census.level_counts.push(match (bound, computed) {
+            row_counts.level_counts.push(match (bound, computed) {
                 (Bound::Factor(factor), Computed::Codes(codes)) => {
                     count_codes(&picked(codes, used), factor.levels.len())
                 }
@@ -133,27 +133,28 @@ impl Screen<'_> {
             let converted = response::convert(response, rule.form, weights.map(|weights| picked(&weights, used)), used);
             (block.response, block.weights, block.trials) = (converted.columns, converted.weights, converted.trials);
         }
-        census.total_frequency = block.total_frequency();
-        Ok((Block { origins: origins.map(Arc::new), ..block }, census))
+        row_counts.total_frequency = block.total_frequency();
+        Ok((Block { origins: origins.map(Arc::new), ..block }, row_counts))
     }
 
     fn check_response(
         &self,
         rule: &ResponseRule,
         columns: &[Numbers],
-        fates: &mut [Fate],
+        statuses: &mut [RowStatus],
         place: &dyn Fn(usize) -> String,
     ) -> Result<()> {
         let label = &self.columns[self.variables].0;
         let [values] = columns else {
-            return set_aside_weightless(fates, columns, |row, count| {
+            return set_aside_weightless(statuses, columns, |row, count| {
                 let cause = format!("`{label}` has a negative count: {} ({})", number::format(count, 7), place(row));
                 refusal(cause, "the columns of cbind() count successes and failures, as in cbind(s, n - s)")
             });
         };
-        let is_refused =
-            |&(value, fate): &(&f64, &Fate)| !(rule.allows)(*value) && *fate == Fate::Used && value.is_finite();
-        match values.iter().zip(&*fates).position(|row| is_refused(&row)) {
+        let is_refused = |&(value, status): &(&f64, &RowStatus)| {
+            !(rule.allows)(*value) && *status == RowStatus::Used && value.is_finite()
+        };
+        match values.iter().zip(&*statuses).position(|row| is_refused(&row)) {
             Some(row) => {
                 let value = number::format(values[row], 7);
                 Err(refusal(
@@ -168,16 +169,16 @@ impl Screen<'_> {
 
 /// A row whose weights or counts are all 0 is absent.
 fn set_aside_weightless(
-    fates: &mut [Fate],
+    statuses: &mut [RowStatus],
     columns: &[Numbers],
     negative: impl Fn(usize, f64) -> anyhow::Error,
 ) -> Result<()> {
-    for (row, fate) in fates.iter_mut().enumerate().filter(|(_, fate)| **fate == Fate::Used) {
+    for (row, status) in statuses.iter_mut().enumerate().filter(|(_, status)| **status == RowStatus::Used) {
         if let Some(column) = columns.iter().find(|column| column[row] < 0.0) {
             return Err(negative(row, column[row]));
         }
         if columns.iter().all(|column| column[row] == 0.0) {
-            *fate = Fate::Weightless;
+            *status = RowStatus::Weightless;
         }
     }
     Ok(())
