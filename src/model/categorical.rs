@@ -272,13 +272,17 @@ impl RowLikelihood for Categorical {
         }
         let mut starts = vec![start.clone()];
         // The cauchit likelihood has a peak for each set of rows that it gives up as outliers.
-        for (stretch, shift) in [(4.0, 0.0), (1.0, 3.0), (1.0, -3.0)].into_iter().filter(|_| self.link == Link::Cauchit)
-        {
-            let mut other = start.clone();
-            for threshold in &model.predictors[1..] {
-                other[threshold.parameters.start] = stretch * start[threshold.parameters.start] + shift;
+        for threshold in model.predictors.iter().skip(1).filter(|_| self.link == Link::Cauchit) {
+            for shift in [-8.0, -3.0, 3.0, 8.0] {
+                let mut other = start.clone();
+                // The thresholds on that side move with it, and so stay in order.
+                for at in model.predictors[1..].iter().map(|other| other.parameters.start) {
+                    if (at as f64 - threshold.parameters.start as f64) * shift >= 0.0 {
+                        other[at] += shift;
+                    }
+                }
+                starts.push(other);
             }
-            starts.push(other);
         }
         Ok(starts)
     }

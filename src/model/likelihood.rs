@@ -125,6 +125,17 @@ impl Aliasing {
         change
     }
 
+    /// The change that comes nearest to raising a parameter's linear predictor by 1 in every row, with that one held.
+    fn lift(&self, model: &Model, at: usize) -> Vec<f64> {
+        let mut lift = vec![0.0; model.parameters()];
+        if let Some(intercept) =
+            model.intercept_of(model.predictor_of(at)).filter(|&intercept| !self.aliased[intercept])
+        {
+            lift[intercept] = 1.0;
+        }
+        moved(&lift, &self.gentlest_change(model, at), -lift[at])
+    }
+
     /// A start with the aliased parameters at 0 and the fixed ones at their values.
     fn held(&self, model: &Model, mut start: Vec<f64>, fixed: &[(usize, f64)]) -> Vec<f64> {
         for &(at, value) in fixed.iter().filter(|(at, _)| !self.aliased[*at]) {
@@ -135,21 +146,18 @@ impl Aliasing {
     }
 }
 
-/// Starts in which holding the slope `at` raises no row's linear predictor, or lowers none.
-/// A part that is switched off in that way fits as well at any slope.
-fn one_sided(model: &Model, frame: &Frame, [free, held]: [&[f64]; 2], at: usize) -> Result<Vec<Vec<f64>>> {
-    let own = model.predictor_of(at);
-    let Some(intercept) = model.intercept_of(own).filter(|&intercept| intercept != at) else { return Ok(Vec::new()) };
-    let changes = frame.fold(|changes: &mut Extremes, block| {
-        let [before, after] = [free, held].map(|parameters| model.linear_predictors(&block.columns, parameters));
-        for change in moved(&after[own], &before[own], -1.0) {
-            changes.see(change);
+fn one_sided(model: &Model, frame: &Frame, [free, held, lift]: [&[f64]; 3], own: usize) -> Result<Vec<Vec<f64>>> {
+    let lifted = moved(held, lift, 1.0);
+    let (needs, lifts) = frame.fold(|(needs, lifts): &mut (Extremes, Extremes), block| {
+        let [free, held, lifted] =
+            [free, held, &lifted].map(|at| model.linear_predictors(&block.columns, at).swap_remove(own));
+        for row in 0..block.columns.rows {
+            needs.see((free[row] - held[row]) / (lifted[row] - held[row]));
+            lifts.see(lifted[row] - held[row]);
         }
     })?;
-    let mut starts = vec![held.to_vec(); 2];
-    starts[0][intercept] -= changes.greatest;
-    starts[1][intercept] -= changes.least;
-    Ok(starts)
+    let lengths = [needs.least, needs.greatest].into_iter().filter(|_| lifts.least > 0.0);
+    Ok(lengths.map(|length| moved(held, lift, length)).collect())
 }
 
 /// Fills in the shape parameter from the last one of the fit, which is its `link`. At the end of its range that is
@@ -275,7 +283,8 @@ fn fit(kind: &dyn RowLikelihood, model: &Model, frame: &Frame, controls: &Contro
             let mut starts: Vec<Vec<f64>> = given.into_iter().chain(free.iter().cloned().map(hold)).collect();
             for &(at, _) in &request.fixed {
                 if model.description.has_several_peaks && !model.structure.absorbs_intercept && !aliasing.aliased[at] {
-                    starts.extend(one_sided(model, frame, [&free[0], &hold(free[0].clone())], at)?);
+                    let points: [&[f64]; 3] = [&free[0], &hold(free[0].clone()), &aliasing.lift(model, at)];
+                    starts.extend(one_sided(model, frame, points, model.predictor_of(at))?);
                 }
             }
             highest_peak(&joint, &trial, &starts, controls)?
