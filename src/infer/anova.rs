@@ -135,8 +135,10 @@ impl Analysis<'_> {
 
     /// The line for what `larger` adds to `smaller`, both nested in this model.
     fn contrast(&self, test: Test, label: String, smaller: (&Model, &Fit), larger: (&Model, &Fit)) -> Result<Line> {
-        let (df, deviance) =
-            (smaller.1.df_residual - larger.1.df_residual, (smaller.1.objective() - larger.1.objective()).max(0.0));
+        let (df, deviance) = (
+            smaller.1.df_residual - larger.1.df_residual,
+            (smaller.1.objective() - larger.1.objective()).clamp(0.0, f64::INFINITY),
+        );
         let amount = match test {
             Test::Rao => self.score_statistic(smaller, larger.0)?,
             Test::Wald => (self.wald_beyond(smaller.0) - self.wald_beyond(larger.0)).abs(),

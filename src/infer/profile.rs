@@ -29,11 +29,11 @@ impl Analysis<'_> {
             fit.conditions.infinite.is_empty() && by * by < 100.0 * self.scale() * fit.unscaled.variance(index);
         let start = is_near.then(|| fit.coefficients.iter().zip(trace).map(|(value, shift)| value + shift).collect());
         let controls = Controls { tolerance: self.study.controls.tolerance.min(1e-10), ..self.study.controls.clone() };
-        let root = |held: &Fit| ((held.objective() - fit.objective()).max(0.0) / self.scale()).sqrt();
+        let root = |held: &Fit| ((held.objective() - fit.objective()).clamp(0.0, f64::INFINITY) / self.scale()).sqrt();
         match self.model.refit(fit, self.study.frame(), &controls, &Request { start, fixed, is_inner: true, is_warm }) {
             Ok(held) if held.converged => root(&held),
             // A fit that was still climbing shows only that it lies inside the limits.
-            Ok(held) if held.objective().is_finite() && root(&held) < critical => 0.0,
+            Ok(held) if root(&held) < critical => 0.0,
             Err(error) if error.is::<NoValidMeans>() => f64::INFINITY,
             _ => f64::NAN,
         }

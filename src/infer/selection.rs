@@ -148,13 +148,16 @@ impl Analysis<'_> {
             Ok(match test {
                 Test::Chisq => line.tested(
                     test,
-                    (self.misfit(smaller.1.objective()) - self.misfit(larger.1.objective())).max(0.0),
+                    (self.misfit(smaller.1.objective()) - self.misfit(larger.1.objective())).clamp(0.0, f64::INFINITY),
                     1.0,
                     df,
                 ),
-                Test::F => {
-                    line.tested(test, (smaller.1.objective() - larger.1.objective()).max(0.0), mean_deviance, df)
-                }
+                Test::F => line.tested(
+                    test,
+                    (smaller.1.objective() - larger.1.objective()).clamp(0.0, f64::INFINITY),
+                    mean_deviance,
+                    df,
+                ),
                 Test::Rao => line.tested(test, self.score_statistic(smaller, larger.0)? / self.scale(), 1.0, df),
                 Test::Wald => {
                     let added =

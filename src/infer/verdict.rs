@@ -60,7 +60,7 @@ fn not_identified(model: &Model, fit: &Fit) -> Option<Warning> {
     let groups: Vec<String> = groups.into_iter().collect();
     let message = match unidentified.iter().any(|it| it.is_infinite) {
         true => format!(
-            "the response does not vary within the groups of {}, so their variance is infinite beside the rest; it is shown as NA, and the other estimates are only where the iteration stopped; analyse one row for each group",
+            "no variation in the response is left within the groups of {}, so their variance is infinite beside the rest; it is shown as NA, and the other estimates are only where the iteration stopped; analyse one row for each group",
             list(&groups, 8)
         ),
         false => format!(
