@@ -50,6 +50,8 @@ pub struct Sizes {
     pub every_start_rows: usize,
     /// Above that, a sample of so many rows picks the starts that are worth climbing from.
     pub start_sample_rows: usize,
+    /// A wide model needs a larger sample. Above this, all the climbs on it would cost more than the fit itself.
+    pub most_start_sample_rows: usize,
     /// Up to so many rows, a mixed model is climbed from every probe, however low it lies.
     pub every_probe_rows: usize,
     /// Below so many sums in a pass, checking the strong rule would cost a penalised path more than it saves.
@@ -79,6 +81,7 @@ impl Default for Sizes {
             scattered_start_cells: 20_000,
             every_start_rows: 20_000,
             start_sample_rows: 4_000,
+            most_start_sample_rows: 40_000,
             every_probe_rows: 1_000,
             screened_sums: 20_000,
         }

@@ -242,6 +242,10 @@ impl Likelihood for Conditional {
         1.0
     }
 
+    fn rows(&self) -> usize {
+        self.strata.iter().map(|(_, members)| members.len()).sum()
+    }
+
     fn safe_changes(&self) -> Vec<f64> {
         vec![f64::INFINITY; self.active.len()]
     }

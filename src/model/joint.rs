@@ -217,6 +217,10 @@ impl Likelihood for Joint<'_> {
         self.frame.mean_weight()
     }
 
+    fn rows(&self) -> usize {
+        self.frame.rows()
+    }
+
     fn safe_length(&self, parameters: &[f64], step: &[f64]) -> f64 {
         let Ok(rows) = self.frame.spread_rows() else { return 1.0 };
         let typical = |values: &[f64]| (simd::dot(values, values) / values.len() as f64).sqrt();

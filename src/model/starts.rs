@@ -24,7 +24,7 @@ impl<'a> StartRows<'a> {
         let every = frame.rows() / sizes().start_sample_rows.max(ROWS_PER_PARAMETER * parameters);
         Ok(match every {
             _ if frame.rows() <= sizes().every_start_rows => StartRows::All(frame),
-            0 | 1 => StartRows::None,
+            _ if every < 2 || frame.rows() / every > sizes().most_start_sample_rows => StartRows::None,
             _ => StartRows::Sample(Box::new(frame.sample(every)?)),
         })
     }

@@ -3,6 +3,7 @@
 use super::tolerances::{FIRST_RIDGE, MOST_RIDGES};
 use super::{Centring, Height, Objective, Peak, Step, moved};
 use crate::base::simd;
+use crate::base::sizes::sizes;
 use crate::linalg::{Covariance, Gram, Inverse, Pivots};
 use anyhow::Result;
 
@@ -24,6 +25,8 @@ pub trait Likelihood {
     fn centring(&self) -> &Centring;
 
     fn mean_weight(&self) -> f64;
+
+    fn rows(&self) -> usize;
 
     /// The share of a step that is safe to try.
     fn safe_length(&self, parameters: &[f64], step: &[f64]) -> f64;
@@ -72,6 +75,10 @@ impl<L: Likelihood> Objective for L {
 
     fn mean_weight(&self) -> f64 {
         Likelihood::mean_weight(self)
+    }
+
+    fn is_costly(&self) -> bool {
+        self.rows() > sizes().large_rows
     }
 }
 

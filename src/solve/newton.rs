@@ -1,6 +1,6 @@
 //! The safeguarded Newton driver that every model beyond a GLM shares.
 
-use super::tolerances::SUFFICIENT_GAIN;
+use super::tolerances::{SUFFICIENT_GAIN, TAIL_GAINS, TAIL_STRIDE};
 use super::{Controls, backtrack};
 use anyhow::Result;
 
@@ -30,6 +30,9 @@ pub trait Objective {
 
     /// The mean weight of the rows. Below 1 it shrinks the log-likelihood, and the tolerances with it.
     fn mean_weight(&self) -> f64;
+
+    /// Whether a height costs so much that the way to an infinite estimate is worth shortening.
+    fn is_costly(&self) -> bool;
 }
 
 pub struct Peak<P> {
@@ -62,7 +65,9 @@ fn line_search<O: Objective>(
     from: &[f64],
     at: &Height<O::Point>,
     step: &Step,
+    stride: f64,
 ) -> Result<Found<O::Point>> {
+    let change: Vec<f64> = step.change.iter().map(|entry| stride * entry).collect();
     let accept = |trial: Vec<f64>, length: f64| {
         let least = at.log_lik + SUFFICIENT_GAIN * length * step.promise - at.noise;
         Ok(objective
@@ -71,7 +76,7 @@ fn line_search<O: Objective>(
             .map(|there| (trial, there)))
     };
     let shortest = (0.5 * at.noise / step.promise).max(f64::EPSILON / 256.0);
-    Ok(backtrack(from, &step.change, shortest, accept)?.map(|(found, _)| found))
+    Ok(backtrack(from, &change, shortest / stride, accept)?.map(|(found, _)| found))
 }
 
 /// `None` if the likelihood is 0 at the start.
@@ -83,13 +88,20 @@ pub fn climb<O: Objective>(
     let Some(mut height) = objective.height(&parameters, None)? else { return Ok(None) };
     let unit = objective.mean_weight().min(1.0);
     let mut iterations = 0;
+    let mut is_on_tail = false;
     loop {
         let step = objective.step(&parameters, &height.point, iterations);
         let noise = height.noise.min(MOST_NOISE);
         let is_done = step.promise <= 0.01 * (controls.tolerance * unit).max(noise);
         let is_flat = step.promise <= NEGLIGIBLE * unit + noise;
         let may_go_on = iterations < controls.max_iterations;
-        let next = if may_go_on && !is_done { line_search(objective, &parameters, &height, &step)? } else { None };
+        let stride = if is_on_tail && objective.is_costly() { TAIL_STRIDE } else { 1.0 };
+        let next =
+            if may_go_on && !is_done { line_search(objective, &parameters, &height, &step, stride)? } else { None };
+        is_on_tail = stride == 1.0
+            && next
+                .as_ref()
+                .is_some_and(|(_, there)| TAIL_GAINS.contains(&((there.log_lik - height.log_lik) / step.promise)));
         let is_stalled =
             |there: &Height<O::Point>| step.is_modified && is_flat && there.log_lik - height.log_lik <= height.noise;
         match next {

@@ -14,3 +14,8 @@ pub const SHORT_STEP: f64 = 1e-12;
 /// The first ridge on an information that is not positive definite, as a share of its diagonal. Each is 8 times the last.
 pub const FIRST_RIDGE: f64 = 1e-3;
 pub const MOST_RIDGES: i32 = 40;
+
+/// On the tail -e^x that leads to an infinite estimate, a step gains 1 - 1/e of its promise. Near a peak it gains half.
+pub const TAIL_GAINS: std::ops::Range<f64> = 0.6..0.68;
+/// There every other step is so many times as long. The steps between mend what it upsets, or turn back.
+pub const TAIL_STRIDE: f64 = 5.0;

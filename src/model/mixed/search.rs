@@ -237,6 +237,11 @@ impl<M: Marginal> Objective for Search<'_, M> {
     fn mean_weight(&self) -> f64 {
         self.0.mean_weight()
     }
+
+    /// No step may more than double a standard deviation.
+    fn is_costly(&self) -> bool {
+        false
+    }
 }
 
 /// Values of theta that share the variation out in other ways than `found` does: with a term or an effect all but absent,
