@@ -1,5 +1,6 @@
 //! Finds the columns that are combinations of earlier ones, and sets them aside.
 
+use super::tolerances::{CENTRED_NULL_ENTRY, RAW_NULL_ENTRY};
 use super::{PassSums, Solver, TileRows, Weigh};
 use crate::base::simd;
 use crate::design::{Design, Frame};
@@ -133,12 +134,16 @@ impl Solver<'_> {
             vector
                 .iter_mut()
                 .enumerate()
-                .filter(|(at, entry)| size(*at, **entry) < 1e-8 * largest && *at != column)
+                .filter(|(at, entry)| size(*at, **entry) < CENTRED_NULL_ENTRY * largest && *at != column)
                 .for_each(|(_, entry)| *entry = 0.0);
             self.centring.restore(&mut vector);
             let largest = simd::largest(vector.iter().zip(&raw).map(|(entry, norm)| entry.abs() * norm));
             self.null_space.push(
-                vector.into_iter().enumerate().filter(|&(at, entry)| entry.abs() * raw[at] > 1e-11 * largest).collect(),
+                vector
+                    .into_iter()
+                    .enumerate()
+                    .filter(|&(at, entry)| entry.abs() * raw[at] > RAW_NULL_ENTRY * largest)
+                    .collect(),
             );
         }
     }

@@ -1,6 +1,6 @@
 //! Likelihoods that give their exact information: Newton's step, and the verdict on where it ends.
 
-use super::tolerances::{FIRST_RIDGE, MOST_RIDGES};
+use super::tolerances::{DOUBTFUL_VARIANCE, FIRST_RIDGE, GROWTH, MOST_RIDGES, MOVING, SUM_ROUNDING, VOID_VARIANCE};
 use super::{Centring, Height, Objective, Peak, Step, moved};
 use crate::base::simd;
 use crate::base::sizes::sizes;
@@ -60,7 +60,7 @@ impl<L: Likelihood> Objective for L {
     fn height(&self, parameters: &[f64], _: Option<&Evaluation>) -> Result<Option<Height<Evaluation>>> {
         let point = self.evaluate(parameters)?;
         let is_valid = point.log_lik.is_finite() && point.information.score.iter().all(|entry| entry.is_finite());
-        let noise = 1e-14 * point.log_lik.abs() + f64::EPSILON * point.cancelled;
+        let noise = SUM_ROUNDING * point.log_lik.abs() + f64::EPSILON * point.cancelled;
         Ok(is_valid.then_some(Height { log_lik: point.log_lik, noise, point }))
     }
 
@@ -105,13 +105,6 @@ pub struct Verdict {
     pub digits_left: Option<usize>,
 }
 
-/// Variances, as multiples of those of a linear model on the same columns. Below the first, the data pin an estimate
-/// down. Above the second, they say next to nothing of it.
-const DOUBTFUL_VARIANCE: f64 = 1e4;
-const VOID_VARIANCE: f64 = 1e11;
-/// On the way to infinity each step multiplies a variance by about e. At a maximum it leaves it as it is.
-const GROWTH: f64 = 1.2;
-
 /// `reference` has each parameter's variance in a linear model of unit dispersion. Against it, neither a column's
 /// scale nor its origin matters, nor the order of the rows.
 pub fn judge(likelihood: &impl Likelihood, peak: &Peak<Evaluation>, reference: &[f64]) -> Result<Verdict> {
@@ -134,7 +127,7 @@ pub fn judge(likelihood: &impl Likelihood, peak: &Peak<Evaluation>, reference: &
         for at in doubtful {
             let variance = here.covariance.variance(at);
             let grows = further.as_ref().is_some_and(|further| further.variance(at) > GROWTH * variance);
-            let moves = peak.next_step[at].powi(2) > 1e-8 * reference[at];
+            let moves = peak.next_step[at].powi(2) > MOVING * reference[at];
             if grows || ratio(at) > VOID_VARIANCE {
                 infinite
                     .push((at, Direction::of(if grows && moves { peak.next_step[at] } else { peak.parameters[at] })));

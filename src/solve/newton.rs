@@ -1,6 +1,6 @@
 //! The safeguarded Newton driver that every model beyond a GLM shares.
 
-use super::tolerances::{SUFFICIENT_GAIN, TAIL_GAINS, TAIL_STRIDE};
+use super::tolerances::{MOST_NOISE, NEGLIGIBLE, SUFFICIENT_GAIN, TAIL_GAINS, TAIL_STRIDE};
 use super::{Controls, backtrack};
 use anyhow::Result;
 
@@ -43,11 +43,6 @@ pub struct Peak<P> {
     pub iterations: usize,
     pub converged: bool,
 }
-
-/// Log-likelihoods this close give the same tests, to more digits than are printed.
-const NEGLIGIBLE: f64 = 1e-6;
-/// The gradient stays exact where huge counts blur the likelihood, so no more noise than this excuses a step.
-const MOST_NOISE: f64 = 1e-4;
 
 impl<P> Peak<P> {
     /// Of equal peaks the earlier one stands, unless only this one converged.

@@ -1,6 +1,7 @@
 //! Weighted least squares over the chunks: normal equations where they keep their digits, and QR elsewhere.
 
 use super::Centring;
+use super::tolerances::{CHEAP_QR_INFLATION, DEAR_QR_INFLATION, DOUBTFUL_PIVOT, LEAST_PIVOT};
 use crate::base::rows::Place;
 use crate::base::simd;
 use crate::base::sizes::sizes;
@@ -68,9 +69,6 @@ pub struct Solver<'a> {
     pub centring: Centring,
     knows_rank: bool,
 }
-
-/// A pivot below this share of its diagonal entry is too small for the normal equations to judge.
-const DOUBTFUL_PIVOT: f64 = 1e-9;
 
 impl<'a> Solver<'a> {
     pub fn new(frame: &'a Frame, design: &'a Design, fixed: &[(usize, f64)]) -> Result<Self> {
@@ -141,8 +139,8 @@ impl<'a> Solver<'a> {
         let is_cheap = operations < sizes().cheap_qr_operations;
         let mut inverse =
             gram.invert(&self.active, if is_first { Pivots::DropBelow(DOUBTFUL_PIVOT) } else { Pivots::Raise });
-        let mut is_doubtful =
-            inverse.inflation > if is_cheap { 1e3 } else { 1e8 } && (is_first || !inverse.is_indefinite);
+        let mut is_doubtful = inverse.inflation > if is_cheap { CHEAP_QR_INFLATION } else { DEAR_QR_INFLATION }
+            && (is_first || !inverse.is_indefinite);
         if is_first && !is_doubtful && !inverse.dependent.is_empty() {
             let vectors = self.null_vectors(gram, &inverse);
             is_doubtful = is_cheap || !self.are_null(gram, &inverse, &vectors, weigh)?;
@@ -161,7 +159,7 @@ impl<'a> Solver<'a> {
             Some(found) => (step, inverse, error) = found,
             None if is_first && is_doubtful => {
                 // The normal equations must do, and keep whatever they can resolve at all.
-                let finer = gram.invert(&self.active, Pivots::DropBelow(1e-14));
+                let finer = gram.invert(&self.active, Pivots::DropBelow(LEAST_PIVOT));
                 self.set_aside_latest(gram, &finer.dependent, self.null_vectors(gram, &finer));
                 return self.solve(gram, weigh);
             }

@@ -19,3 +19,74 @@ pub const MOST_RIDGES: i32 = 40;
 pub const TAIL_GAINS: std::ops::Range<f64> = 0.6..0.68;
 /// There every other step is so many times as long. The steps between mend what it upsets, or turn back.
 pub const TAIL_STRIDE: f64 = 5.0;
+/// Log-likelihoods this close give the same tests, to more digits than are printed.
+pub const NEGLIGIBLE: f64 = 1e-6;
+/// The gradient stays exact where huge counts blur the likelihood, so no more noise than this excuses a step.
+pub const MOST_NOISE: f64 = 1e-4;
+/// Variances, as multiples of those of a linear model on the same columns. Below the first, the data pin an estimate
+/// down. Above the second, they say next to nothing of it.
+pub const DOUBTFUL_VARIANCE: f64 = 1e4;
+pub const VOID_VARIANCE: f64 = 1e11;
+/// On the way to infinity each step multiplies a variance by about e. At a maximum it leaves it as it is.
+pub const GROWTH: f64 = 1.2;
+/// A squared step above this share of the variance in a linear model says where an estimate is heading.
+pub const MOVING: f64 = 1e-8;
+
+// Rounding.
+
+/// The relative rounding error of one term of a deviance, and of their sum.
+pub const TERM_ROUNDING: f64 = 1e-15;
+pub const SUM_ROUNDING: f64 = 1e-14;
+/// A Gaussian deviance squares its residuals, and their rounding with them.
+pub const SQUARED_ROUNDING: f64 = 1e-26;
+/// Deviances that differ by this share may differ only in the order of their sums.
+pub const SAME_DEVIANCE: f64 = 1e-12;
+
+// The linear system.
+
+/// A pivot below this share of its diagonal entry is too small for the normal equations to judge.
+pub const DOUBTFUL_PIVOT: f64 = 1e-9;
+/// Where QR is too dear, the normal equations keep every column with a pivot above this share.
+pub const LEAST_PIVOT: f64 = 1e-14;
+/// The variance inflation from which QR takes over: early where it is cheap, and else when half the digits are gone.
+pub const CHEAP_QR_INFLATION: f64 = 1e3;
+pub const DEAR_QR_INFLATION: f64 = 1e8;
+/// Smaller shares of a null vector are rounding error, before and after the centring is undone.
+pub const CENTRED_NULL_ENTRY: f64 = 1e-8;
+pub const RAW_NULL_ENTRY: f64 = 1e-11;
+/// A relative error in the covariance that reaches the printed digits, and one that makes it unfit for a proof.
+pub const LOST_DIGITS: f64 = 1e-7;
+pub const UNRELIABLE: f64 = 1e-4;
+
+// IRLS.
+
+/// A linear predictor this close to an edge, as a share of a typical distance, is on it.
+pub const ON_THE_EDGE: f64 = 1e-5;
+/// In units of --tol, the promise of a step that changes no test statistic in its third decimal.
+pub const HARMLESS_STEP: f64 = 1e5;
+/// The share of the deviance by which another peak must beat R's own to replace it.
+pub const HIGHER_PEAK: f64 = 1e-5;
+/// Between safeguarded fits, a lead below this many typical rows is a tie, which the converged one wins.
+pub const SAME_PEAK: f64 = 1e-7;
+/// The barrier's last strength, in typical rows. It leaves the estimates well within `ON_THE_EDGE`.
+pub const LAST_BARRIER: f64 = 1e-10;
+/// A last step below this share of the deviance leaves Pearson's statistic as the pass before found it.
+pub const SETTLED_SUMS: f64 = 1e-7;
+/// Firth's iteration converges only linearly, so it goes on to this share of --tol. If it stalls, the next will do.
+pub const FIRTH_SHARE: f64 = 1e-8;
+pub const FIRTH_STALLED: f64 = 1e-10;
+
+// Separation.
+
+/// A constraint is met, or met strictly, beyond this. Rows and directions are scaled to size 1.
+pub const SLACK: f64 = 1e-9;
+/// A row with a smaller weight or score proves nothing by its residual.
+pub const VANISHED: f64 = 1e-7;
+/// A direction's terms that cancel to this share leave a row unmoved.
+pub const CANCELLED: f64 = 1e-10;
+
+// The modes of random effects.
+
+/// The promise at which they are exact, and the one below which a lack of progress is rounding.
+pub const MODES_FOUND: f64 = 1e-19;
+pub const MODES_STALLED: f64 = 1e-12;

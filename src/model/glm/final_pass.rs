@@ -5,6 +5,7 @@ use crate::base::simd;
 use crate::base::sum::{Extremes, Sum, sum};
 use crate::family::{Curvature, Rest, Variance};
 use crate::linalg::TILE_ROWS;
+use crate::solve::tolerances::SETTLED_SUMS;
 use crate::solve::{Solver, TileRows};
 use anyhow::Result;
 
@@ -43,7 +44,10 @@ impl Irls<'_> {
             ((estimate.solution.decrement * pass.inverse_squared_residuals.greatest).sqrt(), self.glm.edges());
         let is_settled = (residual_closed < 0.5 || edges.is_empty())
             && edges.iter().all(|edge| edge.eta.is_infinite() && self.glm.variance != Variance::Constant);
-        if !is_settled || self.family.has_floored_deviance() || estimate.solution.decrement > 1e-7 * estimate.deviance {
+        if !is_settled
+            || self.family.has_floored_deviance()
+            || estimate.solution.decrement > SETTLED_SUMS * estimate.deviance
+        {
             return Ok(None);
         }
         let null = self.solver.design.keeping(|_| false);

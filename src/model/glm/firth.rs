@@ -3,7 +3,7 @@
 use super::irls::{Irls, Iterate, Position, SCORING};
 use crate::base::simd;
 use crate::linalg::Spread;
-use crate::solve::tolerances::SHORT_STEP;
+use crate::solve::tolerances::{FIRTH_SHARE, FIRTH_STALLED, SHORT_STEP};
 use crate::solve::{Solution, TileRows, backtrack};
 use anyhow::Result;
 
@@ -49,7 +49,7 @@ impl Irls<'_> {
             start.map(|start| self.enter(start)).transpose()?.flatten().map(|(position, _)| position.coefficients);
         let first = entered.map_or_else(|| self.feasible_start(self.typical_predictor()?), Ok)?;
         let mut at = self.adjusted(first)?.ok_or_else(|| anyhow::anyhow!("the bias-reduced fit has no valid start"))?;
-        let enough = (1e-8 * self.controls.tolerance).max(1e-22);
+        let enough = (FIRTH_SHARE * self.controls.tolerance).max(1e-22);
         let mut converged = false;
         while self.may_go_on() {
             let promise = simd::dot(&at.score, &at.step);
@@ -64,7 +64,7 @@ impl Irls<'_> {
             };
             let accept = |trial, _| Ok(self.adjusted(trial)?.filter(is_sound));
             let Some((next, _)) = backtrack(&at.position.coefficients, &at.step, SHORT_STEP, accept)? else {
-                converged = promise < 1e-10;
+                converged = promise < FIRTH_STALLED;
                 break;
             };
             self.count_iteration(next.position.deviance);

@@ -7,11 +7,9 @@ use crate::design::{Design, Frame};
 use crate::family::{Curvature, Family, Glm, Link, Variance};
 use crate::linalg::TILE_ROWS;
 use crate::model::{Conditions, Fit, Request};
+use crate::solve::tolerances::{HIGHER_PEAK, LOST_DIGITS, ON_THE_EDGE, UNRELIABLE};
 use crate::solve::{Controls, Direction, Solver, TileRows};
 use anyhow::Result;
-
-/// A linear predictor this close to an edge, as a share of a typical distance, is on it.
-const ON_THE_EDGE: f64 = 1e-5;
 
 pub fn fit(family: Family, design: &Design, frame: &Frame, controls: &Controls, request: &Request) -> Result<Fit> {
     if let Some((twin, columns)) = design.with_last_baseline().filter(|_| request.fixed.is_empty()) {
@@ -78,7 +76,7 @@ fn fit_as_coded(family: Family, design: &Design, frame: &Frame, controls: &Contr
             ..irls
         };
         let other = rival.safeguarded().ok().filter(|other| {
-            other.converged && other.deviance < estimate.deviance - 1e-5 * estimate.deviance.abs() - 1e-12
+            other.converged && other.deviance < estimate.deviance - HIGHER_PEAK * estimate.deviance.abs() - 1e-12
         });
         (irls.iterations, is_safeguarded) =
             (if other.is_some() { rival.iterations } else { iterations }, other.is_some());
@@ -109,7 +107,7 @@ fn fit_as_coded(family: Family, design: &Design, frame: &Frame, controls: &Contr
         let what = if family.variance == Variance::Binomial { "probability" } else { "mean" };
         conditions.boundary = Some(format!("a fitted {what} is {}", means.join(" or ")));
     }
-    if estimate.solution.error > 1e-7 && conditions.infinite.is_empty() && conditions.boundary.is_none() {
+    if estimate.solution.error > LOST_DIGITS && conditions.infinite.is_empty() && conditions.boundary.is_none() {
         conditions.digits_left = Some((-estimate.solution.error.log10()).max(0.0) as usize);
     }
     let Iterate { coefficients, weights_at, solution, converged, .. } = estimate;
@@ -143,7 +141,7 @@ fn infinite_estimates(
     is_unproved: bool,
 ) -> Result<Vec<(usize, Direction)>> {
     let has_proof = final_pass.residual_closed.greatest < 0.5
-        && estimate.solution.error < 1e-4
+        && estimate.solution.error < UNRELIABLE
         && !estimate.solution.has_lost_rank
         && !is_unproved;
     let can_separate = irls.glm.edges().iter().any(|edge| edge.eta.is_infinite());

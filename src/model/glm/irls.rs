@@ -6,6 +6,7 @@ use crate::family::{Curvature, Family, Glm, Link};
 use crate::linalg::{Covariance, Gram, Spread, TILE_ROWS};
 use crate::solve::backtrack;
 use crate::solve::moved;
+use crate::solve::tolerances::{HARMLESS_STEP, SAME_DEVIANCE, SQUARED_ROUNDING, TERM_ROUNDING};
 use crate::solve::{Controls, PassSums, Solution, Solver, TileRows};
 use anyhow::Result;
 
@@ -178,7 +179,8 @@ impl<'a> Irls<'a> {
         if is_valid && !mode.is_start && self.best.as_ref().is_none_or(|(least, _)| deviance < *least) {
             self.best = Some((deviance, coefficients.clone()));
         }
-        let noise = size.abs() * if self.glm.variance == crate::family::Variance::Constant { 1e-26 } else { 1e-15 };
+        let noise = size.abs()
+            * if self.glm.variance == crate::family::Variance::Constant { SQUARED_ROUNDING } else { TERM_ROUNDING };
         Ok(Position { coefficients, mode, deviance, objective: deviance + barrier, noise, sums, gram })
     }
 
@@ -281,10 +283,10 @@ impl<'a> Irls<'a> {
                 // R's rule is blind to a response in tiny units, and to a step that merely went nowhere.
                 let scale =
                     next.deviance.abs() + if self.family.estimates_dispersion { 0.0 } else { 0.1 * self.lightness() };
-                let slack = 100.0 * tolerance.max(1e-15) * scale + next.noise;
+                let slack = 100.0 * tolerance.max(TERM_ROUNDING) * scale + next.noise;
                 let is_least = self.best.as_ref().is_none_or(|(least, _)| next.deviance <= least + slack);
                 // Under heavy weights, a tiny share of the deviance is still enough to change a test.
-                let harmless = 1e5 * tolerance.max(1e-15) * self.test_unit(&next) + next.noise;
+                let harmless = HARMLESS_STEP * tolerance.max(TERM_ROUNDING) * self.test_unit(&next) + next.noise;
                 if following.decrement <= slack.min(harmless) && is_least && length == 1.0 {
                     let next_step = following.step.clone();
                     let (weights_at, solution) = if position.mode.is_start {
@@ -336,7 +338,7 @@ impl<'a> Irls<'a> {
             let next = self.visit(coefficients, SCORING)?;
             if next.deviance.is_nan()
                 || (!position.mode.is_start
-                    && next.deviance > position.deviance + 1e-12 * position.deviance.abs() + position.noise)
+                    && next.deviance > position.deviance + SAME_DEVIANCE * position.deviance.abs() + position.noise)
             {
                 return Ok(None);
             }

@@ -8,7 +8,7 @@ use crate::base::sizes::sizes;
 use crate::base::sum::sum;
 use crate::family::Curvature;
 use crate::solve::backtrack;
-use crate::solve::tolerances::SUFFICIENT_GAIN;
+use crate::solve::tolerances::{LAST_BARRIER, NEGLIGIBLE, SAME_PEAK, SUFFICIENT_GAIN, SUM_ROUNDING, TERM_ROUNDING};
 use crate::solve::{PassSums, TileRows, moved};
 use anyhow::Result;
 
@@ -128,24 +128,24 @@ impl Irls<'_> {
                 solution = self.solve(&expected)?;
             }
             let unit = self.unit(&position);
-            let is_done = solution.decrement <= enough.max(1e-24) * unit + 1e-15 * position.deviance.abs();
+            let is_done = solution.decrement <= enough.max(1e-24) * unit + TERM_ROUNDING * position.deviance.abs();
             if !self.may_go_on() {
                 return Ok((position, is_done));
             }
             let rounding = position.objective.abs();
             let accept = |trial, length: f64| {
-                let most = position.objective - SUFFICIENT_GAIN * length * solution.decrement + 1e-14 * rounding;
+                let most = position.objective - SUFFICIENT_GAIN * length * solution.decrement + SUM_ROUNDING * rounding;
                 Ok(Some(self.visit(trial, mode)?).filter(|trial| trial.objective <= most))
             };
             let shortest = if is_done { 1.0 } else { 0.25 * f64::EPSILON * rounding / solution.decrement };
             let Some((mut next, length)) = backtrack(&position.coefficients, &solution.step, shortest, accept)? else {
-                let is_flat = is_done || solution.decrement <= 1e-6 * unit + position.noise;
+                let is_flat = is_done || solution.decrement <= NEGLIGIBLE * unit + position.noise;
                 return Ok((position, is_flat));
             };
             // Where the surface curves the wrong way, scoring steps are far too short.
             for doublings in (1..30).take_while(|_| is_scoring && length == 1.0 && !is_done) {
                 let trial = self.visit(moved(&position.coefficients, &solution.step, 2f64.powi(doublings)), mode)?;
-                if trial.objective.is_nan() || trial.objective >= next.objective - 1e-6 * unit {
+                if trial.objective.is_nan() || trial.objective >= next.objective - NEGLIGIBLE * unit {
                     break;
                 }
                 next = trial;
@@ -166,11 +166,11 @@ impl Irls<'_> {
         }
         let unit = self.visit(coefficients.clone(), SCORING).map(|position| self.unit(&position))?;
         let (mut strength, reach) = (first_strength, self.room(typical));
-        while strength > 2e-10 {
+        while strength > 2.0 * LAST_BARRIER {
             coefficients = self.descend(coefficients, Some((strength * unit, reach)), strength)?.0.coefficients;
             strength /= 30.0;
         }
-        self.descend(coefficients, Some((1e-10 * unit, reach)), 0.1 * enough)
+        self.descend(coefficients, Some((LAST_BARRIER * unit, reach)), 0.1 * enough)
     }
 
     /// The best optimum from a neutral start and from the best point that scoring passed.
@@ -199,7 +199,7 @@ impl Irls<'_> {
             }
             self.iterations = spent;
             let (position, converged) = self.optimise(start, typical, strength)?;
-            let margin = |other: bool| 1e-7 * self.unit(&position) * if converged && !other { -1.0 } else { 1.0 };
+            let margin = |other: bool| SAME_PEAK * self.unit(&position) * if converged && !other { -1.0 } else { 1.0 };
             if best.as_ref().is_none_or(|best| position.deviance < best.0.deviance - margin(best.1)) {
                 best = Some((position, converged, self.iterations));
             }

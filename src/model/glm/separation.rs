@@ -10,6 +10,7 @@ use crate::base::rows::RowFlags;
 use crate::base::sum::{ByKey, Sum};
 use crate::family::Curvature;
 use crate::linalg::Entries;
+use crate::solve::tolerances::{CANCELLED, SLACK, UNRELIABLE, VANISHED};
 use crate::solve::{Direction, PassSums, Solver, TileRows};
 use anyhow::{Result, anyhow};
 
@@ -17,9 +18,6 @@ use microlp::{ComparisonOp, OptimizationDirection, Problem};
 
 /// How some directions move a row towards its edge: (direction, the bits of the amount).
 type Constraint = Vec<(usize, u64)>;
-
-/// A constraint is met, or met strictly, beyond this. Rows and directions are scaled to size 1.
-const SLACK: f64 = 1e-9;
 
 fn product(row: &Entries, direction: &[f64]) -> f64 {
     row.iter().map(|&(at, value)| value * direction[at]).sum()
@@ -96,7 +94,7 @@ impl<'a> Irls<'a> {
             let mut marks = candidates.at(row.place);
             for (at, mark) in marks[row.tile.rows.clone()].iter_mut().enumerate() {
                 *mark |= drift(row.response()[at]) != 0.0
-                    && (weights[at] / row.prior()[at]).min((scores[at] / row.prior()[at]).abs()) < 1e-7;
+                    && (weights[at] / row.prior()[at]).min((scores[at] / row.prior()[at]).abs()) < VANISHED;
                 if *mark {
                     (weights[at], scores[at]) = (0.0, 0.0);
                 }
@@ -106,7 +104,7 @@ impl<'a> Irls<'a> {
         for round in 0.. {
             let mut solver = self.fresh_solver()?;
             let solution = solver.pass(&weigh).and_then(|(_, gram)| solver.solve(&gram, &weigh))?;
-            let (step, gives_up) = (design.layout.spread(&solution.step), round == 6 || solution.error > 1e-4);
+            let (step, gives_up) = (design.layout.spread(&solution.step), round == 6 || solution.error > UNRELIABLE);
             let has_added: bool = solver.sum(|row| {
                 let [mut weights, mut scores, mut change] = [(); 3].map(|()| vec![0.0; row.tile.len()]);
                 weigh(row, &mut weights, &mut scores);
@@ -179,7 +177,7 @@ impl<'a> Irls<'a> {
                 let total = |terms: &[(usize, f64)]| {
                     let sum: f64 = terms.iter().map(|(_, term)| term).sum();
                     let size: f64 = terms.iter().map(|(_, term)| term.abs()).sum();
-                    (sum.abs() > 1e-10 * size).then(|| (terms[0].0, (drift(rows.response()[at]) * sum).to_bits()))
+                    (sum.abs() > CANCELLED * size).then(|| (terms[0].0, (drift(rows.response()[at]) * sum).to_bits()))
                 };
                 visit(sum, flag, terms.chunk_by(|a, b| a.0 == b.0).filter_map(total).collect());
             }

@@ -6,6 +6,7 @@ use super::search::{Marginal, Search, times};
 use super::system::{Projection, System};
 use crate::base::simd;
 use crate::linalg::{Pivots, SparseCholesky, invert_dense};
+use crate::solve::tolerances::SUM_ROUNDING;
 use crate::solve::{Controls, Height, moved};
 use anyhow::Result;
 use faer::Mat;
@@ -78,7 +79,7 @@ impl<'a> Marginal for Linear<'a> {
         let rounded =
             scores.iter().zip(system.y.iter()).map(|(score, y)| (score * y).powi(2)).sum::<f64>().sqrt() / variance;
         let noise =
-            1e-14 * (deviance.abs() + size) + 4.0 * f64::EPSILON * (rounded + system.stiffness(theta).min(1e10));
+            SUM_ROUNDING * (deviance.abs() + size) + 4.0 * f64::EPSILON * (rounded + system.stiffness(theta).min(1e10));
         let profile = self.restricted.map(|_| profile);
         let point = Profiled { a, factor, variance, fixed, root: covariance.dense_root(), modes, scores, profile };
         deviance.is_finite().then_some(Height { log_lik: -deviance / 2.0, noise, point })

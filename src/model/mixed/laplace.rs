@@ -8,7 +8,7 @@ use crate::base::simd;
 use crate::family::{Curvature, gauss_hermite};
 use crate::linalg::SparseCholesky;
 use crate::solve::backtrack;
-use crate::solve::tolerances::SHORT_STEP;
+use crate::solve::tolerances::{MODES_FOUND, MODES_STALLED, SAME_DEVIANCE, SHORT_STEP, SUM_ROUNDING};
 use crate::solve::{Controls, Height, moved};
 use anyhow::Result;
 use faer::Mat;
@@ -78,7 +78,7 @@ impl<'a> Laplace<'a> {
             let gradient = moved(&self.system.gather(a, &state.scores), &state.modes, -1.0);
             let step = factor.solve(&gradient);
             let promise = simd::dot(&step, &gradient);
-            if promise < 1e-19 || (promise < 1e-12 && promise > 0.1 * promised) {
+            if promise < MODES_FOUND || (promise < MODES_STALLED && promise > 0.1 * promised) {
                 // The last step is too small to take, but not to matter: large counts magnify it in the scores.
                 let change = self.system.multiply(a, &step, &vec![0.0; base.len()]);
                 for ((score, weight), change) in state.scores.iter_mut().zip(&state.observed).zip(change) {
@@ -87,7 +87,7 @@ impl<'a> Laplace<'a> {
                 simd::add(&mut state.modes, &step);
                 return Some((state, factor));
             }
-            let most = state.penalised * (1.0 + 1e-12) + 1e-9 + 4.0 * self.noise;
+            let most = state.penalised * (1.0 + SAME_DEVIANCE) + 1e-9 + 4.0 * self.noise;
             let mut meets_edge = false;
             let accept = |trial, _| {
                 let trial = self.state(a, base, trial);
@@ -187,7 +187,7 @@ impl<'a> Marginal for Laplace<'a> {
             _ => self.integrate(&a, &base, &state, &factors.0.selected_inverse()),
         };
         let deviance = posterior.penalised + factors.0.log_determinant();
-        let noise = 1e-14 * deviance.abs() + self.noise + 4.0 * f64::EPSILON * system.stiffness(theta).min(1e10);
+        let noise = SUM_ROUNDING * deviance.abs() + self.noise + 4.0 * f64::EPSILON * system.stiffness(theta).min(1e10);
         deviance.is_finite().then_some(Height {
             log_lik: -deviance / 2.0,
             noise,
