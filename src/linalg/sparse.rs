@@ -86,7 +86,13 @@ impl SparseCholesky<'_> {
         solution
     }
 
-    /// The inverse at the matrix's own entries, by the recurrence of Takahashi, Fagan and Chen.
+    /// The inverse at the matrix's own entries, by the recurrence of Takahashi, Fagan and Chen. With Z the inverse of L L',
+    /// from the last column to the first, and with k and i over the entries of column j below the diagonal:
+    ///
+    /// ```text
+    /// Z[i, j] = -Σ Z[i, k] L[k, j] / L[j, j]
+    /// Z[j, j] = (1 / L[j, j] - Σ Z[k, j] L[k, j]) / L[j, j]
+    /// ```
     pub fn selected_inverse(&self) -> Vec<f64> {
         let ((starts, rows), lower) = (self.pattern.factor_shape(), &self.lower);
         let size = starts.len() - 1;

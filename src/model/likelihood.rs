@@ -146,6 +146,8 @@ impl Aliasing {
     }
 }
 
+/// Starts along `lift` from `held`, at which no row's linear predictor `own` is above that at `free`, or none is below.
+/// A part that is switched off in that way fits as well at any slope.
 fn one_sided(model: &Model, frame: &Frame, [free, held, lift]: [&[f64]; 3], own: usize) -> Result<Vec<Vec<f64>>> {
     let lifted = moved(held, lift, 1.0);
     let (needs, lifts) = frame.fold(|(needs, lifts): &mut (Extremes, Extremes), block| {

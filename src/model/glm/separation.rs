@@ -3,6 +3,15 @@
 //! The data are separated if some direction moves rows at an edge of the response's range only towards
 //! that edge, and leaves all other rows alone. Rows whose residuals balance cannot be moved (Stiemke's
 //! lemma), which leaves few directions and few rows for a linear program.
+//!
+//! The proof needs no program. With scores s, weights W and the next step b, the normal equations say
+//!
+//! ```text
+//! X'(s - W X b) = 0
+//! ```
+//!
+//! If the step closes less than the whole working residual s / w of every row at an edge, each entry of s - W X b still
+//! points to its row's edge. A direction d that moved such rows only towards their edges would make d'X'(s - W X b) > 0.
 
 use super::irls::SCORING;
 use super::irls::{Irls, Iterate};
