@@ -143,3 +143,28 @@ pub fn quantiles(table: &Table, x: Values, shares: &[f64]) -> Result<Vec<f64>> {
     };
     Ok(positions.iter().map(between).collect())
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::input::{Options, Reader, Want};
+    use std::io::Write;
+
+    #[test]
+    fn histograms_select_what_sorting_does() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        let mut values: Vec<f64> = (0..501).map(|_| f64::from(rng.i32(-40..40)) * 10f64.powi(rng.i32(-3..4))).collect();
+        let mut file = tempfile::NamedTempFile::new().unwrap();
+        writeln!(file, "x\nNA\n{}", values.iter().map(f64::to_string).collect::<Vec<_>>().join("\n")).unwrap();
+        let reader = Reader::open(&[file.path().into()], &Options::default(), &[]).unwrap();
+        let table = reader.read(&[("x".into(), Want::Values)], &mut Default::default()).unwrap();
+        let x: Values = &|_, rows| Ok(rows.columns[0].numbers());
+        values.sort_by(f64::total_cmp);
+        let ranks = [0, 1, 125, 250, 251, 500];
+        for held in [0, 10, 1000] {
+            assert_eq!(select(&table, x, (0, 0), 501, &ranks, held).unwrap(), ranks.map(|rank| values[rank]));
+        }
+        let between = 0.5 * values[62] + 0.5 * values[63];
+        assert_eq!(quantiles(&table, x, &[0.125, 1.0]).unwrap(), [between, values[500]]);
+    }
+}

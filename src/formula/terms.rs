@@ -399,3 +399,33 @@ fn combine(operator: &str, mut left: Sets, right: Sets) -> Sets {
     }
     left
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::formula::Formula;
+
+    #[test]
+    fn terms_expand_as_in_r() {
+        for (side, expanded) in [
+            ("a * b * c", "a + b + c + a:b + a:c + b:c + a:b:c"),
+            ("(a + b + c)^2 - a:b", "a + b + c + a:c + b:c"),
+            ("a / (b + c)", "a + a:b + a:c"),
+            ("(a + b) / c", "a + b + a:b:c"),
+            ("b %in% a + a", "a + b:a"),
+            ("a:b + b:a + a:a", "a + a:b"),
+            ("a - 1 + y", "0 + a"),
+            ("0 + a + 1", "a"),
+            ("offset(t) * a", "a + offset(t)"),
+        ] {
+            let formula = Formula::parse(&format!("y ~ {side}")).unwrap();
+            let terms = Terms::expand(
+                &formula.parts[0],
+                formula.response.as_ref(),
+                &Terms::default(),
+                &mut Catalogue::default(),
+            );
+            assert_eq!(terms.unwrap().written(), expanded, "{side}");
+        }
+    }
+}

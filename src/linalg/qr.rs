@@ -149,3 +149,39 @@ impl Sum for Triangle {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Rows of 1, t, t² and 2t - t² about t = 100, whose response is exactly 3 - 2t + t²/2, folded in two halves.
+    fn stacked() -> Triangle {
+        let half = |first: u32| {
+            let mut triangle = Triangle::new(4);
+            for t in (first..first + 700).map(|step| 100.0 + f64::from(step) / 1024.0) {
+                triangle.push([1.0, t, t * t, 2.0 * t - t * t].into_iter().enumerate(), 3.0 - 2.0 * t + t * t / 2.0);
+            }
+            triangle
+        };
+        let mut triangle = half(0);
+        triangle.merge(half(700));
+        triangle
+    }
+
+    #[test]
+    fn it_keeps_the_digits_that_the_normal_equations_lose() {
+        let (solution, ..) = stacked().solve(&[true, true, true, false], None);
+        for (found, exact) in solution.iter().zip([3.0, -2.0, 0.5, 0.0]) {
+            assert!((found - exact).abs() < 1e-6, "{solution:?}");
+        }
+    }
+
+    #[test]
+    fn it_finds_a_dependent_column_and_its_null_vector() {
+        let (_, inverse, vectors) = stacked().solve(&[true; 4], Some(&[37.0, 3.7e3, 3.7e5, 3.7e5]));
+        assert_eq!(inverse.dependent, [3]);
+        for (found, exact) in vectors[0].iter().zip([0.0, -2.0, 1.0, 1.0]) {
+            assert!((found - exact).abs() < 1e-5, "{vectors:?}");
+        }
+    }
+}

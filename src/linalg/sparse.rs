@@ -124,3 +124,34 @@ impl SparseCholesky<'_> {
         (0..size).flat_map(|j| matrix.row_idx_of_col(j).map(move |i| entry(places[i], places[j]))).collect()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use faer::Mat;
+    use faer::linalg::solvers::DenseSolveCore;
+
+    #[test]
+    fn the_selected_inverse_and_the_determinant_are_the_dense_ones() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        for size in [1, 2, 7, 40] {
+            let pairs = (0..size).flat_map(|column| (0..=column).map(move |row| (column, row)));
+            let entries: Vec<(usize, usize)> =
+                pairs.filter(|(column, row)| column == row || rng.f64() < 0.15).collect();
+            let values: Vec<f64> =
+                entries.iter().map(|(column, row)| rng.f64() + if column == row { 12.0 } else { -0.5 }).collect();
+            let mut dense = Mat::<f64>::zeros(size, size);
+            for (&(column, row), &value) in entries.iter().zip(&values) {
+                dense[(row, column)] = value;
+                dense[(column, row)] = value;
+            }
+            let pattern = SparsePattern::new(size, &entries).unwrap();
+            let factor = pattern.factor(&values).unwrap();
+            assert!((factor.log_determinant() - dense.determinant().ln()).abs() < 1e-10);
+            let inverse = dense.partial_piv_lu().inverse();
+            for (&(column, row), value) in entries.iter().zip(factor.selected_inverse()) {
+                assert!((value - inverse[(row, column)]).abs() < 1e-14, "({row}, {column}) of {size}");
+            }
+        }
+    }
+}

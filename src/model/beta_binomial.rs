@@ -86,3 +86,23 @@ impl RowLikelihood for BetaBinomial {
         Ok(())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::super::testing::check_row;
+    use super::*;
+
+    #[test]
+    fn derivatives_agree_with_differences() {
+        for link in [Link::Logit, Link::Probit, Link::Cloglog] {
+            for (share, trials, logit_rho) in [(0.0, 5.0, -1.0), (0.25, 8.0, 2.0), (0.5, 90.0, -7.0), (1.0, 3.0, 0.0)] {
+                check_row(
+                    &|eta, y, out| BetaBinomial(link).log_likelihood(eta, y, out),
+                    &[0.4, logit_rho],
+                    &[share],
+                    trials,
+                );
+            }
+        }
+    }
+}

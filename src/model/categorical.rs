@@ -298,3 +298,34 @@ impl RowLikelihood for Categorical {
         Ok(())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::super::joint::Joint;
+    use super::super::testing::{check_likelihood, check_row, model, random_vector};
+    use super::*;
+
+    #[test]
+    fn derivatives_agree_with_differences() {
+        let cumulative = [Link::Logit, Link::Probit, Link::Cloglog, Link::Cauchit].map(|link| (Odds::Cumulative, link));
+        for (odds, link) in
+            cumulative.into_iter().chain([(Odds::AgainstFirst, Link::Logit), (Odds::Adjacent, Link::Logit)])
+        {
+            let kind = Categorical { name: "", odds, link };
+            for values in [&[0.0][..], &[1.0], &[3.0], &[2.0, 0.0, 1.0, 4.0]] {
+                check_row(&|eta, y, out| kind.log_likelihood(eta, y, out), &[0.2, -1.0, 0.1, 1.2], values, 1.0);
+            }
+        }
+    }
+
+    #[test]
+    fn the_information_is_whole_with_a_large_factor() {
+        for (name, odds) in [("multinomial", Odds::AgainstFirst), ("adjacent", Odds::Adjacent)] {
+            let kind = Categorical { name, odds, link: Link::Logit };
+            let density = |eta: &[f64], y: Observation, out: &mut Derivatives| kind.log_likelihood(eta, y, out);
+            let (model, data) = model(name, "factor(count) ~ x + many + few");
+            let joint = Joint::new(&model, &density, &data.frame, &vec![true; model.parameters()]).unwrap();
+            check_likelihood(&joint, &random_vector(model.parameters(), 3));
+        }
+    }
+}

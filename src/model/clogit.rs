@@ -291,3 +291,20 @@ fn fit(model: &Model, frame: &Frame, controls: &Controls, request: &Request) -> 
     }
     Ok(Fit { iterations: peak.iterations, converged: peak.converged, ..fit })
 }
+
+#[cfg(test)]
+mod tests {
+    use super::super::testing::{check_likelihood, model, random_vector};
+    use super::*;
+
+    #[test]
+    fn derivatives_agree_with_differences() {
+        for sets in ["many", "some"] {
+            let (model, data) = model("clogit", &format!("event ~ x + few + strata({sets})"));
+            let strata = strata(&model, &data.frame).unwrap();
+            let likelihood =
+                Conditional { strata, active: vec![true; model.parameters()], centring: Centring::default() };
+            check_likelihood(&likelihood, &random_vector(model.parameters(), 3));
+        }
+    }
+}

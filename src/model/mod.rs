@@ -15,6 +15,8 @@ mod random;
 mod registry;
 mod result;
 mod starts;
+#[cfg(test)]
+mod testing;
 mod zero_heavy;
 
 pub use bound::{Coefficient, LinearPredictor, Model, Request};

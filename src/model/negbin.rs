@@ -183,3 +183,23 @@ fn fit(kind: NegativeBinomial, model: &Model, frame: &Frame, controls: &Controls
     let iterations = if converged { fit.iterations } else { iterations };
     Ok(Fit { shape, poisson_log_lik: Some(poisson_log_lik), converged: converged && fit.converged, iterations, ..fit })
 }
+
+#[cfg(test)]
+mod tests {
+    use super::super::testing::check_row;
+    use super::*;
+
+    #[test]
+    fn derivatives_agree_with_differences() {
+        for link in [Link::Log, Link::Identity, Link::Sqrt] {
+            for (y, log_theta) in [(0.0, 0.3), (5.0, -3.0), (2.5, 1.0), (70.0, 9.0)] {
+                check_row(
+                    &|eta, y, out| NegativeBinomial(link).log_likelihood(eta, y, out),
+                    &[1.3, log_theta],
+                    &[y],
+                    1.0,
+                );
+            }
+        }
+    }
+}

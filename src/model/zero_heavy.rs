@@ -177,3 +177,33 @@ impl<const N: usize> RowLikelihood for ZeroHeavy<N> {
         Ok(())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::super::joint::Joint;
+    use super::super::testing::{check_likelihood, check_row, model, random_vector};
+    use super::*;
+
+    #[test]
+    fn derivatives_agree_with_differences() {
+        for link in [Link::Logit, Link::Probit, Link::Cloglog, Link::Loglog, Link::Cauchit] {
+            for (is_hurdle, y) in [(false, 0.0), (false, 3.0), (true, 0.0), (true, 40.0)] {
+                let poisson = ZeroHeavy::<2> { name: "", link, is_hurdle };
+                check_row(&|eta, y, out| poisson.log_likelihood(eta, y, out), &[0.7, -0.4], &[y], 1.0);
+                let negbin = ZeroHeavy::<3> { name: "", link, is_hurdle };
+                check_row(&|eta, y, out| negbin.log_likelihood(eta, y, out), &[0.7, 0.4, -1.1], &[y], 1.0);
+            }
+        }
+    }
+
+    #[test]
+    fn the_information_is_whole_with_a_large_factor_in_either_part_or_both() {
+        let kind = ZeroHeavy::<3> { name: "", link: Link::Logit, is_hurdle: false };
+        let density = |eta: &[f64], y: Observation, out: &mut Derivatives| kind.log_likelihood(eta, y, out);
+        for terms in ["x + few", "x + many | few", "some | many", "x * many + some | many + x"] {
+            let (model, data) = model("zinb", &format!("count ~ {terms}"));
+            let joint = Joint::new(&model, &density, &data.frame, &vec![true; model.parameters()]).unwrap();
+            check_likelihood(&joint, &random_vector(model.parameters(), 3));
+        }
+    }
+}

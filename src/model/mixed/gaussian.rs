@@ -131,3 +131,18 @@ pub fn fit(system: &System, whitening: &Mat<f64>, controls: &Controls) -> Result
         converged: peak.converged,
     }))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::super::tests::{check_gradient, with_system};
+    use super::*;
+
+    #[test]
+    fn the_gradient_agrees_with_differences() {
+        with_system("gaussian", "count ~ x + (x | some) + (1 | many)", |system| {
+            for restricted in [None, Some(0.0)] {
+                check_gradient(&Linear { system, restricted, log_weights: 0.0 }, system.thetas());
+            }
+        });
+    }
+}

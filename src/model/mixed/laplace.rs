@@ -284,3 +284,24 @@ pub fn fit(system: &System, saturated: f64, controls: &Controls) -> Result<Optio
         converged: peak.converged,
     }))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::super::tests::{check_gradient, with_system};
+    use super::*;
+
+    #[test]
+    fn the_gradient_agrees_with_differences() {
+        for (family, formula, nodes) in [
+            ("poisson", "count ~ x + (x | some) + (1 | many)", 1),
+            ("binomial(probit)", "event ~ x + (x | some) + (1 | few)", 1),
+            ("binomial", "event ~ x + (1 | many)", 7),
+            ("binomial(cloglog)", "event ~ x + (1 | many)", 3),
+        ] {
+            with_system(family, formula, |system| {
+                let laplace = Laplace { system, nodes: gauss_hermite(nodes), noise: 0.0 };
+                check_gradient(&laplace, system.x.ncols() + system.thetas());
+            });
+        }
+    }
+}

@@ -202,3 +202,29 @@ fn fit(family: Family, model: &Model, frame: &Frame, controls: &Controls) -> Res
         ..fit
     })
 }
+
+#[cfg(test)]
+mod tests {
+    use super::super::testing::{STEP, assert_close, model, random_vector};
+    use super::search::Marginal;
+    use super::*;
+
+    pub fn with_system(family: &str, formula: &str, check: impl Fn(&System)) {
+        let (model, data) = model(family, formula);
+        let glm = FamilyChoice::parse(family, &Default::default()).unwrap().kind(false).unwrap().penalised().unwrap();
+        let fixed_only = glm::fit(glm, &model.designs[0], &data.frame, &Controls::USUAL, &Request::default()).unwrap();
+        let whitening = Mat::identity(model.parameters(), model.parameters());
+        check(&System::new(glm.glm(), &model, &data.frame, &fixed_only, &whitening).unwrap());
+    }
+
+    pub fn check_gradient(marginal: &impl Marginal, size: usize) {
+        let parameters: Vec<f64> = random_vector(size, 4).iter().map(|entry| 0.3 * entry).collect();
+        let gradient = marginal.gradient(&marginal.at(&parameters, None).unwrap().point);
+        for at in 0..size {
+            let unit: Vec<f64> = (0..size).map(|other| f64::from(other == at)).collect();
+            let [below, above] =
+                [-STEP, STEP].map(|by| marginal.at(&moved(&parameters, &unit, by), None).unwrap().log_lik);
+            assert_close(gradient[at], (above - below) / (2.0 * STEP), &format!("parameter {at}"));
+        }
+    }
+}
