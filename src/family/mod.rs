@@ -15,5 +15,5 @@ pub use distribution::{Distribution, Family, Rest, Start};
 pub use glm::{Curvature, Glm};
 pub use jet::{Derivatives, Jet, pair_index};
 pub use link::{Link, Mean};
-pub use special::{gauss_hermite, ln_choose, rising};
+pub use special::{gauss_hermite, ln_choose, rising, stirling_rest};
 pub use variance::Variance;

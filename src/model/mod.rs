@@ -1,5 +1,6 @@
 //! The kinds of model, a file or a folder for each, behind one trait. Nothing here prints.
 
+mod beta;
 mod beta_binomial;
 mod bound;
 mod categorical;

@@ -23,6 +23,7 @@ const FAMILIES: &[(&str, Link, Maker)] = &[
     ("negbin", Link::Log, negbin::negbin),
     ("tweedie", Link::Log, glm::tweedie),
     ("betabinomial", Link::Logit, beta_binomial::beta_binomial),
+    ("beta", Link::Logit, super::beta::beta),
     ("zip", Link::Logit, zero_heavy::inflated::<2>),
     ("zinb", Link::Logit, zero_heavy::inflated::<3>),
     ("hurdle-poisson", Link::Logit, zero_heavy::hurdle::<2>),

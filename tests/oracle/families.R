@@ -28,6 +28,14 @@ litters <- VGAM::vglm(cbind(R, N - R) ~ factor(grp), VGAM::betabinomial, load_cs
 estimates_case("betabinomial", c("-f", "betabinomial", "cbind(R, N - R) ~ factor(grp)", "lirat.csv"),
                VGAM::coef(litters, matrix = TRUE)[, 1], rho = plogis(VGAM::coef(litters, matrix = TRUE)[1, 2]),
                log_lik = VGAM::logLik.vlm(litters))
+for (link in c("logit", "cloglog")) {
+  formula <- "I((R + 0.5)/(N + 1)) ~ hb + offset(N/50)"
+  fit <- glmmTMB::glmmTMB(as.formula(formula), load_csv("lirat"), glmmTMB::beta_family(link), weights = grp)
+  table <- coef(summary(fit))$cond
+  estimates_case(paste0("beta-", link), c("-f", "beta", "--link", link, "-w", "grp", formula, "lirat.csv"), table[, 1], table[, 2],
+                 precision = sigma(fit), log_lik = c(logLik(fit)))
+}
+refusal("beta-edge", c("-f", "beta", "I(R/N) ~ hb", "lirat.csv"), "strictly between 0 and 1")
 suppressMessages(library(survival))
 for (strata in c("stratum", "education")) {
   formula <- sprintf("case ~ spontaneous + induced + strata(%s)", strata)

@@ -48,7 +48,7 @@ use Weights::{Frequency, Precision, WholeFrequency};
 
 const SHARE: &str = "cbind(hits, 12 - hits)";
 
-pub const MODELS: [Model; 29] = [
+pub const MODELS: [Model; 30] = [
     model("-f gaussian", "amount", Precision, &[]),
     model("-f gaussian --link log", "amount", Precision, &[]),
     model("-f binomial", "event", Frequency, &[]),
@@ -65,6 +65,7 @@ pub const MODELS: [Model; 29] = [
     model("-f negbin --theta 3", "count", Precision, &[]),
     model("-f negbin", "count", Frequency, &[Penalty]),
     model("-f betabinomial", SHARE, Frequency, &[Penalty]),
+    model("-f beta", "I((hits + 0.5)/13)", Frequency, &[Penalty]),
     model("-f zip", "sparse", Frequency, &[Penalty]),
     model("-f zinb", "sparse", Frequency, &[Penalty]),
     model("-f hurdle-poisson", "sparse", Frequency, &[Penalty]),
