@@ -6,14 +6,18 @@ use super::vcov::Vcov;
 use crate::base::error::refusal;
 use crate::base::limits;
 use crate::base::sum::ByKey;
+use crate::base::sum::Extremes;
 use crate::design::Block;
+use crate::design::Design;
 use crate::family::Family;
 use crate::linalg::{Covariance, Entries, Tally, lower_root};
 use crate::model::{Fit, Model};
 use crate::model::{OfBlock, Scores};
+use crate::solve::Rank;
 use crate::solve::Solver;
 use anyhow::Result;
 use faer::Mat;
+use std::f64::consts::E;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Robust {
@@ -32,6 +36,8 @@ const ROUNDING: f64 = 1e-12;
 /// With no more clusters than columns, a shared parameter or a penalty keeps a cluster's own score from being exactly 0.
 /// What it leaves is below this share.
 const LEFT_BY_SHARING: f64 = 1e-2;
+/// A floor above every variance.
+const ALL: f64 = 1e100;
 
 /// A sandwich, with how far the scores are from adding up to 0: S'BS, for their total S and the bread B.
 struct Sandwich {
@@ -218,6 +224,37 @@ fn clustered(study: &Study, model: &Model, fit: &Fit, scores: &Scores, correctio
     Ok((Vcov { subtracted, most_df, ..Vcov::of_model(added.unwrap_or_default()) }, imbalance, fewest))
 }
 
+/// Whether the terms only give each cluster of some way a mean of its own. Nothing is then left to vary between clusters.
+fn fits_each_cluster(study: &Study, model: &Model) -> Result<bool> {
+    let designs: Vec<&Design> = model.designs.iter().collect();
+    let (union, _) = Design::union(&designs);
+    let rank = Rank::of(study.frame(), &union)?.aliased.iter().filter(|aliased| !**aliased).count();
+    // Rows that differ in any column differ in this combination, since the roots share no rational multiple.
+    let mixture = union.layout.spread(&(0..union.width()).map(|at| (at as f64 + E).sqrt()).collect::<Vec<_>>());
+    for way in &study.clusters {
+        let columns: Vec<usize> =
+            way.0.iter().map(|label| Ok(study.data.recipe.find(label, true)?.1)).collect::<Result<_>>()?;
+        let ranges = study.frame().fold(|ranges: &mut ByKey<Vec<u32>, Extremes>, block| {
+            union.layout.tiles(&block.columns, |tile| {
+                let mut values = vec![0.0; tile.len()];
+                tile.multiply(&mixture, &mut values);
+                for (row, value) in tile.rows.clone().zip(values) {
+                    ranges
+                        .entry(columns.iter().map(|&at| block.columns.codes[at][row]).collect())
+                        .or_default()
+                        .see(value);
+                }
+            });
+        })?;
+        if ranges.len() <= rank
+            && ranges.values().all(|range| range.greatest - range.least <= 1e-13 * range.least.abs())
+        {
+            return Ok(true);
+        }
+    }
+    Ok(false)
+}
+
 pub(super) fn covariance(study: &Study, model: &Model, fit: &Fit) -> Result<Vcov> {
     let needs_leverage = matches!(study.robust, Robust::Hc2 | Robust::Hc3);
     let scores = model.kind.scores(model, fit, study.frame())?;
@@ -243,6 +280,10 @@ pub(super) fn covariance(study: &Study, model: &Model, fit: &Fit) -> Result<Vcov
     let imbalance = if fit.converged && !study.controls.firth { imbalance } else { 0.0 };
     let usual = if is_glm { fit.pearson / rows } else { study.frame().mean_weight().min(1.0) };
     let is_crowded = (!is_glm || study.controls.firth) && model.designs.iter().any(|design| fewest <= design.width());
-    let share = if is_crowded { LEFT_BY_SHARING } else { ROUNDING };
+    let share = match is_crowded {
+        true if fits_each_cluster(study, model)? => ALL,
+        true => LEFT_BY_SHARING,
+        false => ROUNDING,
+    };
     Ok(Vcov { floor: Some(fit.unscaled.scaled(4.0 * correction * imbalance + share * usual)), ..vcov })
 }
