@@ -281,6 +281,16 @@ fn wide_counts_are_long_rows() {
     }
 }
 
+/// An infinite estimate is shown where the iteration stopped, which is no answer. Its warning is compared.
+fn without_infinite(mut result: Value) -> Value {
+    let separation = result["warnings"].as_array().unwrap().iter().find(|warning| warning["code"] == "separation");
+    let infinite = separation.map_or(Vec::new(), |warning| warning["terms"].as_array().unwrap().clone());
+    if let Some(rows) = result.get_mut("coefficients").and_then(Value::as_array_mut) {
+        rows.retain(|row| !infinite.contains(&row["term"]));
+    }
+    result
+}
+
 /// The switches that only particular designs reach: collinear columns, and sum contrasts.
 #[test]
 fn special_designs_are_the_same_on_both_sides_of_their_sizes() {
@@ -298,8 +308,9 @@ fn special_designs_are_the_same_on_both_sides_of_their_sizes() {
     for (design, sizes) in designs {
         let other = Changed::new(Change::Sizes(sizes));
         for command in ["fit", "fit --vcov hc3", "drop1", "predict"] {
-            let [got, want] = [&other, &plain]
-                .map(|side| side.scratch.json(&format!("{command} -f poisson {design} d.csv --tol 1e-12")));
+            let [got, want] = [&other, &plain].map(|side| {
+                without_infinite(side.scratch.json(&format!("{command} -f poisson {design} d.csv --tol 1e-12")))
+            });
             assert_eq!(other.difference(&Case::all()[0], &[], &got, (&plain, &want)), None, "{command} {design}");
         }
     }
