@@ -123,3 +123,13 @@ fn penalized_hears_its_limits() {
         assert_eq!(scratch.run(&format!("penalized {model} --lambda 0.001 --max-iter 1 d.csv")).code, Some(3));
     }
 }
+
+#[test]
+fn a_slip_in_a_hypothesis_is_found_before_the_fit() {
+    let scratch = Scratch::with(simulated(3, 50, 3));
+    for (hypothesis, meant) in [("factor(w)5 = 0", "factor(w)"), ("2*xx", "`x`")] {
+        let run = scratch.run(&format!("test -f poisson 'count ~ x + factor(w)' -H '{hypothesis}' --trace d.csv"));
+        assert!(!run.stderr.contains("Iterations"), "{}", run.stderr);
+        run.refuses(1, &["no coefficient", meant]);
+    }
+}

@@ -11,6 +11,7 @@ mod invariance;
 mod large;
 mod mangled;
 mod output;
+mod peaks;
 mod plots;
 mod properties;
 mod saved;

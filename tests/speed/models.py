@@ -76,6 +76,10 @@ VARIATIONS = {
     "levels": {
         "plain": ("-f", "poisson", "y ~ ."),
         "a:x, 5,000 levels": ("-f", "poisson", "y ~ . + f0:x0"),
+        "negbin": ("-f", "negbin", "y ~ ."),
+        "zip, a constant zero part": ("-f", "zip", "y ~ . | 1"),
+        "zip, all terms in both parts": ("-f", "zip", "y ~ ."),
+        "ordinal": ("-f", "ordinal", "pmin(y, 3) ~ x0 + x1 + x2 + f0 + f1"),
         "sum contrasts": ("-f", "poisson", "y ~ .", "--contrasts", "sum"),
         "an aliased column": ("-f", "poisson", "y ~ . + I(f0 < 'g2500')"),
     },

@@ -1,0 +1,81 @@
+//! Likelihoods with several peaks or none, and their profiles.
+
+use crate::support::{Scratch, assert_close, column, simulated, warnings};
+
+/// With the zero part switched off its slope does not matter, and plain Poisson counts fit about as well.
+#[test]
+fn a_part_that_can_be_switched_off_has_no_limits() {
+    let scratch = Scratch::with(simulated(5, 60, 1));
+    let deviance =
+        |family: &str| -2.0 * scratch.json(&format!("-f {family} 'count ~ x' d.csv"))["log_lik"].as_f64().unwrap();
+    assert!(deviance("poisson") - deviance("zip") < 3.84);
+    for (column, unbounded) in [("x", 3..4), ("I(x + 2010)", 2..4)] {
+        let limits = scratch.run(&format!("confint -f zip 'count ~ x | {column}' d.csv --csv")).text();
+        for line in &limits.lines().skip(1).collect::<Vec<_>>()[unbounded] {
+            assert!(line.contains(",-Inf,Inf"), "{limits}");
+        }
+    }
+}
+
+#[test]
+fn a_raw_year_beside_a_separated_level_has_the_limits_of_a_centred_one() {
+    let scratch = Scratch::with(simulated(6, 60, 3));
+    for family in ["'ordinal(probit)'", "'ordinal(cauchit)'", "adjacent", "multinomial"] {
+        let [centred, raw] = ["x", "I(x + 2010)"].map(|year| {
+            let limits = scratch.json(&format!("confint -f {family} 'ifelse(g == \"d\", 3, w) ~ {year} + g' d.csv"));
+            let slope = usize::from(family == "multinomial");
+            [column(&limits, "conf_low")[slope], column(&limits, "conf_high")[slope]]
+        });
+        assert!(centred.iter().all(|limit| limit.is_finite()));
+        assert_close(&raw, &centred, 1e-4, family);
+    }
+}
+
+/// The log-likelihood is lme4's.
+#[test]
+fn crossed_terms_may_leave_almost_no_residual() {
+    let rows = "y,x,g,h,w
+-13114.6473691451,-0.445661970099958,1,1,1.73680454512442
+-5994.95751366907,1.22408179743946,2,4,0.122707597612965
+-5993.5295800947,0.359813827057364,2,3,0.352840668606213
+-5994.44280750216,0.400771450594052,2,4,25.697791220018
+-5995.42448306317,0.11068271594512,2,2,0.117638789091568
+-5998.17857016047,-0.555841134754075,2,1,29.1301723755075
+-5992.46734552866,1.78691313680308,2,3,0.616695721046083
+-1294.26168136935,0.497850478229239,3,1,0.392036254585424
+-1294.60414669209,-1.96661715662964,3,1,0.213107945265314
+8870.72576909901,0.701355901563686,4,2,73.6879047822892
+";
+    let fit = Scratch::with(rows).json("'y ~ x + (1 | g) + (1 | h)' -w w d.csv");
+    assert_close(&[fit["log_lik"].as_f64().unwrap()], &[-51.54], 2e-4, "log-likelihood");
+}
+
+#[test]
+fn groups_that_a_slope_splits_cleanly_have_an_infinite_variance() {
+    let rows =
+        "y,x,f,g\n0,-1.43,a,1\n1,0.13,a,1\n1,1.6,c,2\n1,0.77,a,2\n1,0.4,a,3\n1,0.69,a,3\n0,-1.3,c,4\n0,0.32,a,4\n";
+    assert!(warnings(&Scratch::with(rows).json("-f binomial 'y ~ x + f + (1 | g)' d.csv")).contains(&"not_identified"));
+}
+
+/// Each zero's score is -1 at any mean, so it says nothing of the other levels, whose means are their averages.
+#[test]
+fn a_level_of_zeros_is_separated_under_the_variance_mu_squared() {
+    let scratch = Scratch::with("y,f\n1,a\n3,a\n0,b\n0,b\n2,c\n10,c\n");
+    let model = "-f quasi --link log --variance mu^2 'y ~ f' d.csv";
+    let fit = scratch.json(model);
+    assert_eq!((warnings(&fit), &fit["warnings"][0]["terms"][0]), (vec!["separation"], &"fb".into()));
+    let estimates = column(&fit, "estimate");
+    assert_close(&[estimates[0], estimates[2]], &[2f64.ln(), 3f64.ln()], 1e-7, "estimates");
+    assert!(column(&scratch.json(&format!("drop1 {model}")), "p_value").iter().all(|p| p.is_nan()));
+}
+
+#[test]
+fn heavy_weights_beside_a_raw_year_converge() {
+    for seed in 0..10 {
+        let scratch = Scratch::with(simulated(seed, 40, 3));
+        let model = "-f zip 'I(count*event) ~ I(x + 2010) | I(z + 1.7e9)' d.csv -w";
+        let [light, heavy] =
+            ["w", "w*1e8"].map(|weights| scratch.json(&format!("{model} {weights}"))["log_lik"].as_f64().unwrap());
+        assert_close(&[heavy], &[1e8 * light], 1e-7, "log-likelihood");
+    }
+}
