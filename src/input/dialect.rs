@@ -33,7 +33,7 @@ fn sample(text: &str, separator: u8) -> Vec<Record<'_>> {
     Records::new(text, separator).take(SAMPLED).collect()
 }
 
-/// The separator under which the lines have one width, a header of names and the cleanest numbers.
+/// The separator under which the lines have the wanted names, one width, a header of names and the cleanest numbers.
 fn separator(text: &str, wanted: &[String]) -> u8 {
     let judge = |separator: u8| {
         let records = sample(text, separator);
@@ -49,6 +49,8 @@ fn separator(text: &str, wanted: &[String]) -> u8 {
             hits,
             agreement > 0.6,
             has_names,
+            // Spaces split "Plot 1" into a word and a clean number, so any other separator that fits comes first.
+            separator != SPACES,
             cleanness,
             (agreement * 20.0) as u8,
         ))
