@@ -61,8 +61,8 @@ fn is_idle(case: &Case, command: &str, flag: &str) -> bool {
     let shows_no_coefficient = matches!(name, "predict" | "residuals" | "plot" | "step");
     let is_least_squares = case.model.is("gaussian") && case.model.more.is_empty() && name != "penalized";
     match flag {
-        // The coding of a factor does not change what is fitted.
-        "--ref" | "--levels" | "--contrasts" => shows_no_coefficient || name == "effects",
+        // The coding of a factor changes neither what is fitted, nor a term's test, nor the slope that `test` is given.
+        "--ref" | "--levels" | "--contrasts" => shows_no_coefficient || matches!(name, "effects" | "anova" | "drop1" | "add1" | "test"),
         // The search need not take `z` in either form.
         "--factor" => name == "step",
         // Least squares is solved in one step, and a picture is too coarse to show the last ones of any fit.
