@@ -164,13 +164,16 @@ pub struct InputFlags {
     /// What marks a missing value, in place of NA, N/A, n/a, #N/A, NaN, NULL, null and .
     #[arg(long, value_name = "A,B", value_parser = values::list, allow_hyphen_values = true, hide_short_help = true)]
     na: Vec<List>,
+    /// What marks a missing value, beside those
+    #[arg(long, value_name = "A,B", value_parser = values::list, allow_hyphen_values = true, hide_short_help = true)]
+    also_na: Vec<List>,
     /// Lines to pass over at the top
     #[arg(long, value_name = "N", hide_short_help = true)]
     skip: Option<u32>,
     /// A workbook's sheet, by name or number
     #[arg(long, hide_short_help = true)]
     sheet: Option<String>,
-    /// How to read a date such as 01/02/2024: dmy or mdy
+    /// How to read a date such as 01/02/24: dmy, mdy or ymd
     #[arg(long, value_name = "ORDER", value_parser = values::date_order, hide_short_help = true)]
     date_order: Option<DateOrder>,
 }
@@ -324,6 +327,7 @@ impl InputFlags {
             decimal: self.decimal,
             encoding: self.encoding,
             missing: (!self.na.is_empty()).then(|| joined(&self.na)),
+            also_missing: joined(&self.also_na),
             skip: self.skip.unwrap_or(0) as usize,
             sheet: self.sheet.clone(),
             date_order: self.date_order,

@@ -107,7 +107,8 @@ pub fn date_order(text: &str) -> Parsed<DateOrder> {
     match text.to_lowercase().as_str() {
         "dmy" => Ok(DateOrder::Dmy),
         "mdy" => Ok(DateOrder::Mdy),
-        _ => Err("use dmy or mdy".to_string()),
+        "ymd" => Ok(DateOrder::Ymd),
+        _ => Err("use dmy, mdy or ymd".to_string()),
     }
 }
 

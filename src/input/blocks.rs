@@ -20,7 +20,7 @@ pub fn decoded(source: &Source, named: Option<&'static Encoding>) -> Result<Stre
         .find(|&(parity, _)| 4 * zeros(parity) > head.len() && 8 * zeros(1 - parity) < zeros(parity));
     let (encoding, mark) = Encoding::for_bom(&head).unwrap_or((named.or(unmarked.map(|it| it.1)).unwrap_or(UTF_8), 0));
     let stream = Cursor::new(head.split_off(mark)).chain(stream);
-    Ok(match encoding == UTF_8 {
+    Ok(match encoding == UTF_8 && named != Some(UTF_8) {
         true => Box::new(stream),
         false => Box::new(encoding_rs_io::DecodeReaderBytesBuilder::new().encoding(Some(encoding)).build(stream)),
     })

@@ -1,6 +1,7 @@
 //! One column of one chunk: as it was stored, and as numbers or labels.
 
-use super::spelling::{self, DateOrder, Mark};
+use super::dates::{self, DateOrder};
+use super::spelling::{self, Mark};
 use crate::base::{number, text};
 use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
@@ -104,12 +105,10 @@ pub struct MissingMarks {
 }
 
 impl MissingMarks {
-    pub fn new(given: Option<&[String]>) -> Self {
-        const USUAL: [&str; 8] = ["NA", "N/A", "n/a", "#N/A", "NaN", "NULL", "null", "."];
-        let words: Vec<String> = match given {
-            Some(given) => given.iter().map(|word| word.trim().to_string()).collect(),
-            None => USUAL.map(String::from).into(),
-        };
+    pub const USUAL: [&str; 8] = ["NA", "N/A", "n/a", "#N/A", "NaN", "NULL", "null", "."];
+
+    pub fn new<'a>(words: impl Iterator<Item = &'a str>) -> Self {
+        let words: Vec<String> = words.map(|word| word.trim().to_string()).collect();
         Self { numbers: words.iter().filter_map(|word| spelling::plain(word)).collect(), words }
     }
 
@@ -124,6 +123,11 @@ impl MissingMarks {
             values.iter_mut().filter(|value| *value == code).for_each(|value| *value = f64::NAN);
         }
         Cells::Numbers(Arc::new(values))
+    }
+
+    /// For numbers that were stored in single precision, where -999.9 is not the double of that name.
+    pub fn in_single_precision(&self) -> Self {
+        Self { numbers: self.numbers.iter().map(|&number| f64::from(number as f32)).collect(), ..self.clone() }
     }
 
     /// Text cells to dictionary form.
@@ -176,20 +180,22 @@ impl MissingMarks {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Cells {
     Numbers(#[serde(with = "crate::base::packed")] Numbers),
+    /// Dates that the file itself types as such.
+    Days(#[serde(with = "crate::base::packed")] Numbers),
     Text(Arc<Labels>),
 }
 
 impl Cells {
     pub fn len(&self) -> usize {
         match self {
-            Cells::Numbers(values) => values.len(),
+            Cells::Numbers(values) | Cells::Days(values) => values.len(),
             Cells::Text(labels) => labels.codes.len(),
         }
     }
 
     pub fn bytes(&self) -> usize {
         match self {
-            Cells::Numbers(values) => 8 * values.len(),
+            Cells::Numbers(values) | Cells::Days(values) => 8 * values.len(),
             Cells::Text(labels) => 4 * labels.codes.len() + labels.text.len() + 5 * labels.ends.len(),
         }
     }
@@ -217,7 +223,7 @@ impl Reading {
         match self {
             Reading::Number(mark) => spelling::amount(cell)?.value(mark),
             Reading::Logical => spelling::logical(cell).map(f64::from),
-            Reading::Date(order) => spelling::date(cell)?.days(order),
+            Reading::Date(order) => dates::date(cell)?.days[order as usize],
             Reading::Text => None,
         }
     }
@@ -233,7 +239,7 @@ impl Reading {
                 _ => number::level(value),
             },
             (Reading::Logical, Some(value)) => if value == 1.0 { "TRUE" } else { "FALSE" }.to_string(),
-            (Reading::Date(_), Some(days)) => spelling::iso_text(days),
+            (Reading::Date(_), Some(days)) => dates::iso_text(days),
             _ => cell.to_string(),
         }
     }
@@ -273,7 +279,7 @@ impl Column {
 
     pub fn numbers(&self) -> Numbers {
         match &self.cells {
-            Cells::Numbers(values) => values.clone(),
+            Cells::Numbers(values) | Cells::Days(values) => values.clone(),
             Cells::Text(labels) => {
                 Arc::new(labels.map(|cell| cell.and_then(|cell| self.reading.number(cell)).unwrap_or(f64::NAN)))
             }
@@ -283,9 +289,12 @@ impl Column {
     pub fn labels(&self) -> Arc<Labels> {
         match &self.cells {
             Cells::Numbers(values) => Arc::new(Labels::of_numbers(values, number::level)),
+            Cells::Days(days) => Arc::new(Labels::of_numbers(days, dates::iso_text)),
             Cells::Text(labels) if self.reading == Reading::Text => labels.clone(),
             Cells::Text(labels) => {
-                let entries = labels.entries().map(|cell| cell.map(|cell| self.reading.label(cell)));
+                let entries = labels
+                    .entries()
+                    .map(|cell| cell.filter(|cell| !spelling::is_null(cell)).map(|cell| self.reading.label(cell)));
                 Arc::new(Labels::new(entries, labels.codes.clone()))
             }
         }
@@ -296,6 +305,7 @@ impl Column {
         let Cells::Text(labels) = &self.cells else { return self.labels() };
         let mut copy = Labels { codes: labels.codes.clone(), ..Labels::default() };
         for (code, cell) in labels.entries().enumerate() {
+            let cell = cell.filter(|cell| self.reading == Reading::Text || !spelling::is_null(cell));
             let respelled = cell.and_then(|cell| match (self.reading, self.reading.number(cell)) {
                 (Reading::Number(_), Some(value)) => {
                     (spelling::plain(cell) != Some(value)).then(|| value.to_string().replace("inf", "Inf"))
@@ -308,8 +318,10 @@ impl Column {
     }
 
     pub fn select(&self, rows: &[u32]) -> Self {
+        let picked = |values: &Numbers| Arc::new(rows.iter().map(|&row| values[row as usize]).collect());
         let cells = match &self.cells {
-            Cells::Numbers(values) => Cells::Numbers(Arc::new(rows.iter().map(|&row| values[row as usize]).collect())),
+            Cells::Numbers(values) => Cells::Numbers(picked(values)),
+            Cells::Days(days) => Cells::Days(picked(days)),
             Cells::Text(labels) => {
                 let codes = Arc::new(rows.iter().map(|&row| labels.codes[row as usize]).collect());
                 Cells::Text(Arc::new(Labels { codes, is_tight: false, ..Labels::clone(labels) }))

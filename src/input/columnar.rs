@@ -2,11 +2,11 @@
 
 use super::categories;
 use super::cells::{Cells, MissingMarks};
-use super::evidence::Conventions;
 use super::reader::{ChunkSink, FileFormat, Options, Pick};
 use super::source::{Content, Seekable, Source};
-use super::spelling::{self, Mark};
+use super::spelling::Mark;
 use super::table::Examined;
+use super::verdict::Conventions;
 use crate::base::error::{guarded, refusal};
 use crate::base::parallel::map_in_order;
 use crate::base::text::printable;
@@ -59,7 +59,7 @@ impl Columnar {
         let dates = |per_day: f64| -> Result<Cells> {
             let ticks = column.to_physical_repr().cast(&DataType::Int64)?;
             let spell =
-                |tick: &Option<i64>| tick.map(|tick| spelling::iso_text(tick as f64 / per_day)).unwrap_or_default();
+                |tick: &Option<i64>| tick.map(|tick| super::iso_text(tick as f64 / per_day)).unwrap_or_default();
             Ok(self.missing.encode_keyed(ticks.i64()?.iter(), spell))
         };
         match column.dtype() {

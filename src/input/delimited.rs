@@ -3,11 +3,11 @@
 use super::blocks::{self, Blocks, SAMPLE_BYTES};
 use super::cells::MissingMarks;
 use super::dialect::{self, Dialect};
-use super::evidence::Conventions;
 use super::reader::{ChunkSink, FileFormat, Options, Pick};
 use super::records::{self, Records, SPACES};
 use super::source::Source;
 use super::table::Examined;
+use super::verdict::Conventions;
 use super::{regular, views};
 use crate::base::error::refusal;
 use crate::base::parallel::map_in_order;
@@ -180,8 +180,13 @@ impl FileFormat for Delimited {
     }
 
     fn conventions(&self) -> Conventions {
-        let Dialect { mark, mark_is_seen, separator, .. } = self.dialect;
-        Conventions { mark, commas_may_be_decimal: !mark_is_seen && separator != b',', ..self.options.conventions() }
+        let Dialect { mark, mark_is_seen, separator, commas_are_decimal, .. } = self.dialect;
+        Conventions {
+            mark,
+            commas_are_decimal,
+            commas_may_be_decimal: !mark_is_seen && separator != b',',
+            ..self.options.conventions()
+        }
     }
 
     fn read(&self, picks: &[Pick], sink: ChunkSink) -> Result<()> {

@@ -21,6 +21,8 @@ pub struct Dialect {
     pub mark_is_seen: bool,
     /// The header is one name short, over a first column of bare numbers.
     pub assumes_row_numbers: bool,
+    /// A comma in a number is decimal, since the separator or some cell of the sample allows nothing else.
+    pub commas_are_decimal: bool,
 }
 
 /// The offset just past the first `lines` lines.
@@ -103,6 +105,8 @@ pub fn detect(text: &str, options: &Options, wanted: &[String]) -> Option<Dialec
         passed_over: records[..record].iter().filter(|record| record.filled() > 0).count(),
         mark,
         mark_is_seen: seen.is_some(),
+        commas_are_decimal: separator == b';'
+            || body.iter().flat_map(|record| &record.fields).any(|cell| spelling::needs_decimal_comma(cell)),
         assumes_row_numbers,
         names,
     })

@@ -1,10 +1,13 @@
-//! What all the cells of a column say about its type, gathered chunk by chunk.
+//! What all the cells of a column say about its type, gathered chunk by chunk. `verdict.rs` weighs it.
 
-use super::cells::{Cells, Reading, Type};
-use super::spelling::{self, DateOrder, Mark};
-use crate::base::sum::Sum;
-use crate::base::{simd, text::quoted};
+use super::cells::Cells;
+use super::{dates, spelling};
+use crate::base::simd;
+use crate::base::sum::{Extremes, Sum};
 use serde::{Deserialize, Serialize};
+
+/// So many distinct cells of a kind are remembered.
+pub const REMEMBERED: usize = 10;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Example {
@@ -12,49 +15,77 @@ pub struct Example {
     pub row: usize,
 }
 
-/// Why a column cannot be used as it stands. The place of `row` goes between the cause and the remedy.
-#[derive(Clone, Debug)]
-pub struct Doubt {
-    pub cause: String,
-    pub row: usize,
-    pub remedy: String,
-}
-
-/// The cells that one interpretation, as numbers or as dates, can explain.
+/// The cells of some kind: how many there are, and the first few distinct ones.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-struct Fitting {
-    cells: usize,
-    entries: usize,
-    misfit: Option<Example>,
-    /// Cells that fit only the first convention, only the second, and both but with different values.
-    only: [Option<Example>; 2],
-    ambiguous: Option<Example>,
+pub struct Found {
+    pub cells: usize,
+    pub examples: Vec<Example>,
 }
 
-impl Fitting {
-    fn see(&mut self, values: Option<[Option<f64>; 2]>, cells: usize, example: impl FnOnce() -> Example) {
-        let slot = match values {
-            None => Some(&mut self.misfit),
-            Some([Some(_), None]) => Some(&mut self.only[0]),
-            Some([None, _]) => Some(&mut self.only[1]),
-            Some([first, second]) => (first != second).then_some(&mut self.ambiguous),
-        };
-        slot.map(|slot| slot.get_or_insert_with(example));
-        if values.is_some() {
-            self.cells += cells;
-            self.entries += 1;
-        }
+impl Found {
+    pub fn first(&self) -> Option<&Example> {
+        self.examples.first()
     }
 
-    fn merge(&mut self, later: &Fitting, rows_before: usize) {
-        self.cells += later.cells;
-        self.entries += later.entries;
-        let [first, second] = &mut self.only;
-        let slots = [&mut self.misfit, first, second, &mut self.ambiguous];
-        for (slot, found) in slots.into_iter().zip([&later.misfit, &later.only[0], &later.only[1], &later.ambiguous]) {
-            if let (None, Some(found)) = (&slot, found) {
-                *slot = Some(Example { cell: found.cell.clone(), row: found.row + rows_before });
-            }
+    fn remember(&mut self, cell: &str, row: impl FnOnce() -> usize) {
+        if self.examples.len() < REMEMBERED && self.examples.iter().all(|known| known.cell != cell) {
+            self.examples.push(Example { cell: cell.to_string(), row: row() });
+        }
+    }
+}
+
+/// What a cell may be, or may tell of its column.
+#[derive(Clone, Copy)]
+pub enum Trait {
+    Number,
+    NoNumber,
+    /// Only this decimal mark explains it.
+    OnlyPoint,
+    OnlyComma,
+    /// The two marks give it different values.
+    EitherMark,
+    /// A whole number with a minus after it, as the age band `5-`.
+    OpenBand,
+    /// Rising digits about a comma, as the choices `1,2`.
+    Choices,
+    Logical,
+    Date,
+    NoDate,
+    ShortYear,
+    /// By date order: it cannot be read so; people do not write it so; the other two orders disagree on it.
+    NotInOrder(usize),
+    UnusualOrder(usize),
+    OthersDisagree(usize),
+    /// A program's word for a missing number, which could also be a level.
+    Null,
+    /// It has a character that could not be decoded.
+    Garbled,
+    /// A word such as "Total".
+    TotalLabel,
+}
+
+impl Trait {
+    const COUNT: usize = 23;
+
+    fn index(self) -> usize {
+        match self {
+            Trait::Number => 0,
+            Trait::NoNumber => 1,
+            Trait::OnlyPoint => 2,
+            Trait::OnlyComma => 3,
+            Trait::EitherMark => 4,
+            Trait::OpenBand => 5,
+            Trait::Choices => 6,
+            Trait::Logical => 7,
+            Trait::Date => 8,
+            Trait::NoDate => 9,
+            Trait::ShortYear => 10,
+            Trait::Null => 11,
+            Trait::Garbled => 12,
+            Trait::TotalLabel => 13,
+            Trait::NotInOrder(order) => 14 + order,
+            Trait::UnusualOrder(order) => 17 + order,
+            Trait::OthersDisagree(order) => 20 + order,
         }
     }
 }
@@ -66,62 +97,124 @@ pub struct Evidence {
     /// Cells that are already stored as numbers, whose spelling is gone.
     pub parsed: usize,
     pub sum: f64,
-    entries: usize,
-    logicals: usize,
-    numbers: Fitting,
-    dates: Fitting,
-    units: Vec<(Option<char>, Example)>,
+    /// Of the numbers that need no more than a decimal point.
+    pub range: Extremes,
+    traits: [Found; Trait::COUNT],
+    /// The first two units that differ, where no sign counts as one.
+    pub units: Vec<(Option<char>, Example)>,
 }
 
-/// What the flags and the file's other columns say.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Conventions {
-    pub given_mark: Option<Mark>,
-    /// The mark of the cells that were stored as numbers.
-    pub mark: Option<Mark>,
-    /// Nothing in the file says that `1,200` is not 1.2.
-    pub commas_may_be_decimal: bool,
-    pub date_order: Option<DateOrder>,
+/// Hands each trait of a cell to `see`, and returns the cell as an amount.
+fn classify(cell: &str, mut see: impl FnMut(Trait)) -> Option<spelling::Amount> {
+    if spelling::is_null(cell) {
+        see(Trait::Null);
+        return None;
+    }
+    let amount = spelling::amount(cell);
+    let date = if amount.is_none() { dates::date(cell) } else { None };
+    let [point, comma] = amount.map_or([None; 2], |it| [it.with_point, it.with_comma]);
+    let is_digits = |text: &str| text.bytes().all(|byte| byte.is_ascii_digit());
+    let traits = [
+        (true, if amount.is_some() { Trait::Number } else { Trait::NoNumber }),
+        (true, if date.is_some() { Trait::Date } else { Trait::NoDate }),
+        (point.is_some() && comma.is_none(), Trait::OnlyPoint),
+        (point.is_none() && comma.is_some(), Trait::OnlyComma),
+        (point.zip(comma).is_some_and(|(point, comma)| point != comma), Trait::EitherMark),
+        (amount.is_some() && cell.strip_suffix('-').is_some_and(is_digits), Trait::OpenBand),
+        (spelling::is_choices(cell), Trait::Choices),
+        (spelling::logical(cell).is_some(), Trait::Logical),
+        (date.is_some_and(|date| date.has_short_year), Trait::ShortYear),
+        (!cell.is_ascii() && cell.contains(char::REPLACEMENT_CHARACTER), Trait::Garbled),
+        (amount.is_none() && spelling::is_total_label(cell), Trait::TotalLabel),
+    ];
+    for (_, found) in traits.into_iter().filter(|(has, _)| *has) {
+        see(found);
+    }
+    let Some(date) = date else { return amount };
+    for order in 0..3 {
+        if date.days[order].is_none() {
+            see(Trait::NotInOrder(order));
+        }
+        if !date.is_usual[order] {
+            see(Trait::UnusualOrder(order));
+        }
+        if date.days[(order + 1) % 3] != date.days[(order + 2) % 3] {
+            see(Trait::OthersDisagree(order));
+        }
+    }
+    None
 }
 
 impl Evidence {
     pub fn of(cells: &Cells) -> Self {
         let mut evidence = Self { cells: cells.len(), ..Self::default() };
-        let labels = match cells {
-            Cells::Text(labels) => labels,
-            Cells::Numbers(values) => {
-                (evidence.parsed, evidence.sum) = (values.len(), simd::sum(values));
-                if evidence.sum.is_nan() {
-                    let present = values.iter().filter(|value| !value.is_nan());
-                    (evidence.parsed, evidence.sum) = (present.clone().count(), present.sum());
-                }
-                (evidence.present, evidence.numbers.cells) = (evidence.parsed, evidence.parsed);
-                return evidence;
+        match cells {
+            Cells::Numbers(values) => evidence.see_numbers(values),
+            Cells::Days(days) => {
+                evidence.present = days.iter().filter(|day| !day.is_nan()).count();
+                evidence.traits[Trait::Date.index()].cells = evidence.present;
             }
-        };
-        let counts = labels.counts();
-        for (code, cell) in labels.entries().enumerate() {
-            let (Some(cell), cells @ 1..) = (cell, counts[code]) else { continue };
-            let first_row = || labels.codes.iter().position(|&other| other as usize == code).unwrap_or(0);
-            let example = || Example { cell: cell.to_string(), row: first_row() };
-            evidence.present += cells;
-            evidence.entries += 1;
-            evidence.logicals += spelling::logical(cell).map_or(0, |_| cells);
-            let amount = spelling::amount(cell);
-            evidence.numbers.see(amount.map(|it| [it.with_point, it.with_comma]), cells, example);
-            let date = if amount.is_none() { spelling::date(cell) } else { None };
-            evidence.dates.see(date.map(|it| [it.day_first, it.month_first]), cells, example);
-            if let Some(amount) = amount {
-                evidence.see_unit(amount.unit, example);
+            Cells::Text(labels) => {
+                for (code, cells) in labels.counts().into_iter().enumerate().filter(|(_, cells)| *cells > 0) {
+                    let first_row = || labels.codes.iter().position(|&other| other as usize == code).unwrap_or(0);
+                    if let Some(cell) = labels.entry(code) {
+                        evidence.see_text(cell, cells, first_row);
+                    }
+                }
             }
         }
         evidence
+    }
+
+    fn see_numbers(&mut self, values: &[f64]) {
+        self.parsed = values.len();
+        self.sum = simd::sum(values);
+        if self.sum.is_nan() {
+            let present = values.iter().filter(|value| !value.is_nan());
+            self.parsed = present.clone().count();
+            self.sum = present.sum();
+        }
+        self.present = self.parsed;
+        self.traits[Trait::Number.index()].cells = self.parsed;
+        // These reach at least to 0, which is all that a search for sentinels needs.
+        self.range = simd::vectorised(
+            #[inline(always)]
+            || Extremes {
+                least: -simd::largest(values.iter().map(|value| -value)),
+                greatest: simd::largest(values.iter().copied()),
+            },
+        );
+    }
+
+    fn see_text(&mut self, cell: &str, cells: usize, first_row: impl Fn() -> usize + Copy) {
+        self.present += cells;
+        let amount = classify(cell, |found| {
+            let found = &mut self.traits[found.index()];
+            found.cells += cells;
+            found.remember(cell, first_row);
+        });
+        if let Some(amount) = amount {
+            self.range.see(amount.with_point.or(amount.with_comma).unwrap_or(f64::NAN));
+            self.see_unit(amount.unit, || Example { cell: cell.to_string(), row: first_row() });
+        }
     }
 
     fn see_unit(&mut self, unit: Option<char>, example: impl FnOnce() -> Example) {
         if self.units.len() < 2 && self.units.iter().all(|(known, _)| *known != unit) {
             self.units.push((unit, example()));
         }
+    }
+
+    pub fn found(&self, wanted: Trait) -> &Found {
+        &self.traits[wanted.index()]
+    }
+
+    pub fn count(&self, wanted: Trait) -> usize {
+        self.found(wanted).cells
+    }
+
+    pub fn unit(&self) -> Option<char> {
+        self.units.iter().find_map(|(unit, _)| *unit)
     }
 }
 
@@ -133,119 +226,15 @@ impl Sum for Evidence {
         self.present += later.present;
         self.parsed += later.parsed;
         self.sum += later.sum;
-        self.entries += later.entries;
-        self.logicals += later.logicals;
-        self.numbers.merge(&later.numbers, rows_before);
-        self.dates.merge(&later.dates, rows_before);
-        for (unit, found) in &later.units {
-            self.see_unit(*unit, || Example { cell: found.cell.clone(), row: found.row + rows_before });
-        }
-    }
-}
-
-impl Evidence {
-    pub fn unit(&self) -> Option<char> {
-        self.units.iter().find_map(|(unit, _)| *unit)
-    }
-
-    /// The type that all cells share. Text that is mostly something else comes with a doubt.
-    pub fn verdict(&self, name: &str, flag_name: &str) -> (Type, Option<Doubt>) {
-        let candidates =
-            [(self.numbers.cells, Type::Number), (self.logicals, Type::Logical), (self.dates.cells, Type::Date)];
-        if let Some((_, kind)) = candidates.into_iter().find(|(cells, _)| *cells == self.present) {
-            return (kind, None);
-        }
-        let is_mostly = |tally: &Fitting| {
-            2 * tally.cells > self.present
-                || (tally.entries >= 10 && tally.entries > 3 * (self.entries - tally.entries))
-        };
-        let strays = [(&self.numbers, "is numeric"), (&self.dates, "holds dates")];
-        let stray = strays
-            .into_iter()
-            .find_map(|(tally, what)| Some((tally.misfit.as_ref().filter(|_| is_mostly(tally))?, what)));
-        let doubt = stray.map(|(stray, what)| {
-            let cell = quoted(&stray.cell);
-            let usual =
-                format!("treat it as missing with --na {cell}, or the column as a factor with --factor {flag_name}");
-            let alone = self.numbers.cells + 1 == self.present;
-            let remedy = match stray.row {
-                _ if stray.cell == name => {
-                    "the header is repeated there; delete that line, or give the files one by one".into()
-                }
-                0 if alone => format!("if that line is a row of units, delete it; otherwise {usual}"),
-                _ => usual,
-            };
-            Doubt { cause: format!("{what} except for {cell}"), row: stray.row, remedy }
-        });
-        (Type::Text, doubt)
-    }
-
-    /// How one file spells a column of type `kind`.
-    pub fn reading(&self, kind: Type, conventions: Conventions) -> Result<Reading, Doubt> {
-        match kind {
-            Type::Text => Ok(Reading::Text),
-            Type::Logical => Ok(Reading::Logical),
-            Type::Number => {
-                if let [(_, first), (_, second)] = self.units.as_slice() {
-                    return Err(mixture("units", first, second));
-                }
-                let has_comma = self.numbers.ambiguous.as_ref().is_some_and(|found| found.cell.contains(','));
-                let fallback = conventions.mark.filter(|_| !(has_comma && conventions.commas_may_be_decimal));
-                let flags = ["--decimal .", "--decimal ,"];
-                let marks = [Mark::Point, Mark::Comma];
-                choose(&self.numbers, marks, conventions.given_mark, fallback, "decimal mark", flags)
-                    .map(Reading::Number)
-            }
-            Type::Date => {
-                let flags = ["--date-order dmy", "--date-order mdy"];
-                let orders = [DateOrder::Dmy, DateOrder::Mdy];
-                choose(&self.dates, orders, conventions.date_order, None, "day/month order", flags).map(Reading::Date)
+        self.range.merge(later.range);
+        for (own, later) in self.traits.iter_mut().zip(later.traits) {
+            own.cells += later.cells;
+            for example in later.examples {
+                own.remember(&example.cell, || example.row + rows_before);
             }
         }
-    }
-
-    /// Whether the cells that were stored as numbers, with `mark`, agree with the verdict on all of them.
-    pub fn parsed_rightly(&self, reading: Reading, mark: Option<Mark>) -> bool {
-        let undisputed = |found: Mark| mark.is_none_or(|mark| mark == found) && self.unit().is_none();
-        self.parsed == 0 || matches!(reading, Reading::Number(found) if undisputed(found))
-    }
-}
-
-fn mixture(what: &str, first: &Example, second: &Example) -> Doubt {
-    let (first, second) = if first.row < second.row { (first, second) } else { (second, first) };
-    Doubt {
-        cause: format!("mixes {what}: {} and {}", quoted(&first.cell), quoted(&second.cell)),
-        row: second.row,
-        remedy: "write the whole column in one way".to_string(),
-    }
-}
-
-/// Picks one of two conventions: the flag's, the one that the cells force, or else the fallback.
-fn choose<T: Copy + PartialEq>(
-    tally: &Fitting,
-    options: [T; 2],
-    given: Option<T>,
-    fallback: Option<T>,
-    what: &str,
-    flags: [&str; 2],
-) -> Result<T, Doubt> {
-    let forced = match &tally.only {
-        [Some(first), Some(second)] => return Err(mixture(&format!("{what}s"), first, second)),
-        [first, second] => first.as_ref().map(|found| (0, found)).or(second.as_ref().map(|found| (1, found))),
-    };
-    match (forced, given.or(fallback), &tally.ambiguous) {
-        (Some((index, found)), ..) if given.is_some_and(|given| given != options[index]) => Err(Doubt {
-            cause: format!("holds {}, which {} cannot read", quoted(&found.cell), flags[1 - index]),
-            row: found.row,
-            remedy: format!("use {}", flags[index]),
-        }),
-        (Some((index, _)), ..) => Ok(options[index]),
-        (None, Some(chosen), _) => Ok(chosen),
-        (None, None, None) => Ok(options[0]),
-        (None, None, Some(found)) => Err(Doubt {
-            cause: format!("holds {}, and nothing tells its {what}", quoted(&found.cell)),
-            row: found.row,
-            remedy: format!("say which with {} or {}", flags[0], flags[1]),
-        }),
+        for (unit, found) in later.units {
+            self.see_unit(unit, || Example { row: found.row + rows_before, ..found });
+        }
     }
 }

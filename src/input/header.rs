@@ -17,7 +17,7 @@ pub struct Header {
 }
 
 pub fn is_value(cell: &str) -> bool {
-    spelling::amount(cell).is_some() || spelling::date(cell).is_some()
+    spelling::amount(cell).is_some() || super::dates::date(cell).is_some()
 }
 
 fn is_comment(record: &Record) -> bool {

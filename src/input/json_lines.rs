@@ -1,11 +1,11 @@
 //! JSON Lines: an object on each line. A key that a line lacks is a missing cell.
 
 use super::blocks::{self, Blocks};
-use super::evidence::Conventions;
 use super::reader::{ChunkSink, FileFormat, Options, Pick};
 use super::source::Source;
 use super::spelling::Mark;
 use super::table::Examined;
+use super::verdict::Conventions;
 use crate::base::error::refusal;
 use crate::base::parallel::map_in_order;
 use crate::base::sizes::sizes;

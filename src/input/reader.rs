@@ -3,13 +3,15 @@
 use super::blocks::SAMPLE_BYTES;
 use super::cells::{MissingMarks, Reading, Type};
 use super::columnar::Columnar;
+use super::dates::DateOrder;
 use super::delimited::{self, Delimited};
-use super::evidence::{Conventions, Evidence};
+use super::evidence::{Evidence, Trait};
 use super::json_lines::JsonLines;
 use super::names;
 use super::source::{self, Content, Source};
-use super::spelling::{DateOrder, Mark};
+use super::spelling::Mark;
 use super::table::{ColumnInfo, Examined, Origin, Piece, Table};
+use super::verdict::{self, Conventions, Doubt};
 use super::workbook::Workbook;
 use crate::base::error::{refusal, suggestion};
 use crate::base::rows::Chunks;
@@ -27,7 +29,9 @@ pub struct Options {
     pub separator: Option<u8>,
     pub decimal: Option<Mark>,
     pub encoding: Option<&'static encoding_rs::Encoding>,
+    /// In place of the usual marks, and beside them.
     pub missing: Option<Vec<String>>,
+    pub also_missing: Vec<String>,
     pub skip: usize,
     pub sheet: Option<String>,
     pub date_order: Option<DateOrder>,
@@ -37,7 +41,13 @@ pub struct Options {
 
 impl Options {
     pub(super) fn missing(&self) -> MissingMarks {
-        MissingMarks::new(self.missing.as_deref())
+        let usual = MissingMarks::USUAL.into_iter().filter(|_| self.missing.is_none());
+        MissingMarks::new(usual.chain(self.missing.iter().flatten().chain(&self.also_missing).map(String::as_str)))
+    }
+
+    /// For a file that has its own way to say what is missing, so that the text "NA" is text.
+    pub(super) fn given_missing(&self) -> MissingMarks {
+        MissingMarks::new(self.missing.iter().flatten().chain(&self.also_missing).map(String::as_str))
     }
 
     pub(super) fn conventions(&self) -> Conventions {
@@ -89,8 +99,7 @@ struct InputFile {
 
 pub struct Reader {
     files: Vec<InputFile>,
-    /// The memory that the table may hold.
-    cap: usize,
+    options: Options,
 }
 
 fn open_format(source: Source, options: &Options, wanted: &[String]) -> Result<Box<dyn FileFormat>> {
@@ -149,7 +158,7 @@ impl Reader {
             };
             files.push(InputFile { name, format, positions });
         }
-        Ok(Self { files, cap: if options.keep_empty_rows { 32 << 20 } else { usize::MAX } })
+        Ok(Self { files, options: options.clone() })
     }
 
     /// The header. Row names and empty columns have an empty name.
@@ -232,7 +241,8 @@ impl Reader {
 
     /// All rows, and for each file the evidence of each column.
     fn gather(&self, picked: &IndexMap<usize, Want>) -> Result<(Chunks<Piece>, Vec<Vec<Evidence>>)> {
-        let (mut store, mut evidence) = (Chunks::capped(self.cap), Vec::new());
+        let mut store = Chunks::capped(if self.options.keep_empty_rows { 32 << 20 } else { usize::MAX });
+        let mut evidence = Vec::new();
         for (number, file) in self.files.iter().enumerate() {
             let pick = |(&position, &want): (&usize, &Want)| match file.positions[position] {
                 usize::MAX => Err(refusal(format!("{} has no row names", file.name), "leave that column out")),
@@ -269,19 +279,27 @@ impl Reader {
             all.merge(Evidence::clone(file));
         }
         let plain = name.chars().all(text::is_name_letter);
-        let (mut kind, mut doubt) = all.verdict(&name, &if plain { name.clone() } else { text::quoted(&name) });
+        let flag_name = if plain { name.clone() } else { text::quoted(&name) };
+        let (mut kind, mut doubt) = all.verdict(&name, &flag_name, self.options.missing.is_none());
         let declared = self.files[0].format.declared_levels(position)?;
         if want == Want::Text
             || declared.as_ref().is_some_and(|levels| !levels.is_empty() || (kind == Type::Number && all.present > 0))
         {
             (kind, doubt) = (Type::Text, None);
         }
+        if let Some((found, encoding)) = all.found(Trait::Garbled).first().zip(self.options.encoding) {
+            let cause = |cell: &str| format!("holds {cell}, with bytes that are not {}", encoding.name());
+            return Err(refusal(
+                format!("`{}` {}", printable(&name), verdict::doubt(found, cause, "").cause),
+                "name the file's own encoding with --encoding",
+            ));
+        }
         let (mut readings, mut misparsed) = (Vec::new(), false);
         let mut rows_before = 0;
         for (file, evidence) in self.files.iter().zip(evidence) {
             let conventions = file.format.conventions();
             let reading = evidence.reading(kind, conventions).unwrap_or_else(|found| {
-                doubt.get_or_insert(super::evidence::Doubt { row: rows_before + found.row, ..found });
+                doubt.get_or_insert(Doubt { row: rows_before + found.row, ..found });
                 Reading::Text
             });
             misparsed |= !evidence.parsed_rightly(reading, conventions.mark);
@@ -292,9 +310,20 @@ impl Reader {
             (kind, misparsed) = (Type::Text, false);
             readings.fill(Reading::Text);
         } else if want == Want::Values && kind == Type::Date {
-            remarks.note(format!("`{}` holds dates, which count as days since 1970-01-01", printable(&name)));
+            let century = if all.count(Trait::ShortYear) > 0 {
+                "; a year of two digits is taken to lie from 1969 to 2068"
+            } else {
+                ""
+            };
+            remarks.note(format!("`{}` holds dates, which count as days since 1970-01-01{century}", printable(&name)));
         } else if want == Want::Values && kind == Type::Number && all.unit() == Some('%') {
             remarks.note(format!("`{}` holds percentages, which count as fractions: 12% is 0.12", printable(&name)));
+        }
+        if let nulls @ [_, ..] = all.found(Trait::Null).examples.as_slice()
+            && kind != Type::Text
+        {
+            let words: Vec<String> = nulls.iter().map(|null| text::quoted(&null.cell)).collect();
+            remarks.note(format!("took {} in `{}` for missing", list(&words, 8), printable(&name)));
         }
         let sum = (all.parsed == all.present).then_some(all.sum);
         let order =

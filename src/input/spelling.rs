@@ -1,18 +1,10 @@
-//! What one cell may mean: a number with its marks and signs, a truth value or a date.
-
-use chrono::{DateTime, NaiveDate, NaiveTime};
+//! What one cell may mean: a number with its marks and signs, or a truth value.
 
 /// The decimal mark.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Mark {
     Point,
     Comma,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum DateOrder {
-    Dmy,
-    Mdy,
 }
 
 /// A finite number in a programmer's notation.
@@ -26,6 +18,32 @@ pub fn logical(cell: &str) -> Option<bool> {
         "FALSE" | "False" | "false" | "F" => Some(false),
         _ => None,
     }
+}
+
+/// A word that a program or a spreadsheet writes for a number that it lacks.
+pub fn is_null(cell: &str) -> bool {
+    matches!(cell, "nan" | "-nan" | "NAN" | "None" | "\\N" | "<NA>" | "NaT")
+}
+
+/// A mark that people put for a missing value, such as `?`, `--` or `n.a.`
+pub fn looks_missing(cell: &str) -> bool {
+    let letters: String = cell.chars().filter(|letter| letter.is_alphanumeric()).flat_map(char::to_lowercase).collect();
+    ["", "na", "nd", "nan", "null", "nil", "missing", "unknown"].contains(&letters.as_str()) || cell.starts_with('#')
+}
+
+/// Two rising digits, as a survey lists the boxes that were ticked.
+pub fn is_choices(cell: &str) -> bool {
+    matches!(cell.as_bytes(), [first @ b'1'..=b'9', b',', second @ b'1'..=b'9'] if first < second)
+}
+
+pub fn needs_decimal_comma(cell: &str) -> bool {
+    cell.contains(',') && !is_choices(cell) && amount(cell).is_some_and(|amount| amount.with_point.is_none())
+}
+
+pub fn is_total_label(cell: &str) -> bool {
+    const WORDS: [&str; 9] = ["total", "totals", "subtotal", "sum", "all", "overall", "gesamt", "insgesamt", "summe"];
+    cell.split(|letter: char| !letter.is_alphabetic())
+        .any(|word| WORDS.iter().any(|total| total.eq_ignore_ascii_case(word)))
 }
 
 /// A number's value under each decimal mark that can explain its spelling.
@@ -98,88 +116,6 @@ fn unsigned(body: &str, mark: char, percent: bool) -> Option<f64> {
     shifted.or_else(|| Some(fast_float2::parse::<f64, _>(spelled).ok()? / if percent { 100.0 } else { 1.0 }))
 }
 
-/// A date's days since 1970 under each order that can explain its spelling.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Date {
-    pub day_first: Option<f64>,
-    pub month_first: Option<f64>,
-}
-
-impl Date {
-    pub fn days(self, order: DateOrder) -> Option<f64> {
-        if order == DateOrder::Dmy { self.day_first } else { self.month_first }
-    }
-}
-
-fn time_of_day(time: &str) -> Option<f64> {
-    let time = time.trim_end_matches('Z').trim_end_matches(" UTC");
-    let (clock, zone) = time.split_at(time.find(['+', '-']).unwrap_or(time.len()));
-    let parse = |format: &&str| NaiveTime::parse_from_str(clock.trim(), format).ok();
-    let clock = ["%H:%M:%S%.f", "%H:%M", "%I:%M:%S %p", "%I:%M %p"].iter().find_map(parse)?;
-    let zone = match format!("{:0<5}", zone.replace(':', "")).parse::<i32>().ok()? {
-        hhmm if hhmm.abs() <= 1400 => f64::from(hhmm / 100 * 3600 + hhmm % 100 * 60),
-        _ => return None,
-    };
-    Some(((clock - NaiveTime::MIN).as_seconds_f64() - zone) / 86_400.0)
-}
-
-pub fn date(cell: &str) -> Option<Date> {
-    if !(6..=40).contains(&cell.len()) {
-        return None;
-    }
-    let (day, time) = match cell.find(':') {
-        Some(colon) => {
-            let cut = cell[..colon].rfind([' ', 'T'])?;
-            (&cell[..cut], time_of_day(&cell[cut + 1..])?)
-        }
-        None => (cell, 0.0),
-    };
-    let mut fields = day.split(['-', '/', '.', ' ', ',']).filter(|field| !field.is_empty());
-    let (Some(first), Some(second), Some(third), None) = (fields.next(), fields.next(), fields.next(), fields.next())
-    else {
-        return None;
-    };
-    let digits = |field: &str, most: usize| field.parse::<u32>().ok().filter(|_| field.len() <= most);
-    let named = |field: &str| field.parse::<chrono::Month>().ok().map(|month| month.number_from_month());
-    let has_name = named(first).or(named(second)).is_some();
-    let days = |year: &str, month: &str, day_of_month: &str| {
-        let year = match (year.len(), digits(year, 4)? as i32) {
-            (4, year) => year,
-            // 1.2.10 is more often a version than a date.
-            (2, year) if has_name || day.contains('/') || day.len() == 8 => year + if year < 69 { 2000 } else { 1900 },
-            _ => return None,
-        };
-        let date = NaiveDate::from_ymd_opt(year, named(month).or(digits(month, 2))?, digits(day_of_month, 2)?)?;
-        Some((date - DateTime::UNIX_EPOCH.date_naive()).num_days() as f64 + time)
-    };
-    if day.contains(' ') && !has_name && !day.contains('.') {
-        return None;
-    }
-    let certain = |days: Option<f64>| days.map(|_| Date { day_first: days, month_first: days });
-    if first.len() == 4 && digits(first, 4).is_some() {
-        return certain(days(first, second, third));
-    }
-    let (day_first, month_first) = (days(third, second, first), days(third, first, second));
-    // Nobody writes the month first between points.
-    if has_name || day.contains('.') {
-        return certain(if has_name { day_first.or(month_first) } else { day_first });
-    }
-    day_first.or(month_first).map(|_| Date { day_first, month_first })
-}
-
-/// The days since 1970 of a date that needs no guess about its order.
-pub fn iso_date(text: &str) -> Option<f64> {
-    date(text).filter(|date| date.day_first == date.month_first)?.day_first
-}
-
-pub fn iso_text(days: f64) -> String {
-    match DateTime::from_timestamp_millis((days * 86_400_000.0).round() as i64).map(|moment| moment.naive_utc()) {
-        Some(moment) if moment.time() == NaiveTime::MIN => moment.date().to_string(),
-        Some(moment) => moment.to_string(),
-        None => days.to_string(),
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -198,16 +134,5 @@ mod tests {
         for text in ["1,2,3", "--1", "13-16", "<0.1", "1.2.3", "$", "nan", "1 2", "."] {
             assert_eq!(both(text), None, "{text}");
         }
-    }
-
-    #[test]
-    fn dates_count_days_as_r_does() {
-        for text in ["2024-03-15", "15.03.2024", "15 Mar 2024", "March 15, 2024", "15-Mar-24", "2024-03-15T00:00:00Z"] {
-            assert_eq!(iso_date(text), Some(19797.0), "{text}");
-        }
-        assert_eq!(iso_date("2024-03-15 14:00+02:00"), Some(19797.5));
-        assert_eq!(date("01/02/2024"), Some(Date { day_first: Some(19754.0), month_first: Some(19724.0) }));
-        assert_eq!(date("1.2.10"), None);
-        assert_eq!(iso_text(19797.0), "2024-03-15");
     }
 }

@@ -1,7 +1,8 @@
 //! The columns in use, chunk by chunk, with the place that each row came from.
 
 use super::cells::{Cells, Column, Reading, Type};
-use super::evidence::{Doubt, Evidence};
+use super::evidence::Evidence;
+use super::verdict::Doubt;
 use crate::base::error::refusal;
 use crate::base::rows::{Batch, Chunk, Chunks, Place};
 use crate::base::sum::Gathered;

@@ -1,12 +1,12 @@
 //! One sheet of a spreadsheet, through calamine.
 
-use super::evidence::Conventions;
 use super::header;
 use super::reader::{ChunkSink, FileFormat, Options, Pick};
 use super::records::Record;
 use super::source::Source;
 use super::spelling::Mark;
 use super::table::Examined;
+use super::verdict::Conventions;
 use crate::base::error::{guarded, refusal, suggestion};
 use crate::base::text::{count, list, printable};
 use crate::base::warning::Remarks;
