@@ -13,6 +13,8 @@ use rayon::prelude::*;
 const ACCURACY: f64 = 1e-7;
 /// Where the profile jumps, as at an edge, the limit is bracketed to this share of its size.
 const NARROWEST: f64 = 1e-9;
+/// A profile that is still below its threshold so many standard errors out is flat. Further on, only rounding would raise it.
+const FURTHEST: f64 = 1e7;
 /// Each failure halves the distance, so these bring it in a million times.
 const MOST_FAILURES: usize = 20;
 
@@ -82,7 +84,7 @@ impl Analysis<'_> {
             let secant = distance - gap * (distance - last.0) / (gap - last.1);
             last = (distance, gap);
             distance = match outside {
-                None if round > 40 || distance > 1e12 * error => return side * f64::INFINITY,
+                None if round > 40 || distance > FURTHEST * error => return side * f64::INFINITY,
                 None if secant > distance => secant.min(4.0 * distance),
                 None => 4.0 * distance,
                 // A fit that failed says nothing of where the limit lies.

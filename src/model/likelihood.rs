@@ -1,5 +1,6 @@
 //! Models that are a likelihood of each row at several linear predictors. They state that, and the rest follows here.
 
+use crate::solve::Likelihood;
 use super::joint::{Joint, Observation, each_row};
 use super::starts::{StartRows, highest_peak};
 use super::{
@@ -137,9 +138,11 @@ impl Aliasing {
     }
 
     /// A start with the aliased parameters at 0 and the fixed ones at their values.
-    fn held(&self, model: &Model, mut start: Vec<f64>, fixed: &[(usize, f64)]) -> Vec<f64> {
+    fn held(&self, model: &Model, mut start: Vec<f64>, fixed: &[(usize, f64)], is_gentle: bool) -> Vec<f64> {
         for &(at, value) in fixed.iter().filter(|(at, _)| !self.aliased[*at]) {
-            start = moved(&start, &self.gentlest_change(model, at), value - start[at]);
+            if is_gentle {
+                start = moved(&start, &self.gentlest_change(model, at), value - start[at]);
+            }
             start[at] = value;
         }
         start.iter().zip(&self.aliased).map(|(&value, &is_aliased)| if is_aliased { 0.0 } else { value }).collect()
@@ -270,7 +273,13 @@ fn fit(kind: &dyn RowLikelihood, model: &Model, frame: &Frame, controls: &Contro
     }
     let density = |eta: &[f64], observed: Observation, out: &mut Derivatives| kind.log_likelihood(eta, observed, out);
     let joint = Joint::new(model, &density, frame, &active)?;
-    let hold = |start: Vec<f64>| aliasing.held(model, start, &request.fixed);
+    // The effect of a separated level is better moved alone, since the other rows need not feel it.
+    let hold = |start: Vec<f64>| {
+        let [gently, alone] =
+            [true, false].map(|is_gentle| aliasing.held(model, start.clone(), &request.fixed, is_gentle));
+        let height = |start: &[f64]| joint.evaluate(start).map_or(f64::NAN, |at| at.log_lik);
+        if gently == alone || height(&alone).max(f64::MIN) <= height(&gently) { gently } else { alone }
+    };
     let given = request.start.clone().map(hold);
     let warm = given.clone().filter(|_| request.is_warm).map(|start| climb(&joint, start, controls)).transpose()?;
     let peak = match warm.flatten().filter(|peak| peak.converged) {
