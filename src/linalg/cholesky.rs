@@ -55,16 +55,19 @@ pub(super) struct Root {
     /// Times its transpose, the inverse. Rows and columns of dependent columns are zero.
     pub upper: Mat<f64>,
     pub dependent: Vec<usize>,
+    /// The columns that were kept with a huge variance.
+    pub raised: Vec<usize>,
     pub is_indefinite: bool,
 }
 
 const PANEL: usize = 48;
 const SMALLEST_PIVOT: f64 = 1e-15;
 
-/// Overwrites the lower triangle with its factor, and returns the columns left out and whether it is indefinite.
+/// Overwrites the lower triangle with its factor, and returns the columns left out, those raised, and whether it is indefinite.
 /// `scales` are the diagonal entries that pivots are compared with; a column whose scale is 0 is left out.
-fn factor(matrix: &mut Mat<f64>, scales: &[f64], pivots: Pivots) -> (Vec<usize>, bool) {
+fn factor(matrix: &mut Mat<f64>, scales: &[f64], pivots: Pivots) -> (Vec<usize>, Vec<usize>, bool) {
     let size = scales.len();
+    let mut raised = Vec::new();
     let (mut dependent, mut is_indefinite) = (Vec::new(), false);
     for start in (0..size).step_by(PANEL) {
         let end = size.min(start + PANEL);
@@ -81,6 +84,7 @@ fn factor(matrix: &mut Mat<f64>, scales: &[f64], pivots: Pivots) -> (Vec<usize>,
                 Pivots::Raise if is_usable => {
                     column.fill(0.0);
                     column[0] = SMALLEST_PIVOT * scales[j];
+                    raised.push(j);
                 }
                 _ => {
                     dependent.push(j);
@@ -107,7 +111,7 @@ fn factor(matrix: &mut Mat<f64>, scales: &[f64], pivots: Pivots) -> (Vec<usize>,
             );
         }
     }
-    (dependent, is_indefinite)
+    (dependent, raised, is_indefinite)
 }
 
 /// The transposed inverse of a lower factor, without the `dependent` rows and columns.
@@ -124,14 +128,14 @@ pub(super) fn invert_factor(mut lower: Mat<f64>, dependent: &[usize]) -> Mat<f64
 }
 
 pub(super) fn inverse_root(mut matrix: Mat<f64>, scales: &[f64], pivots: Pivots) -> Root {
-    let (dependent, is_indefinite) = factor(&mut matrix, scales, pivots);
-    Root { upper: invert_factor(matrix, &dependent), dependent, is_indefinite }
+    let (dependent, raised, is_indefinite) = factor(&mut matrix, scales, pivots);
+    Root { upper: invert_factor(matrix, &dependent), dependent, raised, is_indefinite }
 }
 
 /// The inverse over the `active` columns of a symmetric matrix, given by its lower triangle.
 pub fn invert_dense(matrix: &Mat<f64>, active: &[bool], pivots: Pivots) -> Inverse {
     let scales: Vec<f64> = (0..active.len()).map(|at| if active[at] { matrix[(at, at)] } else { 0.0 }).collect();
-    let Root { upper, mut dependent, is_indefinite } = inverse_root(matrix.clone(), &scales, pivots);
+    let Root { upper, mut dependent, is_indefinite, .. } = inverse_root(matrix.clone(), &scales, pivots);
     dependent.retain(|&column| active[column]);
     Inverse::new(Covariance::from_root(upper.as_ref()), dependent, is_indefinite, |column| scales[column])
 }

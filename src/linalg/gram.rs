@@ -129,6 +129,10 @@ impl Gram {
         let partition = self.partition.clone();
         for block in partition.lead.chunks(partition.block.max(1)) {
             let columns: Vec<usize> = block.iter().flatten().copied().filter(|&column| active[column]).collect();
+            // Beside a slope, a level's own step is no measure of anything: a raw year makes it thousands.
+            if columns.iter().any(|&column| longest[column].is_infinite()) {
+                continue;
+            }
             let size = columns.len();
             let own = Mat::from_fn(size, size, |i, j| self.get(columns[i], columns[j]));
             let mut damped = own.clone();
@@ -171,7 +175,8 @@ impl Gram {
                 column
                     .iter()
                     .for_each(|&column| covariance.set_block_row(column, number, root.upper.row(i).iter().copied()));
-                for j in i..block {
+                // What is left of a column whose pivot was raised is rounding error, here as within the block.
+                for j in (i..block).filter(|j| !root.raised.contains(j)) {
                     let source = self.cross.col_as_slice(first + i);
                     crate::base::simd::add_scaled(whitened.col_as_slice_mut(first + j), root.upper[(i, j)], source);
                 }
