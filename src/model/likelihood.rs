@@ -1,6 +1,5 @@
 //! Models that are a likelihood of each row at several linear predictors. They state that, and the rest follows here.
 
-use crate::solve::Likelihood;
 use super::joint::{Joint, Observation, each_row};
 use super::starts::{StartRows, highest_peak};
 use super::{
@@ -13,6 +12,7 @@ use crate::family::{Derivatives, Family, Link};
 use crate::formula::Terms;
 use crate::linalg::Covariance;
 use crate::linalg::Entries;
+use crate::solve::Likelihood;
 use crate::solve::moved;
 use crate::solve::{Controls, Direction, Rank, climb, judge};
 use anyhow::Result;
@@ -139,6 +139,12 @@ impl Aliasing {
 
     /// A start with the aliased parameters at 0 and the fixed ones at their values.
     fn held(&self, model: &Model, mut start: Vec<f64>, fixed: &[(usize, f64)], is_gentle: bool) -> Vec<f64> {
+        // Without one of its coefficients, the others of a linear predictor can be far off, as beside a raw year.
+        for predictor in &model.predictors {
+            if predictor.parameters.clone().any(|at| self.aliased[at] && start[at] != 0.0) {
+                start[predictor.parameters.clone()].fill(0.0);
+            }
+        }
         for &(at, value) in fixed.iter().filter(|(at, _)| !self.aliased[*at]) {
             if is_gentle {
                 start = moved(&start, &self.gentlest_change(model, at), value - start[at]);
