@@ -127,7 +127,8 @@ impl Analysis<'_> {
             dispersion_ratio,
             advice,
             mcfadden_r2: if is_discrete { 1.0 - fit.log_lik / null_log_lik } else { f64::NAN },
-            deviance_r2: 1.0 - fit.deviance / null_deviance,
+            // Without a saturated model, a density's deviance has no 0 to measure from.
+            deviance_r2: if is_discrete || self.glm.is_some() { 1.0 - fit.deviance / null_deviance } else { f64::NAN },
             min_eigenvalue: eigenvalues.last().map_or(f64::NAN, |largest| 1.0 / largest),
             inflations: self.inflations(),
         })
