@@ -79,3 +79,19 @@ fn heavy_weights_beside_a_raw_year_converge() {
         assert_close(&[heavy], &[1e8 * light], 1e-7, "log-likelihood");
     }
 }
+
+/// A slope for each level is the same model about any origin, and with its levels eliminated or not.
+#[test]
+fn slopes_by_level_reach_the_same_peak_when_they_are_eliminated() {
+    let rows = simulated(7, 150, 15);
+    for model in ["multinomial 'w", "ordinal 'w", "negbin 'I(count^2)", "hurdle-poisson 'count", "beta 'I(w/4 + z/50)"]
+    {
+        let log_lik = |sizes: &'static str, slope: &str| {
+            let fit = Scratch::with(&rows).with_sizes(sizes).json(&format!("-f {model} ~ h*{slope}' d.csv"));
+            [fit["log_lik"].as_f64().unwrap()]
+        };
+        for slope in ["x", "I(5*x + 2010)"] {
+            assert_close(&log_lik(r#"{"eliminated_columns": 1}"#, slope), &log_lik("{}", "x"), 1e-5, model);
+        }
+    }
+}
