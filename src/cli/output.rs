@@ -43,8 +43,21 @@ fn is_same_file(a: &Path, b: &Path) -> bool {
         use std::os::unix::fs::MetadataExt;
         return a.is_file() && (a.dev(), a.ino()) == (b.dev(), b.ino());
     }
-    let whole = |path: &Path| path.canonicalize().or_else(|_| std::path::absolute(path)).ok();
-    whole(a).is_some_and(|a| Some(a) == whole(b))
+    resolved(a).is_ok_and(|a| resolved(b).is_ok_and(|b| a == b))
+}
+
+/// The file that writing to a path would write, through any links and `..`, whether or not it exists yet.
+fn resolved(path: &Path) -> io::Result<PathBuf> {
+    const MOST_LINKS: usize = 40;
+    let mut path = std::path::absolute(path)?;
+    for _ in 0..MOST_LINKS {
+        let folder = path.parent().unwrap_or(&path).canonicalize()?;
+        match path.read_link() {
+            Ok(target) => path = folder.join(target),
+            Err(_) => return Ok(folder.join(path.file_name().unwrap_or_default())),
+        }
+    }
+    Err(io::Error::other("its links run in a circle"))
 }
 
 /// Refuses, before any work is done, a target that is among `others` or that has no folder.
@@ -60,6 +73,12 @@ pub fn check_target(target: &Path, others: &[PathBuf]) -> Result<()> {
         return Err(refusal(
             format!("cannot write {name}: it is a folder, or its folder does not exist"),
             "name a file in a folder that exists",
+        ));
+    }
+    if target.metadata().is_ok_and(|about| about.is_file() && about.permissions().readonly()) {
+        return Err(refusal(
+            format!("will not overwrite {name}, which is read-only"),
+            "choose another name, or make it writable",
         ));
     }
     Ok(())
@@ -105,17 +124,29 @@ fn give_name(draft: &mut File, name: &Path) -> io::Result<()> {
         }
     }
     let mut copy = File::create_new(name)?;
-    draft.rewind().and_then(|()| io::copy(draft, &mut copy)).map(drop).inspect_err(|_| drop(std::fs::remove_file(name)))
+    draft
+        .rewind()
+        .and_then(|()| io::copy(draft, &mut copy))
+        .and_then(|_| copy.sync_all())
+        .inspect_err(|_| drop(std::fs::remove_file(name)))
 }
 
 /// The draft has no name until it is whole, so that not even an interrupt leaves part of it behind.
 fn replace(path: &Path, write: impl FnOnce(Sink) -> Result<()>) -> Result<()> {
-    let path = path.canonicalize().or_else(|_| std::path::absolute(path))?;
+    let path = resolved(path)?;
     let folder = path.parent().unwrap_or(Path::new("."));
     let mut draft = tempfile::tempfile_in(folder)?;
     write(&mut draft)?;
+    draft.sync_all()?;
     let whole = tempfile::Builder::new().prefix(".glmfit-").make_in(folder, |name| give_name(&mut draft, name))?;
     if let Ok(old) = path.metadata() {
+        // Only root may give a file away, but its owner may still keep its group.
+        #[cfg(unix)]
+        {
+            use std::os::unix::fs::{MetadataExt, chown};
+            let _ = chown(whole.path(), Some(old.uid()), Some(old.gid()))
+                .or_else(|_| chown(whole.path(), None, Some(old.gid())));
+        }
         std::fs::set_permissions(whole.path(), old.permissions())?;
     }
     Ok(whole.persist(&path).map_err(|error| error.error)?)
