@@ -11,6 +11,7 @@ pub const TERMS: usize = 10_000;
 pub const COEFFICIENTS: usize = 1_000_000;
 pub const BASIS_COLUMNS: usize = 1_000;
 pub const CATEGORIES: usize = 200;
+pub const FIELDS: usize = 100_000;
 pub const LINE_BYTES: usize = 16 << 20;
 
 static DATA_BUDGET: OnceLock<usize> = OnceLock::new();
@@ -33,24 +34,57 @@ fn machine_memory() -> usize {
             system
         });
         let container = system.as_ref().and_then(sysinfo::System::cgroup_limits).map(|limits| limits.total_memory);
-        let known = [system.map(|system| system.total_memory()), container, address_room()];
+        let known = [
+            system.map(|system| system.total_memory()),
+            container,
+            own_cgroup_limit(),
+            room("Max address space", "VmSize:"),
+            room("Max data size", "VmData:"),
+        ];
         known.into_iter().flatten().filter(|&bytes| bytes > 0).min().unwrap_or(4 << 30) as usize
     })
 }
 
-/// What `ulimit -v` leaves, where /proc tells.
-fn address_room() -> Option<u64> {
+/// The least limit of the process's own cgroup and those above it, in either version.
+fn own_cgroup_limit() -> Option<u64> {
+    let groups = std::fs::read_to_string("/proc/self/cgroup").ok()?;
+    let mut limits = Vec::new();
+    for line in groups.lines() {
+        let (root, group, file) = match (line.strip_prefix("0::"), line.split_once(":memory:")) {
+            (Some(group), _) => ("/sys/fs/cgroup", group, "memory.max"),
+            (None, Some((_, group))) => ("/sys/fs/cgroup/memory", group, "memory.limit_in_bytes"),
+            (None, None) => continue,
+        };
+        for group in std::path::Path::new(group).ancestors() {
+            let text = std::fs::read_to_string(format!("{root}{}/{file}", group.display()));
+            limits.extend(text.ok().and_then(|text| text.trim().parse::<u64>().ok()));
+        }
+    }
+    limits.into_iter().min()
+}
+
+/// What `ulimit -v` or `ulimit -d` leaves, where /proc tells.
+fn room(limit: &str, taken: &str) -> Option<u64> {
     let figure = |file: &str, label: &str| -> Option<u64> {
         let text = std::fs::read_to_string(file).ok()?;
         text.lines().find_map(|line| line.strip_prefix(label))?.split_whitespace().next()?.parse().ok()
     };
-    let limit = figure("/proc/self/limits", "Max address space")?;
-    let taken = figure("/proc/self/status", "VmSize:").unwrap_or(0) * 1024;
+    let limit = figure("/proc/self/limits", limit)?;
+    let taken = figure("/proc/self/status", taken).unwrap_or(0) * 1024;
     Some(limit.saturating_sub(taken).max(limit / 8))
 }
 
 /// Refuses work whose matrices, of `numbers` doubles in all, would not fit in memory.
 pub fn reserve(numbers: f64, what: &str) -> Result<()> {
+    reserve_or(numbers, what, "use fewer terms, or merge the levels of the largest factors")
+}
+
+/// The same for a file that must be read whole.
+pub fn reserve_for_file(numbers: f64, name: &str) -> Result<()> {
+    reserve_or(numbers, &format!("reading {name}"), "save it as CSV or Parquet, which are read a part at a time")
+}
+
+fn reserve_or(numbers: f64, what: &str, remedy: &str) -> Result<()> {
     let bytes = numbers * 8.0;
     if bytes < 32e6 || bytes <= 0.8 * machine_memory() as f64 {
         return Ok(());
@@ -61,6 +95,6 @@ pub fn reserve(numbers: f64, what: &str) -> Result<()> {
             bytes / 1e9,
             0.8 * machine_memory() as f64 / 1e9
         ),
-        "use fewer terms, or merge the levels of the largest factors",
+        remedy,
     ))
 }

@@ -26,16 +26,26 @@ fn orthogonal(terms: &[f64], x: f64) -> impl Iterator<Item = f64> {
     })
 }
 
-/// Stieltjes' procedure. The last sum of squares stands alone.
-fn recurrence(table: &Table, x: &Eval<Numbers>, degree: usize) -> Result<Vec<f64>> {
+/// A polynomial whose squares grow by less than this share of the first one's is rounding error.
+const VANISHED: f64 = 1e-14;
+
+/// Stieltjes' procedure. The last sum of squares stands alone. `None` if the values are too few for the degree.
+fn recurrence(table: &Table, x: &Eval<Numbers>, degree: usize) -> Result<Option<Vec<f64>>> {
     let (mean, mut terms) = (learn::mean(table, x)?, Vec::new());
     for _ in 0..=degree {
         let moment =
             learn::weighted_sum(table, x, |x| (orthogonal(&terms, x).last().unwrap_or(1.0).powi(2), x - mean))?;
         terms.extend([moment.weight, mean + moment.sum / moment.weight]);
+        // Past the number of distinct values, a polynomial vanishes on all of them.
+        if let [.., before, _, squares, _] = terms[..]
+            && terms[1].is_finite()
+            && !(squares / before > VANISHED * terms[2] / terms[0] && squares.is_finite())
+        {
+            return Ok(None);
+        }
     }
     terms.pop();
-    Ok(terms)
+    Ok(Some(terms))
 }
 
 impl Binder<'_> {
@@ -80,6 +90,7 @@ impl Binder<'_> {
             }
         }
         exponents.remove(0);
+        self.reserve_basis(call, exponents.len())?;
         let names =
             exponents.iter().map(|all| all.iter().map(usize::to_string).collect::<Vec<_>>().join(".")).collect();
         let product = |bases: &[Vec<Numbers>], exponents: &[usize]| {
@@ -93,6 +104,12 @@ impl Binder<'_> {
         ))
     }
 
+    /// A chunk of rows has all of a basis's columns at once, in about three copies.
+    fn reserve_basis(&self, call: &Expr, columns: usize) -> Result<()> {
+        const ROWS_AT_ONCE: usize = 200_000;
+        limits::reserve((3 * columns * self.table.rows().min(ROWS_AT_ONCE)) as f64, &format!("`{call}`"))
+    }
+
     fn powers(&mut self, call: &Expr, x: &Expr, degree: usize, raw: bool) -> Result<Eval<Vec<Numbers>>> {
         let values = self.numbers(x)?;
         if raw {
@@ -101,14 +118,10 @@ impl Binder<'_> {
             ));
         }
         let terms = self.learn_numbers(call, 2 * degree + 1, |table| {
-            let terms = recurrence(table, &values, degree)?;
-            // Past the number of distinct values, a polynomial vanishes on all of them.
-            let growth: Vec<f64> =
-                terms.iter().step_by(2).collect::<Vec<_>>().windows(2).map(|pair| pair[1] / pair[0]).collect();
-            if growth.iter().all(|ratio| *ratio > 1e-14 * growth[0]) || terms[1].is_infinite() {
-                return Ok(terms);
-            }
-            Err(call.span.error(format!("`{x}` has too few distinct values for degree {degree}"), "lower the degree"))
+            let too_few = || {
+                call.span.error(format!("`{x}` has too few distinct values for degree {degree}"), "lower the degree")
+            };
+            recurrence(table, &values, degree)?.ok_or_else(too_few)
         })?;
         Ok(values.map(move |values| {
             let mut columns = vec![Vec::with_capacity(values.len()); degree];
@@ -173,6 +186,7 @@ impl Binder<'_> {
         } else {
             Spline::new(&inner, [low, high], degree, intercept)
         };
+        self.reserve_basis(call, spline.width())?;
         let names = numbered(spline.width());
         Ok(Value::Matrix(x.map(move |values| spline.columns(&values).into_iter().map(Arc::new).collect()), names))
     }
