@@ -170,6 +170,15 @@ pub struct InputFlags {
     /// Lines to pass over at the top
     #[arg(long, value_name = "N", hide_short_help = true)]
     skip: Option<u32>,
+    /// Rows under the header that are not data, such as units
+    #[arg(long, value_name = "N", hide_short_help = true)]
+    skip_rows: Option<u16>,
+    /// Lines to pass over at the end
+    #[arg(long, value_name = "N", hide_short_help = true)]
+    skip_footer: Option<u16>,
+    /// The columns' names, for a file with no header
+    #[arg(long, value_name = "A,B", value_parser = values::list, hide_short_help = true)]
+    names: Option<List>,
     /// A workbook's sheet, by name or number
     #[arg(long, hide_short_help = true)]
     sheet: Option<String>,
@@ -329,6 +338,9 @@ impl InputFlags {
             missing: (!self.na.is_empty()).then(|| joined(&self.na)),
             also_missing: joined(&self.also_na),
             skip: self.skip.unwrap_or(0) as usize,
+            skip_rows: self.skip_rows.unwrap_or(0).into(),
+            skip_footer: self.skip_footer.unwrap_or(0).into(),
+            names: self.names.as_ref().map(|names| names.0.iter().map(|name| name.trim().to_string()).collect()),
             sheet: self.sheet.clone(),
             date_order: self.date_order,
             keep_empty_rows: is_scored,

@@ -35,6 +35,8 @@ pub struct Job<'a> {
     pub formulas: Vec<String>,
     pub files: Vec<PathBuf>,
     pub remarks: Remarks,
+    /// It will also read rows to score.
+    pub has_other_files: bool,
     kept: Vec<String>,
     started: Instant,
     reading: Duration,
@@ -76,6 +78,7 @@ impl<'a> Job<'a> {
             formulas,
             files,
             remarks: Remarks::default(),
+            has_other_files: false,
             kept: Vec::new(),
             started: Instant::now(),
             reading: Duration::ZERO,
@@ -195,6 +198,12 @@ impl<'a> Job<'a> {
         }
         progress::stage("reading");
         let (started, reader) = (Instant::now(), Reader::open(files, &self.flags.input.options(is_scored), typed)?);
+        match reader.idle_flag() {
+            // `predict` may read two sets of files, and the flag may be meant for the other.
+            Some(cause) if is_scored || self.has_other_files => self.remarks.note(cause),
+            Some(cause) => return Err(misuse(cause, "leave it out")),
+            None => {}
+        }
         let (mut wants, extra) = wants(&reader)?;
         self.kept = keep.map(|keep| keep.names(reader.names())).unwrap_or_default();
         wants.extend(self.kept.iter().map(|name| (name.clone(), Want::Verbatim)));

@@ -78,6 +78,7 @@ impl Flags {
             }
             return self.score_files(job, &load(path)?, &job.files.clone());
         }
+        job.has_other_files = self.new.is_some();
         let study = job.study(Needs { keep: self.new.is_none().then_some(&self.keep), ..Needs::default() })?;
         let analysis = job.analyse(study, 0)?;
         let predictor = FittedModel::of(&job.formulas[0], &analysis).open()?;

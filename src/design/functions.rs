@@ -4,13 +4,15 @@ use super::arguments::{fixed, matched, required};
 use super::binder::Binder;
 use super::elementary::{ELEMENTARY, Elementary};
 use super::factors::Combination;
+use super::givens::Learned;
 use super::learn;
+use super::levels::{Matching, coded};
 use super::operators::{combined, mapped};
 use super::value::{Constant, Eval, Value};
 use crate::base::error::suggestion;
 use crate::base::number;
 use crate::formula::{Argument, Expr, Span};
-use crate::input::{Labels, iso_date};
+use crate::input::{Labels, Numbers, Type, iso_date};
 use anyhow::Result;
 use indexmap::IndexSet;
 use std::sync::Arc;
@@ -154,6 +156,9 @@ impl Binder<'_> {
             Function::Statistic(statistic) => self.statistic(call, arguments, statistic),
             Function::Numeric { is_whole } => {
                 let x = only()?;
+                if let Some(codes) = self.codes_of_labels(x)? {
+                    return Ok(Value::Numbers(if is_whole { codes.each(f64::trunc) } else { codes }));
+                }
                 let numbers = match self.bind(x)? {
                     Value::Factor(factor) => factor.numbers(1.0),
                     Value::Text(_) => self.factor(x)?.numbers(1.0),
@@ -180,6 +185,26 @@ impl Binder<'_> {
             Function::Strata => self.strata(call, arguments),
             Function::Factor { is_ordered } => self.declared_factor(call, arguments, is_ordered),
         }
+    }
+
+    /// The numbers under the labels of a Stata or SPSS column. Its record starts with numbers, as no other text's does.
+    fn codes_of_labels(&mut self, x: &Expr) -> Result<Option<Eval<Numbers>>> {
+        let Some((column, _)) = self.column(x).filter(|(_, input)| input.kind == Type::Text) else { return Ok(None) };
+        let info = &self.table.columns[column];
+        let count = match self.learned.front() {
+            Some(Learned::Numbers(codes)) if self.is_replay => codes.len(),
+            _ if self.is_replay || info.codes.is_empty() => return Ok(None),
+            _ => info.codes.len(),
+        };
+        let codes = self.learn_numbers(x, count, |_| Ok(info.codes.clone()))?;
+        let labels = self.learn_levels(x, |_| Ok(info.order.clone()))?;
+        let cells = Eval::new(move |rows| Ok(rows.columns[column].labels()));
+        let places = coded(cells, labels, Matching::Spelling, Some(x.to_string())).numbers(0.0);
+        Ok(Some(places.map(move |places| {
+            let code =
+                |place: &f64| codes.get(*place as usize).copied().filter(|_| !place.is_nan()).unwrap_or(f64::NAN);
+            Arc::new(places.iter().map(code).collect())
+        })))
     }
 
     fn apply(&mut self, x: &Expr, function: impl Fn(f64) -> f64 + Copy + Send + Sync + 'static) -> Result<Value> {

@@ -110,7 +110,7 @@ impl Plan {
         let taken = self.response().into_iter().chain(self.flag_expressions()).flat_map(Expr::walk);
         let taken: Vec<Option<usize>> = taken.map(|expr| Self::locate(expr, reader)).collect::<Result<_>>()?;
         let free =
-            reader.names().iter().enumerate().filter(|(at, name)| !name.is_empty() && !taken.contains(&Some(*at)));
+            reader.names().iter().enumerate().filter(|(at, _)| reader.is_variable(*at) && !taken.contains(&Some(*at)));
         Ok(free.map(|(at, name)| spellings.get(&at).map_or_else(|| Expr::column(name), |&expr| expr.clone())).collect())
     }
 

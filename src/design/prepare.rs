@@ -13,7 +13,9 @@ use super::value::{Factor, LOGICAL_LEVELS, MISSING_CODE, Value};
 use crate::base::error::{refusal, suggestion};
 use crate::base::text::{self, count, list, quoted};
 use crate::base::warning::{Code, Remarks};
+use crate::formula::Kind;
 use crate::formula::{Expr, OFFSET_FLAG, RandomTerm, Terms};
+use crate::input::sentinel;
 use crate::input::{Numbers, Table};
 use anyhow::Result;
 use indexmap::{IndexMap, IndexSet};
@@ -47,6 +49,7 @@ impl Plan {
         for name in self.factors.columns().filter(|name| !used.contains(&table.position(name))) {
             remarks.note(format!("a flag makes a factor of `{name}`, which the model does not use"));
         }
+        self.check_sentinels(&inputs, &table, remarks)?;
         let mut binder = Binder {
             table: &table,
             inputs: &inputs,
@@ -184,6 +187,24 @@ impl Plan {
         Ok((variables, filter))
     }
 
+    /// A code that the formula or `--subset` already deals with needs no warning, nor one in a factor.
+    fn check_sentinels(&self, inputs: &IndexMap<String, Input>, table: &Table, remarks: &mut Remarks) -> Result<()> {
+        for (name, _) in inputs.iter().filter(|(_, input)| !input.factor && !input.spelled) {
+            let Some((code, message)) = table.position(name).map(|at| sentinel(table, at)).transpose()?.flatten()
+            else {
+                continue;
+            };
+            let is_named = self
+                .expressions()
+                .flat_map(Expr::walk)
+                .any(|expr| matches!(expr.kind, Kind::Number(number) if number == code.abs()));
+            if !is_named && !self.subset.iter().flat_map(Expr::names).any(|other| other == name) {
+                remarks.warn(Code::SuspectData, message);
+            }
+        }
+        Ok(())
+    }
+
     fn contrast(&self, label: &str, expr: &Expr, factor: &Factor) -> Contrast {
         let given = || self.factors.contrasts.iter().rev();
         let named = given()
@@ -295,6 +316,7 @@ fn no_rows(row_counts: &RowCounts, causes: &str) -> anyhow::Error {
 fn review_levels(label: &str, levels: &[String], rows: Option<usize>, remarks: &mut Remarks) {
     let mut folded = foldhash::HashMap::default();
     let key = |level: &String| {
+        let level = Some(level.trim_end_matches('.')).filter(|rest| !rest.is_empty()).unwrap_or(level);
         if level.is_ascii() {
             level.to_ascii_lowercase().replace(|letter: char| !letter.is_ascii_graphic(), "")
         } else {
@@ -310,7 +332,7 @@ fn review_levels(label: &str, levels: &[String], rows: Option<usize>, remarks: &
         remarks.warn(
             Code::SuspectData,
             format!(
-                "levels of `{label}` differ only in case or spacing: {twins}; make them alike if they mean the same"
+                "levels of `{label}` differ only in case, spacing or a full stop: {twins}; make them alike if they mean the same"
             ),
         );
     }

@@ -1,7 +1,8 @@
 //! A text source as blocks of whole records in UTF-8, which can be parsed apart from each other.
 
+use super::compression::Stream;
 use super::records;
-use super::source::{Source, Stream};
+use super::source::Source;
 use crate::base::{error::refusal, limits};
 use anyhow::Result;
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
@@ -44,12 +45,14 @@ pub struct Blocks<'a> {
     separator: Option<u8>,
     size: usize,
     rest: Vec<u8>,
+    /// So many bytes always go to the next block, so that the last one has the whole of any footer.
+    pub held_back: usize,
     pub ended: bool,
 }
 
 impl<'a> Blocks<'a> {
     pub fn new(source: &'a Source, stream: Stream, separator: Option<u8>, size: usize) -> Self {
-        Self { source, stream, separator, size, rest: Vec::new(), ended: false }
+        Self { source, stream, separator, size, rest: Vec::new(), held_back: 0, ended: false }
     }
 
     fn fill(&mut self, block: &mut Vec<u8>, more: usize) -> std::io::Result<()> {
@@ -74,11 +77,13 @@ impl<'a> Blocks<'a> {
             if self.ended {
                 return Ok(block);
             }
-            if let Some(end) = records::last_boundary(&block, self.separator) {
+            if let Some(end) =
+                records::last_boundary(&block[..block.len().saturating_sub(self.held_back)], self.separator)
+            {
                 self.rest = block.split_off(end);
                 return Ok(block);
             }
-            if block.len() > limits::LINE_BYTES {
+            if block.len() > limits::LINE_BYTES + self.held_back {
                 let start = crate::base::text::quoted(&as_text(&block[..200]));
                 let most = limits::LINE_BYTES >> 20;
                 return Err(refusal(

@@ -118,11 +118,35 @@ impl MissingMarks {
             || (!self.numbers.is_empty() && spelling::plain(cell).is_some_and(|value| self.numbers.contains(&value)))
     }
 
+    pub fn has_number(&self, number: f64) -> bool {
+        self.numbers.contains(&number)
+    }
+
     pub fn blank_out(&self, mut values: Vec<f64>) -> Cells {
         for code in &self.numbers {
             values.iter_mut().filter(|value| *value == code).for_each(|value| *value = f64::NAN);
         }
         Cells::Numbers(Arc::new(values))
+    }
+
+    /// Numbers that a file stores as such, spelled out if they are wanted `as_text`.
+    pub fn stored(&self, values: Vec<f64>, as_text: bool) -> Cells {
+        match self.blank_out(values) {
+            Cells::Numbers(values) if as_text => {
+                Cells::Text(Arc::new(Labels::of_numbers(&values, |value| value.to_string().replace("inf", "Inf"))))
+            }
+            cells => cells,
+        }
+    }
+
+    /// Dates that a file stores as such. A mark such as 9999-12-31 finds them too.
+    pub fn days(&self, mut days: Vec<f64>) -> Cells {
+        for mark in self.words.iter().filter_map(|word| dates::iso_date(word)) {
+            for day in days.iter_mut().filter(|day| **day == mark) {
+                *day = f64::NAN;
+            }
+        }
+        Cells::Days(Arc::new(days))
     }
 
     /// For numbers that were stored in single precision, where -999.9 is not the double of that name.

@@ -3,23 +3,29 @@
 use super::blocks::{self, Blocks, SAMPLE_BYTES};
 use super::cells::MissingMarks;
 use super::dialect::{self, Dialect};
-use super::reader::{ChunkSink, FileFormat, Options, Pick};
-use super::records::{self, Records, SPACES};
+use super::reader::{ChunkSink, FileFormat, Options, Pick, Setting};
+use super::records::{self, Record, Records, SPACES};
 use super::source::Source;
 use super::table::Examined;
 use super::verdict::Conventions;
-use super::{regular, views};
+use super::{margins, regular, views};
 use crate::base::error::refusal;
+use crate::base::limits;
 use crate::base::parallel::map_in_order;
 use crate::base::sizes::sizes;
-use crate::base::text::count;
+use crate::base::text::{count, quoted};
 use crate::base::warning::{Code, Remarks};
 use anyhow::Result;
 use polars::io::csv::read::_csv_read_internal::read_chunk;
 use polars::prelude::{CsvParseOptions, DataType, Schema};
 use std::borrow::Cow;
 use std::io::Read;
+use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+/// Notes at the foot are looked for this far up. A line that `--skip-footer` names has the room after that.
+const FOOTER_BYTES: usize = 1 << 15;
+const NOTE_BYTES: usize = 1 << 11;
 
 pub struct Delimited {
     source: Source,
@@ -29,6 +35,8 @@ pub struct Delimited {
     head_bytes: usize,
     is_small: bool,
     met_windows_1252: AtomicBool,
+    /// The lines at the foot that were taken for notes, and the first of them.
+    footer: OnceLock<(usize, String)>,
     /// The sample has whole words of bytes above ASCII, as no Western language does.
     looks_foreign: bool,
 }
@@ -51,7 +59,7 @@ impl Delimited {
     ) -> Result<Self> {
         // Long lines, or many to skip, need a larger sample.
         for size in [4, 16, 64, 256].map(|times| times * SAMPLE_BYTES) {
-            if !ended && records::count_lines(&sample) <= options.skip + 20 {
+            if !ended && records::count_lines(&sample) <= options.skip + options.skip_rows + 20 {
                 (sample, ended) = read_sample(&source, options, size)?;
             }
         }
@@ -70,6 +78,10 @@ impl Delimited {
                 "save it as CSV, Parquet, Arrow, JSON Lines or xlsx",
             ));
         }
+        if dialect.names.len() > limits::FIELDS {
+            let cause = format!("{} has more than the limit of {} columns", source.name, limits::FIELDS);
+            return Err(refusal(cause, "check the file, and name its separator with --sep"));
+        }
         let head_bytes = dialect::offset_of_line(&sample, options.skip + dialect.header_lines);
         let met_windows_1252 = AtomicBool::new(std::str::from_utf8(&sample[..head_bytes]).is_err());
         let looks_foreign = std::str::from_utf8(&sample).is_err()
@@ -81,8 +93,30 @@ impl Delimited {
             dialect,
             head_bytes,
             is_small: ended,
+            footer: OnceLock::new(),
             met_windows_1252,
         })
+    }
+
+    /// Cuts the last block short of the lines that `--skip-footer` names, or else of any notes.
+    fn cut_footer(&self, block: &mut Vec<u8>) {
+        let separator = self.dialect.separator;
+        if self.options.skip_footer > 0 {
+            let lines = records::count_lines(block.trim_ascii_end()) + 1;
+            return block.truncate(dialect::offset_of_line(block, lines.saturating_sub(self.options.skip_footer)));
+        }
+        let from =
+            records::last_boundary(&block[..block.len().saturating_sub(FOOTER_BYTES)], Some(separator)).unwrap_or(0);
+        let text = blocks::as_text(&block[from..]);
+        let last: Vec<Record> = Records::new(&text, separator).filter(|record| record.filled() > 0).collect();
+        let last: Vec<&Record> = last.iter().collect();
+        let notes = &last[margins::footer_start(&last, self.dialect.names.len())..];
+        let Some(first) = notes.first().filter(|_| notes.iter().all(|note| !note.unclosed_quote)) else { return };
+        if let Some(words) = notes.iter().find(|note| !margins::is_rule(note)) {
+            self.footer.get_or_init(|| (notes.len(), words.fields[0].to_string()));
+        }
+        let end = from + dialect::offset_of_line(&block[from..], first.line);
+        block.truncate(end);
     }
 
     fn carefully(&self, text: &str, picks: &[Pick], missing: &MissingMarks) -> Result<Examined, Flaw> {
@@ -102,10 +136,15 @@ impl Delimited {
             if record.filled() == 0 && !(self.options.keep_empty_rows && fields == names.len() && fields > 1) {
                 continue;
             }
+            if fields < named && margins::is_rule(&record) {
+                continue;
+            }
             if !(named..=names.len()).contains(&fields) {
                 let remedy = match fields > names.len() {
                     true => "put quotes around a cell that holds the separator, or name the separator with --sep",
-                    false => "fill in the missing cells, or delete the line if it is a note or was cut short",
+                    false => {
+                        "fill in the missing cells, delete the line if it was cut short, or pass over notes at the end with --skip-footer"
+                    }
                 };
                 let cause = format!("a row has {}, but the header has {}", count(fields, "field"), names.len());
                 return Err(Flaw { line, cause, remedy });
@@ -179,6 +218,10 @@ impl FileFormat for Delimited {
         &self.dialect.names
     }
 
+    fn settings(&self) -> &'static [Setting] {
+        &[Setting::Separator, Setting::Spelling, Setting::Encoding, Setting::Margins]
+    }
+
     fn conventions(&self) -> Conventions {
         let Dialect { mark, mark_is_seen, separator, commas_are_decimal, .. } = self.dialect;
         Conventions {
@@ -221,7 +264,15 @@ impl FileFormat for Delimited {
             sink(examined)
         };
         let size = if is_small { SAMPLE_BYTES } else { chunk_bytes.max(picks.len() * (chunk_bytes / 128)) };
-        let blocks = Blocks::new(source, stream, Some(separator), size);
+        let mut blocks = Blocks::new(source, stream, Some(separator), size);
+        blocks.held_back = FOOTER_BYTES.min(size / 4) + NOTE_BYTES * self.options.skip_footer;
+        let blocks = std::iter::from_fn(|| {
+            let mut block = blocks.next()?;
+            if let (Ok(block), true) = (&mut block, blocks.ended) {
+                self.cut_footer(block);
+            }
+            Some(block)
+        });
         // A small file is not worth starting threads for.
         if is_small {
             blocks.map(parse).try_for_each(|parsed| take(parsed?))
@@ -234,6 +285,19 @@ impl FileFormat for Delimited {
         let name = &self.source.name;
         if self.dialect.passed_over > 0 {
             remarks.note(format!("passed over {} above the header of {name}", count(self.dialect.passed_over, "line")));
+        }
+        if self.dialect.subheadings > 0 {
+            remarks.note(format!(
+                "passed over {} under the header of {name}",
+                count(self.dialect.subheadings, "further heading")
+            ));
+        }
+        if let Some((lines, first)) = self.footer.get() {
+            remarks.note(format!(
+                "passed over {} at the foot of {name}, from {}",
+                count(*lines, "line"),
+                quoted(first)
+            ));
         }
         if self.dialect.assumes_row_numbers {
             remarks

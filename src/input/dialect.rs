@@ -1,6 +1,7 @@
 //! Works out the separator, the header and the decimal mark of delimited text from its first lines.
 
 use super::header::{self, Header};
+use super::margins::is_rule;
 use super::reader::Options;
 use super::records::{self, Record, Records, SPACES};
 use super::spelling::{self, Mark};
@@ -15,6 +16,8 @@ pub struct Dialect {
     pub header_lines: usize,
     /// Lines of text above the header that the user did not ask to skip.
     pub passed_over: usize,
+    /// The same under the header.
+    pub subheadings: usize,
     /// `None` where `1.200` could be either.
     pub mark: Option<Mark>,
     /// The sample shows this mark in use.
@@ -31,15 +34,31 @@ pub fn offset_of_line(bytes: &[u8], lines: usize) -> usize {
     lines.checked_sub(1).map_or(0, |last| ends.nth(last).map_or(bytes.len(), |end| end + 1))
 }
 
-fn sample(text: &str, separator: u8) -> Vec<Record<'_>> {
-    Records::new(text, separator).take(SAMPLED).collect()
+fn sample(text: &str, separator: u8, most: usize) -> Vec<Record<'_>> {
+    let mut fields = 0;
+    let is_affordable = |record: &Record| {
+        fields += record.fields.len();
+        fields < 20 * crate::base::limits::FIELDS
+    };
+    Records::new(text, separator).take(most).take_while(is_affordable).collect()
 }
 
 /// The separator under which the lines have the wanted names, one width, a header of names and the cleanest numbers.
-fn separator(text: &str, wanted: &[String]) -> u8 {
+fn separator(text: &str, options: &Options, wanted: &[String]) -> u8 {
     let judge = |separator: u8| {
-        let records = sample(text, separator);
+        let records = sample(text, separator, SAMPLED);
         let (width, agreement) = header::usual_width(&records);
+        if let Some(names) = &options.names {
+            return (width == names.len()).then_some((
+                0,
+                agreement > 0.6,
+                true,
+                separator != SPACES,
+                agreement > 0.95,
+                0,
+                (agreement * 20.0) as u8,
+            ));
+        }
         let header = header::find(&records, wanted).filter(|header| width > 1 && header.names.len() > 1)?;
         let named = |name: &&String| !super::names::matches(name, &header.names).0.is_empty();
         let body = &records[header.record + 1..];
@@ -53,6 +72,7 @@ fn separator(text: &str, wanted: &[String]) -> u8 {
             has_names,
             // Spaces split "Plot 1" into a word and a clean number, so any other separator that fits comes first.
             separator != SPACES,
+            agreement > 0.95,
             cleanness,
             (agreement * 20.0) as u8,
         ))
@@ -90,19 +110,25 @@ pub fn detect(text: &str, options: &Options, wanted: &[String]) -> Option<Dialec
         _ => None,
     };
     let text = if declared.is_some() { &text[first_line.len()..] } else { text };
-    let separator = options.separator.or(declared).unwrap_or_else(|| separator(text, wanted));
-    let records = sample(text, separator);
-    let Header { record, names, assumes_row_numbers } = header::find(&records, wanted)?;
-    let body = &records[record + 1..];
+    let separator = options.separator.or(declared).unwrap_or_else(|| separator(text, options, wanted));
+    let records = sample(text, separator, SAMPLED + options.skip_rows);
+    let (Header { record, names, assumes_row_numbers }, first_row) = header::locate(&records, options, wanted)?;
+    let body = &records[first_row..];
     let seen = options.decimal.or_else(|| seen_mark(body));
     let mark = seen.or((separator != b';').then_some(Mark::Point));
-    let head = &text.as_bytes()[..records[record].end];
+    let head = &text.as_bytes()[..first_row.checked_sub(1).map_or(0, |last| records[last].end)];
     Some(Dialect {
         separator,
         header_lines: usize::from(declared.is_some())
             + records::count_lines(head)
-            + usize::from(!matches!(head.last(), Some(b'\n' | b'\r'))),
-        passed_over: records[..record].iter().filter(|record| record.filled() > 0).count(),
+            + usize::from(!matches!(head.last(), None | Some(b'\n' | b'\r'))),
+        passed_over: records[..record].iter().filter(|record| record.filled() > 0 && !is_rule(record)).count(),
+        subheadings: records[record..first_row]
+            .iter()
+            .skip(1)
+            .filter(|record| !is_rule(record))
+            .count()
+            .saturating_sub(options.skip_rows),
         mark,
         mark_is_seen: seen.is_some(),
         commas_are_decimal: separator == b';'

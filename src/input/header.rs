@@ -1,7 +1,8 @@
 //! Finds the header among the title, comment and blank lines at the top of a table.
 
+use super::reader::Options;
 use super::records::Record;
-use super::{names, spelling};
+use super::{margins, names, spelling};
 use foldhash::{HashMap, HashSet};
 
 /// How far down a header is looked for.
@@ -86,7 +87,9 @@ pub fn find(records: &[Record], wanted: &[String]) -> Option<Header> {
     let in_use: Vec<bool> = (0..width).map(|at| rows.iter().any(|(_, row)| !row.fields[at].is_empty())).collect();
     let used = in_use.iter().filter(|&&used| used).count();
     let mut candidates = Vec::new();
-    for (index, record) in records.iter().enumerate().filter(|(_, record)| record.filled() > 0).take(SEARCHED) {
+    for (index, record) in
+        records.iter().enumerate().filter(|(_, record)| record.filled() > 0 && !margins::is_rule(record)).take(SEARCHED)
+    {
         let body: Vec<&Record> = rows.iter().filter(|(at, _)| *at > index).map(|(_, row)| *row).collect();
         candidates.extend(as_header((index, record), &body, width, &in_use));
     }
@@ -118,6 +121,18 @@ pub fn find(records: &[Record], wanted: &[String]) -> Option<Header> {
         let content = records.iter().enumerate().filter(|(_, record)| record.filled() > 0 && !is_comment(record));
         content.take(SEARCHED).map(whole).max_by_key(|header| (rank(header).0, std::cmp::Reverse(header.record)))
     })
+}
+
+/// The header, given or found, and the index of the first record of data.
+pub fn locate(records: &[Record], options: &Options, wanted: &[String]) -> Option<(Header, usize)> {
+    let (header, below) = match &options.names {
+        Some(names) => (Header { record: 0, names: names.clone(), assumes_row_numbers: false }, 0),
+        None => {
+            find(records, wanted).map(|header| (header.record + 1, header)).map(|(below, header)| (header, below))?
+        }
+    };
+    let passed = if options.skip_rows > 0 { options.skip_rows } else { margins::subheadings(&records[below..]) };
+    Some((header, records.len().min(below + passed)))
 }
 
 fn is_first(header: &Header, records: &[Record]) -> bool {

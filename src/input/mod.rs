@@ -1,21 +1,28 @@
 //! Files to typed column chunks. Nothing here knows a model, and no polars type leaves.
 
+mod arrays;
 mod blocks;
 mod categories;
 mod cells;
 mod columnar;
+mod compression;
 mod dates;
 mod delimited;
 mod dialect;
 mod evidence;
+mod extent;
 mod header;
 mod json_lines;
+mod margins;
 mod names;
+mod paths;
 mod reader;
 mod records;
 mod regular;
 mod source;
 mod spelling;
+mod statistical;
+mod suspects;
 mod table;
 mod verdict;
 mod views;
@@ -25,4 +32,5 @@ pub use cells::{Column, Labels, Numbers, Type, count_codes};
 pub use dates::{DateOrder, iso_date, iso_text};
 pub use reader::{Options, Reader, Want};
 pub use spelling::Mark;
+pub use suspects::sentinel;
 pub use table::{Rows, Table};

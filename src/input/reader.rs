@@ -7,12 +7,14 @@ use super::dates::DateOrder;
 use super::delimited::{self, Delimited};
 use super::evidence::{Evidence, Trait};
 use super::json_lines::JsonLines;
-use super::names;
-use super::source::{self, Content, Source};
+use super::paths::{self, Located};
+use super::source::{Content, Source};
 use super::spelling::Mark;
+use super::statistical::{DataFrame, Sas, Spss, Stata, Statistical, Transport};
 use super::table::{ColumnInfo, Examined, Origin, Piece, Table};
 use super::verdict::{self, Conventions, Doubt};
 use super::workbook::Workbook;
+use super::{names, suspects};
 use crate::base::error::{refusal, suggestion};
 use crate::base::rows::Chunks;
 use crate::base::rows::delivered;
@@ -33,6 +35,10 @@ pub struct Options {
     pub missing: Option<Vec<String>>,
     pub also_missing: Vec<String>,
     pub skip: usize,
+    pub skip_rows: usize,
+    pub skip_footer: usize,
+    /// For a file with no header.
+    pub names: Option<Vec<String>>,
     pub sheet: Option<String>,
     pub date_order: Option<DateOrder>,
     /// For rows that are only scored: each gets an answer, even an empty one, and few stay in memory.
@@ -51,8 +57,44 @@ impl Options {
     }
 
     pub(super) fn conventions(&self) -> Conventions {
-        Conventions { given_mark: self.decimal, date_order: self.date_order, ..Conventions::default() }
+        let mark = Some(self.decimal.unwrap_or(Mark::Point));
+        Conventions { mark, given_mark: self.decimal, date_order: self.date_order, ..Conventions::default() }
     }
+
+    /// The flags that were given, of those that only some formats have a use for.
+    fn given(&self) -> impl Iterator<Item = (&'static str, Setting)> {
+        let flags = [
+            (self.separator.is_some(), "--sep", Setting::Separator),
+            (self.decimal.is_some(), "--decimal", Setting::Spelling),
+            (self.date_order.is_some(), "--date-order", Setting::Spelling),
+            (self.encoding.is_some(), "--encoding", Setting::Encoding),
+            (self.skip > 0, "--skip", Setting::Margins),
+            (self.skip_rows > 0, "--skip-rows", Setting::Margins),
+            (self.skip_footer > 0, "--skip-footer", Setting::Margins),
+            (self.names.is_some(), "--names", Setting::Margins),
+            (self.sheet.is_some(), "--sheet", Setting::Sheet),
+        ];
+        flags.into_iter().filter_map(|(is_given, flag, setting)| is_given.then_some((flag, setting)))
+    }
+}
+
+/// What a format leaves open, for flags to settle.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Setting {
+    Separator,
+    Spelling,
+    Encoding,
+    Margins,
+    Sheet,
+}
+
+/// A column that the file itself types as text.
+#[derive(Clone, Default, PartialEq)]
+pub struct Declared {
+    /// In order, if it has one.
+    pub levels: Vec<String>,
+    /// The number that each level labels, in a file that stores numbers.
+    pub codes: Vec<f64>,
 }
 
 /// How a column is needed. A later one includes the earlier ones.
@@ -67,6 +109,7 @@ pub enum Want {
     Text,
 }
 
+#[derive(Clone, Copy)]
 pub(super) struct Pick {
     pub position: usize,
     pub as_text: bool,
@@ -77,14 +120,19 @@ pub(super) type ChunkSink<'a> = &'a mut (dyn FnMut(Examined) -> Result<()> + Sen
 
 pub(super) trait FileFormat {
     fn names(&self) -> &[String];
+    fn settings(&self) -> &'static [Setting];
     fn conventions(&self) -> Conventions;
     /// Hands over the picked columns of all rows, in order.
     fn read(&self, picks: &[Pick], sink: ChunkSink) -> Result<()>;
     fn unit(&self) -> &'static str {
         "line"
     }
-    /// For a column that the file itself types as text, its levels in order, if it has any.
-    fn declared_levels(&self, _position: usize) -> Result<Option<Vec<String>>> {
+    /// It names the rows, and `.` leaves it out.
+    fn is_index(&self, _position: usize) -> bool {
+        false
+    }
+    /// It is asked after the column has been read.
+    fn declared(&self, _position: usize) -> Result<Option<Declared>> {
         Ok(None)
     }
     fn remark(&self, _remarks: &mut Remarks) {}
@@ -93,8 +141,66 @@ pub(super) trait FileFormat {
 struct InputFile {
     name: String,
     format: Box<dyn FileFormat>,
+    /// The file's own columns, and then those that its folders give it.
+    names: Vec<String>,
+    partition: Vec<String>,
     /// Where each column of the first file stands in this one.
     positions: Vec<usize>,
+}
+
+impl InputFile {
+    fn read(&self, picks: &[Pick], missing: &MissingMarks, sink: ChunkSink) -> Result<()> {
+        let width = self.format.names().len();
+        let mark = self.format.conventions().mark;
+        let partition = &self.partition;
+        let own: Vec<Pick> = picks.iter().filter(|pick| pick.position < width).copied().collect();
+        self.format.read(&own, &mut |Examined(mut piece, mut evidence)| {
+            for (at, pick) in picks.iter().enumerate().filter(|(_, pick)| pick.position >= width) {
+                let value = partition[pick.position - width].as_str();
+                let cells = missing.store(std::iter::repeat_n(value, piece.rows), pick.as_text, mark);
+                evidence.insert(at, Evidence::of(&cells));
+                piece.columns.insert(at, cells);
+            }
+            sink(Examined(piece, evidence))
+        })
+    }
+
+    fn declared(&self, position: usize) -> Result<Option<Declared>> {
+        let own = self.positions[position];
+        if own < self.format.names().len() { self.format.declared(own) } else { Ok(None) }
+    }
+}
+
+/// The one order that the files' orders leave, whichever file comes first. Where they leave a choice, the level that
+/// sorts first leads. `None` if they contradict each other.
+fn common_order(orders: &[&Declared]) -> Option<Vec<String>> {
+    let mut rests: Vec<&[String]> = orders.iter().map(|order| order.levels.as_slice()).collect();
+    rests.sort();
+    rests.dedup();
+    if let [only] = rests.as_slice() {
+        return Some(only.to_vec());
+    }
+    // For each level, the orders in which it must still wait for another.
+    let mut waiting = foldhash::HashMap::<&String, usize>::default();
+    for level in rests.iter().flat_map(|rest| rest.iter().skip(1)) {
+        *waiting.entry(level).or_default() += 1;
+    }
+    let mut merged = Vec::new();
+    while rests.iter().any(|rest| !rest.is_empty()) {
+        let next = rests
+            .iter()
+            .filter_map(|rest| rest.first())
+            .filter(|level| waiting.get(level).is_none_or(|count| *count == 0))
+            .min()?;
+        for rest in rests.iter_mut().filter(|rest| rest.first() == Some(next)) {
+            *rest = &rest[1..];
+            if let Some(count) = rest.first().and_then(|level| waiting.get_mut(level)) {
+                *count -= 1;
+            }
+        }
+        merged.push(next.clone());
+    }
+    Some(merged)
 }
 
 pub struct Reader {
@@ -105,19 +211,25 @@ pub struct Reader {
 fn open_format(source: Source, options: &Options, wanted: &[String]) -> Result<Box<dyn FileFormat>> {
     Ok(match source.content {
         Content::Workbook => Box::new(Workbook::open(&source, options, wanted)?),
-        Content::Text => match delimited::read_sample(&source, options, SAMPLE_BYTES)? {
-            (sample, _) if JsonLines::recognises(&sample) => {
-                Box::new(JsonLines::open(source, options, &sample, wanted)?)
+        Content::Text => match JsonLines::recognise(&source, options)? {
+            Some(is_array) => Box::new(JsonLines::open(source, options, is_array, wanted)?),
+            None => {
+                let (sample, ended) = delimited::read_sample(&source, options, SAMPLE_BYTES)?;
+                Box::new(Delimited::open(source, options, sample, ended, wanted)?)
             }
-            (sample, ended) => Box::new(Delimited::open(source, options, sample, ended, wanted)?),
         },
-        _ => Box::new(Columnar::open(source, options)?),
+        Content::Columnar(container) => Box::new(Columnar::open(source, container, options)?),
+        Content::Stata => Box::new(Statistical::open::<Stata>(source, options)?),
+        Content::Spss => Box::new(Statistical::open::<Spss>(source, options)?),
+        Content::Sas => Box::new(Statistical::open::<Sas>(source, options)?),
+        Content::SasTransport => Box::new(Statistical::open::<Transport>(source, options)?),
+        Content::R => Box::new(Statistical::open::<DataFrame>(source, options)?),
     })
 }
 
 /// Matches the columns of a later file to those of the first, by name.
 fn align(first: &InputFile, name: &str, header: &[String]) -> Result<Vec<usize>> {
-    let ours = first.format.names();
+    let ours = first.names.as_slice();
     if ours == header {
         return Ok((0..header.len()).collect());
     }
@@ -142,28 +254,47 @@ fn align(first: &InputFile, name: &str, header: &[String]) -> Result<Vec<usize>>
 impl Reader {
     /// The files that `arguments` name, globs expanded and standard input left out.
     pub fn paths(arguments: &[PathBuf]) -> Vec<PathBuf> {
-        source::expand(arguments).into_iter().flatten().flatten().collect()
+        paths::expand(arguments).into_iter().flatten().filter_map(|file| file.path).collect()
     }
 
     /// Opens files, globs or `-`. `wanted` are the column names that the user typed.
     pub fn open(arguments: &[PathBuf], options: &Options, wanted: &[String]) -> Result<Self> {
         let mut files: Vec<InputFile> = Vec::new();
-        for path in source::expand(arguments)? {
+        for Located { path, mut partition } in paths::expand(arguments)? {
             let source = Source::open(path.as_deref())?;
             let name = source.name.clone();
             let format = open_format(source, options, wanted)?;
+            partition.retain(|(column, _)| !format.names().contains(column));
+            let (columns, partition): (Vec<String>, Vec<String>) = partition.into_iter().unzip();
+            let names = [format.names(), &columns].concat();
             let positions = match files.first() {
-                Some(first) => align(first, &name, format.names())?,
-                None => (0..format.names().len()).collect(),
+                Some(first) => align(first, &name, &names)?,
+                None => (0..names.len()).collect(),
             };
-            files.push(InputFile { name, format, positions });
+            files.push(InputFile { name, format, names, partition, positions });
         }
         Ok(Self { files, options: options.clone() })
     }
 
     /// The header. Row names and empty columns have an empty name.
     pub fn names(&self) -> &[String] {
-        self.files[0].format.names()
+        &self.files[0].names
+    }
+
+    /// Whether `.` stands for a column.
+    pub fn is_variable(&self, position: usize) -> bool {
+        let is_index = |file: &InputFile| {
+            file.positions[position] < file.format.names().len() && file.format.is_index(file.positions[position])
+        };
+        !self.names()[position].is_empty() && !self.files.iter().any(is_index)
+    }
+
+    /// The cause to give if a flag has no meaning for any of the files.
+    pub fn idle_flag(&self) -> Option<String> {
+        let is_idle =
+            |(_, setting): &(&str, Setting)| self.files.iter().all(|file| !file.format.settings().contains(setting));
+        let (flag, _) = self.options.given().find(is_idle)?;
+        Some(format!("{flag} has no meaning for the format of {}", self.files[0].name))
     }
 
     pub fn find(&self, name: &str) -> Result<Option<usize>> {
@@ -189,7 +320,7 @@ impl Reader {
         let named: Vec<&String> = self.names().iter().filter(|name| !name.is_empty()).collect();
         let mut remedy = suggestion(name, &named, "columns");
         if named.iter().any(|name| super::header::is_value(name)) && !remedy.ends_with('?') {
-            remedy += "; if that is a row of data, the file needs a header line";
+            remedy += "; if that is a row of data, the file has no header, and --names gives it one";
         } else if named.len() == 1 {
             remedy += "; if that should be several, name the separator with --sep";
         }
@@ -231,8 +362,13 @@ impl Reader {
             }
             let origins = self.files.iter().map(|file| Origin { name: file.name.clone(), unit: file.format.unit() });
             let table = Table { columns, index, origins: origins.collect(), store };
-            self.files.iter().for_each(|file| file.format.remark(remarks));
-            if let Some(message) = table.total_row()? {
+            if self.files.len() > 1 {
+                remarks.note(format!("read {} as one", text::count(self.files.len(), "file")));
+            }
+            for file in &self.files {
+                file.format.remark(remarks);
+            }
+            if let Some(message) = suspects::total_row(&table)? {
                 remarks.warn(Code::SuspectData, message);
             }
             return Ok(table);
@@ -250,7 +386,7 @@ impl Reader {
             };
             let picks: Vec<Pick> = picked.iter().map(pick).collect::<Result<_>>()?;
             let mut gathered = vec![Evidence::default(); picks.len()];
-            file.format.read(&picks, &mut |Examined(piece, found)| {
+            file.read(&picks, &self.options.missing(), &mut |Examined(piece, found)| {
                 gathered.merge(delivered(found)?);
                 if piece.rows == 0 { Ok(()) } else { store.push(Piece { file: number, ..piece }) }
             })?;
@@ -281,10 +417,8 @@ impl Reader {
         let plain = name.chars().all(text::is_name_letter);
         let flag_name = if plain { name.clone() } else { text::quoted(&name) };
         let (mut kind, mut doubt) = all.verdict(&name, &flag_name, self.options.missing.is_none());
-        let declared = self.files[0].format.declared_levels(position)?;
-        if want == Want::Text
-            || declared.as_ref().is_some_and(|levels| !levels.is_empty() || (kind == Type::Number && all.present > 0))
-        {
+        let declared = self.declared(position, evidence, remarks)?;
+        if want == Want::Text || declared.is_some() {
             (kind, doubt) = (Type::Text, None);
         }
         if let Some((found, encoding)) = all.found(Trait::Garbled).first().zip(self.options.encoding) {
@@ -325,10 +459,54 @@ impl Reader {
             let words: Vec<String> = nulls.iter().map(|null| text::quoted(&null.cell)).collect();
             remarks.note(format!("took {} in `{}` for missing", list(&words, 8), printable(&name)));
         }
-        let sum = (all.parsed == all.present).then_some(all.sum);
-        let order =
-            declared.unwrap_or_default().iter().map(|level| text::composed(level.trim()).into_owned()).collect();
-        let (empty, is_complete) = (all.present == 0, all.parsed == all.cells && all.sum.is_finite());
-        Ok((ColumnInfo { name, kind, empty, is_complete, order, doubt, readings, sum }, misparsed))
+        let Declared { levels, codes } = declared.unwrap_or_default();
+        let info = ColumnInfo {
+            name,
+            kind,
+            empty: all.present == 0,
+            is_complete: all.parsed == all.cells && all.sum.is_finite(),
+            order: levels.iter().map(|level| text::composed(level.trim()).into_owned()).collect(),
+            codes,
+            doubt,
+            readings,
+            sum: (all.parsed == all.present).then_some(all.sum),
+            range: all.range,
+            has_total_label: all.count(Trait::TotalLabel) > 0,
+        };
+        Ok((info, misparsed))
+    }
+
+    /// What the files declare of a column, together.
+    fn declared(&self, position: usize, evidence: &[&Evidence], remarks: &mut Remarks) -> Result<Option<Declared>> {
+        let name = printable(&self.names()[position]);
+        let mut all = Vec::new();
+        let mut plain = None;
+        for (file, evidence) in self.files.iter().zip(evidence) {
+            match file.declared(position)? {
+                Some(declared) if evidence.present > 0 || self.files.len() == 1 => all.push(declared),
+                None if evidence.count(Trait::Number) > 0 => plain = Some(&file.name),
+                Some(_) | None => {}
+            }
+        }
+        if let Some(file) = plain.filter(|_| all.iter().any(|declared| !declared.codes.is_empty())) {
+            let cause = format!("`{name}` holds labels in some files, but bare codes in {file}");
+            return Err(refusal(cause, "label every code in all the files, or in none"));
+        }
+        if all.iter().all(|declared| *declared == all[0]) {
+            return Ok(all.pop());
+        }
+        let levels = common_order(&Vec::from_iter(&all)).unwrap_or_else(|| {
+            remarks
+                .note(format!("the files order the levels of `{name}` differently, so they are in alphabetical order"));
+            Vec::new()
+        });
+        // A label keeps its code only if all the files agree on it.
+        let code = |level: &String| {
+            let mut codes =
+                all.iter().filter_map(|it| it.codes.get(it.levels.iter().position(|other| other == level)?));
+            codes.next().copied().filter(|first| codes.all(|code| code == first))
+        };
+        let codes = levels.iter().map(code).collect::<Option<_>>().unwrap_or_default();
+        Ok(Some(Declared { levels, codes }))
     }
 }

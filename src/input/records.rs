@@ -135,7 +135,10 @@ impl<'a> Iterator for Records<'a> {
         let mut record = Record { line: self.line, ..Record::default() };
         loop {
             let field = self.field(&mut record);
-            record.fields.push(field);
+            // A line of millions of separators is refused for its width, and need not be held.
+            if record.fields.len() <= crate::base::limits::FIELDS {
+                record.fields.push(field);
+            }
             match self.skip_while(|byte| separator == SPACES && is_padding(byte, separator)) {
                 None => break,
                 Some(byte) if is_line_end(byte) => {

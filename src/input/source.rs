@@ -1,14 +1,17 @@
 //! Where bytes come from: a file or standard input, perhaps compressed, told apart by content.
 
-use crate::base::error::{refusal, suggestion};
-use crate::base::{progress, rows::spill_error, text::printable};
+use super::compression::{BGZIP_END, Compression, Stream};
+use crate::base::error::refusal;
+use crate::base::text::{count, list, printable};
+use crate::base::{limits, progress, rows::spill_error};
 use anyhow::Result;
 use std::fs::File;
-use std::io::{self, BufReader, Cursor, Read, Seek, Write};
+use std::io::{self, Cursor, Read, Seek, SeekFrom, Write};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-pub type Stream = Box<dyn Read + Send>;
+/// A table in a zip in a gzip is as deep as files are packed.
+const MOST_WRAPPINGS: usize = 3;
 
 /// A stream that is read once is kept, because a column may have to be read again as text.
 #[derive(Clone)]
@@ -18,20 +21,23 @@ enum Backing {
     Spool(Arc<File>),
 }
 
-#[derive(Clone, Copy, PartialEq)]
-enum Compression {
-    None,
-    Gzip,
-    Zstd,
-}
-
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Content {
     Text,
+    Columnar(Container),
+    Workbook,
+    Stata,
+    Spss,
+    Sas,
+    SasTransport,
+    R,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Container {
     Parquet,
     ArrowFile,
     ArrowStream,
-    Workbook,
 }
 
 /// A source that can be read at any place.
@@ -45,35 +51,25 @@ pub struct Source {
     pub name: String,
     pub content: Content,
     backing: Backing,
-    compression: Compression,
+    compression: Option<Compression>,
 }
 
-/// The files that the arguments name, with globs expanded. `None` is standard input.
-pub fn expand(arguments: &[PathBuf]) -> Result<Vec<Option<PathBuf>>> {
-    let mut paths = Vec::new();
-    for argument in arguments {
-        let pattern = argument.to_string_lossy();
-        if pattern == "-" || argument.exists() {
-            paths.push((pattern != "-").then(|| argument.clone()));
-            continue;
-        }
-        let before = paths.len();
-        paths.extend(glob::glob(&pattern).into_iter().flatten().flatten().map(Some));
-        if paths.len() == before {
-            return Err(absent(argument));
+impl Read for Seekable {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        match self {
+            Seekable::File(file) => file.read(buffer),
+            Seekable::Memory(bytes) => bytes.read(buffer),
         }
     }
-    Ok(if paths.is_empty() { vec![None] } else { paths })
 }
 
-fn absent(path: &Path) -> anyhow::Error {
-    let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
-    let entries = std::fs::read_dir(folder).into_iter().flatten().flatten().take(1000);
-    let siblings: Vec<String> = entries.map(|entry| entry.file_name().to_string_lossy().into_owned()).collect();
-    let near = suggestion(&path.file_name().unwrap_or_default().to_string_lossy(), &siblings, "files");
-    let remedy =
-        if near.ends_with('?') { &near } else { "check the path; and put a formula in quotes, as in \"y ~ a + b\"" };
-    refusal(format!("there is no file {}", printable(&path.to_string_lossy())), remedy)
+impl Seek for Seekable {
+    fn seek(&mut self, to: SeekFrom) -> io::Result<u64> {
+        match self {
+            Seekable::File(file) => file.seek(to),
+            Seekable::Memory(bytes) => bytes.seek(to),
+        }
+    }
 }
 
 fn keep(mut stream: impl Read, unreadable: impl Fn(io::Error) -> anyhow::Error) -> Result<Backing> {
@@ -105,44 +101,96 @@ impl Source {
             Some(path) if path.is_file() => Backing::Path(path.to_path_buf()),
             Some(path) => keep(File::open(path).map_err(unreadable)?, unreadable)?,
         };
-        let mut source = Self { name, backing, compression: Compression::None, content: Content::Text };
-        source.compression = match source.head()?.as_slice() {
-            [0x1f, 0x8b, ..] => Compression::Gzip,
-            [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => Compression::Zstd,
-            _ => Compression::None,
-        };
-        source.content = source.recognise()?;
-        if source.content != Content::Text && source.compression != Compression::None {
-            source.backing = keep(source.stream()?, |error| source.unreadable(error))?;
-            source.compression = Compression::None;
+        let mut source = Self { name, backing, compression: None, content: Content::Text };
+        for _ in 0..MOST_WRAPPINGS {
+            source.compression = Compression::of(&source.head()?);
+            if source.compression == Some(Compression::Bgzip) && !source.ends_with(BGZIP_END)? {
+                return Err(source.unreadable("it lacks the block that ends a bgzip file"));
+            }
+            let is_wrapped = Compression::of(&source.head()?).is_some();
+            source.content = source.recognise()?;
+            // Text is unpacked as it is read. The other formats are read at any place.
+            if source.compression.is_some() && (is_wrapped || source.content != Content::Text) {
+                source.backing = keep(source.stream()?, |error| source.unreadable(error))?;
+                source.compression = None;
+            }
+            match source.lone_table()? {
+                Some(table) => source.backing = table,
+                None if is_wrapped => {}
+                None => return Ok(source),
+            }
         }
-        Ok(source)
+        Err(refusal(format!("{} is packed over and over", source.name), "unpack it"))
+    }
+
+    fn ends_with(&self, mark: &[u8]) -> Result<bool> {
+        let mut file = self.seekable()?;
+        let mut end = Vec::new();
+        Ok(file.seek(SeekFrom::End(-(mark.len() as i64))).and_then(|_| file.read_to_end(&mut end)).is_ok()
+            && end == mark)
+    }
+
+    /// The one file of a zip archive that is no workbook.
+    fn lone_table(&self) -> Result<Option<Backing>> {
+        if self.content != Content::Workbook {
+            return Ok(None);
+        }
+        let Ok(mut archive) = zip::ZipArchive::new(self.seekable()?) else { return Ok(None) };
+        let mut names: Vec<String> = archive.file_names().flatten().map(String::from).collect();
+        if names
+            .iter()
+            .any(|name| matches!(name.as_str(), "[Content_Types].xml" | "mimetype") || name.starts_with("xl/"))
+        {
+            return Ok(None);
+        }
+        names.retain(|name| {
+            !name.ends_with('/')
+                && !name.split('/').any(|part| part.starts_with("__") || (part.starts_with('.') && part != "."))
+        });
+        let [name] = names.as_slice() else {
+            let cause =
+                format!("{} is a zip archive of {}: {}", self.name, count(names.len(), "file"), list(&names, 6));
+            return Err(refusal(cause, "unzip it, and name the table or the folder"));
+        };
+        let packed = |error| refusal(format!("cannot unpack {}: {error}", self.name), "unzip it first");
+        keep(archive.by_name(name).map_err(packed)?, |error| self.unreadable(error)).map(Some)
+    }
+
+    /// All the bytes, for a format that is read in memory.
+    pub fn bytes(&self) -> Result<Vec<u8>> {
+        let length = self.seekable()?.seek(SeekFrom::End(0)).map_err(|error| self.unreadable(error))?;
+        limits::reserve_for_file(length as f64 / 4.0, &self.name)?;
+        let mut bytes = Vec::with_capacity(length as usize);
+        self.stream()?.read_to_end(&mut bytes).map_err(|error| self.unreadable(error))?;
+        Ok(bytes)
     }
 
     fn head(&self) -> Result<Vec<u8>> {
         let mut head = Vec::new();
-        self.stream()?.take(16).read_to_end(&mut head).map_err(|error| self.unreadable(error))?;
+        self.stream()?.take(32).read_to_end(&mut head).map_err(|error| self.unreadable(error))?;
         Ok(head)
     }
 
     fn recognise(&self) -> Result<Content> {
         let foreign = match self.head()?.as_slice() {
-            [b'P', b'A', b'R', b'1', 0..9 | 14..32, ..] => return Ok(Content::Parquet),
-            [b'A', b'R', b'R', b'O', b'W', b'1', 0, ..] => return Ok(Content::ArrowFile),
-            [0xff, 0xff, 0xff, 0xff, ..] => return Ok(Content::ArrowStream),
+            [b'P', b'A', b'R', b'1', 0..9 | 14..32, ..] => return Ok(Content::Columnar(Container::Parquet)),
+            [b'A', b'R', b'R', b'O', b'W', b'1', 0, ..] => return Ok(Content::Columnar(Container::ArrowFile)),
+            [0xff, 0xff, 0xff, 0xff, ..] => return Ok(Content::Columnar(Container::ArrowStream)),
             [b'P', b'K', 3, 4, ..] | [0xd0, 0xcf, 0x11, 0xe0, ..] => return Ok(Content::Workbook),
-            [b'B', b'Z', b'h', _, b'1', b'A', b'Y', ..] => "compressed with bzip2",
-            [0xfd, b'7', b'z', b'X', b'Z', ..] => "compressed with xz",
-            [0x1f, 0x8b, ..] => "compressed twice",
+
             [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => "UTF-32 text",
-            [b'X', b'\n', 0, 0, ..] | [b'R', b'D', b'X', b'2' | b'3', b'\n', ..] => "an R data file",
+            [b'X', b'\n', 0, 0, ..] | [b'R', b'D', b'X', b'2' | b'3', b'\n', ..] => return Ok(Content::R),
+            [b'$', b'F', b'L', b'2' | b'3', b'@', ..] => return Ok(Content::Spss),
+            [102..=115, 0..=2, 1, 0, ..] => return Ok(Content::Stata),
+            [0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0xc2, 0xea, 0x81, 0x60, ..] => return Ok(Content::Sas),
             head if head.starts_with(b"SQLite format 3") => "an SQLite database",
-            head if head.starts_with(b"<stata_dta>") || head.starts_with(b"$FL2") => "a Stata or SPSS file",
+            head if head.starts_with(b"<stata_dta>") => return Ok(Content::Stata),
+            head if head.starts_with(b"HEADER RECORD*******LIB") => return Ok(Content::SasTransport),
             _ => return Ok(Content::Text),
         };
         Err(refusal(
             format!("{} is {foreign}, which glmfit does not read", self.name),
-            "unpack it, or save it as CSV in UTF-8, Parquet or xlsx",
+            "save it as CSV in UTF-8, Parquet or xlsx",
         ))
     }
 
@@ -174,11 +222,10 @@ impl Source {
                 Box::new(Metered(file))
             }
         };
-        Ok(match self.compression {
-            Compression::None => raw,
-            Compression::Gzip => Box::new(flate2::bufread::MultiGzDecoder::new(BufReader::with_capacity(1 << 16, raw))),
-            Compression::Zstd => Box::new(zstd::Decoder::new(raw).map_err(|error| self.unreadable(error))?),
-        })
+        match self.compression {
+            Some(compression) => compression.undo(raw).map_err(|error| self.unreadable(error)),
+            None => Ok(raw),
+        }
     }
 }
 

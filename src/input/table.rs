@@ -5,8 +5,7 @@ use super::evidence::Evidence;
 use super::verdict::Doubt;
 use crate::base::error::refusal;
 use crate::base::rows::{Batch, Chunk, Chunks, Place};
-use crate::base::sum::Gathered;
-use crate::base::sum::Sum;
+use crate::base::sum::{Extremes, Gathered, Sum};
 use crate::base::text::{printable, quoted};
 use anyhow::Result;
 use indexmap::IndexMap;
@@ -68,6 +67,10 @@ pub struct ColumnInfo {
     pub is_complete: bool,
     /// The level order that the file declares.
     pub order: Vec<String>,
+    /// The number that each of those levels labels, if the file stores numbers.
+    pub codes: Vec<f64>,
+    pub(super) range: Extremes,
+    pub(super) has_total_label: bool,
     pub(super) doubt: Option<Doubt>,
     pub(super) readings: Vec<Reading>,
     pub(super) sum: Option<f64>,
@@ -175,42 +178,5 @@ impl Table {
             format!("`{}` holds {cell} ({}), but the model has it as a {kind}", printable(&info.name), self.place(row)),
             "write the column as it was in the data that the model was fitted to",
         ))
-    }
-
-    /// A message if the last row of the data is the total of the others.
-    pub(super) fn total_row(&self) -> Result<Option<String>> {
-        if self.rows() < 4 {
-            return Ok(None);
-        }
-        let last = self.row(self.rows() - 1)?;
-        let (mut totals, mut numeric, mut is_labelled) = (Vec::new(), 0, false);
-        for (position, (column, info)) in last.columns.iter().zip(&self.columns).enumerate() {
-            let label = column.labels().cell(0).unwrap_or_default().to_lowercase();
-            is_labelled |= ["total", "sum", "all", "gesamt"].iter().any(|word| label.contains(word));
-            let value = column.numbers()[0];
-            if info.kind != Type::Number || value.is_nan() {
-                continue;
-            }
-            numeric += 1;
-            let sum = info.sum.map_or_else(|| self.sum(position), Ok)?;
-            // A 1 among 0s and one other 1 is no total.
-            if value.abs() > 2.0 && (sum - 2.0 * value).abs() <= 1e-6 * value.abs() {
-                totals.push(format!("`{}`", printable(&info.name)));
-            }
-        }
-        // Among a few rows, one column may add up by chance.
-        let is_total =
-            !totals.is_empty() && (is_labelled || totals.len() > 1 || self.rows() > if numeric < 3 { 5 } else { 8 });
-        Ok(is_total.then(|| {
-            let (place, columns) = (self.place(self.rows() - 1), totals.join(", "));
-            format!("the last row ({place}) is the total of the others in {columns}; delete it if it is no observation")
-        }))
-    }
-
-    fn sum(&self, column: usize) -> Result<f64> {
-        self.fold(0, |total: &mut f64, _, rows| {
-            *total += rows.columns[column].numbers().iter().filter(|x| !x.is_nan()).sum::<f64>();
-            Ok(())
-        })
     }
 }

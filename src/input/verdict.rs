@@ -73,7 +73,7 @@ impl Evidence {
 
     /// Most of its cells fit; or many values do, beside a few words; or some do, beside marks that can hardly be levels.
     fn is_mostly(&self, fitting: Trait, strays: &[&Example]) -> bool {
-        let distinct = if self.parsed > 0 { REMEMBERED } else { self.found(fitting).examples.len() };
+        let distinct = self.found(fitting).examples.len();
         let are_marks = strays.iter().all(|stray| spelling::looks_missing(&stray.cell));
         !strays.is_empty()
             && self.count(fitting) > 0

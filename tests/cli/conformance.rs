@@ -84,4 +84,18 @@ macro_rules! areas {
     )*};
 }
 
-areas!(core, formula, random_formulas, printing, input, inference, hard, families, mixed, penalized, further, faults);
+areas!(
+    core,
+    formula,
+    random_formulas,
+    printing,
+    input,
+    inference,
+    hard,
+    families,
+    mixed,
+    penalized,
+    further,
+    faults,
+    files
+);

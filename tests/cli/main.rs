@@ -3,6 +3,7 @@
 mod conformance;
 mod crossings;
 mod docs;
+mod exports;
 mod factors;
 
 mod hard;

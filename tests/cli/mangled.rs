@@ -13,7 +13,7 @@ fn assert_orderly(scratch: &Scratch, arguments: &[&str], what: &str) -> bool {
     // A library's panic on a damaged file is caught and reported. One in src/ is a fault, whatever it is then called.
     let is_ours = run.stderr.contains("internal error") && !run.stderr.contains("panicked at /")
         || run.stderr.contains("panicked at src/")
-        || (run.stderr.contains("panicked") && !what.contains("form_"));
+        || (run.stderr.contains("panicked") && !what.contains("form_") && !what.contains("export_"));
     assert!(is_orderly && !is_ours, "{arguments:?} on {what}: {:?} {}", run.code, run.stderr);
     run.code == Some(0)
 }
@@ -61,18 +61,27 @@ fn mangled_formulas() {
 
 #[test]
 fn mangled_files() {
+    mangle_files("/form_", "cases ~ .");
+}
+
+#[test]
+fn mangled_exports() {
+    mangle_files("/export_", "y ~ .");
+}
+
+fn mangle_files(prefix: &str, formula: &str) {
     let (scratch, folder) = (Scratch::new(), root().join("tests/conformance/data"));
     let mut files: Vec<_> = std::fs::read_dir(folder)
         .unwrap()
         .map(|entry| entry.unwrap().path())
-        .filter(|path| path.to_string_lossy().contains("/form_"))
+        .filter(|path| path.is_file() && path.to_string_lossy().contains(prefix))
         .collect();
     files.sort();
     let pieces = ["", "\"", ",", ";", "\n", "\r", "\0", "\t", " ", "#", "NA", "1e999", "-", "%", "\u{feff}", "{", "\\"];
     let fitted = rounds(700).filter(|&seed| {
         let file = &files[seed as usize % files.len()];
         scratch.write("d", damaged(&mut fastrand::Rng::with_seed(seed), &std::fs::read(file).unwrap(), &pieces));
-        assert_orderly(&scratch, &["-f", "poisson", "cases ~ .", "d"], &format!("{} with seed {seed}", file.display()))
+        assert_orderly(&scratch, &["-f", "poisson", formula, "d"], &format!("{} with seed {seed}", file.display()))
     });
     assert!(fitted.count() > 10);
 }

@@ -51,7 +51,7 @@ const OF_PLOTS: [&str; 7] =
     ["--level 0.5", "--exponentiate", "--by g", "--alpha 0.3", "--adaptive", "--cv 3", "--seed 2"];
 
 /// Those that other tests cover: of input, of where and how output goes, and what the commands here already have.
-const ELSEWHERE: &str = "--sep --decimal --encoding --na --skip --sheet --date-order --format --json --csv --output --timing \
+const ELSEWHERE: &str = "--sep --decimal --encoding --na --also-na --skip --skip-rows --skip-footer --names --sheet --date-order --format --json --csv --output --timing \
     --quiet --strict --threads --memory --help --save --model --new --hypothesis --lambda --jackknife --direction --kind";
 
 /// Where mathematics says that an honoured flag leaves the output as it is.
@@ -62,7 +62,9 @@ fn is_idle(case: &Case, command: &str, flag: &str) -> bool {
     let is_least_squares = case.model.is("gaussian") && case.model.more.is_empty() && name != "penalized";
     match flag {
         // The coding of a factor changes neither what is fitted, nor a term's test, nor the slope that `test` is given.
-        "--ref" | "--levels" | "--contrasts" => shows_no_coefficient || matches!(name, "effects" | "anova" | "drop1" | "add1" | "test"),
+        "--ref" | "--levels" | "--contrasts" => {
+            shows_no_coefficient || matches!(name, "effects" | "anova" | "drop1" | "add1" | "test")
+        }
         // The search need not take `z` in either form.
         "--factor" => name == "step",
         // Least squares is solved in one step, and a picture is too coarse to show the last ones of any fit.

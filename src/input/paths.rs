@@ -1,0 +1,95 @@
+//! The files that the arguments name: themselves, by a glob, or as the parts of a folder.
+
+use crate::base::error::{refusal, suggestion};
+use crate::base::text::printable;
+use anyhow::Result;
+use std::path::{Path, PathBuf};
+
+/// Where a folder has files of these kinds, its other files are no data.
+const TABLES: [&str; 14] = [
+    "csv", "tsv", "parquet", "pq", "arrow", "feather", "jsonl", "ndjson", "xlsx", "dta", "sav", "sas7bdat", "xpt",
+    "rds",
+];
+
+#[derive(Default)]
+pub struct Located {
+    /// `None` is standard input.
+    pub path: Option<PathBuf>,
+    /// The columns that its folders give it, as in `year=2024/`.
+    pub partition: Vec<(String, String)>,
+}
+
+fn matching(pattern: &str) -> Vec<PathBuf> {
+    let options = glob::MatchOptions { require_literal_leading_dot: true, ..glob::MatchOptions::new() };
+    glob::glob_with(pattern, options).into_iter().flatten().flatten().collect()
+}
+
+/// Writers leave markers, logs and empty parts beside the data.
+fn parts_of(folder: &Path) -> Vec<PathBuf> {
+    let mut files = matching(&format!("{}/**/*", glob::Pattern::escape(&folder.to_string_lossy())));
+    files.retain(|file| {
+        let is_marker = file
+            .iter()
+            .skip(folder.iter().count())
+            .any(|name| name.to_string_lossy().starts_with('_') && !name.to_string_lossy().contains('='));
+        !is_marker && file.metadata().is_ok_and(|about| about.is_file() && about.len() > 0)
+    });
+    let is_table = |file: &PathBuf| {
+        let name = file.file_name().unwrap_or_default().to_string_lossy().to_lowercase();
+        name.split('.').skip(1).any(|extension| TABLES.contains(&extension))
+    };
+    if files.iter().any(is_table) {
+        files.retain(is_table);
+    }
+    files
+}
+
+/// From the folders of a file after the first `named`, which the user spelled out.
+fn partition(file: &Path, named: usize) -> Vec<(String, String)> {
+    let decoded = |text: &str| percent_encoding::percent_decode_str(text).decode_utf8_lossy().into_owned();
+    let column = |folder: &std::ffi::OsStr| {
+        let (name, value) = folder.to_str()?.split_once('=')?;
+        Some((decoded(name), if value == "__HIVE_DEFAULT_PARTITION__" { String::new() } else { decoded(value) }))
+    };
+    file.parent().into_iter().flatten().skip(named).filter_map(column).collect()
+}
+
+pub fn expand(arguments: &[PathBuf]) -> Result<Vec<Located>> {
+    let mut found = Vec::new();
+    for argument in arguments {
+        if argument == Path::new("-") {
+            found.push(Located::default());
+            continue;
+        }
+        let matches = if argument.exists() { vec![argument.clone()] } else { matching(&argument.to_string_lossy()) };
+        let named = argument
+            .iter()
+            .take_while(|name| argument.exists() || !name.to_string_lossy().contains(['*', '?', '[']))
+            .count();
+        let before = found.len();
+        for file in matches.into_iter().flat_map(|path| if path.is_dir() { parts_of(&path) } else { vec![path] }) {
+            found.push(Located { partition: partition(&file, named), path: Some(file) });
+        }
+        if found.len() == before {
+            return Err(absent(argument));
+        }
+    }
+    Ok(if found.is_empty() { vec![Located::default()] } else { found })
+}
+
+fn absent(path: &Path) -> anyhow::Error {
+    let name = printable(&path.to_string_lossy()).into_owned();
+    if path.is_dir() {
+        return refusal(
+            format!("the folder {name} holds no data files"),
+            "name a file, or a folder of CSV or Parquet parts",
+        );
+    }
+    let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
+    let entries = std::fs::read_dir(folder).into_iter().flatten().flatten().take(1000);
+    let siblings: Vec<String> = entries.map(|entry| entry.file_name().to_string_lossy().into_owned()).collect();
+    let near = suggestion(&path.file_name().unwrap_or_default().to_string_lossy(), &siblings, "files");
+    let remedy =
+        if near.ends_with('?') { &near } else { "check the path; and put a formula in quotes, as in \"y ~ a + b\"" };
+    refusal(format!("there is no file {name}"), remedy)
+}

@@ -1,0 +1,140 @@
+//! Files as other programs write them. The area `files` has a recorded fit for each format.
+
+use crate::support::{Scratch, root, warnings};
+
+/// The design matrix without an intercept, as lines of CSV joined by spaces.
+fn matrix(scratch: &Scratch, terms: &str, rest: &str) -> String {
+    scratch.run(&format!("matrix '~ 0 + {terms}' {rest} --csv")).text().trim().replace('\n', " ")
+}
+
+fn of_text(text: &str, terms: &str, flags: &str) -> String {
+    matrix(&Scratch::with(text), terms, &format!("d.csv {flags}"))
+}
+
+fn fixture(name: &str) -> String {
+    root().join("tests").join(name).display().to_string()
+}
+
+#[test]
+fn typed_columns_keep_what_they_declare() {
+    let scratch = Scratch::new();
+    for file in ["types.parquet", "types.arrow"].map(|name| fixture(&format!("recorded/{name}"))) {
+        for (terms, start) in [
+            ("half", "half 0.5 1.5 2.25 4"),
+            ("codes", "codes5,codes10 1,0"),
+            ("grade", "gradelow,gradehigh 1,0"),
+            ("wait", "wait 3600 7200 10800 129600"),
+            ("band", "\"band(5, 10]\",\"band(10, 20]\" 0,1"),
+            ("month", "month 0 31 59 90"),
+            ("text", "text2024-01-01,textNA 0,1"),
+            ("far", "far 2932896 -719162"),
+            ("factor(micro)", "factor(micro)2024-01-01 00:00:00.000001,factor(micro)2024-01-01 00:00:00.000002 1,0"),
+        ] {
+            let found = matrix(&scratch, terms, &file);
+            assert!(found.starts_with(start), "{file}: {found}");
+        }
+        scratch.run(&format!("'y ~ nested' {file}")).refuses(1, &["nested", "type"]);
+        scratch.run(&format!("'y ~ half' {file} --sep ,")).refuses(2, &["--sep", "no meaning"]);
+    }
+    assert!(matrix(&scratch, ".", &fixture("recorded/types_fastparquet.parquet")).starts_with("y,gradelow,gradehigh "));
+}
+
+#[test]
+fn a_formula_without_a_value_is_refused_only_where_it_is_used() {
+    let book = fixture("recorded/types.xlsx");
+    assert_eq!(matrix(&Scratch::new(), "y", &book), "y 1 4 2");
+    Scratch::new().run(&format!("'y ~ formula' {book}")).refuses(1, &["no stored value", "row 2"]);
+}
+
+#[test]
+fn labels_are_levels_and_their_codes_are_numbers_in_a_saved_model_too() {
+    let scratch = Scratch::new();
+    for file in ["export_labelled.dta", "export_labelled.sav"].map(|name| fixture(&format!("conformance/data/{name}")))
+    {
+        let live = scratch.run(&format!("predict 'y ~ as.numeric(g)' {file} --csv")).text();
+        scratch.run(&format!("'y ~ as.numeric(g)' {file} --save m.json")).text();
+        assert_eq!(scratch.run(&format!("predict --model m.json {file} --csv")).text(), live);
+    }
+}
+
+#[test]
+fn what_could_be_read_in_two_ways_is_refused_or_settled_by_its_flag() {
+    for (cells, flag, settled) in [
+        ("24/03/15\n24/03/16", "--date-order ymd", "x 19797 19798"),
+        ("1\n\"1,2\"\n2", "--decimal ,", "x 1 1.2 2"),
+        ("1\n?\n-\n?\n2\n?\n3", "--also-na '?,-'", "x 1 2 3"),
+    ] {
+        let text = format!("x,y\n{},0\n", cells.replace('\n', ",0\n"));
+        Scratch::with(&text).run("matrix '~ x' d.csv").refuses(1, &[flag.split(' ').next().unwrap()]);
+        assert_eq!(of_text(&text, "x", flag), settled);
+    }
+    assert_eq!(of_text("x\nnan\nNone\n2.5\nnan\n", "x", ""), "x 2.5");
+    assert_eq!(of_text("[{\"x\": \"1,5\", \"s\": \"],\\\"\"},\n {\"x\": 2.5}]", "x", "--decimal ,"), "x 1.5 2.5");
+    Scratch::with(b"g\na\xff\na\xfe\n").run("matrix '~ g' d.csv --encoding utf-8").refuses(1, &["not UTF-8"]);
+}
+
+#[test]
+fn notes_at_the_foot_are_passed_over_but_a_row_that_was_cut_short_is_not() {
+    let table = "g,x,y\nPlot one,1,2\nPlot two,3,4\n";
+    for footer in
+        ["\nSource: WHO, 2020, table 3\n", "* provisional\nsee page 4\n", "\nAll figures in euros,,\n", "(2 rows)\n"]
+    {
+        let run = Scratch::with(format!("{table}{footer}")).run("matrix '~ 0 + x' d.csv --csv");
+        assert!(run.stdout == "x\n1\n3\n" && run.stderr.contains("at the foot"), "{footer}: {}", run.stderr);
+    }
+    for cut in ["Plot", "Plot three,5", "Plot three,5\n\nSource: WHO\n"] {
+        Scratch::with(format!("{table}{cut}")).run("matrix '~ x' d.csv").refuses(1, &["line 4"]);
+    }
+    assert_eq!(of_text(&format!("{table}Mean,2,3\n\n"), "x", "--skip-footer 1"), "x 1 3");
+    let long = format!("x,y\n{}\nSource: WHO\n", "1,2\n".repeat(600_000));
+    assert_eq!(Scratch::with(long).json("'y ~ 1' d.csv")["n_obs"], 600_000);
+}
+
+#[test]
+fn the_order_of_several_files_changes_no_type_and_no_level_order() {
+    let scratch = Scratch::with("y,grade\n3,high\n5,low\n");
+    let typed = fixture("recorded/types_fastparquet.parquet");
+    scratch.write("d.csv", "y,grade,key\n3,high,u\n5,low,v\n");
+    for files in [format!("d.csv {typed}"), format!("{typed} d.csv")] {
+        assert!(matrix(&scratch, "grade", &files).starts_with("gradelow,gradehigh "), "{files}");
+    }
+}
+
+#[test]
+fn packed_files_are_read_whole_or_refused() {
+    let scratch = Scratch::with("x\n1\n2\n");
+    scratch.shell("gzip -c d.csv > padded; head -c 700 /dev/zero >> padded; gzip -c padded > twice").text();
+    for file in ["padded", "twice"] {
+        assert_eq!(matrix(&scratch, "x", file), "x 1 2");
+    }
+    for file in ["types.csv.bz2", "types.csv.xz"] {
+        assert_eq!(matrix(&scratch, "x", &fixture(&format!("recorded/{file}"))), "x 1 2");
+    }
+    let plain = std::fs::read(scratch.path("padded")).unwrap();
+    scratch.write("cut", [b"\x1f\x8b\x08\x04\0\0\0\0\0\xff\x06\0BC\x02\0\0\0", &plain[16..]].concat());
+    scratch.run("matrix '~ x' cut").refuses(1, &["bgzip"]);
+    scratch.write("wide", format!("x{}\n", ",".repeat(3_000_000)).repeat(3));
+    scratch.run("matrix '~ x' wide").refuses(1, &["limit"]);
+}
+
+#[test]
+fn totals_and_sentinels_get_a_warning() {
+    let warns = |rows: &str, model: &str| {
+        warnings(&Scratch::with(format!("g,y\n{rows}")).json(&format!("{model} d.csv"))) == ["suspect_data"]
+    };
+    assert!(warns("a,30.2\nb,41.3\na,28.4\nb,50.4\nTotal,150\n", "'y ~ g'"));
+    assert!(warns("a,3\nb,4\nSubtotal,7\na,6\nb,9\nSubtotal,15\na,2\n", "'y ~ g'"));
+    let coded = "a,3\nb,4\na,-999\nb,9\na,2\n";
+    assert!(warns(coded, "'y ~ g'") && !warns(coded, "'y ~ g' --subset 'y > 0'"));
+    assert!(!warns("a,30\nb,64\na,99\nb,19\na,72\n", "'y ~ g'"));
+}
+
+#[test]
+fn output_respects_links_and_permissions() {
+    let scratch = Scratch::with("y\n1\n2\n");
+    scratch.shell("echo kept > locked; chmod a-w locked; ln -s target link; mkdir folder").text();
+    scratch.run("'y ~ 1' d.csv -o locked").refuses(1, &["read-only"]);
+    scratch.run("'y ~ 1' d.csv --save a -o folder/../a").refuses(1, &["another output"]);
+    scratch.run("'y ~ 1' d.csv -o link").text();
+    assert!(scratch.path("link").is_symlink() && scratch.read("target").contains("Intercept"));
+}

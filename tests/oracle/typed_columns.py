@@ -1,0 +1,40 @@
+"""Writes tests/recorded/types.*, a column of each type that pandas has. Needs pandas, pyarrow, fastparquet and openpyxl."""
+
+import bz2
+import datetime
+import lzma
+from pathlib import Path
+
+import numpy as np
+import openpyxl
+import pandas as pd
+
+FOLDER = Path(__file__).parent.parent / "recorded"
+
+frame = pd.DataFrame(
+    {
+        "y": [1, 4, 2, 6],
+        "half": np.array([0.5, 1.5, 2.25, 4], dtype="float16"),
+        "codes": pd.Categorical([5, 10, 5, 10]),
+        "grade": pd.Categorical(["low", "high"] * 2, categories=["low", "high"]),
+        "wait": pd.to_timedelta([1, 2, 3, 36], unit="h"),
+        "band": pd.IntervalIndex.from_tuples([(10, 20), (5, 10)] * 2),
+        "month": pd.period_range("1970-01", periods=4, freq="M"),
+        "text": ["NA", "2024-01-01"] * 2,
+        "far": [datetime.date(9999, 12, 31), datetime.date(1, 1, 1)] * 2,
+        "micro": pd.to_datetime(["2024-01-01 00:00:00.000001", "2024-01-01 00:00:00.000002"] * 2),
+        "nested": [[1]] * 4,
+        "key": list("wxyz"),
+    }
+).set_index("key")
+frame.to_parquet(FOLDER / "types.parquet")
+frame.to_feather(FOLDER / "types.arrow")
+frame[["y", "grade"]].to_parquet(FOLDER / "types_fastparquet.parquet", engine="fastparquet")
+
+book = openpyxl.Workbook()
+for row in [("y", "x", "formula"), (1, 2, "=B2*2"), (4, 3, "=B3*2"), (2, 5, "=B4*2"), (), ("Source: invented",)]:
+    book.active.append(row)
+book.save(FOLDER / "types.xlsx")
+
+(FOLDER / "types.csv.bz2").write_bytes(bz2.compress(b"x\n1\n2\n"))
+(FOLDER / "types.csv.xz").write_bytes(lzma.compress(b"x\n1\n2\n"))
