@@ -11,6 +11,8 @@ const CLOSER: f64 = 1e-4;
 /// Slopes that differ by less than this share are the same.
 const AGREEMENT: f64 = 1e-3;
 
+/// A column whose slope is the same to this share over a long step and a short one does not bend there.
+const STRAIGHT: f64 = 1e-8;
 /// Between the two steps, a slope that has settled changes by less than this factor.
 const STEADY: f64 = 1.02;
 
@@ -90,8 +92,9 @@ pub fn slopes(encoder: &Encoder, rows: &Rows, stored: &[Numbers], column: usize,
     };
     let first = [around(&usual, 1.0), around(&usual, CLOSER)];
     let second = x.iter().any(|&x| short(x) < usual(x)).then(|| [around(&short, 1.0), around(&short, CLOSER)]);
-    let steps = second.as_ref().unwrap_or(&first)[0].0.clone();
-    let of_column = |(at, values): (usize, &Numbers)| {
+    // A row keeps the usual step unless some column bends within it. A short one could vanish in the linear predictor.
+    let mut steps = first[0].0.clone();
+    let of_column = |(at, values): (usize, &Numbers)| -> Vec<f64> {
         let rounding = 64.0 * f64::EPSILON * simd::largest(values.iter().map(|value| value.abs()));
         let sides = |both: &[(Vec<f64>, Vec<Numbers>, Vec<Numbers>); 2], row: usize| {
             let [usual, close] = both.each_ref().map(|(steps, below, above)| {
@@ -113,16 +116,21 @@ pub fn slopes(encoder: &Encoder, rows: &Rows, stored: &[Numbers], column: usize,
         };
         let of_row = |row: usize| {
             let is_resolved = |(usual, close): &(Sides, Sides)| close.noise < AGREEMENT * usual.size();
-            let (usual, close) = second
-                .as_ref()
-                .map(|second| sides(second, row))
-                .filter(is_resolved)
-                .unwrap_or_else(|| sides(&first, row));
-            if x[row].is_nan() { 0.0 } else { slope(usual, close) * steps[row] }
+            let wide = sides(&first, row);
+            let (usual, close) = second.as_ref().map(|second| sides(second, row)).filter(is_resolved).unwrap_or(wide);
+            if let Some([(short, ..), _]) = &second
+                && (usual.mean() - wide.0.mean()).abs() > STRAIGHT * usual.size() + usual.noise
+            {
+                steps[row] = short[row];
+            }
+            if x[row].is_nan() { 0.0 } else { slope(usual, close) }
         };
         (0..rows.len).map(of_row).collect()
     };
-    let changes = stored.iter().enumerate().map(of_column).collect();
+    let mut changes: Vec<Vec<f64>> = stored.iter().enumerate().map(of_column).collect();
+    for (change, step) in changes.iter_mut().flat_map(|column| column.iter_mut().zip(&steps)) {
+        *change *= step;
+    }
 
     Slopes { steps, changes }
 }

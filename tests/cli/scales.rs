@@ -97,3 +97,16 @@ fn separation_is_found_whatever_the_order_the_origin_and_the_weights() {
         }
     }
 }
+
+/// In a linear model the marginal effect is the slope, also where most rows are 0 and the others huge.
+#[test]
+fn an_effect_keeps_its_digits_in_a_column_of_zeros_and_trillions() {
+    let scratch = Scratch::with("y,x\n3,0\n4,0\n2,0\n9,2e12\n7,3e12\n14,5e12\n");
+    let slope = column(&scratch.json("'y ~ x' d.csv"), "estimate")[1];
+    assert_close(
+        &[1e12 * column(&scratch.json("effects 'y ~ x' d.csv"), "estimate")[0]],
+        &[1e12 * slope],
+        1e-7,
+        "effect",
+    );
+}
