@@ -54,7 +54,7 @@ fn separator(text: &str, options: &Options, wanted: &[String]) -> u8 {
                 agreement > 0.6,
                 true,
                 separator != SPACES,
-                agreement > 0.95,
+                true,
                 0,
                 (agreement * 20.0) as u8,
             ));
@@ -72,7 +72,7 @@ fn separator(text: &str, options: &Options, wanted: &[String]) -> u8 {
             has_names,
             // Spaces split "Plot 1" into a word and a clean number, so any other separator that fits comes first.
             separator != SPACES,
-            agreement > 0.95,
+            header.record == 0,
             cleanness,
             (agreement * 20.0) as u8,
         ))
@@ -88,8 +88,12 @@ fn separator(text: &str, options: &Options, wanted: &[String]) -> u8 {
 }
 
 /// The mark that the body's numbers use, if they agree.
-fn seen_mark(body: &[Record]) -> Option<Mark> {
-    let amounts = body.iter().flat_map(|record| &record.fields).filter_map(|cell| spelling::amount(cell));
+fn seen_mark(body: &[Record], separator: u8) -> Option<Mark> {
+    let amounts = body
+        .iter()
+        .flat_map(|record| &record.fields)
+        .filter(|cell| separator == b';' || !spelling::is_choices(cell))
+        .filter_map(|cell| spelling::amount(cell));
     let (mut points, mut commas) = (0, 0);
     for amount in amounts {
         points += usize::from(amount.with_comma.is_none());
@@ -114,7 +118,7 @@ pub fn detect(text: &str, options: &Options, wanted: &[String]) -> Option<Dialec
     let records = sample(text, separator, SAMPLED + options.skip_rows);
     let (Header { record, names, assumes_row_numbers }, first_row) = header::locate(&records, options, wanted)?;
     let body = &records[first_row..];
-    let seen = options.decimal.or_else(|| seen_mark(body));
+    let seen = options.decimal.or_else(|| seen_mark(body, separator));
     let mark = seen.or((separator != b';').then_some(Mark::Point));
     let head = &text.as_bytes()[..first_row.checked_sub(1).map_or(0, |last| records[last].end)];
     Some(Dialect {
