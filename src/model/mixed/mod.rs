@@ -220,11 +220,11 @@ mod tests {
     pub fn check_gradient(marginal: &impl Marginal, size: usize) {
         let parameters: Vec<f64> = random_vector(size, 4).iter().map(|entry| 0.3 * entry).collect();
         let gradient = marginal.gradient(&marginal.at(&parameters, None).unwrap().point);
-        for at in 0..size {
+        for (at, &slope) in gradient.iter().enumerate() {
             let unit: Vec<f64> = (0..size).map(|other| f64::from(other == at)).collect();
             let [below, above] =
                 [-STEP, STEP].map(|by| marginal.at(&moved(&parameters, &unit, by), None).unwrap().log_lik);
-            assert_close(gradient[at], (above - below) / (2.0 * STEP), &format!("parameter {at}"));
+            assert_close(slope, (above - below) / (2.0 * STEP), &format!("parameter {at}"));
         }
     }
 }
