@@ -2,7 +2,6 @@ use super::flags::{FoldFlags, Shared};
 use super::job::{Job, Needs};
 use super::values;
 use crate::base::error::misuse;
-
 use crate::infer::{FittedModel, Study, penalized_warnings};
 use crate::model::Model;
 use crate::model::penalized::{self, Penalized, Settings};

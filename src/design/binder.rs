@@ -3,7 +3,8 @@
 use super::givens::{FactorOptions, Input, Learned};
 use super::levels::Twins;
 use super::value::{Constant, Eval, Value};
-use crate::base::{error::refusal, text::printable};
+use crate::base::error::refusal;
+use crate::base::text::printable;
 use crate::formula::{Expr, Kind};
 use crate::input::{Numbers, Table, Type};
 use anyhow::Result;

@@ -11,7 +11,6 @@ use crate::base::{limits, number};
 use crate::formula::{Argument, Expr};
 use crate::input::Type;
 use anyhow::Result;
-
 use indexmap::IndexSet;
 use std::sync::Arc;
 

@@ -9,7 +9,6 @@ use crate::base::error::refusal;
 use crate::base::number;
 use crate::base::rows::Place;
 use crate::base::sum::sum;
-
 use crate::input::{Numbers, Rows, Table, count_codes};
 use anyhow::{Result, anyhow};
 use std::sync::Arc;

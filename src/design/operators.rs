@@ -3,7 +3,6 @@
 use super::binder::Binder;
 use super::levels::{Lookup, Matching};
 use super::value::{Constant, Eval, Value};
-
 use crate::base::limits;
 use crate::base::text::{collate, quoted};
 use crate::formula::Expr;

@@ -13,10 +13,8 @@ use super::value::{Factor, LOGICAL_LEVELS, MISSING_CODE, Value};
 use crate::base::error::{refusal, suggestion};
 use crate::base::text::{self, count, list, quoted};
 use crate::base::warning::{Code, Remarks};
-use crate::formula::Kind;
-use crate::formula::{Expr, OFFSET_FLAG, RandomTerm, Terms};
-use crate::input::sentinel;
-use crate::input::{Numbers, Table};
+use crate::formula::{Expr, Kind, OFFSET_FLAG, RandomTerm, Terms};
+use crate::input::{Numbers, Table, sentinel};
 use anyhow::Result;
 use indexmap::{IndexMap, IndexSet};
 

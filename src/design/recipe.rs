@@ -13,7 +13,6 @@ use crate::input::{Numbers, Reader, Rows, Table, Type, Want};
 use crate::linalg::{Codes, Columns};
 use anyhow::{Result, anyhow, ensure};
 use indexmap::IndexMap;
-
 use std::sync::Arc;
 
 #[derive(Clone, Debug)]

@@ -101,7 +101,8 @@ impl Glm {
 
     /// Whether expected and observed information are the same.
     pub fn is_canonical(self) -> bool {
-        use {Link as L, Variance as V};
+        use Link as L;
+        use Variance as V;
         matches!(
             (self.link, self.variance),
             (L::Identity, V::Constant)
@@ -164,7 +165,8 @@ impl Glm {
 
     /// Fills in each row's weight and score, and returns the deviance.
     pub fn weigh(self, rows: [&[f64]; 3], curvature: Curvature, weights: &mut [f64], scores: &mut [f64]) -> f64 {
-        use {Link as L, Variance as V};
+        use Link as L;
+        use Variance as V;
         let is_binary =
             self.variance == V::Binomial && rows[1].iter().fold(true, |all, &y| all & ((y == 0.0) | (y == 1.0)));
         let is_observed = curvature == Curvature::Observed && !self.is_canonical();
@@ -235,7 +237,8 @@ mod tests {
 
     #[test]
     fn score_and_curvature_are_the_derivatives_of_the_deviance() {
-        use {Link as L, Variance as V};
+        use Link as L;
+        use Variance as V;
         let links = [
             L::Identity,
             L::Log,

@@ -4,7 +4,8 @@
 //! function stops short at large degrees of freedom, so those two are computed here.
 
 use super::special::stirling_rest;
-use statrs::function::{erf::erfc_inv, gamma::checked_gamma_ur};
+use statrs::function::erf::erfc_inv;
+use statrs::function::gamma::checked_gamma_ur;
 use std::f64::consts::SQRT_2;
 
 pub const LN_ROOT_2_PI: f64 = 0.918_938_533_204_672_7;

@@ -1,6 +1,7 @@
 //! The syntax tree, which remembers where each node was written and prints itself as R would.
 
-use crate::base::{error::refusal, number, text};
+use crate::base::error::refusal;
+use crate::base::{number, text};
 use std::fmt::{self, Display};
 use std::sync::Arc;
 use unicode_width::UnicodeWidthStr;

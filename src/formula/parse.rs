@@ -1,7 +1,8 @@
 //! Text to a syntax tree, with R's operator precedence.
 
 use super::expr::{Argument, Expr, Kind, Span};
-use crate::base::{error::refusal, limits, text};
+use crate::base::error::refusal;
+use crate::base::{limits, text};
 use anyhow::Result;
 use pest::Parser;
 use pest::error::{ErrorVariant, InputLocation};

@@ -10,8 +10,7 @@ use crate::design::{Frame, Prepared};
 use crate::family::{Family, tails};
 use crate::formula::{Term, Terms};
 use crate::linalg::{Entries, Pivots, invert_dense, orthogonal_complement};
-use crate::model::FamilyChoice;
-use crate::model::{Fit, Model, Request};
+use crate::model::{FamilyChoice, Fit, Model, Request};
 use crate::solve::Controls;
 use anyhow::{Context, Result};
 

@@ -2,8 +2,9 @@
 
 use super::analysis::Analysis;
 use super::hypothesis::JointTest;
+use crate::base::error::refusal;
+use crate::base::limits;
 use crate::base::sum::Gathered;
-use crate::base::{error::refusal, limits};
 use crate::design::Block;
 use crate::family::tails;
 use anyhow::Result;

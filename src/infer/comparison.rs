@@ -7,7 +7,6 @@ use crate::base::error::refusal;
 use crate::base::sum::ByKey;
 use crate::base::warning::{Code, Warning};
 use crate::design::{Block, Design, Frame};
-
 use crate::formula::Terms;
 use crate::model::{Comparison, Fit, RandomPart};
 use crate::solve::Rank;

@@ -1,7 +1,6 @@
 //! Checks of a fitted model: goodness of fit, overdispersion, explained deviance and collinearity.
 
 use super::analysis::Analysis;
-
 use crate::base::limits;
 use crate::design::Block;
 use crate::family::tails;

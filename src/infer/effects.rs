@@ -11,7 +11,6 @@ use crate::base::text::list;
 use crate::base::warning::{Code, Warning};
 use crate::base::{number, simd};
 use crate::design::{Block, Encoder, Shape, Variable};
-
 use crate::input::{Column, Rows};
 use crate::linalg::Columns;
 use anyhow::Result;

@@ -3,7 +3,8 @@
 use super::analysis::{Analysis, Estimate};
 use super::vcov::{projected, quadratic_form};
 use crate::base::error::{refusal, suggestion};
-use crate::base::{simd, text::is_name_letter};
+use crate::base::simd;
+use crate::base::text::is_name_letter;
 use crate::design::Elementary;
 use crate::family::tails;
 use crate::formula::{Expr, Kind, parse_equation};

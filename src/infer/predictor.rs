@@ -4,13 +4,11 @@
 
 use super::analysis::Analysis;
 use super::vcov::Vcov;
-use crate::model::{FamilyChoice, Outcome};
-
 use crate::design::{Recipe, Response};
 use crate::family::{Link, tails};
 use crate::formula::Terms;
 use crate::linalg::{Columns, Entries};
-use crate::model::{Model, RandomEffects};
+use crate::model::{FamilyChoice, Model, Outcome, RandomEffects};
 use anyhow::{Result, ensure};
 
 /// All that a prediction needs.

@@ -4,8 +4,7 @@ use super::analysis::{Analysis, Estimate};
 use crate::base::text::list;
 use crate::base::warning::{Code, Warning};
 use crate::family::tails;
-use crate::model::Fit;
-use crate::model::{NoValidMeans, Request};
+use crate::model::{Fit, NoValidMeans, Request};
 use crate::solve::{Controls, Direction};
 use rayon::prelude::*;
 

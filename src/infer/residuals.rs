@@ -4,8 +4,7 @@ use super::analysis::Analysis;
 use crate::base::error::refusal;
 use crate::design::Block;
 use crate::family::Family;
-use crate::model::Residuals;
-use crate::model::{Fit, Model, Request};
+use crate::model::{Fit, Model, Request, Residuals};
 use anyhow::Result;
 use rayon::prelude::*;
 

@@ -4,7 +4,6 @@ use super::analysis::Analysis;
 use super::anova::{Line, Lines, Test};
 use crate::base::error::refusal;
 use crate::base::warning::Warning;
-
 use crate::formula::{Term, Terms};
 use crate::model::{Fit, Model};
 use anyhow::Result;

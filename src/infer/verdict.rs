@@ -3,9 +3,8 @@
 use crate::base::text::{count, list};
 use crate::base::warning::{Code, Warning};
 use crate::design::Form;
-use crate::model::Flag;
 use crate::model::penalized::Penalized;
-use crate::model::{Fit, Model};
+use crate::model::{Fit, Flag, Model};
 use crate::solve::{Controls, Direction};
 
 pub fn not_converged(what: &str, fit: &Fit) -> Option<Warning> {

@@ -3,7 +3,8 @@
 use super::compression::Stream;
 use super::records;
 use super::source::Source;
-use crate::base::{error::refusal, limits};
+use crate::base::error::refusal;
+use crate::base::limits;
 use anyhow::Result;
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 use std::borrow::Cow;

@@ -21,7 +21,8 @@ use polars::prelude::{CsvParseOptions, DataType, Schema};
 use std::borrow::Cow;
 use std::io::Read;
 use std::sync::OnceLock;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 /// Notes at the foot are looked for this far up. A line that `--skip-footer` names has the room after that.
 const FOOTER_BYTES: usize = 1 << 15;

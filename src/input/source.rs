@@ -2,8 +2,9 @@
 
 use super::compression::{BGZIP_END, Compression, Stream};
 use crate::base::error::refusal;
+use crate::base::rows::spill_error;
 use crate::base::text::{count, list, printable};
-use crate::base::{limits, progress, rows::spill_error};
+use crate::base::{limits, progress};
 use anyhow::Result;
 use std::fs::File;
 use std::io::{self, Cursor, Read, Seek, SeekFrom, Write};

@@ -1,9 +1,8 @@
 //! A cross product whose largest factor is kept as the block-diagonal matrix that it is.
 
-use super::Layout;
 use super::cholesky::{Inverse, Pivots, inverse_root};
 use super::covariance::Covariance;
-use super::parallelism;
+use super::{Layout, parallelism};
 use faer::linalg::matmul::matmul;
 use faer::linalg::matmul::triangular::{self, BlockStructure};
 use faer::{Accum, Mat};

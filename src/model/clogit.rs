@@ -3,7 +3,8 @@
 use super::description::numbers;
 use super::{Description, FamilyChoice, Flag, ModelKind, OfBlock, Outcome, Residuals, Saturated, Scores, Structure};
 use crate::base::error::refusal;
-use crate::base::{limits, parallel::map_in_order, simd};
+use crate::base::parallel::map_in_order;
+use crate::base::{limits, simd};
 use crate::design::{Form, Frame, Response, ResponseRule};
 use crate::family::{Family, Link, pair_index};
 use crate::formula::Terms;
@@ -11,7 +12,6 @@ use crate::linalg::{Gram, Pivots};
 use crate::model::{Fit, Model, Request};
 use crate::solve::{Centring, Controls, Evaluation, Likelihood, climb, judge, no_start};
 use anyhow::Result;
-
 use indexmap::IndexMap;
 use std::sync::Arc;
 

@@ -10,11 +10,8 @@ use crate::base::sum::Extremes;
 use crate::design::{Block, Design, Frame, Response};
 use crate::family::{Derivatives, Family, Link};
 use crate::formula::Terms;
-use crate::linalg::Covariance;
-use crate::linalg::Entries;
-use crate::solve::Likelihood;
-use crate::solve::moved;
-use crate::solve::{Controls, Direction, Rank, climb, judge};
+use crate::linalg::{Covariance, Entries};
+use crate::solve::{Controls, Direction, Likelihood, Rank, climb, judge, moved};
 use anyhow::Result;
 
 /// The first three methods are those of `ModelKind`.

@@ -2,10 +2,8 @@
 
 use super::Subject;
 use super::content::{Listing, Report};
-
 use crate::base::text::{list, shortened};
 use crate::design::{Contrast, Shape};
-
 use crate::formula::Term;
 use crate::infer::{Robust, Study};
 use crate::model::Model;

@@ -5,7 +5,6 @@ use super::estimates::{self, View, test_figure};
 use super::numbers;
 use crate::base::number::{format, format_together};
 use crate::base::text::{capitalised, count};
-
 use crate::infer::summary::Summary;
 use crate::infer::{Analysis, Estimate};
 use crate::model::{Coefficient, RandomEffects, ShapeEstimate};

@@ -4,7 +4,6 @@ mod mirror;
 mod version1;
 
 use crate::base::error::{guarded, refusal};
-
 use crate::infer::{FittedModel, Predictor, Vcov};
 use crate::model::{FamilyChoice, Model};
 use anyhow::{Result, ensure};

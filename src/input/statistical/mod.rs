@@ -6,7 +6,11 @@ mod spss;
 mod stata;
 mod transport;
 
-pub(super) use {r::DataFrame, sas::Sas, spss::Spss, stata::Stata, transport::Transport};
+pub(super) use r::DataFrame;
+pub(super) use sas::Sas;
+pub(super) use spss::Spss;
+pub(super) use stata::Stata;
+pub(super) use transport::Transport;
 
 use super::cells::{Cells, MissingMarks};
 use super::reader::{ChunkSink, Declared, FileFormat, Options, Pick, Setting};

@@ -3,8 +3,12 @@
 use super::{Code, DAYS_OF_1960, Package, Storage, Values, Variable, reserve};
 use crate::input::source::{Seekable, Source};
 use anyhow::Result;
-use dta::stata::dta::{dta_reader::DtaReader, long_string_table::LongStringTable, record_reader::RecordReader};
-use dta::stata::dta::{value::Value, value_label_table::ValueLabelTable, variable_type::VariableType};
+use dta::stata::dta::dta_reader::DtaReader;
+use dta::stata::dta::long_string_table::LongStringTable;
+use dta::stata::dta::record_reader::RecordReader;
+use dta::stata::dta::value::Value;
+use dta::stata::dta::value_label_table::ValueLabelTable;
+use dta::stata::dta::variable_type::VariableType;
 use dta::stata::temporal::TemporalKind;
 use encoding_rs::Encoding;
 use std::io::BufReader;

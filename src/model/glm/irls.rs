@@ -4,10 +4,8 @@ use crate::base::simd;
 use crate::base::sizes::sizes;
 use crate::family::{Curvature, Family, Glm, Link};
 use crate::linalg::{Covariance, Gram, Spread, TILE_ROWS};
-use crate::solve::backtrack;
-use crate::solve::moved;
 use crate::solve::tolerances::{HARMLESS_STEP, SAME_DEVIANCE, SQUARED_ROUNDING, TERM_ROUNDING};
-use crate::solve::{Controls, PassSums, Solution, Solver, TileRows};
+use crate::solve::{Controls, PassSums, Solution, Solver, TileRows, backtrack, moved};
 use anyhow::Result;
 
 /// R's default limit. Scoring that needs more is slow or cycling.

@@ -7,9 +7,8 @@ use crate::base::simd;
 use crate::base::sizes::sizes;
 use crate::base::sum::sum;
 use crate::family::Curvature;
-use crate::solve::backtrack;
 use crate::solve::tolerances::{LAST_BARRIER, NEGLIGIBLE, SAME_PEAK, SUFFICIENT_GAIN, SUM_ROUNDING, TERM_ROUNDING};
-use crate::solve::{PassSums, TileRows, moved};
+use crate::solve::{PassSums, TileRows, backtrack, moved};
 use anyhow::Result;
 
 /// The error for a model that no coefficients make valid, as opposed to one whose fit failed.

@@ -13,8 +13,7 @@
 //! If the step closes less than the whole working residual s / w of every row at an edge, each entry of s - W X b still
 //! points to its row's edge. A direction d that moved such rows only towards their edges would make d'X'(s - W X b) > 0.
 
-use super::irls::SCORING;
-use super::irls::{Irls, Iterate};
+use super::irls::{Irls, Iterate, SCORING};
 use crate::base::rows::RowFlags;
 use crate::base::sum::{ByKey, Sum};
 use crate::family::Curvature;
@@ -22,7 +21,6 @@ use crate::linalg::Entries;
 use crate::solve::tolerances::{CANCELLED, SLACK, UNRELIABLE, VANISHED};
 use crate::solve::{Direction, PassSums, Solver, TileRows};
 use anyhow::{Result, anyhow};
-
 use microlp::{ComparisonOp, OptimizationDirection, Problem};
 
 /// How some directions move a row towards its edge: (direction, the bits of the amount).

@@ -7,9 +7,8 @@ use super::system::System;
 use crate::base::simd;
 use crate::family::{Curvature, gauss_hermite};
 use crate::linalg::SparseCholesky;
-use crate::solve::backtrack;
 use crate::solve::tolerances::{MODES_FOUND, MODES_STALLED, SAME_DEVIANCE, SHORT_STEP, SUM_ROUNDING};
-use crate::solve::{Controls, Height, moved};
+use crate::solve::{Controls, Height, backtrack, moved};
 use anyhow::Result;
 use faer::Mat;
 

@@ -12,17 +12,16 @@ use super::description::ratio_name;
 use super::{
     Comparison, Description, FamilyChoice, Flag, ModelKind, OfBlock, Residuals, Role, Saturated, Scores, Structure,
 };
-use crate::family::{Distribution, Family};
-use crate::formula::Terms;
-use std::sync::Arc;
-
 use crate::base::error::refusal;
 use crate::design::{Frame, Response};
+use crate::family::{Distribution, Family};
+use crate::formula::Terms;
 use crate::linalg::Covariance;
 use crate::model::{Conditions, Fit, Model, Request, glm};
 use crate::solve::{Controls, Rank, moved};
 use anyhow::Result;
 use faer::Mat;
+use std::sync::Arc;
 use system::System;
 
 /// What either kind of fit finds, in the system's whitened coordinates.

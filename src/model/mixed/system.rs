@@ -3,8 +3,7 @@
 //! `A` is the random-effects design times a lower-triangular factor, whose entries are `theta`.
 
 use crate::base::error::refusal;
-use crate::base::limits;
-use crate::base::simd;
+use crate::base::{limits, simd};
 use crate::design::Frame;
 use crate::family::{Curvature, Glm, pair_index};
 use crate::input::Numbers;

@@ -11,9 +11,8 @@ use crate::family::{Distribution, Family};
 use crate::formula::Term;
 use crate::model::glm::{Irls, SCORING};
 use crate::model::{Model, Request};
-use crate::solve::backtrack;
 use crate::solve::tolerances::SHORT_STEP;
-use crate::solve::{Controls, Direction, Solver, TileRows, moved};
+use crate::solve::{Controls, Direction, Solver, TileRows, backtrack, moved};
 use anyhow::Result;
 use std::ops::Range;
 
