@@ -27,17 +27,16 @@ pub struct RowFilter<'a> {
 }
 
 sum! {
-pub struct RowCounts {
-pub total_frequency: f64,
-    pub incomplete: usize,
-    pub outside_subset: usize,
-    pub weightless: usize,
-    /// The missing values of each of the filter's columns, then of the weights and of the subset.
-    pub gaps: Vec<usize>,
-    /// For each of the filter's columns, the rows at each level.
-    pub level_counts: Vec<Vec<usize>>,
-}
-
+    pub struct RowCounts {
+        pub total_frequency: f64,
+        pub incomplete: usize,
+        pub outside_subset: usize,
+        pub weightless: usize,
+        /// The missing values of each of the filter's columns, then of the weights and of the subset.
+        pub gaps: Vec<usize>,
+        /// For each of the filter's columns, the rows at each level.
+        pub level_counts: Vec<Vec<usize>>,
+    }
 }
 
 #[derive(Clone, Copy, PartialEq)]

@@ -9,24 +9,26 @@ use crate::solve::tolerances::SETTLED_SUMS;
 use crate::solve::{Solver, TileRows};
 use anyhow::Result;
 
-sum! { pub struct FinalPass {
-    pub deviance: f64,
-    pub floor_excess: f64,
-    pub pearson: f64,
-    /// Pearson's statistic under the weights of the last solve, from which R takes the dispersion.
-    pub working_pearson: f64,
-    pub rest: Rest,
-    pub weight: f64,
+sum! {
+    pub struct FinalPass {
+        pub deviance: f64,
+        pub floor_excess: f64,
+        pub pearson: f64,
+        /// Pearson's statistic under the weights of the last solve, from which R takes the dispersion.
+        pub working_pearson: f64,
+        pub rest: Rest,
+        pub weight: f64,
 
-    /// Over the rows at an infinite edge, the largest share of the working residual that the next step closes.
-    /// Below 1, what is left of the residuals proves that the data are not separated.
-    pub residual_closed: Extremes,
-/// The same for the rows at a finite edge, and their distances from it.
-pub approach: Extremes,
-pub distance: Extremes,
-/// The sizes of the changes in the linear predictors that the next step makes.
-pub change: Extremes,
-} }
+        /// Over the rows at an infinite edge, the largest share of the working residual that the next step closes.
+        /// Below 1, what is left of the residuals proves that the data are not separated.
+        pub residual_closed: Extremes,
+        /// The same for the rows at a finite edge, and their distances from it.
+        pub approach: Extremes,
+        pub distance: Extremes,
+        /// The sizes of the changes in the linear predictors that the next step makes.
+        pub change: Extremes,
+    }
+}
 
 impl Irls<'_> {
     fn add_likelihood(&self, final_pass: &mut FinalPass, row: TileRows, eta: &[f64]) {
