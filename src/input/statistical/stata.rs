@@ -1,6 +1,7 @@
 //! Stata's .dta, through the dta crate.
 
 use super::{Code, DAYS_OF_1960, Package, Storage, Values, Variable, reserve};
+use crate::base::error::refusal;
 use crate::input::source::{Seekable, Source};
 use anyhow::Result;
 use dta::stata::dta::dta_reader::DtaReader;
@@ -58,6 +59,7 @@ impl Package for Stata {
         let mut records = self.records(source)?;
         reserve(source, records.header().observation_count() as f64, positions.len())?;
         let encoding = records.encoding();
+        let names = records.schema().variables().to_vec();
         let mut long_strings = LongStringTable::for_reading();
         if positions.iter().any(|&at| records.schema().variables()[at].variable_type() == VariableType::LongString) {
             let mut strings = records.seek_long_strings()?;
@@ -79,6 +81,12 @@ impl Package for Stata {
                     }
                     Value::LongStringRef(reference) => {
                         let string = long_strings.get(&reference);
+                        if string.is_none() && reference.observation() != 0 {
+                            let name = crate::base::text::printable(names[position].name());
+                            let cause =
+                                format!("`{name}` in {} refers to a long string that the file lacks", source.name);
+                            return Err(refusal(cause, "save it again in the format of Stata 14"));
+                        }
                         let bytes = string.as_ref().map_or(&[][..], |string| string.data());
                         values.push_text(encoding.decode_without_bom_handling(bytes).0.trim_end_matches('\0'));
                         continue;
