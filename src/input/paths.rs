@@ -19,6 +19,11 @@ pub struct Located {
     pub partition: Vec<(String, String)>,
 }
 
+/// A path's names, without the `.` that a glob's matches may or may not keep.
+fn names(path: &Path) -> impl Iterator<Item = &std::ffi::OsStr> {
+    path.iter().filter(|name| *name != ".")
+}
+
 fn matching(pattern: &str) -> Vec<PathBuf> {
     let options = glob::MatchOptions { require_literal_leading_dot: true, ..glob::MatchOptions::new() };
     glob::glob_with(pattern, options).into_iter().flatten().flatten().collect()
@@ -28,9 +33,8 @@ fn matching(pattern: &str) -> Vec<PathBuf> {
 fn parts_of(folder: &Path) -> Vec<PathBuf> {
     let mut files = matching(&format!("{}/**/*", glob::Pattern::escape(&folder.to_string_lossy())));
     files.retain(|file| {
-        let is_marker = file
-            .iter()
-            .skip(folder.iter().count())
+        let is_marker = names(file)
+            .skip(names(folder).count())
             .any(|name| name.to_string_lossy().starts_with('_') && !name.to_string_lossy().contains('='));
         !is_marker && file.metadata().is_ok_and(|about| about.is_file() && about.len() > 0)
     });
@@ -51,7 +55,7 @@ fn partition(file: &Path, named: usize) -> Vec<(String, String)> {
         let (name, value) = folder.to_str()?.split_once('=')?;
         Some((decoded(name), if value == "__HIVE_DEFAULT_PARTITION__" { String::new() } else { decoded(value) }))
     };
-    file.parent().into_iter().flatten().skip(named).filter_map(column).collect()
+    file.parent().into_iter().flat_map(names).skip(named).filter_map(column).collect()
 }
 
 pub fn expand(arguments: &[PathBuf]) -> Result<Vec<Located>> {
@@ -62,8 +66,7 @@ pub fn expand(arguments: &[PathBuf]) -> Result<Vec<Located>> {
             continue;
         }
         let matches = if argument.exists() { vec![argument.clone()] } else { matching(&argument.to_string_lossy()) };
-        let named = argument
-            .iter()
+        let named = names(argument)
             .take_while(|name| argument.exists() || !name.to_string_lossy().contains(['*', '?', '[']))
             .count();
         let before = found.len();

@@ -138,3 +138,14 @@ fn output_respects_links_and_permissions() {
     scratch.run("'y ~ 1' d.csv -o link").text();
     assert!(scratch.path("link").is_symlink() && scratch.read("target").contains("Intercept"));
 }
+
+#[test]
+fn a_folder_gives_its_partition_columns_however_it_is_named() {
+    let scratch = Scratch::new();
+    scratch
+        .shell("mkdir -p h/year=2020 h/year=2021; printf 'y\\n1\\n' | tee h/year=2020/a.csv > h/year=2021/a.csv")
+        .text();
+    for folder in ["h", "./h/", "'./h/*/*.csv'", "h/../h", "."] {
+        assert_eq!(matrix(&scratch, "year", folder), "year 2020 2021", "{folder}");
+    }
+}
