@@ -59,9 +59,28 @@ impl Binder<'_> {
             },
             Kind::Group(inner) => self.bind(inner),
             Kind::Unary(operator, inner) => self.unary(operator, inner),
-            Kind::Binary(operator, left, right) => self.binary(operator, left, right, expr),
+            Kind::Binary(operator, left, right) => {
+                self.check_against_codes(left, right)?;
+                self.check_against_codes(right, left)?;
+                self.binary(operator, left, right, expr)
+            }
             Kind::Call(_, arguments) => self.call(expr, arguments),
         }
+    }
+
+    /// A column with value labels holds those labels, so a code that is set against it would match nothing.
+    fn check_against_codes(&self, labelled: &Expr, other: &Expr) -> Result<()> {
+        let Some((column, _)) = self.column(labelled).filter(|_| !self.is_replay) else { return Ok(()) };
+        let info = &self.table.columns[column];
+        let is_no_label = |number: f64| info.order.iter().all(|label| label.parse().map(f64::abs) != Ok(number));
+        let has_code = other.walk().any(|it| matches!(it.kind, Kind::Number(number) if is_no_label(number)));
+        if info.codes.is_empty() || !has_code || other.names().next().is_some() {
+            return Ok(());
+        }
+        Err(labelled.span.error(
+            format!("`{labelled}` holds labels, and not the numbers that they stand for"),
+            format!("write as.numeric({labelled}) for its codes, or name a label in quotes"),
+        ))
     }
 
     /// The column that `expr` is no more than the name of.

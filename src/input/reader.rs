@@ -505,7 +505,12 @@ impl Reader {
                 all.iter().filter_map(|it| it.codes.get(it.levels.iter().position(|other| other == level)?));
             codes.next().copied().filter(|first| codes.all(|code| code == first))
         };
-        let codes = levels.iter().map(code).collect::<Option<_>>().unwrap_or_default();
+        let codes: Vec<f64> = levels.iter().map(code).collect::<Option<_>>().unwrap_or_default();
+        let are_positions = |it: &Declared| it.codes.iter().zip(1..).all(|(code, place)| *code == f64::from(place));
+        if codes.is_empty() && !all.iter().all(are_positions) {
+            let cause = format!("the files give the codes of `{name}` different labels");
+            return Err(refusal(cause, "label it alike in all the files"));
+        }
         Ok(Some(Declared { levels, codes }))
     }
 }
