@@ -184,6 +184,11 @@ impl Source {
             [b'$', b'F', b'L', b'2' | b'3', b'@', ..] => return Ok(Content::Spss),
             [102..=115, 0..=2, 1, 0, ..] => return Ok(Content::Stata),
             [0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0xc2, 0xea, 0x81, 0x60, ..] => return Ok(Content::Sas),
+            [b'A', b'\n', b'2' | b'3', b'\n', rest @ ..]
+                if rest.get(6..14) == Some(b"\n197888\n") || rest.get(6..14) == Some(b"\n131840\n") =>
+            {
+                "an R data file in ASCII"
+            }
             head if head.starts_with(b"SQLite format 3") => "an SQLite database",
             head if head.starts_with(b"<stata_dta>") => return Ok(Content::Stata),
             head if head.starts_with(b"HEADER RECORD*******LIB") => return Ok(Content::SasTransport),

@@ -17,6 +17,13 @@ use std::io::BufReader;
 pub struct Stata(Option<&'static Encoding>);
 
 impl Stata {
+    /// Files before Stata 14 name no encoding and are decoded as Windows-1252, but many programs write UTF-8 in them.
+    fn text(&self, decoded: &str, encoding: &'static Encoding) -> String {
+        if decoded.is_ascii() || self.0.is_some() || encoding != encoding_rs::WINDOWS_1252 {
+            return decoded.to_string();
+        }
+        crate::input::blocks::as_text(&encoding.encode(decoded).0).into_owned()
+    }
     fn records(&self, source: &Source) -> Result<RecordReader<BufReader<Seekable>>> {
         let reader = self.0.into_iter().fold(DtaReader::new(), DtaReader::encoding);
         Ok(reader.from_reader(BufReader::new(source.seekable()?)).read_header()?.read_schema()?.seek_records()?)
@@ -32,6 +39,7 @@ impl Package for Stata {
         let stata = Self(encoding);
         let records = stata.records(source)?;
         let schema = records.schema().clone();
+        let encoding = records.encoding();
         let mut sets = ValueLabelTable::new();
         records.seek_value_labels()?.read_remaining_into(&mut sets)?;
         let mut variables = Vec::new();
@@ -49,8 +57,11 @@ impl Package for Stata {
             let labels = entries
                 .iter()
                 .filter(|entry| entry.value() <= 2_147_483_620)
-                .map(|entry| (Code::Number(entry.value().into()), entry.label().to_string()));
-            variables.push(Variable { labels: labels.collect(), ..Variable::new(variable.name(), storage) });
+                .map(|entry| (Code::Number(entry.value().into()), stata.text(entry.label(), encoding)));
+            variables.push(Variable {
+                labels: labels.collect(),
+                ..Variable::new(stata.text(variable.name(), encoding), storage)
+            });
         }
         Ok((stata, variables))
     }
@@ -76,7 +87,7 @@ impl Package for Stata {
                     Value::Float(number) => number.present().map(f64::from),
                     Value::Double(number) => number.present(),
                     Value::String(text) => {
-                        values.push_text(&text);
+                        values.push_text(&self.text(&text, encoding));
                         continue;
                     }
                     Value::LongStringRef(reference) => {
@@ -88,7 +99,9 @@ impl Package for Stata {
                             return Err(refusal(cause, "save it again in the format of Stata 14"));
                         }
                         let bytes = string.as_ref().map_or(&[][..], |string| string.data());
-                        values.push_text(encoding.decode_without_bom_handling(bytes).0.trim_end_matches('\0'));
+                        values.push_text(
+                            self.text(&encoding.decode_without_bom_handling(bytes).0, encoding).trim_end_matches('\0'),
+                        );
                         continue;
                     }
                 };
