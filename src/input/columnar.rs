@@ -137,8 +137,11 @@ impl Columnar {
         let mut apart = BTreeMap::new();
         let mut projection = Vec::new();
         for &Pick { position, .. } in picks {
-            let field = self.field(position);
-            if !matches!(field.dtype, ArrowDataType::Float16 | ArrowDataType::Extension(_)) {
+            let field = &mut self.field(position).clone();
+            if field.dtype == ArrowDataType::Time32(ArrowTimeUnit::Second) {
+                // Parquet stores such times in milliseconds, which polars takes for the seconds that they once were.
+                field.dtype = ArrowDataType::Time32(ArrowTimeUnit::Millisecond);
+            } else if !matches!(field.dtype, ArrowDataType::Float16 | ArrowDataType::Extension(_)) {
                 projection.push(position);
                 continue;
             }
@@ -169,6 +172,7 @@ impl Columnar {
                     let codes = codes.as_materialized_series();
                     self.ranking(position, |ranks| arrays::labelled(codes, codes, ranks))
                 }
+
                 (None, Ok(column)) => Ok(column.as_materialized_series().clone()),
                 (None, Err(error)) => Err(self.source.unreadable(error)),
             };

@@ -36,6 +36,8 @@ fn typed_columns_keep_what_they_declare() {
         scratch.run(&format!("'y ~ nested' {file}")).refuses(1, &["nested", "type"]);
         scratch.run(&format!("'y ~ half' {file} --sep ,")).refuses(2, &["--sep", "no meaning"]);
     }
+    assert_eq!(matrix(&scratch, "clock", &fixture("recorded/types_seconds.parquet")), "clock 1 86399");
+    assert_eq!(matrix(&scratch, "town", &fixture("recorded/types_old.dta")), "townBern,townZürich 0,1 1,0");
     assert!(matrix(&scratch, ".", &fixture("recorded/types_fastparquet.parquet")).starts_with("y,gradelow,gradehigh "));
 }
 
@@ -51,6 +53,7 @@ fn labels_are_levels_and_their_codes_are_numbers_in_a_saved_model_too() {
     let scratch = Scratch::new();
     for file in ["export_labelled.dta", "export_labelled.sav"].map(|name| fixture(&format!("conformance/data/{name}")))
     {
+        scratch.run(&format!("'y ~ x' --subset 'g != 2' {file}")).refuses(1, &["as.numeric(g)"]);
         let live = scratch.run(&format!("predict 'y ~ as.numeric(g)' {file} --csv")).text();
         scratch.run(&format!("'y ~ as.numeric(g)' {file} --save m.json")).text();
         assert_eq!(scratch.run(&format!("predict --model m.json {file} --csv")).text(), live);

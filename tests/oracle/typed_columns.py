@@ -8,6 +8,8 @@ from pathlib import Path
 import numpy as np
 import openpyxl
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 
 FOLDER = Path(__file__).parent.parent / "recorded"
 
@@ -38,3 +40,7 @@ book.save(FOLDER / "types.xlsx")
 
 (FOLDER / "types.csv.bz2").write_bytes(bz2.compress(b"x\n1\n2\n"))
 (FOLDER / "types.csv.xz").write_bytes(lzma.compress(b"x\n1\n2\n"))
+pq.write_table(pa.table({"clock": pa.array([1, 86399], pa.time32("s"))}), FOLDER / "types_seconds.parquet")
+# pandas writes Latin-1, so this leaves the bytes of UTF-8 in the file, as R's writers do.
+towns = pd.DataFrame({"town": ["Zürich".encode().decode("latin-1"), "Bern"]})
+towns.to_stata(FOLDER / "types_old.dta", version=114, write_index=False)
