@@ -102,6 +102,13 @@ fn reading<T>(source: &Source, work: impl FnOnce() -> Result<T>) -> Result<T> {
         .map_err(|error| if error.to_string().contains("\n  help: ") { error } else { source.unreadable(error) })
 }
 
+/// A field of fixed width, without its padding.
+fn text(bytes: &[u8], encoding: Option<&'static Encoding>) -> String {
+    let text = encoding
+        .map_or_else(|| super::blocks::as_text(bytes), |encoding| encoding.decode_without_bom_handling(bytes).0);
+    text.trim_matches([' ', '\0']).to_string()
+}
+
 /// The columns in use are held whole while they are read.
 fn reserve(source: &Source, rows: f64, columns: usize) -> Result<()> {
     limits::reserve_for_file(2.0 * rows * columns as f64, &source.name)

@@ -1,6 +1,6 @@
 //! SPSS's .sav and .zsav: a dictionary of records, and then cases in slots of 8 bytes.
 
-use super::{Code, Package, Storage, Values, Variable, reserve};
+use super::{Code, Package, Storage, Values, Variable, reserve, text};
 use crate::input::dates::SECONDS_PER_DAY;
 use crate::input::source::Source;
 use anyhow::{Context, Result, bail, ensure};
@@ -185,12 +185,6 @@ pub struct Spss {
     encoding: Option<&'static Encoding>,
     /// For each variable, its segments' first slots and widths. A number has one, of width 0.
     segments: Vec<Vec<(usize, usize)>>,
-}
-
-fn text(bytes: &[u8], encoding: Option<&'static Encoding>) -> String {
-    let text = encoding
-        .map_or_else(|| crate::input::blocks::as_text(bytes), |encoding| encoding.decode_without_bom_handling(bytes).0);
-    text.trim_matches([' ', '\0']).to_string()
 }
 
 /// The zlib blocks between a header, which gives their place in the file, and a trailer.

@@ -1,8 +1,7 @@
 //! SAS's transport format, versions 5 and 8: cards of 80 bytes, and numbers in IBM's floating point.
 
-use super::{DAYS_OF_1960, Package, Storage, Values, Variable};
+use super::{DAYS_OF_1960, Package, Storage, Values, Variable, text};
 use crate::base::error::refusal;
-use crate::input::blocks::as_text;
 use crate::input::dates::SECONDS_PER_DAY;
 use crate::input::source::Source;
 use anyhow::{Context, Result, ensure};
@@ -20,11 +19,6 @@ pub struct Transport {
     /// Each variable's bytes in an observation, and whether they are text.
     fields: Vec<(Range<usize>, bool)>,
     encoding: Option<&'static Encoding>,
-}
-
-fn text(bytes: &[u8], encoding: Option<&'static Encoding>) -> String {
-    let text = encoding.map_or_else(|| as_text(bytes), |encoding| encoding.decode_without_bom_handling(bytes).0);
-    text.trim_matches([' ', '\0']).to_string()
 }
 
 /// A sign, a power of 16 above 64, and a fraction of up to 56 bits. A letter or a point before zeros is missing.
