@@ -2,7 +2,7 @@
 
 use super::cells::{Cells, MissingMarks};
 use super::dates::{SECONDS_PER_DAY, days_of};
-use super::reader::Pick;
+use super::format::Pick;
 use polars::prelude::*;
 use polars_arrow::array::{Array, DictionaryArray, Float16Array, StructArray};
 use polars_arrow::datatypes::ExtensionType;

@@ -3,7 +3,7 @@
 use super::arrays::{self, Ranks};
 use super::categories::{self, Bytes};
 use super::cells::MissingMarks;
-use super::reader::{ChunkSink, Declared, FileFormat, Options, Pick, Setting};
+use super::format::{ChunkSink, Declared, FileFormat, Options, Pick, Setting};
 use super::source::{Container, Seekable, Source};
 use super::table::Examined;
 use super::verdict::Conventions;

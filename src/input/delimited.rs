@@ -3,7 +3,7 @@
 use super::blocks::{self, Blocks, SAMPLE_BYTES};
 use super::cells::MissingMarks;
 use super::dialect::{self, Dialect};
-use super::reader::{ChunkSink, FileFormat, Options, Pick, Setting};
+use super::format::{ChunkSink, FileFormat, Options, Pick, Setting};
 use super::records::{self, Record, Records, SPACES};
 use super::source::Source;
 use super::table::Examined;

@@ -1,8 +1,8 @@
 //! Works out the separator, the header and the decimal mark of delimited text from its first lines.
 
+use super::format::Options;
 use super::header::{self, Header};
 use super::margins::is_rule;
-use super::reader::Options;
 use super::records::{self, Record, Records, SPACES};
 use super::spelling::{self, Mark};
 

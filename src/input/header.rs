@@ -1,6 +1,6 @@
 //! Finds the header among the title, comment and blank lines at the top of a table.
 
-use super::reader::Options;
+use super::format::Options;
 use super::records::Record;
 use super::{margins, names, spelling};
 use foldhash::{HashMap, HashSet};

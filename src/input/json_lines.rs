@@ -2,7 +2,7 @@
 
 use super::blocks::{self, Blocks};
 use super::compression::Stream;
-use super::reader::{ChunkSink, FileFormat, Options, Pick, Setting};
+use super::format::{ChunkSink, FileFormat, Options, Pick, Setting};
 use super::source::Source;
 use super::spelling::Mark;
 use super::table::Examined;

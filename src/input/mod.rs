@@ -11,6 +11,7 @@ mod delimited;
 mod dialect;
 mod evidence;
 mod extent;
+mod format;
 mod header;
 mod json_lines;
 mod margins;
@@ -30,7 +31,8 @@ mod workbook;
 
 pub use cells::{Column, Labels, Numbers, Type, count_codes};
 pub use dates::{DateOrder, iso_date, iso_text};
-pub use reader::{Options, Reader, Want};
+pub use format::Options;
+pub use reader::{Reader, Want};
 pub use spelling::Mark;
 pub use suspects::sentinel;
 pub use table::{Rows, Table};

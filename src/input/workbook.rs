@@ -1,6 +1,6 @@
 //! One sheet of a spreadsheet, through calamine.
 
-use super::reader::{ChunkSink, FileFormat, Options, Pick, Setting};
+use super::format::{ChunkSink, FileFormat, Options, Pick, Setting};
 use super::records::Record;
 use super::source::Source;
 use super::spelling::Mark;

@@ -13,7 +13,7 @@ pub(super) use stata::Stata;
 pub(super) use transport::Transport;
 
 use super::cells::{Cells, MissingMarks};
-use super::reader::{ChunkSink, Declared, FileFormat, Options, Pick, Setting};
+use super::format::{ChunkSink, Declared, FileFormat, Options, Pick, Setting};
 use super::source::Source;
 use super::table::Examined;
 use super::verdict::Conventions;
