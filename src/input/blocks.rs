@@ -2,29 +2,64 @@
 
 use super::compression::Stream;
 use super::records;
-use super::source::Source;
+use super::source::{Seekable, Source};
 use crate::base::error::refusal;
 use crate::base::limits;
 use anyhow::Result;
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 use std::borrow::Cow;
-use std::io::{Cursor, Read};
+use std::io::Read;
+use std::ops::Range;
 
 pub const SAMPLE_BYTES: usize = 1 << 16;
+/// A cut is looked for in so many bytes.
+const CUT_WINDOW_BYTES: usize = 1 << 14;
 
-/// The source's text without a byte-order mark. UTF-16 and a named encoding are turned into UTF-8.
-pub fn decoded(source: &Source, named: Option<&'static Encoding>) -> Result<Stream> {
-    let (mut stream, mut head) = (source.stream()?, Vec::new());
-    stream.by_ref().take(512).read_to_end(&mut head).map_err(|error| source.unreadable(error))?;
+/// The encoding to be undone, if there is one, and the length of any byte-order mark.
+fn encoding_of(source: &Source, named: Option<&'static Encoding>) -> Result<(Option<&'static Encoding>, u64)> {
+    let mut head = Vec::new();
+    source.stream()?.take(512).read_to_end(&mut head).map_err(|error| source.unreadable(error))?;
     let zeros = |parity: usize| head.iter().skip(parity).step_by(2).filter(|&&byte| byte == 0).count();
     let unmarked = [(1, UTF_16LE), (0, UTF_16BE)]
         .into_iter()
         .find(|&(parity, _)| 4 * zeros(parity) > head.len() && 8 * zeros(1 - parity) < zeros(parity));
     let (encoding, mark) = Encoding::for_bom(&head).unwrap_or((named.or(unmarked.map(|it| it.1)).unwrap_or(UTF_8), 0));
-    let stream = Cursor::new(head.split_off(mark)).chain(stream);
-    Ok(match encoding == UTF_8 && named != Some(UTF_8) {
-        true => Box::new(stream),
-        false => Box::new(encoding_rs_io::DecodeReaderBytesBuilder::new().encoding(Some(encoding)).build(stream)),
+    Ok(((encoding != UTF_8 || named == Some(UTF_8)).then_some(encoding), mark as u64))
+}
+
+/// The source's text without a byte-order mark. UTF-16 and a named encoding are turned into UTF-8.
+pub fn decoded(source: &Source, named: Option<&'static Encoding>) -> Result<Stream> {
+    let (encoding, mark) = encoding_of(source, named)?;
+    let stream = skipping(source, source.stream()?, mark)?;
+    Ok(match encoding {
+        None => stream,
+        Some(_) => Box::new(encoding_rs_io::DecodeReaderBytesBuilder::new().encoding(encoding).build(stream)),
+    })
+}
+
+pub fn skipping(source: &Source, mut stream: Stream, bytes: u64) -> Result<Stream> {
+    std::io::copy(&mut stream.by_ref().take(bytes), &mut std::io::sink()).map_err(|error| source.unreadable(error))?;
+    Ok(stream)
+}
+
+/// Where the text starts among the stored bytes, if they need no decoding.
+pub fn plain_start(source: &Source, named: Option<&'static Encoding>) -> Result<Option<u64>> {
+    let (encoding, mark) = encoding_of(source, named)?;
+    Ok((encoding.is_none() && !source.is_compressed()).then_some(mark))
+}
+
+/// The blocks that `Blocks` would cut of the bytes from `start` on, provided that no quote hides a line end at a cut.
+/// It looks only at the bytes near each cut. It ends before the last block, or at a very long line.
+pub fn ranges(file: &Seekable, start: u64, size: usize, held_back: usize) -> impl Iterator<Item = Range<u64>> {
+    let window = (size / 4).min(CUT_WINDOW_BYTES);
+    let length = if held_back + window < size { file.len().unwrap_or(0) } else { 0 };
+    let mut bytes = Vec::new();
+    let mut from = start;
+    (start + size as u64..length).step_by(size).map_while(move |filled| {
+        let near = filled - (held_back + window) as u64;
+        file.read_range(near..near + window as u64, &mut bytes).ok()?;
+        let cut = near + records::last_boundary(&bytes, None)? as u64;
+        Some(std::mem::replace(&mut from, cut)..cut)
     })
 }
 
@@ -54,6 +89,14 @@ pub struct Blocks<'a> {
 impl<'a> Blocks<'a> {
     pub fn new(source: &'a Source, stream: Stream, separator: Option<u8>, size: usize) -> Self {
         Self { source, stream, separator, size, rest: Vec::new(), held_back: 0, ended: false }
+    }
+
+    /// Reads what an earlier block would have left over, so that the later cuts fall where they would have.
+    pub fn take_over(&mut self, left_over: usize) -> Result<()> {
+        let mut rest = Vec::new();
+        self.fill(&mut rest, left_over).map_err(|error| self.source.unreadable(error))?;
+        self.rest = rest;
+        Ok(())
     }
 
     fn fill(&mut self, block: &mut Vec<u8>, more: usize) -> std::io::Result<()> {

@@ -48,6 +48,17 @@ impl Labels {
         self.ends.len() as u32 - 1
     }
 
+    /// Adds a cell of a file to the dictionary, and returns its code.
+    pub(super) fn enter(&mut self, cell: &str, missing: &MissingMarks) -> u32 {
+        let cell = text::composed(cell.trim());
+        self.push_entry(&cell, missing.matches(&cell))
+    }
+
+    /// The cells, for `codes` that use every entry.
+    pub(super) fn with_codes(self, codes: Vec<u32>) -> Cells {
+        Cells::Text(Arc::new(Self { codes: Arc::new(codes), is_tight: true, ..self }))
+    }
+
     /// The cell as it was written, even if it marks a missing value.
     pub fn spelling(&self, code: usize) -> &str {
         &self.text[code.checked_sub(1).map_or(0, |before| self.ends[before] as usize)..self.ends[code] as usize]
@@ -169,15 +180,13 @@ impl MissingMarks {
         let code = |key: K| match seen.get(&key) {
             Some(&code) => code,
             None => {
-                let cell = spell(&key);
-                let cell = text::composed(cell.as_ref().trim());
-                let code = labels.push_entry(&cell, self.matches(&cell));
+                let code = labels.enter(spell(&key).as_ref(), self);
                 seen.insert(key, code);
                 code
             }
         };
         let codes = keys.map(code).collect();
-        Cells::Text(Arc::new(Labels { codes: Arc::new(codes), is_tight: true, ..labels }))
+        labels.with_codes(codes)
     }
 
     /// A cell that is missing, or a number that needs no more than the file's decimal `mark` to be read.
@@ -210,6 +219,27 @@ pub enum Cells {
 }
 
 impl Cells {
+    /// Parts of one column, which are all of one kind, one after another.
+    pub(super) fn joined(parts: Vec<Cells>) -> Self {
+        let append = |mut whole: Cells, part: Cells| {
+            match (&mut whole, part) {
+                (Cells::Numbers(values), Cells::Numbers(more)) | (Cells::Days(values), Cells::Days(more)) => {
+                    Arc::make_mut(values).extend(&*more)
+                }
+                (Cells::Text(labels), Cells::Text(more)) => {
+                    let labels = Arc::make_mut(labels);
+                    let first = labels.ends.len() as u32;
+                    for (code, &is_missing) in more.missing.iter().enumerate() {
+                        labels.push_entry(more.spelling(code), is_missing);
+                    }
+                    Arc::make_mut(&mut labels.codes).extend(more.codes.iter().map(|code| first + code));
+                }
+                (Cells::Numbers(_) | Cells::Days(_) | Cells::Text(_), _) => unreachable!("a column has one type"),
+            }
+            whole
+        };
+        parts.into_iter().reduce(append).expect("a chunk has rows")
+    }
     pub fn len(&self) -> usize {
         match self {
             Cells::Numbers(values) | Cells::Days(values) => values.len(),

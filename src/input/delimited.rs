@@ -1,25 +1,26 @@
-//! Delimited text. polars parses the regular blocks, and the careful reader the others.
+//! Delimited text. Regular blocks are parsed straight from their bytes, and the others by the careful reader.
 
 use super::blocks::{self, Blocks, SAMPLE_BYTES};
 use super::cells::MissingMarks;
 use super::dialect::{self, Dialect};
 use super::format::{ChunkSink, FileFormat, Options, Pick, Setting};
 use super::records::{self, Record, Records, SPACES};
+use super::regular::Regular;
 use super::source::Source;
 use super::table::Examined;
 use super::verdict::Conventions;
-use super::{margins, regular, views};
+use super::{columns, margins};
 use crate::base::error::refusal;
-use crate::base::limits;
 use crate::base::parallel::map_in_order;
 use crate::base::sizes::sizes;
 use crate::base::text::{count, quoted};
 use crate::base::warning::{Code, Remarks};
+use crate::base::{limits, progress};
 use anyhow::Result;
-use polars::io::csv::read::_csv_read_internal::read_chunk;
-use polars::prelude::{CsvParseOptions, DataType, Schema};
 use std::borrow::Cow;
-use std::io::Read;
+use std::cell::RefCell;
+use std::ops::Range;
+
 use std::sync::OnceLock;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
@@ -41,6 +42,15 @@ pub struct Delimited {
     /// The sample has whole words of bytes above ASCII, as no Western language does.
     looks_foreign: bool,
 }
+
+thread_local! {
+    /// Each thread's room for a block, and for the starts of its cells.
+    static BLOCK: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
+    static STARTS: RefCell<Vec<u32>> = const { RefCell::new(Vec::new()) };
+}
+
+/// The lines of a block, and its rows.
+type Parsed = (usize, Result<Examined, Flaw>);
 
 /// A fault on a line that counts from the start of its block.
 struct Flaw {
@@ -120,6 +130,73 @@ impl Delimited {
         block.truncate(end);
     }
 
+    /// A regular block's rows follow line by line, and it ends outside quotes.
+    fn regularly(&self, text: &str, picks: &[Pick], missing: &MissingMarks) -> Option<Parsed> {
+        let Dialect { separator, mark, ref names, .. } = self.dialect;
+        if separator == SPACES {
+            return None;
+        }
+        STARTS.with_borrow_mut(|starts| {
+            let block = Regular::new(text, separator, names.len(), starts)?;
+            Some((
+                block.rows,
+                Ok(Examined::new(block.rows, columns::parse(&block, picks, missing, mark), 0, Vec::new())),
+            ))
+        })
+    }
+
+    /// `None` if the block's end was a guess, and lies within quotes.
+    fn parse(&self, block: &[u8], is_guessed: bool, picks: &[Pick], missing: &MissingMarks) -> Option<Parsed> {
+        let text = blocks::as_text(block);
+        self.met_windows_1252.fetch_or(matches!(text, Cow::Owned(_)), Relaxed);
+        self.regularly(&text, picks, missing).or_else(|| {
+            let is_whole =
+                !is_guessed || records::last_boundary(block, Some(self.dialect.separator)) == Some(block.len());
+            is_whole.then(|| (records::count_lines(block), self.carefully(&text, picks, missing)))
+        })
+    }
+
+    /// Reads a plain file's blocks at their offsets, on all cores, for as long as their cuts prove right.
+    /// Returns the blocks of the rest.
+    fn read_at_offsets(
+        &self,
+        (size, held_back): (usize, usize),
+        parse: impl Fn(&[u8]) -> Option<Parsed> + Sync,
+        mut take: impl FnMut(Parsed) -> Result<()> + Send,
+    ) -> Result<Blocks<'_>> {
+        let source = &self.source;
+        let blocks_of = |stream| Blocks::new(source, stream, Some(self.dialect.separator), size);
+        let Some(mark) = blocks::plain_start(source, self.options.encoding)? else {
+            let stream = blocks::decoded(source, self.options.encoding)?;
+            return Ok(blocks_of(blocks::skipping(source, stream, self.head_bytes as u64)?));
+        };
+        let file = source.seekable()?;
+        let start = mark + self.head_bytes as u64;
+        let is_miscut = AtomicBool::new(false);
+        let ranges = blocks::ranges(&file, start, size, held_back).take_while(|_| !is_miscut.load(Relaxed));
+        let read = |range: Range<u64>| {
+            BLOCK.with_borrow_mut(|block| {
+                file.read_range(range.clone(), block).map_err(|error| source.unreadable(error))?;
+                progress::advance(block.len() as u64);
+                Ok((range.end, parse(block)))
+            })
+        };
+        let mut reached = start;
+        let mut filled = start;
+        map_in_order(ranges, read, |(end, parsed)| {
+            let Some(parsed) = parsed.filter(|_| !is_miscut.load(Relaxed)) else {
+                is_miscut.store(true, Relaxed);
+                return Ok(());
+            };
+            reached = end;
+            filled += size as u64;
+            take(parsed)
+        })?;
+        let mut blocks = blocks_of(source.stored_from(reached)?);
+        blocks.take_over((filled - reached) as usize)?;
+        Ok(blocks)
+    }
+
     fn carefully(&self, text: &str, picks: &[Pick], missing: &MissingMarks) -> Result<Examined, Flaw> {
         let names = &self.dialect.names;
         let mut columns: Vec<Vec<Cow<str>>> = vec![Vec::new(); picks.len()];
@@ -168,52 +245,6 @@ pub fn read_sample(source: &Source, options: &Options, size: usize) -> Result<(V
     Ok((blocks.next().transpose()?.unwrap_or_default(), blocks.ended))
 }
 
-/// polars, set up for the columns in use. It gives them as text: which cells are numbers, and which are missing,
-/// is then decided by the same rules as for any other block.
-struct Fast<'a> {
-    dialect: &'a Dialect,
-    picks: &'a [Pick],
-    missing: &'a MissingMarks,
-    projection: Vec<usize>,
-    schema: Schema,
-}
-
-impl<'a> Fast<'a> {
-    fn new(dialect: &'a Dialect, picks: &'a [Pick], missing: &'a MissingMarks) -> Self {
-        let mut projection: Vec<usize> = picks.iter().map(|pick| pick.position).collect();
-        projection.sort_unstable();
-        let schema = (0..dialect.names.len()).map(|at| (at.to_string().into(), DataType::String)).collect();
-        Self { dialect, picks, missing, projection, schema }
-    }
-
-    fn parse(&self, block: &[u8]) -> Option<Examined> {
-        let Dialect { separator, mark, ref names, .. } = *self.dialect;
-        let rows = regular::count_rows(block, separator, names.len())?;
-        let quote = memchr::memchr(b'"', block).map(|_| b'"');
-        let parsing = CsvParseOptions::default().with_separator(separator).with_quote_char(quote);
-        let frame = read_chunk(
-            block,
-            &parsing,
-            &self.schema,
-            false,
-            &self.projection,
-            0,
-            rows,
-            None,
-            usize::MAX,
-            block.len(),
-            Some(0),
-        );
-        let frame = frame.ok().filter(|frame| frame.height() == rows)?;
-        let convert = |pick: &Pick| {
-            let cells = frame.columns()[self.projection.binary_search(&pick.position).ok()?].str().ok()?;
-            let numbers = if pick.as_text { None } else { views::numbers(cells, self.missing, mark) };
-            Some(numbers.unwrap_or_else(|| views::text(cells, self.missing)))
-        };
-        Some(Examined::new(rows, self.picks.iter().map(convert).collect::<Option<_>>()?, 0, Vec::new()))
-    }
-}
-
 impl FileFormat for Delimited {
     fn names(&self) -> &[String] {
         &self.dialect.names
@@ -234,46 +265,36 @@ impl FileFormat for Delimited {
     }
 
     fn read(&self, picks: &[Pick], sink: ChunkSink) -> Result<()> {
-        let (source, separator, missing) = (&self.source, self.dialect.separator, self.options.missing());
-        let mut stream = blocks::decoded(source, self.options.encoding)?;
-        let mut head = stream.by_ref().take(self.head_bytes as u64);
-        std::io::copy(&mut head, &mut std::io::sink()).map_err(|error| source.unreadable(error))?;
-        let chunk_bytes = sizes().chunk_bytes;
-        let is_small = self.is_small && chunk_bytes >= SAMPLE_BYTES;
-        let suits_polars = !is_small && separator != SPACES && !picks.is_empty();
-        let fast = suits_polars.then(|| Fast::new(&self.dialect, picks, &missing));
-        let parse = |block: Result<Vec<u8>>| {
-            let mut block = block?;
-            if !matches!(block.last(), None | Some(b'\n' | b'\x1a')) {
-                block.push(b'\n');
-            }
-            let text = blocks::as_text(&block);
-            self.met_windows_1252.fetch_or(matches!(text, Cow::Owned(_)), Relaxed);
-            Ok(match fast.as_ref().filter(|_| text.ends_with('\n')).and_then(|fast| fast.parse(text.as_bytes())) {
-                Some(examined) => (examined.0.rows, Ok(examined)),
-                None => (records::count_lines(&block), self.carefully(&text, picks, &missing)),
-            })
-        };
+        let missing = self.options.missing();
         let mut next_line = self.options.skip + self.dialect.header_lines + 1;
-        let mut take = |(lines, parsed): (usize, Result<Examined, Flaw>)| {
+        let mut take = |(lines, parsed): Parsed| {
             let place = |flaw: Flaw| {
-                refusal(format!("{} ({}, line {})", flaw.cause, source.name, next_line + flaw.line), flaw.remedy)
+                refusal(format!("{} ({}, line {})", flaw.cause, self.source.name, next_line + flaw.line), flaw.remedy)
             };
             let mut examined = parsed.map_err(place)?;
             examined.0.first_line = next_line;
             next_line += lines;
             sink(examined)
         };
+        let chunk_bytes = sizes().chunk_bytes;
+        let is_small = self.is_small && chunk_bytes >= SAMPLE_BYTES;
         let size = if is_small { SAMPLE_BYTES } else { chunk_bytes.max(picks.len() * (chunk_bytes / 128)) };
-        let mut blocks = Blocks::new(source, stream, Some(separator), size);
-        blocks.held_back = FOOTER_BYTES.min(size / 4) + NOTE_BYTES * self.options.skip_footer;
+        let held_back = FOOTER_BYTES.min(size / 4) + NOTE_BYTES * self.options.skip_footer;
+        let mut blocks =
+            self.read_at_offsets((size, held_back), |block| self.parse(block, true, picks, &missing), &mut take)?;
+        blocks.held_back = held_back;
         let blocks = std::iter::from_fn(|| {
             let mut block = blocks.next()?;
             if let (Ok(block), true) = (&mut block, blocks.ended) {
                 self.cut_footer(block);
+                if !matches!(block.last(), None | Some(b'\n' | b'\x1a')) {
+                    block.push(b'\n');
+                }
             }
             Some(block)
         });
+        let parse =
+            |block: Result<Vec<u8>>| Ok(self.parse(&block?, false, picks, &missing).expect("its end is no guess"));
         // A small file is not worth starting threads for.
         if is_small {
             blocks.map(parse).try_for_each(|parsed| take(parsed?))

@@ -1,8 +1,28 @@
-//! A vectorised proof that a block is plain CSV with one record to a line, all of one width.
-//!
-//! polars pads a short row and cuts a long one without a word, so it only gets blocks that pass.
+//! A vectorised scan that proves a block to be plain CSV, with one record to a line and all of one width, and that
+//! finds its cells. Any other block is left to the careful reader.
 
+use crate::base::simd;
+use std::ops::Range;
 use wide::u8x16;
+
+/// The cells of a regular block, numbered row by row.
+pub struct Regular<'a> {
+    pub text: &'a str,
+    pub rows: usize,
+    pub width: usize,
+    /// Where each cell starts, and last where the block ends.
+    starts: &'a [u32],
+    has_quotes: bool,
+    has_returns: bool,
+}
+
+#[derive(Default)]
+struct Scanned {
+    cells: usize,
+    rows: usize,
+    has_quotes: bool,
+    has_returns: bool,
+}
 
 #[inline(always)]
 fn positions(lanes: &[u8x16; 4], byte: u8) -> u64 {
@@ -10,79 +30,115 @@ fn positions(lanes: &[u8x16; 4], byte: u8) -> u64 {
     bits(0) | bits(1) | bits(2) | bits(3)
 }
 
-/// The number of rows in a block that ends in a line feed, if it is regular.
-pub fn count_rows(block: &[u8], separator: u8, width: usize) -> Option<usize> {
+/// Writes `first` plus the place of each bit. It writes in runs, past the last bit, to spare a branch for each.
+#[inline(always)]
+fn write_places(mut bits: u64, first: u32, target: &mut [u32]) {
+    for run in target[..64].as_chunks_mut::<4>().0 {
+        for place in run {
+            *place = first + bits.trailing_zeros();
+            bits &= bits.wrapping_sub(1);
+        }
+        if bits == 0 {
+            break;
+        }
+    }
+}
+
+/// `None` for a lone CR, a line end within quotes, or a quote that does not stand at the edge of its cell.
+#[inline(always)]
+fn scan(block: &[u8], separator: u8, starts: &mut Vec<u32>) -> Option<Scanned> {
     let (whole, rest) = block.as_chunks::<64>();
     let mut last = [b'x'; 64];
     last[..rest.len()].copy_from_slice(rest);
-    crate::base::simd::vectorised(
-        #[inline(always)]
-        || {
-            let (mut rows, mut separators, mut row_has_text) = (0, 0, false);
-            // The top bit of each mask, carried into the next 64 bytes.
-            let (mut inside, mut after_edge, mut after_close, mut after_return) = (0u64, 1u64, 0u64, 0u64);
-            for bytes in whole.iter().chain([&last]) {
-                let lanes: [u8x16; 4] = bytemuck::cast(*bytes);
-                let (quotes, returns) = (positions(&lanes, b'"'), positions(&lanes, b'\r'));
-                let (mut fields, mut feeds) = (positions(&lanes, separator), positions(&lanes, b'\n'));
-                let edges = fields | feeds | returns | quotes;
-                let mut faults = (returns << 1 | after_return) & !feeds;
-                if quotes | inside | after_close != 0 {
-                    let quoted = [1, 2, 4, 8, 16, 32].iter().fold(quotes, |mask, shift| mask ^ mask << shift);
-                    let quoted = quoted ^ inside.wrapping_neg();
-                    let (opens, closes) = (quotes & quoted, quotes & !quoted);
-                    faults |= (feeds & quoted) | (opens & !(edges << 1 | after_edge));
-                    faults |= (closes << 1 | after_close) & !edges;
-                    fields &= !quoted;
-                    (inside, after_close) = (quoted >> 63, closes >> 63);
-                }
-                if faults != 0 {
-                    return None;
-                }
-                (after_edge, after_return) = (edges >> 63, returns >> 63);
-                let mut text = !(edges | positions(&lanes, b' '));
-                while feeds != 0 {
-                    let line = feeds ^ (feeds - 1);
-                    if separators + (fields & line).count_ones() as usize + 1 != width
-                        || !(row_has_text || text & line != 0)
-                    {
-                        return None;
-                    }
-                    (rows, separators, row_has_text) = (rows + 1, 0, false);
-                    (fields, text, feeds) = (fields & !line, text & !line, feeds & !line);
-                }
-                separators += fields.count_ones() as usize;
-                row_has_text |= text != 0;
+    let mut found = Scanned::default();
+    // The top bit of each mask, carried into the next 64 bytes.
+    let mut inside = 0u64;
+    let mut after_edge = 1u64;
+    let mut after_close = 0u64;
+    let mut after_return = 0u64;
+    for index in 0..=whole.len() {
+        let lanes: [u8x16; 4] = bytemuck::cast(*whole.get(index).unwrap_or(&last));
+        let quotes = positions(&lanes, b'"');
+        let returns = positions(&lanes, b'\r');
+        let feeds = positions(&lanes, b'\n');
+        let mut ends = positions(&lanes, separator) | feeds;
+        let edges = ends | returns | quotes;
+        if quotes | returns | inside | after_close | after_return != 0 {
+            let parity = [1, 2, 4, 8, 16, 32].iter().fold(quotes, |mask, shift| mask ^ mask << shift);
+            let quoted = parity ^ inside.wrapping_neg();
+            let opens = quotes & quoted;
+            let closes = quotes & !quoted;
+            let faults = ((returns << 1 | after_return) & !feeds)
+                | (feeds & quoted)
+                | (opens & !(edges << 1 | after_edge))
+                | ((closes << 1 | after_close) & !edges);
+            if faults != 0 {
+                return None;
             }
-            Some(rows)
-        },
-    )
+            ends &= !quoted;
+            inside = quoted >> 63;
+            after_close = closes >> 63;
+            after_return = returns >> 63;
+            found.has_quotes |= quotes != 0;
+            found.has_returns |= returns != 0;
+        }
+        after_edge = edges >> 63;
+        if starts.len() <= found.cells + 64 {
+            starts.resize(2 * found.cells + 1024, 0);
+        }
+        write_places(ends, 64 * index as u32 + 1, &mut starts[found.cells + 1..]);
+        found.cells += ends.count_ones() as usize;
+        found.rows += feeds.count_ones() as usize;
+    }
+    Some(found)
 }
 
-#[cfg(test)]
-mod tests {
-    use super::super::records::Records;
-    use super::*;
-
-    #[test]
-    fn a_regular_block_is_one_that_the_careful_reader_splits_alike() {
-        let mut rng = fastrand::Rng::with_seed(3);
-        let pieces = ["1", "abc", "\"a,b\"", "\"a\"\"b\"", "", "5\" pipe", "\"a\nb\"", "a,b", "\r", "\"x\"y"];
-        let mut regular = 0;
-        for _ in 0..3000 {
-            let (rows, choices) = (rng.usize(1..30), rng.usize(2..=pieces.len()));
-            let mut row = || [(); 3].map(|()| pieces[rng.usize(..choices)]).join(",") + ["\n", "\r\n"][rng.usize(..2)];
-            let block: String = (0..rows).map(|_| row()).collect();
-            let records: Vec<_> = Records::new(&block, b',').collect();
-            match count_rows(block.as_bytes(), b',', 3) {
-                Some(counted) => {
-                    regular += 1;
-                    assert_eq!(counted, records.len(), "{block:?}");
-                    assert!(records.iter().all(|record| record.fields.len() == 3 && record.filled() > 0), "{block:?}");
-                }
-                None => assert!(choices > 4, "{block:?}"),
+impl<'a> Regular<'a> {
+    /// `starts` is room to work in, which may have served an earlier block.
+    pub fn new(text: &'a str, separator: u8, width: usize, starts: &'a mut Vec<u32>) -> Option<Self> {
+        let bytes = text.as_bytes();
+        let Scanned { cells, rows, has_quotes, has_returns } = simd::vectorised(
+            #[inline(always)]
+            || scan(bytes, separator, starts),
+        )?;
+        // The careful reader may take a backslash for an escape.
+        let has_escape = has_quotes && memchr::memmem::find(bytes, b"\\\"\"").is_some();
+        if cells != rows * width || has_escape || !text.ends_with('\n') {
+            return None;
+        }
+        let is_filling = |letter: char| !letter.is_whitespace() && letter != separator as char && letter != '"';
+        for row in 0..rows {
+            let line = starts[row * width] as usize..starts[(row + 1) * width] as usize;
+            let first = bytes[line.start];
+            let is_filled =
+                (first > b'"' && first.is_ascii() && first != separator) || text[line.clone()].contains(is_filling);
+            if bytes[line.end - 1] != b'\n' || !is_filled {
+                return None;
             }
         }
-        assert!(regular > 1000);
+        Some(Self { text, rows, width, starts: &starts[..=cells], has_quotes, has_returns })
+    }
+
+    /// The bytes of a column's cell in each of some rows, without their quotes. A quote within is still doubled.
+    #[inline(always)]
+    pub fn spans(&self, column: usize, rows: Range<usize>) -> impl Iterator<Item = Range<usize>> {
+        let bytes = self.text.as_bytes();
+        let may_end_in_return = self.has_returns && column + 1 == self.width;
+        let has_quotes = self.has_quotes;
+        rows.map(
+            #[inline(always)]
+            move |row| {
+                let bounds = &self.starts[row * self.width + column..][..2];
+                let mut span = bounds[0] as usize..bounds[1] as usize - 1;
+                if may_end_in_return {
+                    span.end -= usize::from(bytes[span.end - 1] == b'\r');
+                }
+                if has_quotes {
+                    let quotes = usize::from(bytes[span.start] == b'"');
+                    span = span.start + quotes..span.end - quotes;
+                }
+                span
+            },
+        )
     }
 }

@@ -8,6 +8,7 @@ use crate::base::{limits, progress};
 use anyhow::Result;
 use std::fs::File;
 use std::io::{self, Cursor, Read, Seek, SeekFrom, Write};
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -53,6 +54,40 @@ pub struct Source {
     pub content: Content,
     backing: Backing,
     compression: Option<Compression>,
+}
+
+impl Seekable {
+    pub fn len(&self) -> io::Result<u64> {
+        match self {
+            Seekable::File(file) => Ok(file.metadata()?.len()),
+            Seekable::Memory(bytes) => Ok(bytes.get_ref().len() as u64),
+        }
+    }
+
+    /// Replaces `buffer` with a range of the bytes. Any number of threads may do so at once.
+    pub fn read_range(&self, range: Range<u64>, buffer: &mut Vec<u8>) -> io::Result<()> {
+        if range.start > range.end || range.end > self.len()? {
+            return Err(io::ErrorKind::UnexpectedEof.into());
+        }
+        buffer.resize((range.end - range.start) as usize, 0);
+        match self {
+            Seekable::File(file) => read_at(file, range.start, buffer),
+            Seekable::Memory(bytes) => (&bytes.get_ref()[range.start as usize..]).read_exact(buffer),
+        }
+    }
+}
+
+#[cfg(unix)]
+fn read_at(file: &File, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+    std::os::unix::fs::FileExt::read_exact_at(file, buffer, offset)
+}
+
+#[cfg(not(unix))]
+fn read_at(mut file: &File, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+    static TURN: std::sync::Mutex<()> = std::sync::Mutex::new(());
+    let _turn = crate::base::parallel::lock(&TURN);
+    file.seek(SeekFrom::Start(offset))?;
+    file.read_exact(buffer)
 }
 
 impl Read for Seekable {
@@ -159,7 +194,7 @@ impl Source {
 
     /// All the bytes, for a format that is read in memory.
     pub fn bytes(&self) -> Result<Vec<u8>> {
-        let length = self.seekable()?.seek(SeekFrom::End(0)).map_err(|error| self.unreadable(error))?;
+        let length = self.seekable()?.len().map_err(|error| self.unreadable(error))?;
         limits::reserve_for_file(length as f64 / 4.0, &self.name)?;
         let mut bytes = Vec::with_capacity(length as usize);
         self.stream()?.read_to_end(&mut bytes).map_err(|error| self.unreadable(error))?;
@@ -219,23 +254,30 @@ impl Source {
         file.map(Seekable::File).map_err(|error| self.unreadable(error))
     }
 
+    pub fn is_compressed(&self) -> bool {
+        self.compression.is_some()
+    }
+
     /// The bytes from the start, uncompressed. Only one stream may be in use at a time.
     pub fn stream(&self) -> Result<Stream> {
-        let raw: Stream = match self.seekable()? {
-            Seekable::Memory(bytes) => Box::new(bytes),
-            Seekable::File(file) => {
-                progress::sweep(file.metadata().map_or(0, |about| about.len()));
-                Box::new(Metered(file))
-            }
-        };
+        let raw = self.stored_from(0)?;
         match self.compression {
             Some(compression) => compression.undo(raw).map_err(|error| self.unreadable(error)),
             None => Ok(raw),
         }
     }
+
+    /// The bytes as they are stored, from an offset on.
+    pub fn stored_from(&self, offset: u64) -> Result<Stream> {
+        let mut stored = self.seekable()?;
+        stored.seek(SeekFrom::Start(offset)).map_err(|error| self.unreadable(error))?;
+        progress::sweep(stored.len().unwrap_or(0));
+        progress::advance(offset);
+        Ok(Box::new(Metered(stored)))
+    }
 }
 
-struct Metered(File);
+struct Metered(Seekable);
 
 impl Read for Metered {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
