@@ -1,87 +1,101 @@
 //! Parquet and Arrow through polars.
 
-use super::arrays::{self, Ranks};
-use super::categories::{self, Bytes};
-use super::cells::MissingMarks;
+use super::arrays::{self, Conversion, Ranks};
+use super::cells::{Cells, MissingMarks};
+use super::evidence::Evidence;
 use super::format::{ChunkSink, Declared, FileFormat, Options, Pick, Setting};
+use super::parquet::{Parquet, Slice};
 use super::source::{Container, Seekable, Source};
-use super::table::Examined;
+use super::table::{Examined, Piece};
 use super::verdict::Conventions;
 use crate::base::error::{guarded, refusal};
+use crate::base::limits;
 use crate::base::parallel::{lock, map_in_order};
-use crate::base::text::printable;
+use crate::base::text::{printable, shortened};
 use crate::base::warning::Remarks;
 use anyhow::Result;
-use polars::io::parquet::read::FileMetadata;
-use polars::prelude::*;
+use polars_arrow::array::Array;
+use polars_arrow::datatypes::{ArrowDataType, ArrowSchema, DTYPE_ENUM_VALUES_LEGACY, DTYPE_ENUM_VALUES_NEW, Field};
 use polars_arrow::io::ipc::read::{
     FileReader, StreamReader, StreamState, get_row_count, read_file_metadata, read_stream_metadata,
 };
 use polars_arrow::record_batch::RecordBatch;
-use std::collections::BTreeMap;
-use std::sync::Mutex;
+use std::collections::BTreeSet;
+use std::sync::{Arc, Mutex};
 
 const CHUNK_ROWS: usize = 1 << 15;
-/// Cells that are decoded at a time.
-const BATCH_CELLS: usize = 1 << 22;
+/// A row group is decoded in slices whose cells number at most the memory budget's bytes over this.
+const BUDGET_PER_CELL: usize = 64;
+
+type Batches = Box<dyn Iterator<Item = Result<RecordBatch>> + Send>;
 
 pub struct Columnar {
     source: Source,
     container: Container,
+    parquet: Option<Parquet>,
     missing: MissingMarks,
     names: Vec<String>,
-    schema: Arc<ArrowSchema>,
+    schema: ArrowSchema,
     /// What pandas noted of the frame that it wrote.
     pandas: serde_json::Value,
-    /// For each column that was read, the order of its labels as far as its values tell it.
-    ranks: Mutex<BTreeMap<usize, Ranks>>,
+    /// For each column, the order of its labels as far as its values tell it.
+    ranks: Vec<Ranks>,
+    picked: Mutex<BTreeSet<usize>>,
 }
 
-fn attempt<T>(source: &Source, work: impl FnOnce(Bytes) -> PolarsResult<T>) -> Result<T> {
-    let bytes: Bytes = match source.seekable()? {
-        Seekable::File(file) => Box::new(file),
-        Seekable::Memory(bytes) => Box::new(bytes),
+/// Runs polars on a file that may be damaged.
+fn attempt<T>(source: &Source, work: impl FnOnce() -> Result<T>) -> Result<T> {
+    guarded(work).map_err(|error| source.unreadable(error))
+}
+
+/// The levels of polars' Enum, each after its length and a semicolon.
+fn enum_levels(mut listed: &str) -> Vec<String> {
+    let next = || {
+        let (length, rest) = listed.split_once(';')?;
+        let (level, rest) = rest.split_at_checked(length.parse().ok()?)?;
+        listed = rest;
+        Some(level.to_string())
     };
-    guarded(|| Ok(work(bytes)?)).map_err(|error| source.unreadable(error))
+    std::iter::from_fn(next).collect()
 }
 
 impl Columnar {
     pub fn open(source: Source, container: Container, options: &Options) -> Result<Self> {
-        let (schema, pandas) = attempt(&source, |mut bytes| match container {
-            Container::Parquet => {
-                let mut reader = ParquetReader::new(bytes);
-                let notes = reader.get_metadata()?.key_value_metadata().clone().unwrap_or_default();
-                Ok((reader.schema()?, notes.into_iter().find(|note| note.key == "pandas").and_then(|note| note.value)))
-            }
-            Container::ArrowFile => {
-                let about = read_file_metadata(&mut bytes)?;
-                Ok((
-                    about.schema,
-                    about.custom_schema_metadata.and_then(|notes| Some(notes.get("pandas")?.to_string())),
-                ))
-            }
-            Container::ArrowStream => {
-                let about = read_stream_metadata(&mut bytes)?;
-                Ok((
-                    about.schema.into(),
-                    about.custom_schema_metadata.and_then(|notes| Some(notes.get("pandas")?.to_string())),
-                ))
-            }
+        let mut file = source.seekable()?;
+        let (parquet, schema, pandas) = attempt(&source, || {
+            let (schema, notes) = match container {
+                Container::Parquet => {
+                    return Parquet::open(file).map(|(parquet, schema, pandas)| (Some(parquet), schema, pandas));
+                }
+                Container::ArrowFile => {
+                    let about = read_file_metadata(&mut file)?;
+                    (Arc::unwrap_or_clone(about.schema), about.custom_schema_metadata.map(Arc::unwrap_or_clone))
+                }
+                Container::ArrowStream => {
+                    let about = read_stream_metadata(&mut file)?;
+                    (about.schema, about.custom_schema_metadata)
+                }
+            };
+            Ok((None, schema, notes.and_then(|notes| Some(notes.get("pandas")?.to_string()))))
         })?;
         // pandas stores an unnamed index under such a name.
-        let name =
-            |name: &PlSmallStr| if name.starts_with("__index_level_") { String::new() } else { name.to_string() };
-        let names = schema.iter_names().map(name).collect();
-        let pandas = serde_json::from_str(&pandas.unwrap_or_default()).unwrap_or_default();
-        Ok(Self { source, container, missing: options.given_missing(), names, schema, pandas, ranks: Mutex::default() })
+        let name = |name: &str| if name.starts_with("__index_level_") { String::new() } else { name.to_string() };
+        let names: Vec<String> = schema.iter_names().map(|stored| name(stored)).collect();
+        Ok(Self {
+            source,
+            container,
+            parquet,
+            missing: options.given_missing(),
+            ranks: names.iter().map(|_| Ranks::default()).collect(),
+            names,
+            schema,
+            pandas: serde_json::from_str(&pandas.unwrap_or_default()).unwrap_or_default(),
+            picked: Mutex::default(),
+        })
     }
 
-    fn field(&self, position: usize) -> &ArrowField {
+    fn field(&self, position: usize) -> &Field {
         self.schema.get_at_index(position).expect("a position is one of the names").1
-    }
-
-    fn metadata(&self) -> Result<Arc<FileMetadata>> {
-        attempt(&self.source, |bytes| ParquetReader::new(bytes).get_metadata().cloned())
     }
 
     fn is_categorical(&self, position: usize) -> bool {
@@ -100,128 +114,144 @@ impl Columnar {
         )
     }
 
-    /// Runs a conversion that may meet labels of a column.
-    fn ranking(&self, position: usize, convert: impl FnOnce(&mut Ranks) -> PolarsResult<Series>) -> Result<Series> {
-        guarded(|| Ok(convert(lock(&self.ranks).entry(position).or_default())?)).map_err(|error| {
-            let cause = format!("cannot read `{}` in {}: {error}", printable(&self.names[position]), self.source.name);
-            refusal(
-                crate::base::text::shortened(&cause, 300),
-                "convert it to numbers or text, or leave it out of the formula",
-            )
+    fn conversion(&self, pick: Pick) -> Conversion<'_> {
+        Conversion {
+            declared: &self.field(pick.position).dtype,
+            has_numeric_levels: self.is_categorical(pick.position) && !self.is_text(pick.position),
+            pick,
+            missing: &self.missing,
+            ranks: &self.ranks[pick.position],
+        }
+    }
+
+    /// The cells of some arrays of a column, one after another, from row `start` for one chunk.
+    fn chunk(
+        &self,
+        conversion: &Conversion,
+        arrays: &[Box<dyn Array>],
+        mut start: usize,
+        mut rows: usize,
+    ) -> Result<Cells> {
+        let mut parts = Vec::new();
+        for array in arrays {
+            let length = array.len().saturating_sub(start).min(rows);
+            if length > 0 {
+                parts.push(attempt(&self.source, || Ok(conversion.cells(&*array.sliced(start, length))))?);
+            }
+            start = start.saturating_sub(array.len());
+            rows -= length;
+        }
+        parts.into_iter().collect::<Option<_>>().map(Cells::joined).ok_or_else(|| {
+            let name = printable(&self.names[conversion.pick.position]);
+            let kind = format!("{:?}", conversion.declared).replace("Large", "");
+            let cause = format!(
+                "`{name}` in {} has the type {}",
+                self.source.name,
+                shortened(kind.split('(').next().unwrap_or(""), 40)
+            );
+            refusal(cause, "convert it to numbers or text, or leave it out of the formula")
         })
     }
 
-    fn deliver(&self, columns: &[Series], picks: &[Pick], rows: std::ops::Range<usize>, sink: ChunkSink) -> Result<()> {
-        let convert = |start: usize| {
-            let length = CHUNK_ROWS.min(rows.len() - start);
-            let of_column = |(column, pick): (&Series, &Pick)| {
-                let cells = guarded(|| Ok(arrays::cells(&column.slice(start as i64, length), pick, &self.missing)?));
-                cells.map_err(|error| self.source.unreadable(error))?.ok_or_else(|| {
-                    let name = printable(&self.names[pick.position]);
-                    let cause = format!("`{name}` in {} has the type {}", self.source.name, column.dtype());
-                    refusal(cause, "convert it to numbers or text, or leave it out of the formula")
-                })
-            };
-            let cells = columns.iter().zip(picks).map(of_column).collect::<Result<_>>()?;
-            Ok(Examined::new(length, cells, rows.start + start + 1, Vec::new()))
+    /// Each column of each run of rows is a job of its own.
+    fn read_parquet(
+        &self,
+        parquet: &Parquet,
+        file: &Seekable,
+        conversions: &[Conversion],
+        sink: ChunkSink,
+    ) -> Result<()> {
+        let jobs = conversions.len().max(1);
+        let most_rows = (limits::data_budget() / BUDGET_PER_CELL / jobs + 1).next_multiple_of(CHUNK_ROWS);
+        let chunks = |run: &[Slice]| {
+            let rows: usize = run.iter().map(|(_, rows)| rows.len()).sum();
+            let step = if run.len() > 1 { rows } else { CHUNK_ROWS };
+            (0..rows).step_by(step).map(move |start| (start, step.min(rows - start)))
         };
-        if columns.iter().any(|column| column.len() != rows.len()) {
-            return Err(self.source.unreadable("a column has not as many rows as it declares"));
-        }
-        map_in_order((0..rows.len()).step_by(CHUNK_ROWS), convert, sink)
+        let decode = |(run, column): (Arc<[Slice]>, usize)| {
+            let mut decoded = Vec::new();
+            if let Some(conversion) = conversions.get(column) {
+                let mut arrays = Vec::new();
+                for slice in run.iter() {
+                    arrays.extend(attempt(&self.source, || {
+                        parquet.arrays(file, slice, self.field(conversion.pick.position))
+                    })?);
+                }
+                for (start, rows) in chunks(&run) {
+                    let cells = self.chunk(conversion, &arrays, start, rows)?;
+                    decoded.push((Evidence::of(&cells), cells));
+                }
+            }
+            Ok((run, decoded.into_iter()))
+        };
+        let runs = parquet.runs(CHUNK_ROWS / 2, most_rows).map(Arc::<[Slice]>::from);
+        let mut columns = Vec::new();
+        let mut first_line = 1;
+        map_in_order(
+            runs.flat_map(|run| (0..jobs).map(move |column| (run.clone(), column))),
+            decode,
+            |(run, column)| {
+                columns.push(column);
+                if columns.len() == jobs {
+                    for (_, rows) in chunks(&run) {
+                        let (evidence, cells) = columns.iter_mut().filter_map(Iterator::next).unzip();
+                        sink(Examined(Piece { rows, columns: cells, first_line, ..Piece::default() }, evidence))?;
+                        first_line += rows;
+                    }
+                    columns.clear();
+                }
+                Ok(())
+            },
+        )
     }
 
-    fn read_parquet(&self, picks: &[Pick], sink: ChunkSink) -> Result<()> {
-        let metadata = self.metadata()?;
-        // polars has no series for these types, so they are decoded apart.
-        let mut apart = BTreeMap::new();
-        let mut projection = Vec::new();
-        for &Pick { position, .. } in picks {
-            let field = &mut self.field(position).clone();
-            if field.dtype == ArrowDataType::Time32(ArrowTimeUnit::Second) {
-                // Parquet stores such times in milliseconds, which polars takes for the seconds that they once were.
-                field.dtype = ArrowDataType::Time32(ArrowTimeUnit::Millisecond);
-            } else if !matches!(field.dtype, ArrowDataType::Float16 | ArrowDataType::Extension(_)) {
-                projection.push(position);
-                continue;
-            }
-            for array in attempt(&self.source, |bytes| categories::arrays(bytes, &metadata, field))? {
-                let part = self.ranking(position, |ranks| arrays::series(&*array, &field.dtype, ranks))?;
-                apart.entry(position).or_insert_with(|| part.clear()).append(&part)?;
-            }
+    fn arrow_batches(&self, projection: &[usize]) -> Result<Batches> {
+        let mut file = self.source.seekable()?;
+        let projection = Some(projection.to_vec());
+        if self.container == Container::ArrowStream {
+            let about = attempt(&self.source, || Ok(read_stream_metadata(&mut file)?))?;
+            let arrived = |state| if let StreamState::Some(batch) = state { Some(batch) } else { None };
+            let states = StreamReader::new(file, about, projection);
+            return Ok(Box::new(states.map_while(move |state| state.map(arrived).map_err(Into::into).transpose())));
         }
-        projection.sort_unstable();
-        let batch = (BATCH_CELLS / picks.len().max(1)).next_multiple_of(CHUNK_ROWS);
-        for start in (0..metadata.num_rows).step_by(batch) {
-            let rows = batch.min(metadata.num_rows - start);
-            let frame = attempt(&self.source, |bytes| {
-                let strategy =
-                    if rayon::current_num_threads() == 1 { ParallelStrategy::None } else { ParallelStrategy::Auto };
-                let mut reader =
-                    ParquetReader::new(bytes).with_projection(Some(projection.clone())).read_parallel(strategy);
-                reader.set_metadata(metadata.clone());
-                reader.with_slice(Some((start, rows))).finish()
-            })?;
-            let column = |&Pick { position, .. }: &Pick| match (
-                apart.get(&position),
-                frame.column(&self.field(position).name),
-            ) {
-                (Some(whole), _) => Ok(whole.slice(start as i64, rows)),
-                // Parquet keeps no order for categories that are numbers.
-                (None, Ok(codes)) if self.is_categorical(position) && !self.is_text(position) => {
-                    let codes = codes.as_materialized_series();
-                    self.ranking(position, |ranks| arrays::labelled(codes, codes, ranks))
-                }
-
-                (None, Ok(column)) => Ok(column.as_materialized_series().clone()),
-                (None, Err(error)) => Err(self.source.unreadable(error)),
-            };
-            self.deliver(&picks.iter().map(column).collect::<Result<Vec<_>>>()?, picks, start..start + rows, sink)?;
-        }
-        Ok(())
+        let (rows, about) = attempt(&self.source, || Ok((get_row_count(&mut file)?, read_file_metadata(&mut file)?)))?;
+        // A batch is unpacked whole, and may be far larger than the file.
+        let cells = rows as f64 / about.blocks.len().max(1) as f64 * projection.iter().flatten().count() as f64;
+        limits::reserve_for_file(3.0 * cells, &self.source.name)?;
+        Ok(Box::new(FileReader::new(file, about, projection, None).map(|batch| Ok(batch?))))
     }
 
-    fn read_arrow(&self, picks: &[Pick], sink: ChunkSink) -> Result<()> {
-        let mut projection: Vec<usize> =
-            if picks.is_empty() { vec![0] } else { picks.iter().map(|pick| pick.position).collect() };
+    /// One thread reads the next batch while the others convert the chunks of the last.
+    fn read_arrow(&self, conversions: &[Conversion], sink: ChunkSink) -> Result<()> {
+        let mut projection: Vec<usize> = conversions.iter().map(|conversion| conversion.pick.position).collect();
+        projection.extend(projection.is_empty().then_some(0));
         projection.sort_unstable();
-        if self.container == Container::ArrowFile {
-            // A batch is unpacked whole, and may be far larger than the file.
-            let rows = attempt(&self.source, |mut bytes| {
-                Ok(get_row_count(&mut bytes)? as f64 / read_file_metadata(&mut bytes)?.blocks.len().max(1) as f64)
-            })?;
-            crate::base::limits::reserve_for_file(3.0 * rows * projection.len() as f64, &self.source.name)?;
-        }
-        let mut batches =
-            attempt(&self.source, |mut bytes| -> PolarsResult<Box<dyn Iterator<Item = PolarsResult<RecordBatch>>>> {
-                if self.container == Container::ArrowFile {
-                    let about = read_file_metadata(&mut bytes)?;
-                    return Ok(Box::new(FileReader::new(bytes, about, Some(projection.clone()), None)));
-                }
-                let about = read_stream_metadata(&mut bytes)?;
-                let arrived = |state| if let StreamState::Some(batch) = state { Some(batch) } else { None };
-                Ok(Box::new(
-                    StreamReader::new(bytes, about, Some(projection.clone()))
-                        .map_while(move |state| state.map(arrived).transpose()),
-                ))
-            })?;
-        let mut start = 0;
-        while let Some(batch) =
-            guarded(|| Ok(batches.next().transpose()?)).map_err(|error| self.source.unreadable(error))?
-        {
-            let column = |&Pick { position, .. }: &Pick| {
-                let array = &batch.arrays()[projection.partition_point(|&other| other < position)];
-                self.ranking(position, |ranks| arrays::series(&**array, &self.field(position).dtype, ranks))
-            };
-            self.deliver(
-                &picks.iter().map(column).collect::<Result<Vec<_>>>()?,
-                picks,
-                start..start + batch.len(),
-                sink,
-            )?;
-            start += batch.len();
-        }
-        Ok(())
+        let column = |conversion: &Conversion| projection.partition_point(|&other| other < conversion.pick.position);
+        let mut batches = self.arrow_batches(&projection)?;
+        let mut next_batch = || {
+            let Some(batch) = batches.next().transpose()? else { return Ok(None) };
+            for conversion in conversions {
+                conversion.rank_dictionary(&*batch.arrays()[column(conversion)]);
+            }
+            Ok(Some(Arc::new(batch)))
+        };
+        let chunks =
+            std::iter::from_fn(|| attempt(&self.source, &mut next_batch).transpose()).flat_map(|batch| match batch {
+                Ok(batch) => (0..batch.len()).step_by(CHUNK_ROWS).map(|start| Ok((batch.clone(), start))).collect(),
+                Err(error) => vec![Err(error)],
+            });
+        let convert = |chunk: Result<(Arc<RecordBatch>, usize)>| {
+            let (batch, start) = chunk?;
+            let rows = CHUNK_ROWS.min(batch.len() - start);
+            let cells = |conversion| self.chunk(conversion, &batch.arrays()[column(conversion)..][..1], start, rows);
+            Ok(Examined::new(rows, conversions.iter().map(cells).collect::<Result<_>>()?, 0, Vec::new()))
+        };
+        let mut first_line = 1;
+        map_in_order(chunks, convert, |mut examined| {
+            examined.0.first_line = first_line;
+            first_line += examined.0.rows;
+            sink(examined)
+        })
     }
 }
 
@@ -253,35 +283,36 @@ impl FileFormat for Columnar {
         if !(self.is_text(position) || self.is_categorical(position) || arrays::is_interval(&field.dtype)) {
             return Ok(None);
         }
-        let is_polars_own = field.metadata.as_ref().is_some_and(|it| it.keys().any(|key| key.starts_with("_PL_")));
-        let levels = if is_polars_own {
-            // Its categorical columns are in alphabetical order, and their dictionaries in none.
-            match guarded(|| Ok(DataType::from_arrow_field(field))).map_err(|error| self.source.unreadable(error))? {
-                DataType::Enum(levels, _) => levels.categories().values_iter().map(String::from).collect(),
-                _ => Vec::new(),
-            }
-        } else if self.container == Container::Parquet && self.is_categorical(position) && self.is_text(position) {
-            let metadata = self.metadata()?;
-            attempt(&self.source, |bytes| categories::dictionary(bytes, &metadata, &field.name))?
+        let notes = field.metadata.as_deref().cloned().unwrap_or_default();
+        let levels = if notes.keys().any(|key| key.starts_with("_PL_")) {
+            // polars' categorical columns are in alphabetical order, and their dictionaries in none.
+            enum_levels(
+                notes.get(DTYPE_ENUM_VALUES_NEW).or(notes.get(DTYPE_ENUM_VALUES_LEGACY)).map_or("", |listed| listed),
+            )
+        } else if let Some(parquet) =
+            self.parquet.as_ref().filter(|_| self.is_categorical(position) && self.is_text(position))
+        {
+            let file = self.source.seekable()?;
+            attempt(&self.source, || parquet.dictionary(&file, &field.name))?
         } else {
-            let ranks = lock(&self.ranks).get(&position).cloned().unwrap_or_default();
-            ranks.sorted_by(|_, a, _, b| a.total_cmp(b)).map(|(label, _)| label).collect()
+            let mut ranked = Vec::from_iter(lock(&self.ranks[position]).clone());
+            ranked.sort_by(|a, b| a.1.total_cmp(&b.1));
+            ranked.into_iter().map(|(label, _)| label).collect()
         };
         Ok(Some(Declared { levels, codes: Vec::new() }))
     }
 
     fn read(&self, picks: &[Pick], sink: ChunkSink) -> Result<()> {
-        for pick in picks {
-            lock(&self.ranks).entry(pick.position).or_default();
-        }
-        match self.container {
-            Container::Parquet => self.read_parquet(picks, sink),
-            Container::ArrowFile | Container::ArrowStream => self.read_arrow(picks, sink),
+        lock(&self.picked).extend(picks.iter().map(|pick| pick.position));
+        let conversions: Vec<Conversion> = picks.iter().map(|&pick| self.conversion(pick)).collect();
+        match &self.parquet {
+            Some(parquet) => self.read_parquet(parquet, &self.source.seekable()?, &conversions, sink),
+            None => self.read_arrow(&conversions, sink),
         }
     }
 
     fn remark(&self, remarks: &mut Remarks) {
-        for &position in lock(&self.ranks).keys() {
+        for &position in lock(&self.picked).iter() {
             let name = printable(&self.names[position]);
             match &self.field(position).dtype {
                 ArrowDataType::Timestamp(_, Some(zone)) if !["UTC", "+00:00"].contains(&zone.as_str()) => {

@@ -2,7 +2,6 @@
 
 mod arrays;
 mod blocks;
-mod categories;
 mod cells;
 mod columnar;
 mod columns;
@@ -18,6 +17,7 @@ mod header;
 mod json_lines;
 mod margins;
 mod names;
+mod parquet;
 mod paths;
 mod reader;
 mod records;
@@ -28,7 +28,7 @@ mod statistical;
 mod suspects;
 mod table;
 mod verdict;
-mod views;
+
 mod workbook;
 
 pub use cells::{Column, Labels, Numbers, Type, count_codes};

@@ -1,8 +1,13 @@
 //! A file as it was saved gives the fit of a clean one, or a refusal that names the cause.
 
 use crate::support::{Scratch, assert_close, assert_same_fit, column, data, matrix, root, simulated, warnings};
-use polars::prelude::*;
-use std::io::{Cursor, Write};
+use polars_arrow::array::{Array, PrimitiveArray, Utf8ViewArray};
+use polars_arrow::datatypes::{ArrowSchema, Field};
+use polars_arrow::io::ipc::write::{FileWriter, StreamWriter};
+use polars_arrow::record_batch::RecordBatch;
+use polars_parquet::write as parquet;
+use std::io::Write;
+use std::sync::Arc;
 
 fn rewritten(csv: &str, separator: &str, cell: impl Fn(&str) -> String) -> String {
     csv.lines()
@@ -14,15 +19,51 @@ fn by_line(csv: &str, line: impl Fn(usize, &str) -> String) -> String {
     csv.lines().enumerate().map(|(at, text)| line(at, text) + "\n").collect()
 }
 
+/// Parquet, an Arrow file and an Arrow stream, in batches of some rows. No cell may hold a comma.
+pub fn columnar_forms(csv: &str, batch_rows: usize) -> [Vec<u8>; 3] {
+    let lines: Vec<Vec<&str>> =
+        csv.lines().map(|line| line.split(',').map(|cell| cell.trim_matches('"')).collect()).collect();
+    let column = |at: usize| -> Box<dyn Array> {
+        let cells: Vec<&str> = lines[1..].iter().map(|line| line[at]).collect();
+        match cells.iter().map(|cell| cell.parse().ok()).collect::<Option<Vec<f64>>>() {
+            Some(numbers) => PrimitiveArray::from_vec(numbers).boxed(),
+            None => Utf8ViewArray::from_slice_values(cells).boxed(),
+        }
+    };
+    let columns: Vec<_> = (0..lines[0].len()).map(column).collect();
+    let fields =
+        lines[0].iter().zip(&columns).map(|(name, column)| Field::new((*name).into(), column.dtype().clone(), true));
+    let schema = Arc::new(ArrowSchema::from_iter(fields));
+    let options = parquet::WriteOptions {
+        statistics: Default::default(),
+        version: parquet::Version::V2,
+        compression: parquet::CompressionOptions::Zstd(None),
+        data_page_size: None,
+    };
+    let mut groups = parquet::FileWriter::try_new(Vec::new(), (*schema).clone(), options).unwrap();
+    let mut file = FileWriter::try_new(Vec::new(), schema.clone(), None, Default::default()).unwrap();
+    let mut stream = StreamWriter::new(Vec::new(), Default::default());
+    stream.start(&schema, None).unwrap();
+    for start in (0..lines.len() - 1).step_by(batch_rows) {
+        let rows = batch_rows.min(lines.len() - 1 - start);
+        let batch =
+            RecordBatch::new(rows, schema.clone(), columns.iter().map(|column| column.sliced(start, rows)).collect());
+        file.write(&batch, None).unwrap();
+        stream.write(&batch, None).unwrap();
+        let encodings: Vec<_> = columns.iter().map(|column| parquet::get_dtype_encoding(column.dtype())).collect();
+        let types = groups.parquet_schema().fields().to_vec();
+        groups.write(rows as u64, parquet::row_group_iter(batch, encodings.into(), types, options)).unwrap();
+    }
+    groups.end(None).unwrap();
+    file.finish().unwrap();
+    stream.finish().unwrap();
+    [groups.into_inner(), file.into_inner(), stream.into_inner()]
+}
+
 fn binary_forms(csv: &str) -> Vec<(&'static str, Vec<u8>)> {
     let mut gzip = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
     gzip.write_all(csv.as_bytes()).unwrap();
-    let mut frame =
-        CsvReadOptions::default().into_reader_with_file_handle(Cursor::new(csv.to_string())).finish().unwrap();
-    let (mut parquet, mut arrow, mut stream) = (Vec::new(), Vec::new(), Vec::new());
-    ParquetWriter::new(&mut parquet).with_row_group_size(Some(1000)).finish(&mut frame).unwrap();
-    IpcWriter::new(&mut arrow).finish(&mut frame).unwrap();
-    IpcStreamWriter::new(&mut stream).finish(&mut frame).unwrap();
+    let [parquet, arrow, stream] = columnar_forms(csv, 1000);
     let utf16 = |mark: &str, bytes: fn(u16) -> [u8; 2]| {
         format!("{mark}{}", csv.replace(',', "\t")).encode_utf16().flat_map(bytes).collect()
     };
