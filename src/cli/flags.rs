@@ -37,12 +37,14 @@ pub fn refuse_idle(flags: &[(&str, bool)], reason: &str) -> Result<()> {
     }
 }
 
-const FORMATS: [(&str, Format); 5] = [
+const FORMATS: [(&str, Format); 7] = [
     ("table", Format::Table),
     ("csv", Format::Csv),
     ("tsv", Format::Tsv),
     ("json", Format::Json),
     ("markdown", Format::Markdown),
+    ("parquet", Format::Parquet),
+    ("arrow", Format::Arrow),
 ];
 const COVARIANCES: [(&str, Robust); 5] =
     [("model", Robust::Model), ("hc0", Robust::Hc0), ("hc1", Robust::Hc1), ("hc2", Robust::Hc2), ("hc3", Robust::Hc3)];
@@ -190,7 +192,7 @@ pub struct InputFlags {
 #[derive(Args)]
 #[command(next_help_heading = "Output")]
 pub struct OutputFlags {
-    /// table (default), csv, tsv, json or markdown
+    /// table (default), csv, tsv, json, markdown, parquet or arrow
     #[arg(long, value_name = "KIND", value_parser = choice(&FORMATS), ignore_case = true, hide_possible_values = true, group = "formats")]
     format: Option<Format>,
     /// Short for --format json
@@ -359,7 +361,8 @@ impl OutputFlags {
 
     pub fn format(&self) -> Format {
         let named = |extension: String| {
-            FORMATS.iter().find(|(name, _)| *name == extension || (*name == "markdown" && extension == "md"))
+            let other_names = [("md", Format::Markdown), ("pq", Format::Parquet), ("feather", Format::Arrow)];
+            FORMATS.into_iter().chain(other_names).find(|(name, _)| *name == extension)
         };
         self.given_format().or_else(|| Some(named(self.extension()?)?.1)).unwrap_or(Format::Table)
     }

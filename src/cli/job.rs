@@ -91,7 +91,7 @@ impl<'a> Job<'a> {
             progress::start();
         }
         job.note_idle_output_flags();
-        let outcome = job.check_targets(None, &[]).and_then(|()| work(&mut job));
+        let outcome = job.check_format().and_then(|()| job.check_targets(None, &[])).and_then(|()| work(&mut job));
         progress::finish();
         if !flags.output.quiet && !outcome.as_ref().is_err_and(output::is_closed_pipe) {
             job.remarks.notes.iter().for_each(|note| output::say("note", AnsiColor::Cyan, note));
@@ -118,6 +118,18 @@ impl<'a> Job<'a> {
         if output.raw && !matches!(output.format(), Format::Csv | Format::Tsv) {
             self.remarks.note("--raw changes only CSV and TSV".to_string());
         }
+    }
+
+    fn check_format(&self) -> Result<()> {
+        let output = &self.flags.output;
+        let is_to_screen = output.output.as_deref().is_none_or(|path| path == "-") && std::io::stdout().is_terminal();
+        if is_to_screen && matches!(output.format(), Format::Parquet | Format::Arrow) {
+            return Err(misuse(
+                "this format is not text, and would garble the terminal",
+                "name a file with -o, or pipe it on",
+            ));
+        }
+        Ok(())
     }
 
     /// Checks `-o`, and a file to save to, against the data and any further inputs.

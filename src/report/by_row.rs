@@ -53,7 +53,7 @@ pub fn matrix<'a>(subject: &Subject, design: &'a Design, frame: &'a Frame) -> Re
         key: "values",
         ..Report::of_table(
             subject,
-            Listing { names: design.names().cloned().collect(), batches, batch: Box::new(batch) },
+            Listing { names: design.names().cloned().collect(), is_numbered: false, batches, batch: Box::new(batch) },
         )
     }
 }
@@ -101,7 +101,7 @@ pub fn residuals<'a>(subject: &Subject, analysis: &'a Analysis, changes: Changes
         }
         Ok(cells)
     };
-    Report::of_table(subject, Listing { names, batches, batch: Box::new(batch) })
+    Report::of_table(subject, Listing { names, is_numbered: true, batches, batch: Box::new(batch) })
 }
 
 pub fn predictions<'a>(subject: &Subject, scoring: &'a Scoring, kept: Kept<'a>) -> Report<'a> {
@@ -119,5 +119,5 @@ pub fn predictions<'a>(subject: &Subject, scoring: &'a Scoring, kept: Kept<'a>) 
         cells.extend(kept.cells(&chunk, &rows));
         Ok(cells)
     };
-    Report::of_table(subject, Listing { names, batches, batch: Box::new(batch) })
+    Report::of_table(subject, Listing { names, is_numbered: true, batches, batch: Box::new(batch) })
 }

@@ -69,6 +69,8 @@ type BatchMaker<'a> = Box<dyn Fn(usize) -> Result<Vec<Field>> + Sync + 'a>;
 /// A table that is made and written a batch of rows at a time.
 pub struct Listing<'a> {
     pub names: Vec<String>,
+    /// The first column holds the numbers of rows.
+    pub is_numbered: bool,
     pub batches: usize,
     pub batch: BatchMaker<'a>,
 }
@@ -77,7 +79,7 @@ impl Listing<'_> {
     pub fn whole(columns: Vec<(&str, Field)>) -> Self {
         let (names, cells): (Vec<_>, Vec<Field>) =
             columns.into_iter().map(|(name, cells)| (name.to_string(), cells)).unzip();
-        Self { names, batches: 1, batch: Box::new(move |_| Ok(cells.clone())) }
+        Self { names, is_numbered: false, batches: 1, batch: Box::new(move |_| Ok(cells.clone())) }
     }
 
     /// Makes and renders the batches on all cores, and writes them in order. `skip` bytes of the first are left out.
@@ -97,6 +99,11 @@ impl Listing<'_> {
             Ok(())
         })
     }
+}
+
+/// A code such as `007`, or an identifier too long for a double.
+pub fn is_code(cell: &str) -> bool {
+    cell.bytes().all(|byte| byte.is_ascii_digit()) && (cell.len() > 15 || (cell.len() > 1 && cell.starts_with('0')))
 }
 
 /// The shortest text that reads back as the same double.

@@ -260,6 +260,6 @@ pub fn covariance<'a>(subject: &Subject, analysis: &'a Analysis) -> Report<'a> {
     Report {
         key: "values",
         blocks: vec![grid.unwrap_or(Section::Table)],
-        ..Report::new(subject, Listing { names, batches, batch: Box::new(batch) })
+        ..Report::new(subject, Listing { names, is_numbered: false, batches, batch: Box::new(batch) })
     }
 }

@@ -15,12 +15,11 @@ fn encoded(value: &Value) -> String {
     if text.chars().any(is_hazard) { text.chars().map(escape).collect() } else { text }
 }
 
-/// A code such as `007`, or an identifier too long for a double, stays text.
 fn copied(cell: &str, kind: Type) -> Value {
-    let is_code = cell.bytes().all(|byte| byte.is_ascii_digit())
-        && (cell.len() > 15 || (cell.len() > 1 && cell.starts_with('0')));
     match (kind, cell.parse::<f64>()) {
-        (Type::Number, Ok(value)) if value.is_finite() && !is_code => super::content::figure(value),
+        (Type::Number, Ok(value)) if value.is_finite() && !super::content::is_code(cell) => {
+            super::content::figure(value)
+        }
         (Type::Logical, _) => json!(cell == "TRUE"),
         _ => json!(cell),
     }

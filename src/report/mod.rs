@@ -1,6 +1,7 @@
 //! One `Report` value to every format, and plots. Nothing here computes.
 
 pub mod by_row;
+mod columnar;
 mod content;
 mod delimited;
 pub mod deviance;
@@ -27,6 +28,8 @@ pub enum Format {
     Tsv,
     Json,
     Markdown,
+    Parquet,
+    Arrow,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -49,6 +52,8 @@ impl Report<'_> {
             Format::Tsv => delimited::write(&self.table, b'\t', style, out),
             Format::Json => json::write(self, out),
             Format::Markdown => markdown::write(self, style, out),
+            Format::Parquet => columnar::write_parquet(&self.table, out),
+            Format::Arrow => columnar::write_arrow(&self.table, out),
         }
     }
 }

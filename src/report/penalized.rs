@@ -29,6 +29,7 @@ pub fn report<'a>(
             ])
         };
         table = Listing {
+            is_numbered: false,
             names: ["lambda", "term", "estimate"].map(String::from).into(),
             batches: found.steps.len(),
             batch: Box::new(batch),

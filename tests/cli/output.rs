@@ -144,3 +144,31 @@ fn short_help_fits_a_screen_and_completions_know_the_commands() {
         assert!(text.contains("penalized") && text.contains("exponentiate"), "{line}");
     }
 }
+
+#[test]
+fn parquet_and_arrow_hold_the_table_with_its_types() {
+    let scratch = Scratch::with(
+        "y,x,id,code,day,flag,note\n1,1,9007199254740993,007,2024-02-29,TRUE,=a\n3,,2,8,,FALSE,\n2,4.5,3,9,1969-12-31,,é\n5,2,4,9,2000-01-01,TRUE,b\n",
+    );
+    let want = scratch.run("predict 'y ~ x' d.csv --keep all --csv --raw").text();
+    for (name, start) in [("p.parquet", "PAR1"), ("p.arrow", "ARROW1")] {
+        scratch.run(&format!("predict 'y ~ x' d.csv --keep all -o {name}")).text();
+        let bytes = std::fs::read(scratch.path(name)).unwrap();
+        assert!(bytes.starts_with(start.as_bytes()));
+        let copied = scratch.run(&format!("predict 'y ~ 1' {name} --keep all --csv --raw")).text();
+        for (got, want) in copied.lines().zip(want.lines()).skip(1) {
+            let number_or_text = |cell: &str| cell.strip_suffix(".0").unwrap_or(cell).to_string();
+            assert_eq!(
+                got.split(',').skip(5).map(number_or_text).collect::<Vec<_>>(),
+                want.split(',').collect::<Vec<_>>()
+            );
+        }
+    }
+    let metadata =
+        polars_parquet::read::read_metadata(&mut std::fs::File::open(scratch.path("p.parquet")).unwrap()).unwrap();
+    let schema = polars_parquet::read::infer_schema(&metadata).unwrap();
+    let types =
+        ["row", "fit", "x", "id", "code", "day", "flag"].map(|name| format!("{:?}", schema.get(name).unwrap().dtype));
+    assert_eq!(types, ["Int64", "Float64", "Float64", "Int64", "Utf8View", "Date32", "Boolean"]);
+    scratch.shell("glmfit 'y ~ x' d.csv --format parquet | glmfit 'estimate ~ 1' --json").json();
+}
