@@ -13,6 +13,10 @@ pub const BASIS_COLUMNS: usize = 1_000;
 pub const CATEGORIES: usize = 200;
 pub const FIELDS: usize = 100_000;
 pub const LINE_BYTES: usize = 16 << 20;
+/// Leverages under absorbed factors need all their levels times those outside the largest.
+pub const LEVERAGE_NUMBERS: usize = 10_000_000;
+
+pub const FEWER_COEFFICIENTS: &str = "use fewer terms, or merge the levels of the largest factors; a GLM or negbin can absorb them, as in y ~ x | firm + year";
 
 static DATA_BUDGET: OnceLock<usize> = OnceLock::new();
 
@@ -76,7 +80,7 @@ fn room(limit: &str, taken: &str) -> Option<u64> {
 
 /// Refuses work whose matrices, of `numbers` doubles in all, would not fit in memory.
 pub fn reserve(numbers: f64, what: &str) -> Result<()> {
-    reserve_or(numbers, what, "use fewer terms, or merge the levels of the largest factors")
+    reserve_or(numbers, what, FEWER_COEFFICIENTS)
 }
 
 /// The same for a file that must be read whole.

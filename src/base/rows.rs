@@ -33,11 +33,13 @@ pub struct Batch {
     pub rows: Vec<u32>,
 }
 
-/// A flag for each row, which stays with the process that has the row.
-pub struct RowFlags(Vec<Mutex<Vec<bool>>>);
+/// A value for each row, which stays with the process that has the row.
+pub struct RowValues<V>(Vec<Mutex<Vec<V>>>);
 
-impl RowFlags {
-    pub fn at(&self, place: Place) -> MutexGuard<'_, Vec<bool>> {
+pub type RowFlags = RowValues<bool>;
+
+impl<V> RowValues<V> {
+    pub fn at(&self, place: Place) -> MutexGuard<'_, Vec<V>> {
         lock(&self.0[place.index])
     }
 }
@@ -127,8 +129,8 @@ impl<T: Chunk> Chunks<T> {
         self.starts[place.index]
     }
 
-    pub fn flags(&self) -> RowFlags {
-        RowFlags((0..self.slots.len()).map(|index| Mutex::new(vec![false; self.span(index).len()])).collect())
+    pub fn row_values<V: Clone + Default>(&self) -> RowValues<V> {
+        RowValues((0..self.slots.len()).map(|index| Mutex::new(vec![V::default(); self.span(index).len()])).collect())
     }
 
     /// The chunk that has a row, and the row's number there.

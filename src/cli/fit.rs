@@ -30,6 +30,7 @@ impl Flags {
             refuse_idle(&self.view.given(), "--ranef prints no limits or ratios")?;
         }
         job.check_targets(self.save.as_ref(), &[])?;
+        job.wants_leverage = self.save.is_some();
         let (analysis, view) = (job.analysis()?, self.view.view());
         let subject = job.subject(analysis.study);
         let report = match (self.ranef, &analysis.fit.random) {

@@ -5,8 +5,10 @@ use super::output;
 use crate::base::error::misuse;
 use crate::base::warning::{Code, Remarks};
 use crate::base::{limits, number, progress};
+use crate::design::SecondPart;
 use crate::design::{Plan, cluster_ways};
 use crate::formula::{Expr, Formula, Term, parse_expression};
+use crate::infer::Robust;
 use crate::infer::{Analysis, FittedModel, Study};
 use crate::input::{Reader, Table, Want};
 use crate::model::{Description, FamilyChoice, Flag, Model};
@@ -36,6 +38,8 @@ pub struct Job<'a> {
     pub remarks: Remarks,
     /// It will also read rows to score.
     pub has_other_files: bool,
+    /// See `Study::wants_leverage`.
+    pub wants_leverage: bool,
     kept: Vec<String>,
     started: Instant,
     reading: Duration,
@@ -78,6 +82,7 @@ impl<'a> Job<'a> {
             files,
             remarks: Remarks::default(),
             has_other_files: false,
+            wants_leverage: false,
             kept: Vec::new(),
             started: Instant::now(),
             reading: Duration::ZERO,
@@ -169,7 +174,11 @@ impl<'a> Job<'a> {
         let plan = Plan {
             formulas: self.formulas.iter().map(|text| Formula::parse(text)).collect::<Result<_>>()?,
             nominal: flags.nominal.as_deref().map(side).transpose()?,
-            second_part_is_nominal: description.flags.contains(&Flag::Nominal),
+            second_part: match description.flags {
+                flags if flags.contains(&Flag::Nominal) => SecondPart::Nominal,
+                flags if flags.contains(&Flag::Absorbed) => SecondPart::Absorbed,
+                _ => SecondPart::Predictor,
+            },
             scopes: needs.scopes.iter().map(|text| side(text)).collect::<Result<_>>()?,
             weights: optional(&flags.weights)?,
             offset: optional(&flags.offset)?,
@@ -229,7 +238,8 @@ impl<'a> Job<'a> {
         let (flags, files) = (self.flags, self.files.clone());
         let family =
             FamilyChoice::parse(flags.model.family.as_deref().unwrap_or("gaussian"), &flags.model.family_options())?;
-        let plan = self.plan(&family.kind(false)?.description(), &needs)?;
+        let description = family.kind(false)?.description();
+        let plan = self.plan(&description, &needs)?;
         let (resolved, table) = self.read(&files, &plan.typed_names(), false, needs.keep, |reader| {
             plan.resolve(reader).map(|resolved| (resolved.wants.clone(), resolved))
         })?;
@@ -247,7 +257,18 @@ impl<'a> Job<'a> {
             reml: fitting.reml,
             trace: fitting.trace.then_some(trace),
         };
-        let data = plan.prepare(resolved, table, &mut self.remarks)?;
+        if resolved.sides.iter().any(|parts| !parts[0].absorbed.is_empty())
+            && (fitting.firth || fitting.start.is_some())
+        {
+            return Err(misuse(
+                "--firth and --start do not serve a model with absorbed factors",
+                "leave it out, or write the factors as terms",
+            ));
+        }
+        let mut data = plan.prepare(resolved, table, &mut self.remarks)?;
+        if !needs.ignores_response {
+            data.drop_constant_groups(plan.formulas.len(), &description.infinite_at, &mut self.remarks)?;
+        }
         let clusters = plan.clusters.iter().map(|way| Term(way.iter().map(Expr::to_string).collect())).collect();
         Ok(Box::leak(Box::new(Study {
             data,
@@ -256,6 +277,7 @@ impl<'a> Job<'a> {
             robust: fitting.vcov,
             clusters,
             dispersion: fitting.dispersion,
+            wants_leverage: self.wants_leverage || matches!(fitting.vcov, Robust::Hc2 | Robust::Hc3),
         })))
     }
 
@@ -274,7 +296,15 @@ impl<'a> Job<'a> {
     pub fn analyse(&mut self, study: &'static Study, formula: usize) -> Result<Analysis<'static>> {
         let start =
             self.flags.fitting.start.as_ref().filter(|_| formula + 1 == self.formulas.len()).map(|start| &start.0[..]);
-        let analysis = study.analyse(study.model(study.data.sides[formula].clone())?, start)?;
+        let model = study.model(study.data.sides[formula].clone())?;
+        // This is said at once, since the fit may take minutes.
+        if let Some(advice) = model.absorbing_advice().filter(|_| !self.flags.output.quiet) {
+            output::say("note", AnsiColor::Cyan, &advice);
+        }
+        let analysis = study.analyse(model, start)?;
+        for note in analysis.absorbed_notes() {
+            self.remarks.note(note);
+        }
         self.remarks.add(analysis.warnings());
         Ok(analysis)
     }

@@ -30,6 +30,12 @@ impl Flags {
         let [terms] = study.data.sides[0].as_slice() else {
             return Err(refusal("the formula has several parts, and so several matrices", "give one part at a time"));
         };
+        if !terms.absorbed.is_empty() {
+            job.remarks.note(
+                "absorbed factors, and the intercept that they take up, have no columns in the design matrix"
+                    .to_string(),
+            );
+        }
         if !terms.specials().is_empty() {
             job.remarks.note("offsets, strata and random terms have no columns in the design matrix".to_string());
         }

@@ -80,6 +80,7 @@ impl Flags {
             let (_, model, _, found) = self.penalty.fit(job, None, true, true)?;
             return Ok(plot::path(&title, &model.designs[0].names().cloned().collect::<Vec<_>>(), &found));
         }
+        job.wants_leverage = matches!(self.kind, PlotKind::Diagnostics | PlotKind::Influence);
         let analysis = job.analysis()?;
         Ok(match self.kind {
             PlotKind::Effects => {

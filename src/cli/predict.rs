@@ -79,6 +79,7 @@ impl Flags {
             return self.score_files(job, &load(path)?, &job.files.clone());
         }
         job.has_other_files = self.new.is_some();
+        job.wants_leverage = true;
         let study = job.study(Needs { keep: self.new.is_none().then_some(&self.keep), ..Needs::default() })?;
         let analysis = job.analyse(study, 0)?;
         let predictor = FittedModel::of(&job.formulas[0], &analysis).open()?;
@@ -109,6 +110,18 @@ impl Flags {
         if scoring.counts.incomplete > 0 {
             job.remarks
                 .note(format!("no prediction for {} with missing values", count(scoring.counts.incomplete, "row")));
+        }
+        if scoring.counts.beyond_absorbed > 0 {
+            job.remarks.note(format!(
+        "no prediction for {} whose absorbed levels are missing, new or dropped, or are not connected through the rows that were fitted",
+        count(scoring.counts.beyond_absorbed, "row")
+    ));
+        }
+        if saved.absorbed.is_some() && saved.vcov.is_none() && self.saved.is_some() {
+            job.remarks.note(
+                "the model was saved without standard errors, as it has robust errors or very many absorbed levels"
+                    .to_string(),
+            );
         }
         for name in saved.recipe.inputs.keys().filter(|name| table.position(name).is_none()) {
             job.remarks.note(format!("there is no column `{name}`, so its random effects are taken as 0"));

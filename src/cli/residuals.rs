@@ -23,6 +23,7 @@ pub struct Flags {
 impl Flags {
     pub fn run(&self, job: &mut Job) -> Result<()> {
         refuse_idle(&self.shared.fitting.robust(), "residuals and influence do not depend on robust errors")?;
+        job.wants_leverage = true;
         let study = job.study(Needs { keep: Some(&self.keep), ..Needs::default() })?;
         let analysis = job.analyse(study, 0)?;
         let changes = match (self.jackknife, self.dfbeta) {

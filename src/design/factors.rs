@@ -8,8 +8,11 @@ use super::value::{Eval, Factor, LOGICAL_LEVELS, MISSING_CODE, Value};
 use crate::base::error::{refusal, suggestion};
 use crate::base::text::{collate, list, quoted};
 use crate::base::{limits, number};
+use crate::formula::Kind;
 use crate::formula::{Argument, Expr};
+use crate::input::Labels;
 use crate::input::Type;
+use crate::linalg::Codes;
 use anyhow::Result;
 use indexmap::IndexSet;
 use std::sync::Arc;
@@ -79,6 +82,23 @@ impl Binder<'_> {
         let matching = if has_codes && self.is_version_1 { Matching::Value } else { Matching::Spelling };
         let factor = coded(labels, levels, matching, (!self.is_lenient).then_some(name));
         Ok(Factor { is_alphabetical, levels: Arc::new(names), ..factor })
+    }
+
+    /// A factor that only says which rows belong together. `a:b` has a level for each cell that occurs.
+    pub fn grouping(&mut self, expr: &Expr) -> Result<Factor> {
+        if !matches!(expr.kind, Kind::Binary(":", ..)) {
+            return self.factor(expr);
+        }
+        let factors: Vec<Factor> =
+            super::plan::operands(expr, ":").into_iter().map(|side| self.factor(side)).collect::<Result<_>>()?;
+        let codes = Eval::all(factors.iter().map(|factor| factor.codes.clone()).collect());
+        let labels = codes.map(move |codes| Arc::new(cell_labels(&factors, &codes)));
+        let levels = self.learn_levels(expr, |binder| {
+            let mut levels = learn::distinct(binder.table, &labels, &expr.to_string())?;
+            levels.sort_unstable();
+            Ok(levels)
+        })?;
+        Ok(coded(labels, levels, Matching::Spelling, None))
     }
 
     /// A truth value has both levels, whichever occur.
@@ -254,6 +274,35 @@ impl Binder<'_> {
             Value::Factor(factor)
         })
     }
+}
+
+/// Each row's levels, joined by colons. A colon within a level is escaped, so that no two cells share a label.
+fn cell_labels(factors: &[Factor], codes: &[Codes]) -> Labels {
+    let mut cells = vec![0; codes[0].len()];
+    let mut first_rows = Vec::new();
+    for codes in codes {
+        let mut known = foldhash::HashMap::default();
+        first_rows.clear();
+        for (row, (cell, &code)) in cells.iter_mut().zip(codes.iter()).enumerate() {
+            *cell = *known.entry((*cell, code)).or_insert_with(|| {
+                first_rows.push(row);
+                first_rows.len() as u32 - 1
+            });
+        }
+    }
+    let label = |row: usize| {
+        let mut label = String::new();
+        for (factor, codes) in factors.iter().zip(codes) {
+            for letter in factor.levels.get(codes[row] as usize)?.chars() {
+                label.extend(matches!(letter, ':' | '\\').then_some('\\'));
+                label.push(letter);
+            }
+            label.push(':');
+        }
+        label.pop();
+        Some(label)
+    };
+    Labels::new(first_rows.into_iter().map(label), Arc::new(cells))
 }
 
 /// Refuses listed levels if two codes of the data would find the same one.

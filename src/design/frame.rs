@@ -1,7 +1,7 @@
 //! The model frame: every variable, evaluated on the rows that are used, chunk by chunk.
 
 use super::recipe::picked;
-use crate::base::rows::{Batch, Chunk, Chunks, Place, RowFlags};
+use crate::base::rows::{Batch, Chunk, Chunks, Place, RowValues};
 use crate::base::sum::Sum;
 use crate::input::Numbers;
 use crate::linalg::Columns;
@@ -149,8 +149,8 @@ impl Frame {
         self.blocks.at(place)
     }
 
-    pub fn flags(&self) -> RowFlags {
-        self.blocks.flags()
+    pub fn row_values<V: Clone + Default>(&self) -> RowValues<V> {
+        self.blocks.row_values()
     }
 
     pub fn is_parallel(&self) -> bool {

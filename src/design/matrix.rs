@@ -1,5 +1,6 @@
 //! Terms as the columns of a design matrix, with R's choice of contrasts and R's names.
 
+use super::absorbed::{Absorbed, LevelEstimates};
 use super::contrast::indicators;
 use super::recipe::{Recipe, Shape};
 use crate::base::error::refusal;
@@ -7,6 +8,7 @@ use crate::base::sizes::sizes;
 use crate::base::text::quoted;
 use crate::base::{limits, simd};
 use crate::formula::{Term, Terms};
+use crate::linalg::Entries;
 use crate::linalg::{Coding, Columns, Layout, Part, Product, Spread, Tile};
 use anyhow::{Result, ensure};
 use std::ops::Range;
@@ -27,25 +29,26 @@ pub struct Design {
     pub layout: Arc<Layout>,
     /// The stored columns that are added to the linear predictor.
     offsets: Vec<usize>,
+    pub absorbed: Absorbed,
 }
 
 /// Whether `variable` gets contrasts in a term: it does if the rest of the term is within an earlier one.
 fn has_margin(terms: &Terms, index: usize, variable: &String) -> bool {
     let margin = Term(terms.terms[index].0.iter().filter(|other| *other != variable).cloned().collect());
     margin.0.iter().all(|other| terms.is_stratum(other))
-        || terms.terms[..index].iter().any(|earlier| earlier.contains(&margin))
+        || terms.terms[..index].iter().chain(&terms.absorbed).any(|earlier| earlier.contains(&margin))
 }
 
 fn too_wide(what: &str) -> anyhow::Error {
     refusal(
         format!("{what} has more than the limit of {} coefficients", limits::COEFFICIENTS),
-        "use fewer interactions, or merge the levels of the largest factors",
+        limits::FEWER_COEFFICIENTS,
     )
 }
 
 impl Design {
     pub fn new(terms: &Terms, recipe: &Recipe) -> Result<Self> {
-        let mut coded = if terms.intercept { Self::constant().coded } else { Vec::new() };
+        let mut coded = if terms.intercept && terms.absorbed.is_empty() { Self::constant().coded } else { Vec::new() };
         // Without an intercept, the first factor stands in for it.
         let (mut lacks_constant, mut width) = (!terms.intercept, 0);
         for (index, term) in terms.terms.iter().enumerate() {
@@ -96,7 +99,8 @@ impl Design {
             ensure!(variable.levels().is_none(), "the offset `{label}` is not numeric");
             Ok(column)
         };
-        Ok(Self::of(coded, terms.offsets.iter().map(offset).collect::<Result<_>>()?))
+        let design = Self::of(coded, terms.offsets.iter().map(offset).collect::<Result<_>>()?);
+        Ok(Self { absorbed: Absorbed::new(&terms.absorbed, recipe)?, ..design })
     }
 
     /// An intercept alone.
@@ -107,7 +111,7 @@ impl Design {
 
     fn of(coded: Vec<Arc<Coded>>, offsets: Vec<usize>) -> Self {
         let layout = Layout::new(&coded.iter().map(|it| it.product.clone()).collect::<Vec<_>>());
-        Self { coded, layout: Arc::new(layout), offsets }
+        Self { coded, layout: Arc::new(layout), offsets, absorbed: Absorbed::default() }
     }
 
     /// Refuses a design whose cross products would not fit in memory.
@@ -147,15 +151,27 @@ impl Design {
         self.layout.intercept().map(|_| (Self::of(coded, self.offsets.clone()), columns))
     }
 
-    /// The intercept, the offsets and the terms that pass a test, coded as they are here.
+    /// The intercept, the offsets, the absorbed factors and the terms that pass a test, coded as they are here.
     pub fn keeping(&self, keeps: impl Fn(&Term) -> bool) -> Self {
-        Self::of(
-            self.coded.iter().filter(|it| it.term.as_ref().is_none_or(&keeps)).cloned().collect(),
-            self.offsets.clone(),
-        )
+        let coded = self.coded.iter().filter(|it| it.term.as_ref().is_none_or(&keeps)).cloned().collect();
+        Self { absorbed: self.absorbed.without_estimates(), ..Self::of(coded, self.offsets.clone()) }
     }
 
-    /// One design with the columns of all and the offsets of the first, and where each one's columns stand in it.
+    /// Only the offsets, and the intercept if it has one or absorbs one.
+    pub fn null(&self) -> Self {
+        if self.absorbed.is_empty() {
+            self.keeping(|_| false)
+        } else {
+            Self { offsets: self.offsets.clone(), ..Self::constant() }
+        }
+    }
+
+    /// The design whose offset includes the effects of its absorbed factors.
+    pub fn holding(&self, estimates: Option<Arc<LevelEstimates>>) -> Self {
+        Self { absorbed: Absorbed { factors: self.absorbed.factors.clone(), estimates }, ..self.clone() }
+    }
+
+    /// One design with the columns and absorbed factors of all and the offsets of the first, and where each one's columns stand in it.
     pub fn union(designs: &[&Design]) -> (Self, Vec<Vec<usize>>) {
         let (mut coded, mut places) = (Vec::<Arc<Coded>>::new(), Vec::new());
         for design in designs {
@@ -168,7 +184,11 @@ impl Design {
             }
             places.push(columns);
         }
-        (Self::of(coded, designs[0].offsets.clone()), places)
+        let mut union = Self::of(coded, designs[0].offsets.clone());
+        for factor in designs.iter().flat_map(|design| &design.absorbed.factors) {
+            union.absorbed.push(&factor.term, factor.column, factor.levels.len());
+        }
+        (union, places)
     }
 
     pub fn width(&self) -> usize {
@@ -204,16 +224,25 @@ impl Design {
         !self.offsets.is_empty()
     }
 
-    /// Sets `target` to the offsets over a tile.
+    /// Sets `target` to the offsets over a tile, with any absorbed effects that it holds.
     pub fn offset(&self, columns: &Columns, tile: &Tile, target: &mut [f64]) {
         target.fill(0.0);
         self.offsets.iter().for_each(|&column| simd::add(target, &columns.numbers[column][tile.rows.clone()]));
+        if let Some(estimates) = &self.absorbed.estimates {
+            self.absorbed.add_by_level(&estimates.effects, columns, tile.rows.clone(), target);
+        }
     }
 
     /// Sets `target` to the linear predictor over a tile.
     pub fn predictor(&self, columns: &Columns, tile: &Tile, coefficients: &Spread, target: &mut [f64]) {
         self.offset(columns, tile, target);
         tile.multiply(coefficients, target);
+    }
+
+    /// Replaces `entries` with those of a tile's row, less what any absorbed factors explain of them.
+    pub fn row(&self, columns: &Columns, tile: &Tile, row: usize, entries: &mut Entries) {
+        tile.row(row, entries);
+        self.absorbed.partial_out(columns, tile.rows.start + row, entries);
     }
 
     /// The matrix itself, by columns.

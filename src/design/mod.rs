@@ -1,8 +1,10 @@
 //! Learns a `Recipe` from data, and turns rows into the columns of a design. Nothing here knows a family.
 
+mod absorbed;
 mod arguments;
 mod bases;
 mod binder;
+mod constant_groups;
 mod contrast;
 mod elementary;
 mod factors;
@@ -23,6 +25,7 @@ mod response;
 mod spline;
 mod value;
 
+pub use absorbed::{Absorbed, AbsorbedFactor, LevelEstimates, SIGNATURE_MODULUS};
 pub use contrast::Contrast;
 pub use elementary::Elementary;
 pub use folds::Folds;
@@ -30,7 +33,7 @@ pub use frame::{Block, Frame};
 pub use givens::{FactorOptions, Input, Learned};
 pub use learn::{WeightedSum, quantiles};
 pub use matrix::Design;
-pub use plan::{Plan, cluster_ways};
+pub use plan::{Plan, SecondPart, cluster_ways};
 pub use prepare::Prepared;
 pub use recipe::{Encoder, Recipe, Shape, Variable};
 pub use response::{Form, Response, ResponseRule};

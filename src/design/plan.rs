@@ -5,11 +5,22 @@ use super::functions::{check_known, makes_factor};
 use super::givens::FactorOptions;
 use super::response::ResponseRule;
 use crate::base::error::refusal;
+use crate::formula::parse_expression;
 use crate::formula::{Catalogue, Expr, Formula, Kind, OFFSET_FLAG, Term, Terms};
 use crate::input::{Reader, Want};
 use anyhow::Result;
 use indexmap::IndexMap;
 use std::collections::BTreeSet;
+
+/// What the terms after a `|` are to a model.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub enum SecondPart {
+    /// Those of another linear predictor. A formula of one part serves for both.
+    #[default]
+    Predictor,
+    Nominal,
+    Absorbed,
+}
 
 /// All that a command asks of the data. Every formula is evaluated on the rows that are complete for all.
 #[derive(Clone, Default)]
@@ -19,8 +30,7 @@ pub struct Plan {
     pub scopes: Vec<Formula>,
     /// A further part of every formula.
     pub nominal: Option<Formula>,
-    /// A second part holds nominal terms, of which a formula of one part has none. Otherwise a lone part serves for both.
-    pub second_part_is_nominal: bool,
+    pub second_part: SecondPart,
     pub weights: Option<Expr>,
     pub offset: Option<Expr>,
     pub subset: Option<Expr>,
@@ -67,6 +77,19 @@ impl Plan {
     /// The faults that need no data to be seen.
     pub fn check(&self) -> Result<()> {
         self.expressions().flat_map(Expr::walk).try_for_each(check_known)?;
+        let absorbed = self
+            .formulas
+            .iter()
+            .filter(|_| self.second_part == SecondPart::Absorbed)
+            .flat_map(|formula| formula.parts.get(1));
+        for term in absorbed.flat_map(|part| operands(part, "+")) {
+            if term.names().any(|name| name == ".") && !self.formulas.iter().any(Formula::is_update) {
+                return Err(term.span.error("`.` would absorb every other column", "name the factors"));
+            }
+            if matches!(&term.kind, Kind::Binary("^", _, right) if right.name().is_some()) {
+                return Err(term.span.error("`^` does not join factors here", "absorb their cells as in firm:year"));
+            }
+        }
         for formula in &self.formulas {
             match (&formula.response, self.response()) {
                 (_, Some(first)) if first.name() == Some(".") => {
@@ -107,7 +130,12 @@ impl Plan {
 
     /// The columns that `.` stands for, spelled as the formulas spell them.
     fn other_columns(&self, reader: &Reader, spellings: &IndexMap<usize, &Expr>) -> Result<Vec<Expr>> {
-        let taken = self.response().into_iter().chain(self.flag_expressions()).flat_map(Expr::walk);
+        let absorbed = self
+            .formulas
+            .iter()
+            .filter(|_| self.second_part == SecondPart::Absorbed)
+            .flat_map(|formula| formula.parts.get(1));
+        let taken = self.response().into_iter().chain(self.flag_expressions()).chain(absorbed).flat_map(Expr::walk);
         let taken: Vec<Option<usize>> = taken.map(|expr| Self::locate(expr, reader)).collect::<Result<_>>()?;
         let free =
             reader.names().iter().enumerate().filter(|(at, _)| reader.is_variable(*at) && !taken.contains(&Some(*at)));
@@ -117,11 +145,10 @@ impl Plan {
     /// The parts of each formula and then of each scope, and the formulas' texts. `columns` is what a plain `.` stands for.
     fn expand(&self, columns: &Terms, catalogue: &mut Catalogue) -> Result<(Vec<Vec<Terms>>, Vec<String>)> {
         let mut expand = |side: &Expr, dot: &Terms| Terms::expand(side, self.response(), dot, catalogue);
-        let part_of = |parts: &[Terms], part: usize| {
-            parts
-                .get(part)
-                .cloned()
-                .unwrap_or_else(|| if self.second_part_is_nominal { Terms::intercept_only() } else { parts[0].clone() })
+        let part_of = |parts: &[Terms], part: usize| match (parts.get(part), self.second_part) {
+            (Some(terms), _) => terms.clone(),
+            (None, SecondPart::Predictor) => parts[0].clone(),
+            (None, SecondPart::Nominal | SecondPart::Absorbed) => Terms::intercept_only(),
         };
         let mut sides: Vec<Vec<Terms>> = Vec::new();
         let mut texts = Vec::new();
@@ -153,6 +180,11 @@ impl Plan {
                 parts.push(expand(side, &Terms { terms: own, ..Terms::intercept_only() })?);
             }
             sides.push(parts);
+        }
+        if self.second_part == SecondPart::Absorbed {
+            for parts in &mut sides {
+                absorb_second_part(parts, catalogue)?;
+            }
         }
         Ok((sides, texts))
     }
@@ -210,10 +242,28 @@ impl Plan {
     }
 }
 
+/// Makes one part of two, and enters the cells of each absorbed interaction as a variable.
+fn absorb_second_part(parts: &mut Vec<Terms>, catalogue: &mut Catalogue) -> Result<()> {
+    if parts.len() > 2 {
+        let cause = format!("the formula has {} parts divided by `|`, too many for this family", parts.len());
+        return Err(refusal(cause, "join the factors to absorb with +, as in y ~ x | firm + year"));
+    }
+    let Some(second) = parts.split_off(1).pop() else { return Ok(()) };
+    for term in second.terms.iter().filter(|term| term.0.len() > 1) {
+        let operand = |label: &String| match catalogue[label].kind {
+            Kind::Name(_) | Kind::Call(..) => label.clone(),
+            _ => format!("({label})"),
+        };
+        let cells = parse_expression(&term.0.iter().map(operand).collect::<Vec<_>>().join(":"))?;
+        catalogue.insert(term.label(), cells);
+    }
+    parts[0].absorb(second)
+}
+
 /// Each way doubles the sums to take.
 const MOST_WAYS: usize = 6;
 
-fn operands<'a>(expr: &'a Expr, operator: &str) -> Vec<&'a Expr> {
+pub(super) fn operands<'a>(expr: &'a Expr, operator: &str) -> Vec<&'a Expr> {
     match &expr.kind {
         Kind::Binary(own, left, right) if *own == operator => {
             [operands(left, operator), operands(right, operator)].concat()

@@ -13,6 +13,7 @@ use super::value::{Factor, LOGICAL_LEVELS, MISSING_CODE, Value};
 use crate::base::error::{refusal, suggestion};
 use crate::base::text::{self, count, list, quoted};
 use crate::base::warning::{Code, Remarks};
+use crate::formula::Term;
 use crate::formula::{Expr, Kind, OFFSET_FLAG, RandomTerm, Terms};
 use crate::input::{Numbers, Table, sentinel};
 use anyhow::Result;
@@ -30,6 +31,8 @@ pub struct Prepared {
     pub gaps: Vec<(String, usize)>,
     pub outside_subset: usize,
     pub weightless: usize,
+    /// The rows of absorbed groups that have no finite effect.
+    pub in_constant_groups: usize,
     /// The expressions that flags gave, by what they are.
     pub conditions: Vec<(&'static str, String)>,
 }
@@ -110,6 +113,7 @@ impl Plan {
         let response = response.unwrap_or_default();
         let recipe = Recipe { inputs, variables, is_version_1: false };
         let mut sides = resolved.sides;
+        review_absorbed(&sides, &recipe, remarks);
         for part in sides.iter_mut().flatten() {
             part.random = part.random.iter().flat_map(|term| spelled_out(term, &recipe)).collect();
         }
@@ -117,7 +121,19 @@ impl Plan {
         let conditions = conditions.into_iter().filter_map(|(what, expr)| Some((what, expr.as_ref()?.to_string())));
         let conditions =
             self.nominal.iter().map(|nominal| ("Nominal", nominal.text.clone())).chain(conditions).collect();
-        Ok(Prepared { table, recipe, frame, response, sides, incomplete, gaps, outside_subset, weightless, conditions })
+        Ok(Prepared {
+            table,
+            recipe,
+            frame,
+            response,
+            sides,
+            incomplete,
+            gaps,
+            outside_subset,
+            weightless,
+            in_constant_groups: 0,
+            conditions,
+        })
     }
 
     fn inputs(&self, resolved: &Resolved, table: &Table) -> IndexMap<String, Input> {
@@ -133,7 +149,12 @@ impl Plan {
     fn bind<'a>(&'a self, resolved: &Resolved, binder: &mut Binder<'a>) -> Result<(Vec<Variable>, RowFilter<'a>)> {
         let parts = || resolved.sides.iter().flatten();
         let predictors: IndexSet<&String> = parts().flat_map(Terms::variables).collect();
-        let groupings = parts().flat_map(Terms::groupings).map(|label| (label.clone(), &resolved.catalogue[label]));
+        let cells = parts().flat_map(|part| &part.absorbed).map(Term::label);
+        let groupings = parts()
+            .flat_map(Terms::groupings)
+            .cloned()
+            .chain(cells)
+            .map(|label| (label.clone(), &resolved.catalogue[&label]));
         let groupings: IndexMap<String, &Expr> =
             groupings.chain(self.clusters.iter().flatten().map(|expr| (expr.to_string(), expr))).collect();
         let all = predictors.iter().map(|&label| (label, &resolved.catalogue[label], false));
@@ -150,8 +171,10 @@ impl Plan {
         for (label, expr, is_grouping) in all.chain(groupings.iter().map(|(label, expr)| (label, *expr, true))) {
             let bound = if label == OFFSET_FLAG {
                 Bound::single(binder.numbers(expr)?)
+            } else if is_grouping {
+                Bound::Factor(binder.grouping(expr)?)
             } else {
-                Bound::new(binder, expr, is_grouping)?
+                Bound::new(binder, expr, false)?
             };
             let shape = match &bound {
                 Bound::Numeric(_, names) => Shape::Numeric { columns: names.clone() },
@@ -338,6 +361,28 @@ fn review_levels(label: &str, levels: &[String], rows: Option<usize>, remarks: &
         let message =
             format!("`{label}` has {} levels for {rows} rows; if it is an identifier, leave it out", levels.len());
         remarks.warn(Code::SuspectData, message);
+    }
+}
+
+/// Warns of an absorbed column that looks like a measurement.
+fn review_absorbed(sides: &[Vec<Terms>], recipe: &Recipe, remarks: &mut Remarks) {
+    for label in sides.iter().flatten().flat_map(|part| &part.absorbed).flat_map(|term| &term.0) {
+        let Ok((variable, _)) = recipe.find(label, true) else { continue };
+        let is_bare_number = |name: &String| {
+            *label == Expr::column(name).to_string()
+                && recipe
+                    .inputs
+                    .get(name)
+                    .is_some_and(|input| input.kind == crate::input::Type::Number && !input.factor)
+        };
+        if variable.inputs().iter().any(is_bare_number)
+            && let Some(level) = variable.levels().unwrap_or_default().iter().find(|level| level.contains('.'))
+        {
+            let message = format!(
+                "`{label}` is absorbed, so each of its values, such as {level}, is a level; for a slope put it before the `|`, or write factor({label}) if levels are meant"
+            );
+            remarks.warn(Code::SuspectData, message);
+        }
     }
 }
 

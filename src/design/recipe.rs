@@ -8,6 +8,7 @@ use super::value::{Eval, Factor, MISSING_CODE, Unseen, Value};
 use crate::base::error::{refusal, suggestion};
 use crate::base::text::quoted;
 use crate::base::warning::{Code, Warning};
+use crate::formula::Term;
 use crate::formula::{Expr, OFFSET_FLAG, Terms, parse_expression};
 use crate::input::{Numbers, Reader, Rows, Table, Type, Want};
 use crate::linalg::{Codes, Columns};
@@ -170,10 +171,12 @@ impl Recipe {
 
     /// The recipe of just the variables that predictions from `parts` need.
     pub fn for_terms(&self, parts: &[Terms]) -> Self {
-        let groups = || parts.iter().flat_map(|terms| &terms.random).flat_map(|random| &random.group.0);
+        let random = parts.iter().flat_map(|terms| &terms.random).flat_map(|random| random.group.0.clone());
+        let groups: Vec<String> =
+            random.chain(parts.iter().flat_map(|terms| &terms.absorbed).map(Term::label)).collect();
         let needed: foldhash::HashSet<&String> = parts.iter().flat_map(Terms::variables).collect();
         let is_needed = |it: &&Variable| {
-            if it.is_grouping() { groups().any(|label| *label == it.label) } else { needed.contains(&it.label) }
+            if it.is_grouping() { groups.contains(&it.label) } else { needed.contains(&it.label) }
         };
         let variables: Vec<Variable> = self.variables.iter().filter(is_needed).cloned().collect();
         let names = variables.iter().flat_map(Variable::inputs);
@@ -222,7 +225,7 @@ impl Recipe {
                 |code: &String| Some((code.clone(), by_value.find(code).filter(|_| by_spelling.find(code).is_none())?));
             if let Some((code, level)) = codes.iter().filter_map(twin).min() {
                 let message = format!(
-                    "`{name}` has groups such as {} that count as new and get the population value, though the fitted {} is equal as a number; spell them alike, or fit factor(as.numeric({name}))",
+                    "`{name}` has groups such as {} that count as new, though the fitted {} is equal as a number; spell them alike, or fit factor(as.numeric({name}))",
                     quoted(&code),
                     quoted(&known[level as usize])
                 );
@@ -290,7 +293,10 @@ fn new_or_known_group(binder: &mut Binder, expr: &Expr, levels: &[String]) -> Re
     if expr.names().any(|name| binder.inputs.contains_key(name) && binder.table.position(name).is_none()) {
         return Ok(Factor::new(Eval::new(move |rows| Ok(Arc::new(vec![new; rows.len]))), levels.to_vec()));
     }
-    let factor = coded(binder.factor(expr)?.labels(), levels.to_vec(), Matching::Spelling, None);
+    let factor = binder.grouping(expr)?;
+    let lookup = Lookup::new(levels, Matching::Spelling);
+    let codes = factor.levels.iter().map(|level| lookup.find(level).unwrap_or(new)).collect();
+    let factor = factor.recoded(codes, levels.to_vec());
     Ok(Factor {
         codes: factor.codes.map(move |codes| Arc::new(codes.iter().map(|&code| code.min(new)).collect())),
         ..factor

@@ -1,6 +1,7 @@
 //! The algebra of model terms: `a*b - a` to a list of terms, in R's order.
 
 use super::expr::{Argument, Expr, Kind};
+use crate::base::error::refusal;
 use crate::base::limits;
 use anyhow::Result;
 use indexmap::{IndexMap, IndexSet};
@@ -61,6 +62,8 @@ pub struct Terms {
     pub offsets: Vec<String>,
     pub strata: Vec<String>,
     pub random: Vec<RandomTerm>,
+    /// The factors after a `|` whose effects are fitted but not listed. An interaction stands for its cells.
+    pub absorbed: Vec<Term>,
 }
 
 /// Variables by their order of appearance, ascending.
@@ -135,7 +138,24 @@ impl Terms {
 
     /// The variables that only say which rows belong together.
     pub fn groupings(&self) -> impl Iterator<Item = &String> {
-        self.random.iter().flat_map(|random| &random.group.0).chain(&self.strata)
+        let groups = self.random.iter().map(|random| &random.group).chain(&self.absorbed);
+        groups.flat_map(|group| &group.0).chain(&self.strata)
+    }
+
+    /// Absorbs the terms of a second part. An offset counts the same on either side of the bar.
+    pub fn absorb(&mut self, part: Terms) -> Result<()> {
+        if !part.random.is_empty() || !part.strata.is_empty() {
+            return Err(refusal("only factors can stand after the `|`", "write them bare, as in y ~ x | firm + year"));
+        }
+        for offset in part.offsets {
+            if !self.offsets.contains(&offset) {
+                self.offsets.push(offset);
+            }
+        }
+        self.absorbed = part.terms;
+        // The factors span the constant, so there is one model with or without it.
+        self.intercept |= !self.absorbed.is_empty();
+        Ok(())
     }
 
     /// The terms that no other term contains, which alone may be dropped.
@@ -169,7 +189,12 @@ impl Terms {
             pieces.insert(0, u8::from(self.intercept).to_string());
         }
         pieces.extend(self.specials());
-        pieces.join(" + ")
+        let absorbed: Vec<String> = self.absorbed.iter().map(Term::label).collect();
+        if absorbed.is_empty() {
+            pieces.join(" + ")
+        } else {
+            format!("{} | {}", pieces.join(" + "), absorbed.join(" + "))
+        }
     }
 }
 

@@ -1,18 +1,22 @@
 //! A fitted model together with the covariance that its tests and intervals use.
 
+use super::residuals::working_weights;
 use super::robust::{self, Robust};
 use super::vcov::{Vcov, few_clusters};
 use super::verdict;
 use crate::base::sizes::sizes;
 use crate::base::text::count;
 use crate::base::warning::Warning;
+use crate::design::{Block, LevelEstimates};
 use crate::design::{Frame, Prepared};
 use crate::family::{Family, tails};
 use crate::formula::{Term, Terms};
 use crate::linalg::{Entries, Pivots, invert_dense, orthogonal_complement};
 use crate::model::{FamilyChoice, Fit, Model, Request};
 use crate::solve::Controls;
+use crate::solve::absorbed::level_covariance;
 use anyhow::{Context, Result};
+use std::sync::Arc;
 
 /// The data and the settings that all of a command's models share.
 pub struct Study {
@@ -23,6 +27,8 @@ pub struct Study {
     /// Each way of clustering, as the variables whose cells are the clusters.
     pub clusters: Vec<Term>,
     pub dispersion: Option<f64>,
+    /// Leverages or the errors of predictions will be asked for, which under absorbed factors take more work.
+    pub wants_leverage: bool,
 }
 
 pub struct Analysis<'a> {
@@ -84,9 +90,16 @@ impl Study {
     /// `start` has a value for each coefficient that the tables show.
     pub fn analyse(&self, model: Model, start: Option<&[f64]>) -> Result<Analysis<'_>> {
         let start = start.map(|start| parameters_from(&model, start)).transpose()?;
-        let fit = model.fit(self.frame(), &self.controls, &Request { start, ..Request::default() })?;
+        let mut fit = model.fit(self.frame(), &self.controls, &Request { start, ..Request::default() })?;
         let dispersion = self.dispersion.unwrap_or(fit.dispersion);
         let glm = model.kind.glm(&fit);
+        if let Some((family, estimates)) = glm.zip(fit.absorbed.clone()).filter(|_| self.wants_leverage) {
+            let fitted = model.holding(&fit.absorbed);
+            let weights = |block: &Block| working_weights(family, &fitted, &fit, block);
+            let covariance = level_covariance(self.frame(), model.absorbed(), weights)?;
+            fit.absorbed = Some(Arc::new(LevelEstimates { covariance, ..LevelEstimates::clone(&estimates) }));
+        }
+        let model = model.holding(&fit.absorbed);
         let has_t =
             glm.is_some_and(|family| family.estimates_dispersion) && self.dispersion.is_none() && !self.is_robust();
         let covariance = if self.is_robust() {
@@ -199,10 +212,10 @@ impl Analysis<'_> {
     pub fn null(&self) -> Result<(f64, f64)> {
         let (study, design) = (self.study, &self.model.designs[0]);
         if let Some(family) = self.glm {
-            let df = self.fit.size - f64::from(design.layout.intercept().is_some());
+            let df = self.fit.size - design.null().width() as f64;
             return Ok((crate::model::glm::null_deviance(family, design, study.frame(), &study.controls)?, df));
         }
-        let null = self.refit(&self.model.keeping(|_, _| false))?;
+        let null = self.refit(&self.model.null())?;
         Ok((null.deviance, null.df_residual))
     }
 

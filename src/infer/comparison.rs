@@ -9,12 +9,19 @@ use crate::base::warning::{Code, Warning};
 use crate::design::{Block, Design, Frame};
 use crate::formula::Terms;
 use crate::model::{Comparison, Fit, RandomPart};
+use crate::solve::Controls;
 use crate::solve::Rank;
+use crate::solve::absorbed::whole_rank;
 use anyhow::Result;
 use std::collections::BTreeSet;
 
 fn spans(frame: &Frame, outer: &Design, inner: &Design) -> Result<bool> {
     let (union, _) = Design::union(&[outer, inner]);
+    if !union.absorbed.is_empty() {
+        let rank = |design: &Design| whole_rank(frame, design, Controls::USUAL.most_projection_steps());
+        let is_same = union.width() == outer.width() && union.absorbed.levels() == outer.absorbed.levels();
+        return Ok(is_same || rank(&union)? == rank(outer)?);
+    }
     Ok(union.width() == outer.width() || !Rank::of(frame, &union)?.aliased[outer.width()..].contains(&false))
 }
 
@@ -73,7 +80,12 @@ fn wald(smaller: &Analysis, larger: &Analysis) -> Result<f64> {
     let known: Vec<String> = smaller.model.coefficients().iter().map(|it| it.label()).collect();
     let (shared, extra): (Vec<_>, Vec<_>) =
         larger.model.coefficients().into_iter().partition(|it| known.contains(&it.label()));
-    if shared.len() < known.len() || smaller.model.structure.parts[0].random != larger.model.structure.parts[0].random {
+    let absorbed =
+        |model: &Analysis| model.model.absorbed().factors.iter().map(|factor| factor.column).collect::<BTreeSet<_>>();
+    if shared.len() < known.len()
+        || absorbed(smaller) != absorbed(larger)
+        || smaller.model.structure.parts[0].random != larger.model.structure.parts[0].random
+    {
         return Err(refusal(
             "a Wald test needs one model's coefficients to be among the other's",
             "use --test chisq, or the `test` command",

@@ -70,6 +70,7 @@ fn splitter<'a>(analysis: &Analysis, inputs: &'a [Regressor], name: &str) -> Res
 impl Analysis<'_> {
     /// A mixed model is drawn for a typical group, whose random effects are 0.
     pub fn profiles(&self, by: Option<&str>, level: f64) -> Result<Vec<EffectCurve>> {
+        self.model.require_no_absorbed("curves of the fitted response are")?;
         let (table, inputs) = (&self.study.data.table, self.inputs()?);
         let predictor = FittedModel::of("", self).for_typical_group().open()?;
         let (encoder, template) = (predictor.fitted.recipe.encoder(table, true)?, table.row(0)?);

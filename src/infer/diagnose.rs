@@ -1,11 +1,15 @@
 //! Checks of a fitted model: goodness of fit, overdispersion, explained deviance and collinearity.
 
 use super::analysis::Analysis;
+use super::residuals::working_weights;
 use crate::base::limits;
 use crate::design::Block;
+use crate::design::Design;
 use crate::family::tails;
+use crate::linalg::Tally;
 use crate::linalg::{Pivots, invert_dense};
 use crate::model::{Request, Saturated};
+use crate::solve::Centring;
 use anyhow::Result;
 use faer::{Mat, Side};
 
@@ -35,22 +39,51 @@ fn log_determinant(matrix: &Mat<f64>) -> f64 {
 
 impl Analysis<'_> {
     /// Fox and Monette's ratio of determinants, which is that of a term's covariance to its covariance given the others.
-    fn inflations(&self) -> Vec<(String, f64, usize)> {
+    fn inflations(&self) -> Result<Vec<(String, f64, usize)>> {
         let estimable = |(part, term)| -> Vec<usize> {
             self.model.parameters_of(part, term).into_iter().filter(|&at| !self.fit.aliased[at]).collect()
         };
         let groups: Vec<Vec<usize>> = self.model.terms().into_iter().map(estimable).collect();
         let all = groups.concat();
-        let precision =
-            invert_dense(&self.fit.unscaled.submatrix(&all), &vec![true; all.len()], Pivots::Raise).covariance;
+        let precision = self.precision(&all)?;
         let mut end = 0;
         let inflation = |((part, term), own): ((usize, _), &Vec<usize>)| {
             end += own.len();
             let logs = log_determinant(&self.fit.unscaled.submatrix(own))
-                + log_determinant(&precision.submatrix(&(end - own.len()..end).collect::<Vec<_>>()));
+                + log_determinant(
+                    &precision.submatrix(end - own.len(), end - own.len(), own.len(), own.len()).to_owned(),
+                );
             (self.model.term_label(part, term), if own.is_empty() { f64::NAN } else { logs.exp() }, own.len())
         };
-        self.model.terms().into_iter().zip(&groups).map(inflation).collect()
+        Ok(self.model.terms().into_iter().zip(&groups).map(inflation).collect())
+    }
+
+    /// The information on some parameters when all the others but the intercept are known, absorbed effects included.
+    fn precision(&self, parameters: &[usize]) -> Result<Mat<f64>> {
+        let size = parameters.len();
+        let Some(family) = self.glm.filter(|_| !self.model.absorbed().is_empty()) else {
+            let inverse = invert_dense(&self.fit.unscaled.submatrix(parameters), &vec![true; size], Pivots::Raise);
+            return Ok(inverse.covariance.submatrix(&Vec::from_iter(0..size)));
+        };
+        let (design, _) = Design::union(&[&self.model.designs[0], &Design::constant()]);
+        let centres = Centring::centres(&design, self.study.frame())?;
+        let layout = &design.layout;
+        let tally = self.study.frame().fold_runs(
+            layout.run_rows(),
+            || Tally::new(layout, &centres),
+            |tally, _, block| {
+                let weights = working_weights(family, &self.model, &self.fit, block);
+                layout.tiles(&block.columns, |tile| {
+                    tally.add(tile, &weights[tile.rows.clone()], &weights[tile.rows.clone()])
+                });
+                Ok(())
+            },
+        )?;
+        let gram = tally.finish(layout);
+        let ones = design.width() - 1;
+        let centred =
+            |i: usize, j: usize| gram.get(i, j) - gram.get(i, ones) * gram.get(j, ones) / gram.get(ones, ones);
+        Ok(Mat::from_fn(size, size, |i, j| centred(parameters[i], parameters[j])))
     }
 
     /// Pearson's statistic, and whether every row is a single success or failure.
@@ -108,10 +141,7 @@ impl Analysis<'_> {
         // The null deviance of a GLM holds any shape parameter at this model's, but the null model has its own.
         let null_log_lik = match self.glm.and(fit.shape) {
             Some(_) => {
-                self.model
-                    .keeping(|_, _| false)
-                    .fit(self.study.frame(), &self.study.controls.quiet(), &Request::inner(None))?
-                    .log_lik
+                self.model.null().fit(self.study.frame(), &self.study.controls.quiet(), &Request::inner(None))?.log_lik
             }
             None => fit.log_lik - (null_deviance - fit.deviance) / 2.0,
         };
@@ -128,8 +158,11 @@ impl Analysis<'_> {
             mcfadden_r2: if is_discrete { 1.0 - fit.log_lik / null_log_lik } else { f64::NAN },
             // Without a saturated model, a density's deviance has no 0 to measure from.
             deviance_r2: if is_discrete || self.glm.is_some() { 1.0 - fit.deviance / null_deviance } else { f64::NAN },
-            min_eigenvalue: eigenvalues.last().map_or(f64::NAN, |largest| 1.0 / largest),
-            inflations: self.inflations(),
+            min_eigenvalue: eigenvalues
+                .last()
+                .filter(|_| self.model.absorbed().is_empty())
+                .map_or(f64::NAN, |largest| 1.0 / largest),
+            inflations: self.inflations()?,
         })
     }
 }

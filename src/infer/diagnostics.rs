@@ -98,6 +98,9 @@ impl Analysis<'_> {
     pub fn influence(&self, parameters: &[usize]) -> Result<Vec<Spikes>> {
         let (frame, stretch) = (self.study.frame(), self.study.frame().rows().div_ceil(250));
         let exact = self.glm.is_none().then(|| self.exact_changes()).transpose()?;
+        if exact.is_none() {
+            self.require_one_step()?;
+        }
         let add = |all: &mut Vec<Gathered<(usize, f64)>>, chunk: Place, block: &Block| {
             let first = chunk.first_row;
             let changes: Vec<Vec<f64>> = match &exact {

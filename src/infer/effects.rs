@@ -267,6 +267,7 @@ impl Averager<'_> {
 impl Analysis<'_> {
     pub fn effects(&self, first_difference: bool, level: f64) -> Result<(Vec<Effect>, Vec<Warning>)> {
         self.model.kind.marginal_effects()?;
+        self.model.require_no_absorbed("marginal effects are")?;
         let encoder = self.study.data.recipe.encoder(&self.study.data.table, true)?;
         let (averager, mut effects) =
             (Averager { analysis: self, encoder, inputs: self.inputs()?, at_means: first_difference }, Vec::new());

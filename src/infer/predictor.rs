@@ -4,12 +4,14 @@
 
 use super::analysis::Analysis;
 use super::vcov::Vcov;
+use crate::design::LevelEstimates;
 use crate::design::{Recipe, Response};
 use crate::family::{Link, tails};
 use crate::formula::Terms;
 use crate::linalg::{Columns, Entries};
 use crate::model::{FamilyChoice, Model, Outcome, RandomEffects};
 use anyhow::{Result, ensure};
+use std::sync::Arc;
 
 /// All that a prediction needs.
 #[derive(Clone, Debug)]
@@ -27,6 +29,8 @@ pub struct FittedModel {
     pub df: Option<f64>,
     pub null_space: Vec<Entries>,
     pub random: Option<RandomEffects>,
+    /// Their covariance is on the scale of `vcov`.
+    pub absorbed: Option<Arc<LevelEstimates>>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -62,18 +66,38 @@ impl FittedModel {
             df: None,
             null_space: Vec::new(),
             random: None,
+            absorbed: None,
         }
     }
 
     pub fn of(formula: &str, analysis: &Analysis) -> Self {
         let Analysis { study, model, fit, covariance, df, .. } = analysis;
-        let is_known = (0..covariance.added.size()).all(|at| covariance.get(at, at).is_finite());
+        // A robust covariance of the absorbed effects is not computed.
+        let has_levels =
+            fit.absorbed.as_ref().is_none_or(|estimates| estimates.covariance.is_some() && !study.is_robust());
+        let is_known = has_levels && (0..covariance.added.size()).all(|at| covariance.get(at, at).is_finite());
+        let for_prediction = |estimates: &Arc<LevelEstimates>| {
+            let needs_projections = is_known || !fit.null_space.is_empty();
+            Arc::new(LevelEstimates {
+                effects: estimates.effects.clone(),
+                signatures: estimates.signatures.clone(),
+                projections: if needs_projections { estimates.projections.clone() } else { Vec::new() },
+                scales: estimates.scales.clone(),
+                slopes: Vec::new(),
+                covariance: estimates
+                    .covariance
+                    .as_ref()
+                    .filter(|_| is_known)
+                    .map(|unscaled| unscaled.scaled(analysis.dispersion)),
+            })
+        };
         Self {
             family: FamilyChoice { variance: analysis.glm.map(|family| family.variance), ..study.family },
             vcov: is_known.then(|| covariance.clone()),
             df: df.is_finite().then_some(*df),
             null_space: fit.null_space.clone(),
             random: fit.random.clone(),
+            absorbed: fit.absorbed.as_ref().map(for_prediction),
             ..Self::bare(formula, study, model, fit.coefficients.clone())
         }
     }
@@ -85,7 +109,7 @@ impl FittedModel {
 
     /// A predictor for the rows of the frame that `model` is bound to.
     pub(super) fn in_place(self, model: &Model, fit: &crate::model::Fit) -> Predictor {
-        Predictor { fitted: Self { null_space: fit.null_space.clone(), ..self }, model: model.clone() }
+        Predictor { fitted: Self { null_space: fit.null_space.clone(), ..self }, model: model.holding(&fit.absorbed) }
     }
 
     pub fn open(self) -> Result<Predictor> {
@@ -116,7 +140,14 @@ impl FittedModel {
             blocks.len() == model.random.len() && blocks.iter().all(is_whole),
             "its random effects do not match its terms"
         );
-        Ok(Predictor { fitted: self, model })
+        let needs_projections = self.vcov.is_some() || !self.null_space.is_empty();
+        let fits = |estimates: &Arc<LevelEstimates>| estimates.fits(model.absorbed().levels(), size, needs_projections);
+        ensure!(
+            self.absorbed.as_ref().map_or(model.absorbed().is_empty(), fits),
+            "its absorbed effects do not match its terms"
+        );
+        ensure!(self.null_space.iter().flatten().all(|entry| entry.0 < size), "its null space has too many parameters");
+        Ok(Predictor { model: model.holding(&self.absorbed), fitted: self })
     }
 }
 
@@ -135,6 +166,15 @@ impl Predictor {
         self.model.crossings(columns, &self.fitted.parameters)
     }
 
+    /// The rows that get no prediction because of their absorbed levels.
+    pub(super) fn beyond_absorbed(&self, columns: &Columns) -> usize {
+        let mut rows = 0;
+        if !self.model.absorbed().is_empty() {
+            self.each_row(columns, false, |eta, _, _| rows += usize::from(eta[0].is_nan()));
+        }
+        rows
+    }
+
     pub(super) fn is_robust(&self) -> bool {
         self.fitted.vcov.as_ref().is_some_and(|vcov| vcov.floor.is_some())
     }
@@ -151,8 +191,9 @@ impl Predictor {
         }
     }
 
-    /// Visits each row with its linear predictors, and their gradients by the parameters if they are `needed`.
-    fn each_row(&self, columns: &Columns, is_needed: bool, mut visit: impl FnMut(&[f64], &[Entries])) {
+    /// Visits each row with its linear predictors, and if they are needed, their gradients by the parameters and the
+    /// variance that its absorbed effects add.
+    fn each_row(&self, columns: &Columns, is_needed: bool, mut visit: impl FnMut(&[f64], &[Entries], f64)) {
         let model = &self.model;
         let mut eta = model.linear_predictors(columns, &self.fitted.parameters);
         self.fitted.random.iter().for_each(|random| random.add_to(&model.random, columns, &mut eta[0]));
@@ -167,21 +208,28 @@ impl Predictor {
         };
         let parameters: Vec<Vec<Option<usize>>> = model.predictors.iter().map(parameter_of).collect();
         let (mut entries, mut gradients, mut at) = (Vec::new(), vec![Entries::new(); eta.len()], vec![0.0; eta.len()]);
+        let absorbed = model.absorbed();
+        let mut scratch = Vec::new();
         union.layout.tiles(columns, |tile| {
             for row in tile.rows.clone() {
                 at.iter_mut().zip(&eta).for_each(|(at, eta)| *at = eta[row]);
                 if is_needed || !self.fitted.null_space.is_empty() {
                     tile.row(row - tile.rows.start, &mut entries);
+                    absorbed.partial_out(columns, row, &mut entries);
                     for (gradient, parameters) in gradients.iter_mut().zip(&parameters) {
                         gradient.clear();
                         gradient
                             .extend(entries.iter().filter_map(|&(column, value)| Some((parameters[column]?, value))));
                     }
                 }
-                if !gradients.iter().all(|gradient| is_estimable(&self.fitted.null_space, gradient)) {
+                let is_known = match absorbed.is_empty() {
+                    true => gradients.iter().all(|gradient| is_estimable(&self.fitted.null_space, gradient)),
+                    false => absorbed.is_estimable(columns, row, &entries, &self.fitted.null_space),
+                };
+                if !is_known {
                     at.fill(f64::NAN);
                 }
-                visit(&at, &gradients);
+                visit(&at, &gradients, if is_needed { absorbed.variance(columns, row, &mut scratch) } else { 0.0 });
             }
         });
     }
@@ -192,8 +240,8 @@ impl Predictor {
         let outcome = self.model.description.outcome;
         let critical = tails::critical_value(level, self.fitted.df.unwrap_or(f64::INFINITY));
         let mut scratch = Vec::new();
-        let mut error = |gradient: &[(usize, f64)], value: f64| match &self.fitted.vcov {
-            Some(vcov) if !value.is_nan() => vcov.variance_of(gradient, &mut scratch).sqrt(),
+        let mut error = |gradient: &[(usize, f64)], of_levels: f64, value: f64| match &self.fitted.vcov {
+            Some(vcov) if !value.is_nan() => (vcov.variance_of(gradient, &mut scratch) + of_levels).sqrt(),
             _ => f64::NAN,
         };
         let inner = outcome.limit_link();
@@ -208,16 +256,16 @@ impl Predictor {
                 (link.extrapolate(eta), end(eta - critical * error), end(eta + critical * error));
             if a <= b { [mean, slope.abs() * error, a, b] } else { [mean, slope.abs() * error, b, a] }
         };
-        self.each_row(columns, self.fitted.vcov.is_some(), |eta, gradients| {
+        self.each_row(columns, self.fitted.vcov.is_some(), |eta, gradients, of_levels| {
             if is_direct {
-                return take(0, around(eta[0], error(&gradients[0], eta[0])));
+                return take(0, around(eta[0], error(&gradients[0], of_levels, eta[0])));
             }
             for (category, (mean, slopes)) in self.model.kind.expectations(eta).into_iter().enumerate() {
                 let chained = gradients
                     .iter()
                     .zip(slopes)
                     .flat_map(|(gradient, slope)| gradient.iter().map(move |&(at, value)| (at, slope * value)));
-                let error = error(&chained.collect::<Entries>(), mean);
+                let error = error(&chained.collect::<Entries>(), 0.0, mean);
                 let mut values = around(inner.apply(mean), error / inner.invert(inner.apply(mean)).slope);
                 if scale == Scale::Response {
                     values[0] = mean;
@@ -235,11 +283,11 @@ impl Predictor {
             out.iter_mut().zip(values).for_each(|(column, value)| column.push(value))
         };
         match scale {
-            Scale::Response if !self.model.categories().is_empty() => self.each_row(columns, false, |eta, _| {
+            Scale::Response if !self.model.categories().is_empty() => self.each_row(columns, false, |eta, _, _| {
                 push(&mut self.model.kind.expectations(eta).into_iter().map(|it| it.0))
             }),
             Scale::Link if self.model.description.outcome == Outcome::Categories => {
-                self.each_row(columns, false, |eta, _| push(&mut eta.iter().copied()))
+                self.each_row(columns, false, |eta, _, _| push(&mut eta.iter().copied()))
             }
             Scale::Response | Scale::Link => {
                 self.intervals(columns, scale, level, |_, values| push(&mut values.into_iter()))

@@ -76,7 +76,7 @@ impl Residual {
 }
 
 /// The weights that the covariance was computed with.
-fn working_weights(family: Family, model: &Model, fit: &Fit, block: &Block) -> Vec<f64> {
+pub(super) fn working_weights(family: Family, model: &Model, fit: &Fit, block: &Block) -> Vec<f64> {
     let (eta, prior) = (
         model.designs[0].predictors(&block.columns, &fit.weights_at),
         (0..block.columns.rows).map(|row| block.weight(row)),
@@ -91,21 +91,36 @@ fn working_weights(family: Family, model: &Model, fit: &Fit, block: &Block) -> V
     weights
 }
 
-/// The diagonal of a GLM's hat matrix.
+/// The diagonal of a GLM's hat matrix. It is NaN if the absorbed levels are too many for it.
 pub(super) fn leverages(family: Family, model: &Model, fit: &Fit, block: &Block) -> Vec<f64> {
     let (mut hats, mut entries, mut scratch) = (working_weights(family, model, fit, block), Vec::new(), Vec::new());
     model.designs[0].layout.tiles(&block.columns, |tile| {
         for (at, hat) in hats[tile.rows.clone()].iter_mut().enumerate() {
-            tile.row(at, &mut entries);
-            *hat = Some(*hat * fit.unscaled.quadratic(&entries, &mut scratch))
-                .filter(|hat| *hat < 1.0 - 1e-11)
-                .unwrap_or(1.0);
+            model.designs[0].row(&block.columns, tile, at, &mut entries);
+            let of_levels = model.absorbed().variance(&block.columns, tile.rows.start + at, &mut scratch);
+            *hat *= fit.unscaled.quadratic(&entries, &mut scratch) + of_levels;
+            *hat = if *hat >= 1.0 - 1e-11 { 1.0 } else { *hat };
         }
     });
     hats
 }
 
+/// Why a model has no leverages, if it has absorbed factors and they were asked for.
+pub(super) fn too_many_levels(model: &Model) -> Option<String> {
+    let is_lacking = model.absorbed().estimates.as_ref().is_some_and(|estimates| estimates.covariance.is_none());
+    is_lacking.then(|| format!("the absorbed factors have too many levels: all of them, times those outside the largest factor, pass the limit of {}", crate::base::limits::LEVERAGE_NUMBERS))
+}
+
 impl Analysis<'_> {
+    /// A note on figures that absorbed factors leave out, or leave uncertain.
+    pub fn absorbed_notes(&self) -> Vec<String> {
+        let lacking = too_many_levels(&self.model).filter(|_| self.study.wants_leverage);
+        let bound = "the absorbed factors are too entangled for their exact rank, so their degrees of freedom are counted by the connected groups of each pair, and may be too many";
+        let lacking = lacking.map(|cause| {
+            format!("leverages, what is built on them, and the standard errors of predictions are NA, as {cause}")
+        });
+        lacking.into_iter().chain(self.fit.conditions.is_rank_a_bound.then(|| bound.to_string())).collect()
+    }
     pub fn require_residuals(&self) -> Result<()> {
         self.model.kind.residuals(&self.fit).map(drop)
     }
@@ -182,6 +197,12 @@ impl Analysis<'_> {
     }
 
     pub fn require_one_step(&self) -> Result<()> {
+        if let Some(cause) = too_many_levels(&self.model) {
+            return Err(refusal(
+                format!("one-step changes need each row's leverage, but {cause}"),
+                "absorb fewer or smaller factors",
+            ));
+        }
         match self.glm.is_some() {
             true => Ok(()),
             false => Err(refusal(
@@ -203,8 +224,16 @@ impl Analysis<'_> {
             working_weights(family, &self.model, &self.fit, block).into_iter().zip(residuals).map(pull).collect();
         let layout = &self.model.designs[0].layout;
         let of_parameter = |&at: &usize| {
-            let (spread, mut changes) =
-                (layout.spread(&self.fit.unscaled.apply_sparse(&[(at, 1.0)])), vec![0.0; pulls.len()]);
+            let direction = self.fit.unscaled.apply_sparse(&[(at, 1.0)]);
+            let spread = layout.spread(&direction);
+            let mut changes = vec![0.0; pulls.len()];
+            for (projection, &multiple) in
+                self.fit.absorbed.iter().flat_map(|estimates| &estimates.projections).zip(&direction)
+            {
+                let mut explained = vec![0.0; pulls.len()];
+                self.model.absorbed().add_by_level(projection, &block.columns, 0..pulls.len(), &mut explained);
+                crate::base::simd::add_scaled(&mut changes, -multiple, &explained);
+            }
             layout.tiles(&block.columns, |tile| tile.multiply(&spread, &mut changes[tile.rows.clone()]));
             changes
                 .iter()

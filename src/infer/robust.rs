@@ -45,28 +45,41 @@ fn imbalance(bread: &Covariance, total: &[f64]) -> f64 {
     bread.quadratic(&total.iter().copied().enumerate().collect::<Entries>(), &mut Vec::new())
 }
 
+/// What hc2 and hc3 multiply each row's squared score by, and otherwise 1.
+fn leverage_scales(study: &Study, model: &Model, fit: &Fit, block: &Block) -> Vec<f64> {
+    let power = [Robust::Hc2, Robust::Hc3].iter().position(|it| *it == study.robust).map(|at| at as i32 + 1);
+    match power.zip(model.kind.glm(fit)) {
+        Some((power, family)) => {
+            leverages(family, model, fit, block).iter().map(|hat| (1.0 - hat).powi(-power)).collect()
+        }
+        None => vec![1.0; block.columns.rows],
+    }
+}
+
+fn leverage_of_one() -> anyhow::Error {
+    refusal(
+        "a row has leverage 1, so hc2 and hc3 are undefined",
+        "use --vcov hc0 or hc1, or merge the level that has a single row",
+    )
+}
+
 /// For a GLM, the meat is one more weighted cross product.
-fn by_glm_row(study: &Study, model: &Model, fit: &Fit, family: Family, row_scores: &RowScores) -> Result<Sandwich> {
+fn by_glm_row(study: &Study, model: &Model, fit: &Fit, row_scores: &RowScores) -> Result<Sandwich> {
     let solver = Solver::new(study.frame(), &model.designs[0], &[])?;
     let layout = &solver.design.layout;
-    let power = [Robust::Hc2, Robust::Hc3].iter().position(|it| *it == study.robust).map(|at| at as i32 + 1);
     let add = |tally: &mut Tally, _, block: &Block| {
         let scores = row_scores(block).remove(0);
-        let mut weights: Vec<f64> = scores.iter().map(|score| score * score).collect();
-        if let Some(power) = power {
-            for (weight, hat) in weights.iter_mut().zip(leverages(family, model, fit, block)) {
-                *weight /= (1.0 - hat).powi(power);
-            }
-        }
+        let weights: Vec<f64> = scores
+            .iter()
+            .zip(leverage_scales(study, model, fit, block))
+            .map(|(score, scale)| score * score * scale)
+            .collect();
         layout.tiles(&block.columns, |tile| tally.add(tile, &weights[tile.rows.clone()], &scores[tile.rows.clone()]));
         Ok(())
     };
     let gram = study.frame().fold_runs(layout.run_rows(), || Tally::new(layout, &solver.centres), add)?.finish(layout);
     if (0..layout.width).any(|at| !gram.get(at, at).is_finite()) {
-        return Err(refusal(
-            "a row has leverage 1, so hc2 and hc3 are undefined",
-            "use --vcov hc0 or hc1, or merge the level that has a single row",
-        ));
+        return Err(leverage_of_one());
     }
     let mut bread = fit.unscaled.clone();
     solver.centring.centre_covariance(&mut bread);
@@ -77,17 +90,29 @@ fn by_glm_row(study: &Study, model: &Model, fit: &Fit, family: Family, row_score
 
 /// Hands each row's score, by parameter, to `take`.
 fn each_score(model: &Model, row_scores: &RowScores, block: &Block, mut take: impl FnMut(usize, &Entries)) {
-    let (scores, mut rows, mut entries) = (row_scores(block), vec![Entries::new(); block.columns.rows], Vec::new());
-    for (predictor, scores) in model.predictors.iter().zip(scores) {
-        model.designs[predictor.design].layout.tiles(&block.columns, |tile| {
-            for (at, row) in tile.rows.clone().enumerate().filter(|(_, row)| scores[*row] != 0.0) {
-                tile.row(at, &mut entries);
-                rows[row]
-                    .extend(entries.iter().map(|&(column, x)| (predictor.parameters.start + column, x * scores[row])));
+    let mut earlier = vec![Entries::new(); block.columns.rows];
+    let mut entries = Entries::new();
+    for (number, (predictor, scores)) in model.predictors.iter().zip(row_scores(block)).enumerate() {
+        let design = &model.designs[predictor.design];
+        design.layout.tiles(&block.columns, |tile| {
+            for (at, row) in tile.rows.clone().enumerate() {
+                entries.clear();
+                if scores[row] != 0.0 {
+                    design.row(&block.columns, tile, at, &mut entries);
+                }
+                for (column, value) in &mut entries {
+                    *column += predictor.parameters.start;
+                    *value *= scores[row];
+                }
+                if number + 1 < model.predictors.len() {
+                    earlier[row].extend(&entries);
+                } else {
+                    entries.extend(&earlier[row]);
+                    take(row, &entries);
+                }
             }
         });
     }
-    rows.iter().enumerate().for_each(|(row, entries)| take(row, entries));
 }
 
 /// The sums of the scores of each cell of some variables, by the cell's codes.
@@ -143,14 +168,19 @@ fn cluster_sums(study: &Study, model: &Model, scores: &Scores, variables: &[&str
     limits::reserve(most_cells.min(study.frame().rows() as f64) * (4 * width + 16) as f64, "the clustered covariance")?;
     let sums = match scores {
         Scores::ByStratum(strata) => sums_of_strata(study, model, strata, &columns, &variables.join(":"))?,
-        Scores::ByRow(row_scores) => study.frame().fold(|sums: &mut ClusterSums, block| {
-            let mut key = Vec::new();
-            each_score(model, row_scores, block, |row, entries| {
-                key.clear();
-                key.extend(columns.iter().map(|&at| block.columns.codes[at][row]));
-                add_to_cluster(sums, &key, width, entries.iter().copied());
-            });
-        })?,
+        Scores::ByRow(row_scores) => study.frame().fold_runs(
+            (8.0 * most_cells).min(study.frame().rows() as f64 / 8.0) as usize,
+            ClusterSums::default,
+            |sums, _, block| {
+                let mut key = Vec::new();
+                each_score(model, row_scores, block, |row, entries| {
+                    key.clear();
+                    key.extend(columns.iter().map(|&at| block.columns.codes[at][row]));
+                    add_to_cluster(sums, &key, width, entries.iter().copied());
+                });
+                Ok(())
+            },
+        )?,
     };
     if sums.len() < 2 {
         let cause = format!("`{}` has only one cluster", variables.join(":"));
@@ -175,21 +205,27 @@ fn unclustered(study: &Study, model: &Model, fit: &Fit, scores: &Scores) -> Resu
         (Scores::ByStratum(strata), _) => {
             return Ok(by_unit(fit, &Mat::from_fn(width, strata.len(), |i, j| strata[j].1[i])));
         }
-        (Scores::ByRow(row_scores), Some(family)) => return by_glm_row(study, model, fit, family, row_scores),
-        (Scores::ByRow(row_scores), None) => row_scores,
+        (Scores::ByRow(row_scores), Some(_)) if model.absorbed().is_empty() => {
+            return by_glm_row(study, model, fit, row_scores);
+        }
+        (Scores::ByRow(row_scores), _) => row_scores,
     };
     let (meat, total) = study.frame().fold(|(meat, total): &mut (Vec<f64>, Vec<f64>), block| {
         meat.resize(width * width, 0.0);
         total.resize(width, 0.0);
-        each_score(model, row_scores, block, |_, entries| {
+        let scales = leverage_scales(study, model, fit, block);
+        each_score(model, row_scores, block, |row, entries| {
             for &(j, b) in entries {
                 total[j] += b;
                 for &(i, a) in entries {
-                    meat[j * width + i] += a * b;
+                    meat[j * width + i] += scales[row] * a * b;
                 }
             }
         });
     })?;
+    if !meat.iter().all(|entry| entry.is_finite()) {
+        return Err(leverage_of_one());
+    }
     let root = lower_root(Mat::from_fn(width, width, |i, j| meat[j * width + i]));
     Ok(Sandwich { covariance: fit.unscaled.sandwich(&root), imbalance: imbalance(&fit.unscaled, &total) })
 }
@@ -260,6 +296,9 @@ pub(super) fn covariance(study: &Study, model: &Model, fit: &Fit) -> Result<Vcov
             "hc2 and hc3 need each row's leverage, which only a GLM without clusters has",
             "use --vcov hc0 or hc1",
         ));
+    }
+    if let Some(cause) = super::residuals::too_many_levels(model).filter(|_| needs_leverage) {
+        return Err(refusal(format!("hc2 and hc3 need each row's leverage, but {cause}"), "use --vcov hc0 or hc1"));
     }
     limits::reserve(5.0 * (model.parameters() as f64).powi(2), "the robust covariance")?;
     let rows = study.frame().rows() as f64;

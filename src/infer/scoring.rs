@@ -3,6 +3,7 @@
 use super::predictor::{Predictor, Scale};
 use super::vcov::few_clusters;
 use super::verdict::crossing;
+use crate::base::error::refusal;
 use crate::base::rows::Place;
 use crate::base::sum::sum;
 use crate::base::text::count;
@@ -24,7 +25,9 @@ sum! {
     pub struct Unscored {
         /// The rows that get no prediction because a value is missing.
         pub incomplete: usize,
-        /// The rows whose standard error a robust covariance cannot support.
+        /// The rows that get none because of their absorbed levels.
+pub beyond_absorbed: usize,
+/// The rows whose standard error a robust covariance cannot support.
         unsupported: usize,
         crossings: usize,
     }
@@ -34,6 +37,17 @@ impl<'a> Scoring<'a> {
     /// Checks every row first, so that an error comes before any output. On the data that the model was fitted
     /// to, which `is_own`, a row that was left out and cannot be predicted is no error.
     pub fn new(predictor: &'a Predictor, table: &'a Table, is_own: bool, scale: Scale, level: f64) -> Result<Self> {
+        for factor in &predictor.model.absorbed().factors {
+            let (variable, _) = predictor.fitted.recipe.find(&factor.term.label(), true)?;
+            let is_absent =
+                |name: &String| predictor.fitted.recipe.inputs.contains_key(name) && table.position(name).is_none();
+            if let Some(name) = variable.inputs().into_iter().find(is_absent) {
+                return Err(refusal(
+                    format!("the data have no column `{name}`, whose effects the model absorbed"),
+                    "add it",
+                ));
+            }
+        }
         let encoder = predictor.fitted.recipe.encoder(table, is_own)?;
         let counts = table.fold(0, |counts: &mut Unscored, place, rows| {
             let (columns, _) = encoder.encode(rows, |row| table.place(place.first_row + row))?;
@@ -44,6 +58,7 @@ impl<'a> Scoring<'a> {
             }
             counts.incomplete += rows.len - columns.rows;
             counts.crossings += predictor.crossings(&columns);
+            counts.beyond_absorbed += predictor.beyond_absorbed(&columns);
             Ok(())
         })?;
         Ok(Self { predictor, table, encoder, scale, level, counts })

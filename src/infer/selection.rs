@@ -37,6 +37,14 @@ impl Analysis<'_> {
                 "give it as many parts",
             ));
         }
+        let is_stranger = |term: &&Term| !self.model.parts()[0].absorbed.contains(term);
+        if let Some(term) = scope.iter().flat_map(|part| &part.absorbed).find(is_stranger) {
+            let remedy = format!("compare two models: glmfit anova FORMULA \". ~ . | . + {}\" DATA", term.label());
+            return Err(refusal(
+                format!("{flag} absorbs `{}`, but absorbed factors cannot be tried term by term", term.label()),
+                remedy,
+            ));
+        }
         let own: Vec<String> = self.model.structure.parts.iter().flat_map(Terms::specials).collect();
         match scope.iter().flat_map(Terms::specials).find(|special| !own.contains(special)) {
             Some(special) => Err(refusal(

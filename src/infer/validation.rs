@@ -34,7 +34,7 @@ impl Analysis<'_> {
         let scored = folds.each(self.study.frame(), |training, held_out| {
             let fit = model.fit(training, &self.study.controls.quiet(), &Request::inner(None))?;
             let predictor = FittedModel::bare("", self.study, model, fit.coefficients.clone()).in_place(model, &fit);
-            let deviance_of = model.kind.held_out_deviance(model, &fit)?;
+            let deviance_of = model.kind.held_out_deviance(&predictor.model, &fit)?;
             let sums = held_out.fold(|sums: &mut HeldOut, block: &Block| {
                 let means = predictor.predict(&block.columns, Scale::Response, 0.95).swap_remove(0);
                 let scored: Vec<u32> = (0..means.len() as u32).filter(|&row| !means[row as usize].is_nan()).collect();

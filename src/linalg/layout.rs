@@ -311,6 +311,11 @@ impl Layout {
         self.dense.len() > sizes().wide_dense_columns || self.partition.rest.len() > sizes().wide_columns
     }
 
+    /// The columns that are left once the largest factor is eliminated.
+    pub fn dense_width(&self) -> usize {
+        self.partition.rest.len()
+    }
+
     /// The doubles in one `Gram` or one `Covariance`.
     pub fn gram_size(&self) -> usize {
         self.width * self.partition.rest.len()

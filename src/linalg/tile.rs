@@ -190,6 +190,24 @@ impl Tile<'_> {
         )
     }
 
+    /// The tile as a matrix.
+    pub fn matrix(&self) -> faer::Mat<f64> {
+        let mut matrix = faer::Mat::zeros(self.len(), self.layout.width);
+        for (dense, values) in self.layout.dense.iter().zip(&self.dense) {
+            if let Some(column) = dense.column {
+                matrix.col_as_slice_mut(column).copy_from_slice(values);
+            }
+        }
+        for (slot, values) in self.layout.slots.iter().zip(&self.values) {
+            for (row, &cell) in self.cells[slot.key].iter().enumerate() {
+                for &(column, value) in &self.layout.expansion[slot.start + cell as usize] {
+                    matrix[(row, column)] = value * values[row];
+                }
+            }
+        }
+        matrix
+    }
+
     /// Replaces `entries` with those of one row. A column appears at most once.
     pub fn row(&self, row: usize, entries: &mut Entries) {
         entries.clear();

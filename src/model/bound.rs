@@ -2,6 +2,7 @@
 
 use super::{Description, Fit, Flag, ModelKind, ModelPart, Outcome, RandomPart, Role, Structure, glm};
 use crate::base::error::refusal;
+use crate::design::{Absorbed, LevelEstimates};
 use crate::design::{Block, Design, Form, Frame, Recipe, Response};
 use crate::formula::{Term, Terms};
 use crate::linalg::Columns;
@@ -9,6 +10,10 @@ use crate::solve::Controls;
 use anyhow::Result;
 use std::ops::Range;
 use std::sync::Arc;
+
+/// A solve of so many operations takes about a second, and a term of so many columns is worth absorbing.
+const SLOW_SOLVE_OPERATIONS: f64 = 1e10;
+const LARGE_TERM_COLUMNS: usize = 300;
 
 #[derive(Clone, Debug, Default)]
 pub struct Request {
@@ -89,6 +94,12 @@ impl Model {
                 "write --family clogit \"case ~ x + strata(set)\"",
             ));
         }
+        if !parts[0].absorbed.is_empty() && !description.flags.contains(&Flag::Absorbed) {
+            return Err(refusal(
+                "a model cannot have both random effects and absorbed factors",
+                "write the absorbed factors as terms, or as random effects too",
+            ));
+        }
         let designs = parts.iter().map(|part| Design::new(part, recipe)).collect::<Result<_>>()?;
         let random = parts[0].random.iter().map(|term| RandomPart::new(term, recipe)).collect::<Result<_>>()?;
         let strata = parts[0].strata.iter().filter_map(|label| Some(recipe.find(label, true).ok()?.1)).collect();
@@ -132,6 +143,55 @@ impl Model {
             model.designs[index] = self.designs[index].keeping(|term| keeps(index, term));
         }
         model.numbered()
+    }
+
+    /// The model without terms or absorbed factors.
+    pub fn null(&self) -> Self {
+        let mut model = self.keeping(|_, _| false);
+        model.structure.parts[0].absorbed.clear();
+        model.designs[0] = self.designs[0].null();
+        model.numbered()
+    }
+
+    pub fn absorbed(&self) -> &Absorbed {
+        &self.designs[0].absorbed
+    }
+
+    /// The model whose linear predictor includes the absorbed effects of a fit.
+    pub fn holding(&self, estimates: &Option<Arc<LevelEstimates>>) -> Self {
+        let mut model = self.clone();
+        model.designs[0] = self.designs[0].holding(estimates.clone());
+        model
+    }
+
+    /// The advice for a model that its large factors make slow.
+    pub fn absorbing_advice(&self) -> Option<String> {
+        let design = &self.designs[0];
+        let dense = if self.absorbed().is_empty() { design.layout.dense_width() } else { design.width() };
+        let (large, other): (Vec<_>, Vec<_>) =
+            design.terms().into_iter().partition(|(_, columns)| columns.len() >= LARGE_TERM_COLUMNS);
+        let is_slow = (dense * design.width()) as f64 * dense as f64 > SLOW_SOLVE_OPERATIONS;
+        if !is_slow || large.is_empty() || !self.description.flags.contains(&Flag::Absorbed) {
+            return None;
+        }
+        let mut absorbing = self.parts()[0].with_terms(other.into_iter().map(|(term, _)| term.clone()).collect());
+        absorbing.absorbed.extend(large.into_iter().map(|(term, _)| term.clone()));
+        let written = crate::base::text::shortened(&absorbing.written(), 200);
+        Some(format!(
+            "{dense} coefficients are solved densely, which is slow; factors whose effects need not be listed can be absorbed, as in {} ~ {written}",
+            self.response.label
+        ))
+    }
+
+    /// Refuses `what`, if it would need the absorbed effects as coefficients.
+    pub fn require_no_absorbed(&self, what: &str) -> Result<()> {
+        if self.absorbed().is_empty() {
+            return Ok(());
+        }
+        Err(refusal(
+            format!("{what} not available with absorbed factors, whose effects are no coefficients"),
+            "write the factors as terms, with + in place of the `|`",
+        ))
     }
 
     /// A right-hand side that gives this model.

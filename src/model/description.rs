@@ -47,6 +47,8 @@ impl Outcome {
 /// The flags that only some models take.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Flag {
+    /// Not a flag, but as particular: factors after a `|` to absorb.
+    Absorbed,
     Dispersion,
     Firth,
     Nominal,
@@ -77,6 +79,8 @@ pub struct Description {
     /// Its likelihood is a probability, and no density.
     pub is_discrete: bool,
     pub has_several_peaks: bool,
+    /// The responses that an infinite linear predictor fits exactly, in a model that absorbs factors.
+    pub infinite_at: Vec<f64>,
     /// Completes "each aliased column is".
     pub aliasing: &'static str,
     /// Each completes "the data are", for a model that has a remedy.
@@ -98,6 +102,7 @@ impl Description {
             comparison: Comparison::Likelihood,
             is_discrete: true,
             has_several_peaks: false,
+            infinite_at: Vec::new(),
             aliasing: "empty, or a combination of earlier columns",
             overdispersed: None,
             underdispersed: None,
@@ -185,7 +190,7 @@ impl Structure {
     /// The roles, for a formula of at most as many parts as they use.
     pub(super) fn new(name: &str, parts: Vec<Terms>, roles: Vec<Role>) -> Result<Self> {
         if roles.iter().all(|role| role.design + 1 < parts.len()) {
-            let remedy = "put a random effect in brackets, as in (1 | group); a second part is for zip, zinb and the hurdle families";
+            let remedy = "put a random effect in brackets, as in (1 | group); a second part is for zip, zinb and the hurdle families, or is absorbed by a GLM or negbin";
             return Err(refusal(
                 format!("the formula has {} parts divided by `|`, too many for the {name} family", parts.len()),
                 remedy,

@@ -6,6 +6,7 @@ use super::{
     Comparison, Description, FamilyChoice, Flag, ModelKind, OfBlock, Residuals, Saturated, Scores, ShapeEstimate,
     Structure,
 };
+use crate::base::sizes::sizes;
 use crate::design::{Frame, Response};
 use crate::family::{Count, Derivatives, Family, Jet, Link, Variance};
 use crate::formula::Terms;
@@ -16,6 +17,7 @@ use std::sync::Arc;
 
 /// The likelihood can have one peak at an infinite theta and a higher one at a small theta.
 const LOG_THETA_STARTS: [f64; 2] = [0.5, -2.5];
+const LARGE_LOG_THETA: f64 = 10.0;
 /// The variance is Poisson's to the last digit.
 const POISSON_LOG_THETA: f64 = 60.0;
 
@@ -50,7 +52,7 @@ impl NegativeBinomial {
 impl ModelKind for NegativeBinomial {
     fn description(&self) -> Description {
         Description {
-            flags: &[Flag::Start, Flag::Dispersion],
+            flags: &[Flag::Absorbed, Flag::Start, Flag::Dispersion],
             comparison: Comparison::Likelihood,
             overdispersed: None,
             underdispersed: None,
@@ -104,7 +106,7 @@ impl ModelKind for NegativeBinomial {
 }
 
 /// Fits the coefficients and theta in turn. IRLS can reach a mean of 0, where a joint Newton step would be stuck.
-/// The two are orthogonal in expectation, so few rounds are needed.
+/// It can also absorb factors. The two are orthogonal in expectation, so few rounds are needed.
 fn alternate(
     kind: NegativeBinomial,
     with_theta: &Model,
@@ -114,18 +116,18 @@ fn alternate(
 ) -> Result<Peak<Evaluation>> {
     let last = with_theta.parameters() - 1;
     let density = |eta: &[f64], observed: Observation, out: &mut Derivatives| kind.log_likelihood(eta, observed, out);
-    let theta_alone = Joint::new(with_theta, &density, frame, &(0..=last).map(|at| at == last).collect::<Vec<_>>())?;
+    let is_theta: Vec<bool> = (0..=last).map(|at| at == last).collect();
+    let mut model = with_theta.clone();
+    let mut start = None;
     let tight = Controls { tolerance: 1e-4 * controls.tolerance, ..controls.quiet() };
     let mut iterations = 0;
     let mut reached = f64::NEG_INFINITY;
     loop {
-        let glm = glm::fit(
-            Family::negative_binomial(kind.0, log_theta.exp()),
-            &with_theta.designs[0],
-            frame,
-            &tight,
-            &Request::inner(None),
-        )?;
+        let family = Family::negative_binomial(kind.0, log_theta.exp());
+        let glm = glm::fit(family, &model.designs[0], frame, &tight, &Request::inner(start))?;
+        model = model.holding(&glm.absorbed);
+        start = glm.absorbed.is_some().then(|| glm.coefficients.clone());
+        let theta_alone = Joint::new(&model, &density, frame, &is_theta)?;
         let peak = climb(&theta_alone, [&glm.coefficients[..], &[log_theta]].concat(), &tight)?.ok_or_else(no_start)?;
         iterations += 1;
         controls.report(iterations, -2.0 * peak.height.log_lik);
@@ -143,17 +145,24 @@ fn fit(kind: NegativeBinomial, model: &Model, frame: &Frame, controls: &Controls
     let design = &model.designs[0];
     let request = Request { is_inner: false, ..request.clone() };
     let poisson = glm::fit(Family::poisson(kind.0), design, frame, &controls.quiet(), &request)?;
-    let with_theta = Model { structure: model.structure.clone().with_shape(), ..model.clone() }.numbered();
+    let with_theta =
+        Model { structure: model.structure.clone().with_shape(), ..model.holding(&poisson.absorbed) }.numbered();
     let active: Vec<bool> = poisson.aliased.iter().map(|aliased| !aliased).chain([true]).collect();
     let density = |eta: &[f64], observed: Observation, out: &mut Derivatives| kind.log_likelihood(eta, observed, out);
     let joint = Joint::new(&with_theta, &density, frame, &active)?;
     let start = |log_theta: f64| [&poisson.coefficients[..], &[log_theta]].concat();
-    let peak = if kind.0 == Link::Log {
+    let peak = if kind.0 == Link::Log && model.absorbed().is_empty() {
         highest_peak(&joint, &StartRows::new(frame, active.len())?, &LOG_THETA_STARTS.map(start), controls)?
     } else {
         let first = alternate(kind, &with_theta, frame, LOG_THETA_STARTS[0], controls)?;
-        let second = alternate(kind, &with_theta, frame, LOG_THETA_STARTS[1], &controls.quiet())?;
-        if second.beats(&first, frame.mean_weight()) { second } else { first }
+        // On many rows, a second peak is looked for only if the first is Poisson's.
+        let is_doubtful = frame.rows() <= sizes().every_start_rows
+            || !first.converged
+            || first.parameters[active.len() - 1] > LARGE_LOG_THETA;
+        let second = is_doubtful
+            .then(|| alternate(kind, &with_theta, frame, LOG_THETA_STARTS[1], &controls.quiet()))
+            .transpose()?;
+        second.filter(|second| second.beats(&first, frame.mean_weight())).unwrap_or(first)
     };
     let Peak { mut parameters, height, converged, iterations, .. } = peak;
 

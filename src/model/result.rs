@@ -23,6 +23,8 @@ pub struct Conditions {
     /// The rows at which the curves of an ordinal model cross.
     pub crossings: usize,
     pub is_singular: bool,
+    /// The rank of the absorbed factors was counted from pairs of them, and may be too high.
+    pub is_rank_a_bound: bool,
     pub unidentified: Vec<Unidentified>,
 }
 
@@ -60,6 +62,7 @@ pub struct Fit {
     /// The log-likelihood of the Poisson model within a negative binomial one.
     pub poisson_log_lik: Option<f64>,
     pub random: Option<RandomEffects>,
+    pub absorbed: Option<std::sync::Arc<crate::design::LevelEstimates>>,
 }
 
 impl Fit {
@@ -94,6 +97,7 @@ impl Fit {
             shape: None,
             poisson_log_lik: None,
             random: None,
+            absorbed: None,
         }
     }
 

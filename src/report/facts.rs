@@ -2,6 +2,7 @@
 
 use super::Subject;
 use super::content::{Listing, Report};
+use crate::base::text::count;
 use crate::base::text::{list, shortened};
 use crate::design::{Contrast, Shape};
 use crate::formula::Term;
@@ -16,6 +17,7 @@ fn rows_fact(study: &Study) -> String {
         (data.incomplete, format!("dropped as incomplete ({})", list(&causes, 8))),
         (data.outside_subset, "outside the subset".to_string()),
         (data.weightless, "of weight 0".to_string()),
+        (data.in_constant_groups, "in absorbed groups with no finite effect".to_string()),
     ];
     let others = others.into_iter().filter(|(rows, _)| *rows > 0).map(|(rows, why)| format!(", {rows} {why}"));
     format!("{} used{}", data.frame.rows(), others.collect::<String>())
@@ -70,7 +72,20 @@ impl<'a> Report<'a> {
                 _ => {}
             }
         }
+        let factors = &model.absorbed().factors;
+        let absorbed: Vec<String> =
+            factors.iter().map(|it| format!("{} ({})", it.term.label(), count(it.levels.len(), "level"))).collect();
+        if !factors.is_empty() {
+            report.set(
+                "absorbed",
+                factors
+                    .iter()
+                    .map(|it| json!({"term": it.term.label(), "levels": it.levels.len()}))
+                    .collect::<Vec<_>>(),
+            );
+        }
         let optional = [
+            ("Absorbed", (!absorbed.is_empty()).then(|| absorbed.join(", "))),
             ("Baseline", (!baselines.is_empty()).then(|| baselines.join(", "))),
             ("Contrasts", (!contrasts.is_empty()).then(|| contrasts.join("; "))),
             ("Errors", errors_fact(study)),

@@ -8,12 +8,30 @@ use crate::infer::{FittedModel, Predictor, Vcov};
 use crate::model::{FamilyChoice, Model};
 use anyhow::{Result, ensure};
 use mirror::Mirror;
+use mirror::mirror;
 use serde::{Deserialize, Serialize};
 
 const FORMAT: &str = "glmfit-model";
 const VERSION: u64 = 2;
 
-/// Version 2 has the keys of version 1 and two more. Its recipe keeps the spellings of codes and the orders of comparisons.
+#[derive(Serialize, Deserialize)]
+struct Absorbed {
+    terms: Vec<version1::Term>,
+    #[serde(flatten)]
+    estimates: LevelEstimates,
+}
+
+mirror! {
+    struct LevelEstimates = crate::design::LevelEstimates {
+        effects: Vec<f64>,
+        signatures: Vec<u32>,
+        projections: Vec<Vec<f64>>,
+        scales: Vec<f64>,
+        covariance: Option<version1::Covariance>,
+    } else { slopes: Vec::new() }
+}
+
+/// Version 2 has the keys of version 1 and three more. Its recipe keeps the spellings of codes and the orders of comparisons.
 #[derive(Serialize, Deserialize)]
 struct Version2 {
     #[serde(flatten)]
@@ -22,6 +40,8 @@ struct Version2 {
     covariance_subtracted: Option<version1::Covariance>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     covariance_floor: Option<version1::Covariance>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    absorbed: Option<Absorbed>,
 }
 
 fn names(model: &Model) -> Vec<Option<String>> {
@@ -54,17 +74,21 @@ pub fn write(fitted: &FittedModel, model: &Model, out: impl std::io::Write) -> s
     };
     let covariance_subtracted = vcov.and_then(|vcov| Mirror::save(&vcov.subtracted));
     let covariance_floor = vcov.and_then(|vcov| Mirror::save(&vcov.floor));
-    Ok(serde_json::to_writer(out, &Version2 { first, covariance_subtracted, covariance_floor })?)
+    let absorbed = fitted.absorbed.as_ref().map(|estimates| Absorbed {
+        terms: Mirror::save(&fitted.parts[0].absorbed),
+        estimates: Mirror::save(&**estimates),
+    });
+    Ok(serde_json::to_writer(out, &Version2 { first, covariance_subtracted, covariance_floor, absorbed })?)
 }
 
-fn open(Version2 { first: file, covariance_subtracted, covariance_floor }: Version2) -> Result<Predictor> {
+fn open(Version2 { first: file, covariance_subtracted, covariance_floor, absorbed }: Version2) -> Result<Predictor> {
     let name = if file.family.kind == "negbin_known" { "negbin" } else { &file.family.kind };
     let vcov = |added| Vcov {
         subtracted: covariance_subtracted.open(),
         floor: covariance_floor.open(),
         ..Vcov::of_model(added)
     };
-    let fitted = FittedModel {
+    let mut fitted = FittedModel {
         formula: file.formula,
         family: FamilyChoice::named(name, file.family.link.open(), file.family.variance.open())?,
         response: file.response.open(),
@@ -77,7 +101,12 @@ fn open(Version2 { first: file, covariance_subtracted, covariance_floor }: Versi
         df: file.df,
         null_space: file.null_space,
         random: file.random.open(),
+        absorbed: None,
     };
+    if let Some((Absorbed { terms, estimates }, part)) = absorbed.zip(fitted.parts.first_mut()) {
+        part.absorbed = terms.open();
+        fitted.absorbed = Some(estimates.open().into());
+    }
     let predictor = fitted.open()?;
     // Version 1 named the coefficients of a category such as `slope` as if it were that part of another model.
     let is_named = |it: &crate::model::Coefficient| match file.names.get(it.index) {

@@ -56,8 +56,8 @@ mirror! { enum Variance = family::Variance {
 mirror! { struct Response = design::Response { label: String, levels: Vec<String> } else { is_alphabetical: false } }
 
 mirror! { struct Terms = formula::Terms {
-    intercept: bool, terms: Vec<Term>, offsets: Vec<String>, strata: Vec<String>, random: Vec<RandomTerm>,
-} }
+intercept: bool, terms: Vec<Term>, offsets: Vec<String>, strata: Vec<String>, random: Vec<RandomTerm>,
+} else { absorbed: Vec::new() } }
 // A prediction needs only the modes, whether or not the effects were correlated.
 mirror! { struct RandomTerm = formula::RandomTerm { terms: Terms, group: Term } else { is_uncorrelated: false } }
 

@@ -29,6 +29,11 @@ impl Controls {
         reml: false,
         trace: None,
     };
+    /// The steps of conjugate gradients that one solve for absorbed effects may take.
+    pub fn most_projection_steps(&self) -> usize {
+        100 * self.max_iterations.max(10)
+    }
+
     /// The same without a trace.
     pub fn quiet(&self) -> Self {
         Self { trace: None, ..self.clone() }

@@ -1,5 +1,6 @@
 //! Weighted least squares and Newton's method. Nothing here knows a family.
 
+pub mod absorbed;
 mod aliasing;
 mod centring;
 mod controls;

@@ -76,6 +76,24 @@ pub const SETTLED_SUMS: f64 = 1e-7;
 pub const FIRTH_SHARE: f64 = 1e-8;
 pub const FIRTH_STALLED: f64 = 1e-10;
 
+// Absorbed factors.
+
+/// The share of a column's squares that conjugate gradients may leave unexplained: in the end, and far from the optimum.
+pub const PROJECTED: f64 = 1e-13;
+pub const ROUGHLY_PROJECTED: f64 = 1e-6;
+/// The share of its own promise that a step in the effects may fall short by.
+pub const INEXACT_STEP: f64 = 1e-4;
+/// Below this share the sums by level are rounding error, which no effects can explain.
+pub const PROJECTION_NOISE: f64 = 1e-26;
+/// A search direction with less curvature than this share of its diagonal moves no row.
+pub const FLAT_DIRECTION: f64 = 1e-13;
+/// Where less than this share of a column's squares is its own, the rest is taken off row by row, and they are summed again.
+pub const OWN_SHARE: f64 = 1e-4;
+/// While a step promises more than so many typical rows, rough projections serve for the next.
+pub const FAR_FROM_OPTIMUM: f64 = 300.0;
+/// On few rows, the last step promises less than this share of --tol, so that every printed digit has settled.
+pub const SETTLED_STEP: f64 = 1e-4;
+
 // Separation.
 
 /// A constraint is met, or met strictly, beyond this. Rows and directions are scaled to size 1.

@@ -97,5 +97,6 @@ areas!(
     penalized,
     further,
     faults,
-    files
+    files,
+    absorbed
 );

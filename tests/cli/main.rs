@@ -1,5 +1,6 @@
 //! Tests that run the real binary.
 
+mod absorbed;
 mod conformance;
 mod crossings;
 mod docs;

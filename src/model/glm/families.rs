@@ -115,10 +115,17 @@ pub fn describe(name: &str, family: Family) -> Description {
     Description {
         title: format!("{name} ({} link{detail})", link.name()),
         flags: if family.has_unit_scale() {
-            &[Flag::Start, Flag::Dispersion, Flag::Firth]
+            &[Flag::Absorbed, Flag::Start, Flag::Dispersion, Flag::Firth]
         } else {
-            &[Flag::Start, Flag::Dispersion]
+            &[Flag::Absorbed, Flag::Start, Flag::Dispersion]
         },
+        infinite_at: family
+            .glm()
+            .edges()
+            .iter()
+            .filter(|edge| edge.eta.is_infinite())
+            .filter_map(|edge| edge.response)
+            .collect(),
         comparison: Comparison::Deviance,
         is_discrete: family.is_discrete(),
         overdispersed,

@@ -12,6 +12,9 @@ use crate::solve::{Controls, Direction, Solver, TileRows};
 use anyhow::Result;
 
 pub fn fit(family: Family, design: &Design, frame: &Frame, controls: &Controls, request: &Request) -> Result<Fit> {
+    if !design.absorbed.is_empty() {
+        return super::absorbed::fit(family, design, frame, controls, request);
+    }
     if let Some((twin, columns)) = design.with_last_baseline().filter(|_| request.fixed.is_empty()) {
         let start = request.start.clone().map(|start| against_last_level(start, columns.clone()));
         let fit = fit_as_coded(family, &twin, frame, controls, &Request { start, ..request.clone() })?;
@@ -94,12 +97,31 @@ fn fit_as_coded(family: Family, design: &Design, frame: &Frame, controls: &Contr
         (estimate, is_safeguarded) = (irls.safeguarded()?, true);
         final_pass = irls.final_pass(&estimate)?;
     }
-    let mut conditions =
-        Conditions { has_fractional_counts: final_pass.rest.has_fractional_counts, ..Conditions::default() };
+    let mut conditions = Conditions::default();
     if !request.is_inner && !controls.firth {
         conditions.infinite = infinite_estimates(&irls, &estimate, &final_pass, is_safeguarded && has_finite_edge)?;
     }
-    if final_pass.distance.least < ON_THE_EDGE * room {
+    let fit = summarise(irls, estimate, final_pass, conditions, 0)?;
+    Ok(Fit {
+        log_lik: if has_final_pass { fit.log_lik } else { f64::NAN },
+        floor_excess: if is_unbounded { f64::NAN } else { fit.floor_excess },
+        ..fit
+    })
+}
+
+/// The fit at an estimate, with the further conditions that its last pass shows.
+pub(super) fn summarise(
+    irls: Irls,
+    estimate: Iterate,
+    final_pass: FinalPass,
+    mut conditions: Conditions,
+    absorbed_rank: usize,
+) -> Result<Fit> {
+    let family = irls.family;
+    conditions.has_fractional_counts = final_pass.rest.has_fractional_counts;
+    if final_pass.distance.least.is_finite()
+        && final_pass.distance.least < ON_THE_EDGE * irls.room(irls.typical_predictor()?)
+    {
         let edges = irls.glm.edges().into_iter().filter(|edge| edge.eta.is_finite());
         let means: Vec<String> = edges
             .map(|edge| number::format(irls.glm.link.extrapolate(edge.eta).0.round(), 7).replace("NA", "0"))
@@ -111,19 +133,17 @@ fn fit_as_coded(family: Family, design: &Design, frame: &Frame, controls: &Contr
         conditions.digits_left = Some((-estimate.solution.error.log10()).max(0.0) as usize);
     }
     let Iterate { coefficients, weights_at, solution, converged, .. } = estimate;
-    let rows = frame.rows() as f64;
-    let log_lik = if has_final_pass {
-        family.log_likelihood_of(final_pass.deviance, final_pass.rest.log_lik, rows, final_pass.weight)
-    } else {
-        f64::NAN
-    };
-    let fit = Fit::by_likelihood(coefficients, irls.solver.aliased, solution.covariance, log_lik, rows);
+    let rows = irls.solver.frame.rows() as f64;
+    let log_lik = family.log_likelihood_of(final_pass.deviance, final_pass.rest.log_lik, rows, final_pass.weight);
+    let mut fit = Fit::by_likelihood(coefficients, irls.solver.aliased, solution.covariance, log_lik, rows);
+    fit.rank += absorbed_rank;
+    fit.df_residual -= absorbed_rank as f64;
     let estimated = if fit.df_residual > 0.0 { final_pass.working_pearson / fit.df_residual } else { f64::NAN };
     Ok(Fit {
         null_space: irls.solver.null_space,
         weights_at,
         deviance: final_pass.deviance + final_pass.floor_excess,
-        floor_excess: if is_unbounded { f64::NAN } else { final_pass.floor_excess },
+        floor_excess: final_pass.floor_excess,
         pearson: final_pass.pearson,
         dispersion: if family.estimates_dispersion { estimated } else { 1.0 },
         counted: fit.rank + family.scale_parameters(),
@@ -172,6 +192,10 @@ pub fn score_statistic(family: Family, fit: &Fit, smaller: &Design, larger: &Des
     let ((union, places), controls) = (Design::union(&[smaller, larger]), Controls::default());
     let mut coefficients = vec![0.0; union.width()];
     places[0].iter().zip(&fit.coefficients).for_each(|(&at, &value)| coefficients[at] = value);
+    if !union.absorbed.is_empty() {
+        let effects = fit.absorbed.as_ref().map_or(&[][..], |estimates| &estimates.effects);
+        return super::absorbed::score_statistic(family, &union, frame, coefficients, effects);
+    }
     let mut irls = Irls::new(Solver::new(frame, &union, &[])?, family, &controls, &[]);
     let position = irls.visit(coefficients, super::irls::SCORING)?;
     Ok(irls.solve(&position)?.decrement)
@@ -179,7 +203,7 @@ pub fn score_statistic(family: Family, fit: &Fit, smaller: &Design, larger: &Des
 
 /// The deviance with no terms: only the offset, and the intercept if the model has one.
 pub fn null_deviance(family: Family, design: &Design, frame: &Frame, controls: &Controls) -> Result<f64> {
-    let null = design.keeping(|_| false);
+    let null = design.null();
     let has_intercept = null.width() > 0;
     let is_scalable = family.glm() == Glm { link: Link::Log, variance: Variance::Mean };
     if has_intercept && (controls.firth || (null.has_offset() && !is_scalable)) {

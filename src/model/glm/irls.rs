@@ -177,9 +177,14 @@ impl<'a> Irls<'a> {
         if is_valid && !mode.is_start && self.best.as_ref().is_none_or(|(least, _)| deviance < *least) {
             self.best = Some((deviance, coefficients.clone()));
         }
-        let noise = size.abs()
-            * if self.glm.variance == crate::family::Variance::Constant { SQUARED_ROUNDING } else { TERM_ROUNDING };
+        let noise = self.noise(&sums);
         Ok(Position { coefficients, mode, deviance, objective: deviance + barrier, noise, sums, gram })
+    }
+
+    /// How much of a pass's deviance could be rounding error.
+    pub fn noise(&self, sums: &PassSums) -> f64 {
+        sums.size.abs()
+            * if self.glm.variance == crate::family::Variance::Constant { SQUARED_ROUNDING } else { TERM_ROUNDING }
     }
 
     /// The step from a position.
@@ -231,8 +236,8 @@ impl<'a> Irls<'a> {
     }
 
     /// The deviance of a typical row, which sets the scale of the objective.
-    pub fn unit(&self, position: &Position) -> f64 {
-        let per_row = position.deviance.abs() / self.solver.frame.rows() as f64;
+    pub fn unit(&self, deviance: f64) -> f64 {
+        let per_row = deviance.abs() / self.solver.frame.rows() as f64;
         if self.family.estimates_dispersion { per_row } else { per_row.max(self.lightness()) }
     }
 
@@ -242,20 +247,20 @@ impl<'a> Irls<'a> {
     }
 
     /// The deviance that moves a test statistic by 1, or less. With a known dispersion, heavy weights do not raise it.
-    fn test_unit(&self, position: &Position) -> f64 {
+    pub fn test_unit(&self, deviance: f64) -> f64 {
         let known = self.controls.dispersion.or((!self.family.estimates_dispersion).then_some(1.0));
-        self.unit(position).min(known.unwrap_or(f64::INFINITY))
+        self.unit(deviance).min(known.unwrap_or(f64::INFINITY))
     }
 
     /// The promised fall in deviance below which a step is the last.
     fn last_step(&self, position: &Position, purpose: Purpose) -> f64 {
         let multiple = match purpose {
-            Purpose::Start => return 0.5 * self.origin.len() as f64 * self.unit(position),
+            Purpose::Start => return 0.5 * self.origin.len() as f64 * self.unit(position.deviance),
             // Under the canonical link, the promise of a step this small is right to 6 decimals.
             Purpose::Deviance if self.glm.is_canonical() => 1e4,
             Purpose::Deviance | Purpose::Estimates => 100.0,
         };
-        multiple * self.controls.tolerance * self.test_unit(position)
+        multiple * self.controls.tolerance * self.test_unit(position.deviance)
     }
 
     /// Fisher scoring from R's start, with R's halving of invalid steps and R's stopping rule.
@@ -284,7 +289,8 @@ impl<'a> Irls<'a> {
                 let slack = 100.0 * tolerance.max(TERM_ROUNDING) * scale + next.noise;
                 let is_least = self.best.as_ref().is_none_or(|(least, _)| next.deviance <= least + slack);
                 // Under heavy weights, a tiny share of the deviance is still enough to change a test.
-                let harmless = HARMLESS_STEP * tolerance.max(TERM_ROUNDING) * self.test_unit(&next) + next.noise;
+                let harmless =
+                    HARMLESS_STEP * tolerance.max(TERM_ROUNDING) * self.test_unit(next.deviance) + next.noise;
                 if following.decrement <= slack.min(harmless) && is_least && length == 1.0 {
                     let next_step = following.step.clone();
                     let (weights_at, solution) = if position.mode.is_start {

@@ -1,5 +1,6 @@
 //! Generalised linear models: the families, and their fit by iteratively reweighted least squares.
 
+mod absorbed;
 mod families;
 mod final_pass;
 mod firth;

@@ -126,7 +126,7 @@ impl Irls<'_> {
                     self.visit(position.coefficients.clone(), Mode { curvature: Curvature::Expected, ..mode })?;
                 solution = self.solve(&expected)?;
             }
-            let unit = self.unit(&position);
+            let unit = self.unit(position.deviance);
             let is_done = solution.decrement <= enough.max(1e-24) * unit + TERM_ROUNDING * position.deviance.abs();
             if !self.may_go_on() {
                 return Ok((position, is_done));
@@ -163,7 +163,7 @@ impl Irls<'_> {
         if self.glm.edges().iter().all(|edge| edge.eta.is_infinite()) {
             return self.descend(coefficients, None, enough);
         }
-        let unit = self.visit(coefficients.clone(), SCORING).map(|position| self.unit(&position))?;
+        let unit = self.visit(coefficients.clone(), SCORING).map(|position| self.unit(position.deviance))?;
         let (mut strength, reach) = (first_strength, self.room(typical));
         while strength > 2.0 * LAST_BARRIER {
             coefficients = self.descend(coefficients, Some((strength * unit, reach)), strength)?.0.coefficients;
@@ -198,7 +198,8 @@ impl Irls<'_> {
             }
             self.iterations = spent;
             let (position, converged) = self.optimise(start, typical, strength)?;
-            let margin = |other: bool| SAME_PEAK * self.unit(&position) * if converged && !other { -1.0 } else { 1.0 };
+            let margin =
+                |other: bool| SAME_PEAK * self.unit(position.deviance) * if converged && !other { -1.0 } else { 1.0 };
             if best.as_ref().is_none_or(|best| position.deviance < best.0.deviance - margin(best.1)) {
                 best = Some((position, converged, self.iterations));
             }

@@ -209,7 +209,7 @@ impl<'a> Irls<'a> {
     }
 
     pub fn separation(&self, estimate: &Iterate) -> Result<Vec<(usize, Direction)>> {
-        let candidates = self.solver.frame.flags();
+        let candidates = self.solver.frame.row_values();
         self.find_candidates(estimate, &candidates)?;
         let free = self.free_directions(&candidates)?;
         if free.is_empty() {

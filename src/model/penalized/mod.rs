@@ -123,6 +123,7 @@ pub fn fit(model: &Model, frame: &Frame, controls: &Controls, settings: &Setting
         let cause = format!("penalties are not available for this {} model", model.description.title);
         return Err(refusal(cause, "use a GLM family without random effects; negbin needs --theta"));
     };
+    model.require_no_absorbed("penalties are")?;
     let count_zeros =
         |zeros: &mut usize, block: &Block| *zeros += block.response[0].iter().filter(|y| **y == 0.0).count();
     if family.has_floored_deviance() && frame.fold(count_zeros)? > 0 {

@@ -31,12 +31,18 @@ pub struct Model {
     pub response: &'static str,
     /// What follows the fixed terms.
     pub more: &'static str,
+    /// A bar and the factors to absorb.
+    pub absorbed: &'static str,
     pub weights: Weights,
     lacks: &'static [Need],
 }
 
 const fn model(flags: &'static str, response: &'static str, weights: Weights, lacks: &'static [Need]) -> Model {
-    Model { flags, response, more: "", weights, lacks }
+    Model { flags, response, more: "", absorbed: "", weights, lacks }
+}
+
+const fn absorbing(flags: &'static str, response: &'static str, absorbed: &'static str, weights: Weights) -> Model {
+    Model { absorbed, ..model(flags, response, weights, &[Population, Penalty]) }
 }
 
 const fn mixed(flags: &'static str, response: &'static str, more: &'static str, weights: Weights) -> Model {
@@ -48,7 +54,7 @@ use Weights::{Frequency, Precision, WholeFrequency};
 
 const SHARE: &str = "cbind(hits, 12 - hits)";
 
-pub const MODELS: [Model; 30] = [
+pub const MODELS: [Model; 33] = [
     model("-f gaussian", "amount", Precision, &[]),
     model("-f gaussian --link log", "amount", Precision, &[]),
     model("-f binomial", "event", Frequency, &[]),
@@ -75,6 +81,9 @@ pub const MODELS: [Model; 30] = [
     model("-f ordinal --link probit --nominal 'I(year > 4)'", "grade", Frequency, &[Residuals, Penalty]),
     model("-f adjacent", "grade", Frequency, &[Residuals, Penalty]),
     Model { more: " + strata(set)", ..model("-f clogit", "event", WholeFrequency, &[Residuals, Population, Penalty]) },
+    absorbing("-f gaussian", "amount", " | site + year", Precision),
+    absorbing("-f binomial --link probit", SHARE, " | site:I(year > 4)", Frequency),
+    absorbing("-f negbin", "count", " | site + year", Frequency),
     mixed("-f poisson", "count", " + (x | site)", WholeFrequency),
     mixed("-f binomial --quadrature 5", SHARE, " + (1 | site)", WholeFrequency),
     mixed("-f gaussian", "log(amount)", " + (x || site)", Precision),
@@ -147,7 +156,7 @@ impl Case {
     pub fn serves(&self, (command, need): (&str, Need)) -> bool {
         let is_refused = match command.split(' ').next().unwrap() {
             "step" | "residuals" | "penalized" => self.is_clustered,
-            "predict" => self.is_clustered && self.model.response == "grade",
+            "predict" => self.is_clustered && (self.model.response == "grade" || !self.model.absorbed.is_empty()),
             "matrix" => {
                 self.is_clustered
                     || ["--nominal", "--firth", "--reml", "--quadrature"]
@@ -162,7 +171,7 @@ impl Case {
     pub fn formula(&self, terms: &str) -> String {
         let aliased = if self.is_aliased { " + twice" } else { "" };
         let offset = if self.has_offset { " + offset(t)" } else { "" };
-        format!("{} ~ {terms}{aliased}{offset}{}", self.model.response, self.model.more)
+        format!("{} ~ {terms}{aliased}{offset}{}{}", self.model.response, self.model.more, self.model.absorbed)
     }
 
     pub fn flags(&self) -> String {
