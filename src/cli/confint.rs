@@ -37,7 +37,7 @@ impl Flags {
                 job.remarks.note(format!("these are Wald limits, as there are no profile limits {reason}"))
             }
             (_, None) => {
-                job.remarks.add(analysis.profile(&mut limits, view.level));
+                job.remarks.add(analysis.profile(&mut limits, view.level)?);
                 method = "profile";
             }
         }

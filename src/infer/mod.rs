@@ -12,6 +12,7 @@ pub mod hypothesis;
 mod inputs;
 mod predictor;
 mod profile;
+mod profile_together;
 pub mod residuals;
 mod robust;
 mod scoring;

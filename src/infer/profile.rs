@@ -108,11 +108,13 @@ impl Analysis<'_> {
     }
 
     /// Replaces the limits of `Analysis::estimates`. As in R, the threshold is a normal quantile for every family.
-    pub fn profile(&self, estimates: &mut [Estimate], level: f64) -> Option<Warning> {
+    pub fn profile(&self, estimates: &mut [Estimate], level: f64) -> anyhow::Result<Option<Warning>> {
         let (critical, shown) = (tails::critical_value(level, f64::INFINITY), self.model.coefficients());
+        let found = self.limits_together(critical)?;
         estimates.par_iter_mut().zip(&shown).for_each(|(estimate, it)| {
-            (estimate.low, estimate.high) =
-                rayon::join(|| self.limit(it.index, -1.0, critical), || self.limit(it.index, 1.0, critical));
+            let [low, high] = found[it.index];
+            let limit = |found: Option<f64>, side: f64| found.unwrap_or_else(|| self.limit(it.index, side, critical));
+            (estimate.low, estimate.high) = rayon::join(|| limit(low, -1.0), || limit(high, 1.0));
         });
         let has_failed =
             |estimate: &Estimate| !estimate.std_error.is_nan() && (estimate.low.is_nan() || estimate.high.is_nan());
@@ -124,6 +126,6 @@ impl Analysis<'_> {
             .collect();
         let message =
             format!("the profile of {} did not converge; raise --max-iter, or use --method wald", list(&failed, 8));
-        (!failed.is_empty()).then(|| Warning::new(Code::NotConverged, message))
+        Ok((!failed.is_empty()).then(|| Warning::new(Code::NotConverged, message)))
     }
 }

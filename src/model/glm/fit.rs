@@ -5,6 +5,7 @@ use super::irls::{Irls, Iterate, Purpose};
 use crate::base::{number, simd};
 use crate::design::{Design, Frame};
 use crate::family::{Curvature, Family, Glm, Link, Variance};
+use crate::linalg::Spread;
 use crate::linalg::TILE_ROWS;
 use crate::model::{Conditions, Fit, Request};
 use crate::solve::tolerances::{HIGHER_PEAK, LOST_DIGITS, ON_THE_EDGE, UNRELIABLE};
@@ -248,4 +249,24 @@ pub fn null_deviance(family: Family, design: &Design, frame: &Frame, controls: &
         let inputs = [&eta[..rows], row.response(), row.prior()];
         glm.weigh(inputs, Curvature::Expected, &mut weights[..rows], &mut scores[..rows]) + glm.floor_excess(inputs)
     })
+}
+
+/// The deviance and the score at each of many sets of coefficients, all in one pass.
+pub fn scores_at(family: Family, design: &Design, frame: &Frame, points: &[&[f64]]) -> Result<Vec<(f64, Vec<f64>)>> {
+    let layout = &design.layout;
+    let spreads: Vec<Spread> = points.iter().map(|point| layout.spread(point)).collect();
+    let add = |sums: &mut Vec<(f64, Spread)>, rows: TileRows| {
+        let mut buffers = [[0.0; TILE_ROWS]; 4];
+        let [offsets, eta, weights, scores] = buffers.each_mut().map(|buffer| &mut buffer[..rows.tile.len()]);
+        design.offset(&rows.block.columns, rows.tile, offsets);
+        for ((deviance, score), spread) in sums.iter_mut().zip(&spreads) {
+            eta.copy_from_slice(offsets);
+            rows.tile.multiply(spread, eta);
+            *deviance += family.glm().weigh([eta, rows.response(), rows.prior()], Curvature::Expected, weights, scores);
+            rows.tile.accumulate(scores, &[], score);
+        }
+    };
+    let sums =
+        Solver::new(frame, design, &[])?.fold(8 * design.width(), || vec![(0.0, layout.zeros()); points.len()], add)?;
+    Ok(sums.iter().map(|(deviance, score)| (*deviance, layout.gather(score))).collect())
 }

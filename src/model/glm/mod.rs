@@ -11,8 +11,8 @@ mod separation;
 
 pub(super) use families::*;
 pub(super) use fit::fit;
-pub use fit::{null_deviance, score_statistic};
-pub(super) use irls::{Irls, SCORING};
+pub use fit::{null_deviance, score_statistic, scores_at};
+pub(super) use irls::{Irls, Mode, SCORING};
 pub use safeguarded::NoValidMeans;
 
 use super::description::ratio_name;
