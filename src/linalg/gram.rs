@@ -80,6 +80,14 @@ impl Gram {
         Self::zeros(Arc::new(Partition::new(width, blocks)))
     }
 
+    /// Adds a multiple of another of the same layout.
+    pub fn add_scaled(&mut self, scale: f64, other: &Gram) {
+        crate::base::simd::add_scaled(&mut self.blocks, scale, &other.blocks);
+        crate::base::simd::add_scaled(&mut self.score, scale, &other.score);
+        self.cross += faer::Scale(scale) * &other.cross;
+        self.rest += faer::Scale(scale) * &other.rest;
+    }
+
     /// Adds to an entry and its mirror image. Lead columns must be of one block.
     #[inline]
     pub fn add(&mut self, row: usize, column: usize, amount: f64) {

@@ -5,7 +5,9 @@ use std::sync::LazyLock;
 
 static ROWS: LazyLock<String> = LazyLock::new(|| simulated(40, 170_000, 300));
 
-const COMMANDS: [&str; 10] = [
+const COMMANDS: [&str; 12] = [
+    "-f poisson 'count ~ x + z | g + h' --cluster h",
+    "confint -f binomial 'event ~ x + g'",
     "-f poisson 'count ~ ns(z, 4) + scale(x) + g + h' -w w",
     "-f binomial 'event ~ poly(z, 2) + x*g + I(z > median(z))' --vcov hc3",
     "-f 'gamma(log)' 'amount ~ x + z + I(x + z) + g' --cluster h",
@@ -144,4 +146,60 @@ fn a_fault_far_down_is_reported_with_its_line() {
     with_line("1,0,1,inf,1,a,h,1").refuses(1, &["infinite", "line 150001"]);
     with_line("-1,0,1,0.1,1,a,h,1").refuses(1, &["negative", "line 150001"]);
     with_line("1,0,1,0.1,1,\"a,h,1").refuses(1, &["quote", "line 150001"]);
+}
+
+/// On the other side of `large_rows`, each limit and each fold is refitted apart.
+#[test]
+fn fits_that_share_their_passes_end_where_separate_ones_do() {
+    let rows = simulated(44, 12_000, 6);
+    let together = Scratch::with(&rows).with_sizes(r#"{"large_rows": 1000}"#);
+    let apart = Scratch::with(&rows);
+    for model in [
+        "-f poisson 'count ~ x + g + h + offset(z/10)' -w w",
+        "-f 'gamma(log)' 'amount ~ x*g + I(z + 2000)'",
+        "'amount ~ 0 + x + g'",
+    ] {
+        let [got, want] = [&together, &apart].map(|side| side.json(&format!("confint {model} d.csv --tol 1e-12")));
+        for name in ["conf_low", "conf_high"] {
+            assert_close(&column(&got, name), &column(&want, name), 1e-6, model);
+        }
+        let [got, want] =
+            [&together, &apart].map(|side| side.json(&format!("penalized {model} d.csv --alpha 0.8 --tol 1e-11")));
+        let curve = |result: &serde_json::Value| column(&serde_json::json!({"rows": result["cv"]}), "deviance");
+        assert_close(&curve(&got), &curve(&want), 1e-6, model);
+    }
+}
+
+/// The cuts of a plain file are guessed and then checked, and those of a compressed one are found from its start.
+#[test]
+fn a_file_read_at_offsets_gives_the_bits_of_one_read_in_order() {
+    let mut rng = fastrand::Rng::with_seed(45);
+    for first_break in [0, 700, usize::MAX] {
+        let mut text = "\u{feff}y,note,x\r\n".to_string();
+        for row in 0..1500 {
+            let note = if row >= first_break && rng.u8(..3) == 0 { "one\n2,3,4\n\"\"five\"\"" } else { "a, b" };
+            text += &format!("{},\"{note}\",{}\r\n", rng.f64(), rng.f64());
+        }
+        let scratch = Scratch::with(&text).with_sizes(r#"{"chunk_bytes": 1000}"#);
+        scratch.write("d.zst", zstd::encode_all(text.as_bytes(), 1).unwrap());
+        let [plain, packed] =
+            ["d.csv", "d.zst"].map(|file| scratch.json(&format!("residuals 'y ~ x' {file} --keep note")));
+        assert!(plain == packed && plain["n_obs"] == 1500, "{first_break}");
+    }
+}
+
+#[test]
+fn row_groups_of_any_size_give_the_same_fit() {
+    let scratch = Scratch::with(&*ROWS);
+    let model = "-f poisson 'count ~ x + g + h'";
+    let want = scratch.json(&format!("{model} d.csv"));
+    for batch_rows in [3000, 50_000, 170_000] {
+        let [parquet, arrow, _] = crate::input::columnar_forms(&ROWS, batch_rows);
+        scratch.write("d.parquet", parquet);
+        scratch.write("d.arrow", arrow);
+        let whole = scratch.json(&format!("{model} d.parquet"));
+        assert_same_fit(&whole, &want, 1e-6, "Parquet");
+        assert_same_fit(&scratch.json(&format!("{model} d.arrow")), &want, 1e-6, "Arrow");
+        assert!(whole == scratch.json(&format!("{model} d.parquet --memory 1M --threads 3")), "{batch_rows}");
+    }
 }

@@ -16,6 +16,11 @@ pub struct Quadratic {
 /// The weights on a coefficient's size and on half its square. An infinite first one keeps it at 0.
 pub type Penalty = (f64, f64);
 
+/// A penalty for a lambda of 1, at another.
+pub fn at_lambda((size, square): Penalty, lambda: f64) -> Penalty {
+    (if size.is_finite() { lambda * size } else { size }, lambda * square)
+}
+
 impl Quadratic {
     pub fn new(gram: &Gram, deviance: f64, intercept: Option<usize>) -> Self {
         let all = 0..gram.score.len();

@@ -2,6 +2,8 @@
 
 mod descent;
 mod path;
+mod shared_pass;
+mod standardisation;
 
 pub use path::PathPoint;
 
@@ -13,6 +15,7 @@ use crate::model::{Model, Request};
 use crate::solve::{Controls, Direction};
 use anyhow::Result;
 use path::{APPROACH_STEPS, Effort, Problem};
+use shared_pass::SharedPass;
 
 #[derive(Clone, Debug)]
 pub struct Settings {
@@ -49,6 +52,8 @@ pub struct Penalized {
 /// Nearly collinear columns make coordinate descent slow, but a sweep touches no rows.
 const MOST_SWEEPS: usize = 200_000;
 
+/// Folds that share a pass hold their cross products at the same time.
+const MOST_SHARING_FOLDS: usize = 50;
 /// How closely each kind of fit is solved at the default tolerance, relative to the null deviance.
 const FOR_FOLDS: f64 = 1e-9;
 const FOR_PATH: f64 = 1e-13;
@@ -76,17 +81,16 @@ fn adaptive_factors(family: Family, model: &Model, frame: &Frame, effort: &Effor
     Ok(factors.iter().map(|factor| factor * finite.len() as f64 / simd::sum(&finite)).collect())
 }
 
-/// `solve` gives the path of some rows.
-fn validate(
+/// For each fold, its weight, and its deviance along the path that `solve` gives for the other rows.
+fn score_apart(
     family: Family,
     model: &Model,
     frame: &Frame,
     folds: Folds,
     length: usize,
     solve: impl Fn(&Frame) -> Result<Vec<PathPoint>> + Sync,
-) -> Result<Validation> {
-    // For each fold, its weight, and its deviance along the path.
-    let scored: Vec<(f64, Vec<f64>)> = folds.each(frame, |training, held_out| {
+) -> Result<Vec<(f64, Vec<f64>)>> {
+    folds.each(frame, |training, held_out| {
         let steps = solve(training)?;
         let deviances = held_out.fold(|deviances: &mut Vec<f64>, block: &Block| {
             let prior: Vec<f64> = (0..block.columns.rows).map(|row| block.weight(row)).collect();
@@ -104,18 +108,22 @@ fn validate(
             }
         })?;
         Ok((held_out.total_frequency(), deviances))
-    })?;
-    let total = frame.total_frequency();
+    })
+}
+
+/// `total` is the weight of all rows.
+fn validation(scored: &[(f64, Vec<f64>)], total: f64) -> Validation {
+    let length = scored[0].1.len();
     let means: Vec<f64> =
         (0..length).map(|at| scored.iter().map(|(_, deviances)| deviances[at]).sum::<f64>() / total).collect();
     let squares = |at: usize| {
         scored.iter().map(|(weight, deviances)| weight * (deviances[at] / weight - means[at]).powi(2)).sum::<f64>()
     };
-    let errors: Vec<f64> = (0..length).map(|at| (squares(at) / total / (folds.count - 1) as f64).sqrt()).collect();
+    let errors: Vec<f64> = (0..length).map(|at| (squares(at) / total / (scored.len() - 1) as f64).sqrt()).collect();
     let least =
         (0..length).filter(|&at| !means[at].is_nan()).min_by(|&a, &b| means[a].total_cmp(&means[b])).unwrap_or(0);
     let within_one_error = (0..least).find(|&at| means[at] <= means[least] + errors[least]).unwrap_or(least);
-    Ok(Validation { means, errors, least, within_one_error })
+    Validation { means, errors, least, within_one_error }
 }
 
 pub fn fit(model: &Model, frame: &Frame, controls: &Controls, settings: &Settings) -> Result<Penalized> {
@@ -149,8 +157,16 @@ pub fn fit(model: &Model, frame: &Frame, controls: &Controls, settings: &Setting
     let solve = |rows: &Frame| {
         Problem::new(family, model, rows, settings.alpha, &factors, quiet.clone())?.solve(&lambdas, FOR_FOLDS, true)
     };
-    let validation =
-        settings.folds.map(|folds| validate(family, model, frame, folds, lambdas.len(), solve)).transpose()?;
+    let enough = FOR_FOLDS * problem.null_deviance * controls.tolerance / Controls::USUAL.tolerance;
+    let shared = SharedPass { family, design: &model.designs[0], whole: frame, effort: &quiet, enough };
+    let validate = |folds: Folds| -> Result<Validation> {
+        let is_shared = shared.is_suited() && problem.infinite.is_empty() && folds.count <= MOST_SHARING_FOLDS;
+        let together =
+            if is_shared { shared.validate(&folds.frames(frame)?, &steps, settings.alpha, &factors)? } else { None };
+        let scored = together.map_or_else(|| score_apart(family, model, frame, folds, lambdas.len(), solve), Ok)?;
+        Ok(validation(&scored, frame.total_frequency()))
+    };
+    let validation = settings.folds.map(validate).transpose()?;
     let mut infinite = problem.infinite;
     let mut aliased = Vec::new();
     if settings.lambda == Some(0.0) {

@@ -1,7 +1,9 @@
 //! The penalised path: for each lambda, proximal Newton steps from the last solution, on the terms that
 //! the strong rule lets in.
 
+use super::descent::at_lambda;
 use super::descent::{Penalty, Quadratic};
+use super::standardisation::Standardisation;
 use crate::base::error::refusal;
 use crate::base::simd;
 use crate::base::sizes::sizes;
@@ -60,51 +62,6 @@ struct ActiveSet {
     quadratic: Option<Quadratic>,
 }
 
-sum! {
-    /// Weighted, and about some value amid the data.
-    struct Moments { sum: f64, squares: f64 }
-}
-
-impl Moments {
-    fn add(&mut self, weight: f64, x: f64) {
-        self.sum += weight * x;
-        self.squares += weight * x * x;
-    }
-
-    /// What is left of a constant is rounding error, and counts as 0.
-    fn std_dev(&self, total: f64) -> f64 {
-        let rest = self.squares - self.sum * self.sum / total;
-        if rest > 1e-12 * self.squares { (rest / total).sqrt() } else { 0.0 }
-    }
-}
-
-/// Each column's weighted standard deviation, and that of the response less the offset.
-/// Without an intercept, the response's is taken about 0.
-fn spreads(solver: &Solver) -> Result<(Vec<f64>, f64)> {
-    let centres = crate::solve::Centring::centres(solver.design, solver.frame)?;
-    let has_intercept = solver.design.layout.intercept().is_some();
-    let origin = if has_intercept { solver.frame.spread_rows()?.response[0][0] } else { 0.0 };
-    let add = |(columns, response): &mut (Vec<Moments>, Moments), rows: TileRows| {
-        let mut entries = Vec::new();
-        let mut offsets = vec![0.0; rows.tile.len()];
-        solver.design.offset(&rows.block.columns, rows.tile, &mut offsets);
-        for (at, &weight) in rows.prior().iter().enumerate() {
-            rows.tile.row(at, &mut entries);
-            for &(column, x) in &entries {
-                columns[column].add(weight, x - centres[column]);
-            }
-            response.add(weight, rows.response()[at] - offsets[at] - origin);
-        }
-    };
-    let (columns, mut response) =
-        solver.fold(0, || (vec![Moments::default(); centres.len()], Moments::default()), add)?;
-    if !has_intercept {
-        response.sum = 0.0;
-    }
-    let total = solver.frame.total_frequency();
-    Ok((columns.iter().map(|column| column.std_dev(total)).collect(), response.std_dev(total)))
-}
-
 impl<'a> Problem<'a> {
     pub fn new(
         family: Family,
@@ -116,18 +73,9 @@ impl<'a> Problem<'a> {
     ) -> Result<Self> {
         let whole = Solver::new(frame, &model.designs[0], &[])?;
         let total = frame.total_frequency();
-        let (spreads, response) = spreads(&whole)?;
-        // glmnet scales a Gaussian response to unit variance, which weakens the ridge part by as much.
-        let response = Some(response)
-            .filter(|&spread| spread > 0.0 && family.distribution == Distribution::Normal && family.glm().is_linear());
-        let penalty = |(spread, factor): (&f64, &f64)| match *spread > 0.0 && factor.is_finite() {
-            true => (
-                total * factor * alpha * spread,
-                total * factor * (1.0 - alpha) * spread * spread / response.unwrap_or(1.0),
-            ),
-            false => (f64::INFINITY, 0.0),
-        };
-        let penalties: Vec<Penalty> = spreads.iter().zip(factors).map(penalty).collect();
+        let standardisation = Standardisation::of(whole.design, frame, frame)?;
+        let spreads = standardisation.spreads();
+        let penalties = standardisation.penalties(family, alpha, factors);
         if penalties.iter().all(|penalty| penalty.0.is_infinite()) {
             return Err(refusal(
                 "the model has no column that varies, and so nothing to penalise",
@@ -209,8 +157,7 @@ impl<'a> Problem<'a> {
         let controls = &self.effort.controls;
         let accuracy = accuracy * controls.tolerance / Controls::default().tolerance;
         let mut irls = Irls::new(Solver::new(self.whole.solver.frame, design, &[])?, self.family, controls, &[]);
-        let scaled = |(size, square): Penalty| (if size.is_finite() { lambda * size } else { size }, lambda * square);
-        let penalties: Vec<Penalty> = columns.iter().map(|&at| scaled(self.penalties[at])).collect();
+        let penalties: Vec<Penalty> = columns.iter().map(|&at| at_lambda(self.penalties[at], lambda)).collect();
         let cost = |of: &[f64]| {
             of.iter()
                 .zip(&penalties)

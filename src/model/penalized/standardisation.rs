@@ -1,0 +1,80 @@
+//! glmnet's standardisation: the spreads that a penalty is measured in.
+
+use super::descent::Penalty;
+use crate::base::sum::sum;
+use crate::design::{Design, Frame};
+use crate::family::{Distribution, Family};
+use crate::solve::{Centring, Solver, TileRows};
+use anyhow::Result;
+
+sum! {
+    /// Weighted, and about some value amid the data.
+    struct Moments { sum: f64, squares: f64 }
+}
+
+impl Moments {
+    fn add(&mut self, weight: f64, x: f64) {
+        self.sum += weight * x;
+        self.squares += weight * x * x;
+    }
+
+    /// What is left of a constant is rounding error, and counts as 0.
+    fn std_dev(&self, total: f64) -> f64 {
+        let rest = self.squares - self.sum * self.sum / total;
+        if rest > 1e-12 * self.squares { (rest / total).sqrt() } else { 0.0 }
+    }
+}
+
+sum! {
+    /// Of each column, and of the response less the offset. Without an intercept, the response's is taken about 0.
+    pub struct Standardisation { weight: f64, columns: Vec<Moments>, response: Moments }
+}
+
+impl Standardisation {
+    /// Over some of the rows of `whole`. Those of different rows can be merged.
+    pub fn of(design: &Design, frame: &Frame, whole: &Frame) -> Result<Self> {
+        let centres = Centring::centres(design, whole)?;
+        let has_intercept = design.layout.intercept().is_some();
+        let origin = if has_intercept { whole.spread_rows()?.response[0][0] } else { 0.0 };
+        let add = |sums: &mut Self, rows: TileRows| {
+            let mut entries = Vec::new();
+            let mut offsets = vec![0.0; rows.tile.len()];
+            design.offset(&rows.block.columns, rows.tile, &mut offsets);
+            for (at, &weight) in rows.prior().iter().enumerate() {
+                rows.tile.row(at, &mut entries);
+                for &(column, x) in &entries {
+                    sums.columns[column].add(weight, x - centres[column]);
+                }
+                sums.response.add(weight, rows.response()[at] - offsets[at] - origin);
+            }
+        };
+        let empty = || Self { columns: vec![Moments::default(); centres.len()], ..Self::default() };
+        let mut sums = Solver::new(frame, design, &[])?.fold(0, empty, add)?;
+        sums.weight = frame.total_frequency();
+        if !has_intercept {
+            sums.response.sum = 0.0;
+        }
+        Ok(sums)
+    }
+
+    /// Each column's weighted standard deviation.
+    pub fn spreads(&self) -> Vec<f64> {
+        self.columns.iter().map(|column| column.std_dev(self.weight)).collect()
+    }
+
+    /// Each coefficient's penalty at a lambda of 1, on the scale of half the deviance.
+    pub fn penalties(&self, family: Family, alpha: f64, factors: &[f64]) -> Vec<Penalty> {
+        // glmnet scales a Gaussian response to unit variance, which weakens the ridge part by as much.
+        let is_scaled = family.distribution == Distribution::Normal && family.glm().is_linear();
+        let response =
+            Some(self.response.std_dev(self.weight)).filter(|&spread| is_scaled && spread > 0.0).unwrap_or(1.0);
+        let penalty = |(spread, factor): (f64, &f64)| match spread > 0.0 && factor.is_finite() {
+            true => (
+                self.weight * factor * alpha * spread,
+                self.weight * factor * (1.0 - alpha) * spread * spread / response,
+            ),
+            false => (f64::INFINITY, 0.0),
+        };
+        self.spreads().into_iter().zip(factors).map(penalty).collect()
+    }
+}
