@@ -5,12 +5,14 @@
 
 use super::analysis::{Analysis, Estimate};
 use super::inputs::{Regressor, Support};
+use super::slopes::bare_slopes;
 use super::slopes::{Slopes, slopes};
 use crate::base::error::refusal;
 use crate::base::text::list;
 use crate::base::warning::{Code, Warning};
 use crate::base::{number, simd};
 use crate::design::{Block, Encoder, Shape, Variable};
+use crate::family::Link;
 use crate::input::{Column, Rows};
 use crate::linalg::Columns;
 use anyhow::Result;
@@ -104,12 +106,51 @@ impl Averager<'_> {
         sums
     }
 
+    /// The stored columns that are copies of a column of the data, if no other moves with it.
+    fn stored_bare(&self, column: usize) -> Option<Vec<usize>> {
+        let recipe = &self.analysis.study.data.recipe;
+        let name = &self.inputs.iter().find(|input| input.column == column)?.name;
+        let readers = recipe.variables.iter().filter(|it| it.levels().is_none() && it.inputs().contains(name));
+        let stored = |it: &Variable| Some(recipe.find(&it.label, false).ok()?.1).filter(|_| it.expression == *name);
+        readers.map(stored).collect::<Option<Vec<usize>>>().filter(|own| !own.is_empty())
+    }
+
+    /// Under a log link, a factor in no interaction multiplies every mean alike. The averages at one of its levels
+    /// then follow from those at the first, with no pass of their own.
+    fn by_proportion(&self, change: &Change, first: &Totals) -> Result<Option<Totals>> {
+        let Analysis { model, fit, study, .. } = self.analysis;
+        let &Change::Code(column, code) = change else { return Ok(None) };
+        let is_factor = |label: &String| {
+            study.data.recipe.find(label, false).is_ok_and(|(it, at)| at == column && it.levels().is_some())
+        };
+        let interacts = model.terms().iter().any(|(_, term)| term.0.len() > 1 && term.0.iter().any(is_factor));
+        if self.at_means || interacts || model.description.outcome.direct_link() != Some(Link::Log) {
+            return Ok(None);
+        }
+        let mut rows = study.frame().spread_rows()?.select(&[0, 0]).columns;
+        rows.codes[column] = Arc::new(vec![0, code]);
+        let mut difference: Vec<f64> =
+            model.designs[0].dense(&rows).iter().map(|values| values[1] - values[0]).collect();
+        difference.resize(model.parameters(), 0.0);
+        let ratio = simd::dot(&difference, &fit.coefficients).exp();
+        let (mean, gradient) = &first[0];
+        let gradient = gradient.iter().zip(difference).map(|(slope, change)| ratio * (slope + mean * change)).collect();
+        Ok(Some(vec![(ratio * mean, gradient)]).filter(|_| ratio.is_normal() && mean.is_normal()))
+    }
+
     fn derivative(&self, rows: &Rows, columns: &Columns, weights: &[f64], column: usize, spread: f64) -> Totals {
-        let Slopes { steps, changes } = slopes(&self.encoder, rows, &columns.numbers, column, spread);
+        let Slopes { steps, changes } = match self.stored_bare(column) {
+            Some(own) => bare_slopes(&columns.numbers, &own, spread),
+            None => slopes(&self.encoder, rows, &columns.numbers, column, spread),
+        };
         let mut sums = Totals::new();
         for sign in [-1.0, 1.0] {
             let nudged = |(values, changes): (&Arc<Vec<f64>>, &Vec<f64>)| {
-                Arc::new(values.iter().zip(changes).map(|(value, change)| value + sign * change).collect())
+                if changes.is_empty() {
+                    values.clone()
+                } else {
+                    Arc::new(values.iter().zip(changes).map(|(value, change)| value + sign * change).collect())
+                }
             };
             let moved =
                 Columns { numbers: columns.numbers.iter().zip(&changes).map(nudged).collect(), ..columns.clone() };
@@ -209,13 +250,8 @@ impl Averager<'_> {
     /// The derivative by a number, or its difference if it has two values and enters through a step.
     fn slope_or_difference(&self, input: &Regressor, spread: f64) -> Result<NamedChanges> {
         let slope = |change: Change| vec![("dY/dX".to_string(), change)];
-        let is_bare =
-            |it: &Variable| it.levels().is_some() || it.expression == input.name || !it.inputs().contains(&input.name);
-        let smoothness = if self.analysis.study.data.recipe.variables.iter().all(is_bare) {
-            Smoothness::Smooth
-        } else {
-            self.smoothness(input, spread)?
-        };
+        let smoothness =
+            if self.stored_bare(input.column).is_some() { Smoothness::Smooth } else { self.smoothness(input, spread)? };
         if smoothness != Smoothness::Smooth
             && let Some(values) = self.analysis.two_values(input.column)?
         {
@@ -282,7 +318,7 @@ impl Analysis<'_> {
                     without_derivative.push(term.clone());
                     vec![(f64::NAN, Vec::new()); outputs]
                 } else {
-                    averager.average(change)?
+                    averager.by_proportion(change, &baseline)?.map_or_else(|| averager.average(change), Ok)?
                 };
                 let mut contrast = name.clone();
                 if has_baseline {

@@ -19,7 +19,8 @@ const STEADY: f64 = 1.02;
 pub struct Slopes {
     /// By row. NaN where the column is missing.
     pub steps: Vec<f64>,
-    /// By stored column and row, the slope times the step. NaN where there is no derivative.
+    /// By stored column and row, the slope times the step. NaN where there is no derivative. It may be empty for a
+    /// column that does not move.
     pub changes: Vec<Vec<f64>>,
 }
 
@@ -71,13 +72,23 @@ fn slope(usual: Sides, close: Sides) -> f64 {
     }
 }
 
+/// A step that is small beside the value too stays inside the domain of a logarithm.
+fn usual_step(x: f64, spread: f64) -> f64 {
+    (STEP * if x == 0.0 { spread } else { spread.min(x.abs().max(1e-4 * spread)) }).max(1e-12 * x.abs()).max(1e-290)
+}
+
+/// For a column of the data that no term transforms, and that is stored as the columns `own`.
+pub fn bare_slopes(stored: &[Numbers], own: &[usize], spread: f64) -> Slopes {
+    let steps: Vec<f64> = stored[own[0]].iter().map(|&x| (x + usual_step(x, spread)) - x).collect();
+    let changes =
+        (0..stored.len()).map(|column| if own.contains(&column) { steps.clone() } else { Vec::new() }).collect();
+    Slopes { steps, changes }
+}
+
 /// `stored` is what `encoder` makes of `rows`, and `spread` is the standard deviation of the `column` to move.
 pub fn slopes(encoder: &Encoder, rows: &Rows, stored: &[Numbers], column: usize, spread: f64) -> Slopes {
     let x = rows.columns[column].numbers();
-    // A step that is small beside the value too stays inside the domain of a logarithm.
-    let usual = |x: f64| {
-        (STEP * if x == 0.0 { spread } else { spread.min(x.abs().max(1e-4 * spread)) }).max(1e-12 * x.abs()).max(1e-290)
-    };
+    let usual = |x: f64| usual_step(x, spread);
     // Near 0, a function such as log1p() bends on a scale of 1, however far the column spreads.
     let short = |x: f64| usual(x).min(STEP * x.abs().max(1.0));
     let around = |step: &dyn Fn(f64) -> f64, share: f64| {
@@ -95,6 +106,9 @@ pub fn slopes(encoder: &Encoder, rows: &Rows, stored: &[Numbers], column: usize,
     // A row keeps the usual step unless some column bends within it. A short one could vanish in the linear predictor.
     let mut steps = first[0].0.clone();
     let of_column = |(at, values): (usize, &Numbers)| -> Vec<f64> {
+        if first[0].1[at] == *values && first[0].2[at] == *values {
+            return Vec::new();
+        }
         let rounding = 64.0 * f64::EPSILON * simd::largest(values.iter().map(|value| value.abs()));
         let sides = |both: &[(Vec<f64>, Vec<Numbers>, Vec<Numbers>); 2], row: usize| {
             let [usual, close] = both.each_ref().map(|(steps, below, above)| {
