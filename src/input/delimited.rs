@@ -211,7 +211,7 @@ impl Delimited {
                     remedy: "close it, or write it as \"\"",
                 });
             }
-            if record.filled() == 0 && !(self.options.keep_empty_rows && fields == names.len() && fields > 1) {
+            if record.filled() == 0 && !(self.options.keep_empty_rows && fields == names.len()) {
                 continue;
             }
             if fields < named && margins::is_rule(&record) {
@@ -287,6 +287,10 @@ impl FileFormat for Delimited {
             let mut block = blocks.next()?;
             if let (Ok(block), true) = (&mut block, blocks.ended) {
                 self.cut_footer(block);
+                // In a file of one column a blank line is an empty cell, but not after the last value.
+                if self.dialect.names.len() == 1 {
+                    block.truncate(block.trim_ascii_end().len());
+                }
                 if !matches!(block.last(), None | Some(b'\n' | b'\x1a')) {
                     block.push(b'\n');
                 }
