@@ -29,23 +29,41 @@ fn matching(pattern: &str) -> Vec<PathBuf> {
     glob::glob_with(pattern, options).into_iter().flatten().flatten().collect()
 }
 
+fn is_table(file: &Path) -> bool {
+    let name = file.file_name().unwrap_or_default().to_string_lossy().to_lowercase();
+    name.split('.').skip(1).any(|extension| TABLES.contains(&extension))
+}
+
+/// A folder's files that are not empty: those that a leading `_` marks as a writer's own, and the others.
+fn contents(folder: &Path) -> (Vec<PathBuf>, Vec<PathBuf>) {
+    let mut files = matching(&format!("{}/**/*", glob::Pattern::escape(&folder.to_string_lossy())));
+    files.retain(|file| file.metadata().is_ok_and(|about| about.is_file() && about.len() > 0));
+    let is_marked =
+        |name: &std::ffi::OsStr| name.to_string_lossy().starts_with('_') && !name.to_string_lossy().contains('=');
+    files.into_iter().partition(|file| names(file).skip(names(folder).count()).any(is_marked))
+}
+
 /// Writers leave markers, logs and empty parts beside the data.
 fn parts_of(folder: &Path) -> Vec<PathBuf> {
-    let mut files = matching(&format!("{}/**/*", glob::Pattern::escape(&folder.to_string_lossy())));
-    files.retain(|file| {
-        let is_marker = names(file)
-            .skip(names(folder).count())
-            .any(|name| name.to_string_lossy().starts_with('_') && !name.to_string_lossy().contains('='));
-        !is_marker && file.metadata().is_ok_and(|about| about.is_file() && about.len() > 0)
-    });
-    let is_table = |file: &PathBuf| {
-        let name = file.file_name().unwrap_or_default().to_string_lossy().to_lowercase();
-        name.split('.').skip(1).any(|extension| TABLES.contains(&extension))
-    };
-    if files.iter().any(is_table) {
-        files.retain(is_table);
+    let (_, mut files) = contents(folder);
+    if files.iter().any(|file| is_table(file)) {
+        files.retain(|file| is_table(file));
     }
     files
+}
+
+/// The tables that lie directly in a named folder, but are left out for their leading `_`.
+pub fn passed_over(arguments: &[PathBuf]) -> Vec<String> {
+    let marked = |folder: &PathBuf| {
+        let depth = names(folder).count() + 1;
+        contents(folder).0.into_iter().filter(move |file| is_table(file) && names(file).count() == depth)
+    };
+    arguments
+        .iter()
+        .filter(|path| path.is_dir())
+        .flat_map(marked)
+        .map(|file| file.to_string_lossy().into_owned())
+        .collect()
 }
 
 /// From the folders of a file after the first `named`, which the user spelled out.

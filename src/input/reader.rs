@@ -103,6 +103,7 @@ fn common_order(orders: &[&Declared]) -> Option<Vec<String>> {
 pub struct Reader {
     files: Vec<InputFile>,
     options: Options,
+    passed_over: Vec<String>,
 }
 
 fn open_format(source: Source, options: &Options, wanted: &[String]) -> Result<Box<dyn FileFormat>> {
@@ -170,7 +171,8 @@ impl Reader {
             };
             files.push(InputFile { name, format, names, partition, positions });
         }
-        Ok(Self { files, options: options.clone() })
+        crate::base::pages::expect(bytes);
+        Ok(Self { files, options: options.clone(), passed_over: paths::passed_over(arguments) })
     }
 
     /// The header. Row names and empty columns have an empty name.
@@ -261,6 +263,12 @@ impl Reader {
             let table = Table { columns, index, origins: origins.collect(), store };
             if self.files.len() > 1 {
                 remarks.note(format!("read {} as one", text::count(self.files.len(), "file")));
+            }
+            if !self.passed_over.is_empty() {
+                remarks.note(format!(
+                    "passed over {}, as a leading _ marks a writer's own file; name it to read it",
+                    list(&self.passed_over, 6)
+                ));
             }
             for file in &self.files {
                 file.format.remark(remarks);

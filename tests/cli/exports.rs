@@ -1,6 +1,6 @@
 //! Files as other programs write them. The area `files` has a recorded fit for each format.
 
-use crate::support::{Scratch, root, warnings};
+use crate::support::{Scratch, assert_close, column, root, warnings};
 
 /// The design matrix without an intercept, as lines of CSV joined by spaces.
 fn matrix(scratch: &Scratch, terms: &str, rest: &str) -> String {
@@ -151,4 +151,26 @@ fn a_folder_gives_its_partition_columns_however_it_is_named() {
     for folder in ["h", "./h/", "'./h/*/*.csv'", "h/../h", "."] {
         assert_eq!(matrix(&scratch, "year", folder), "year 2020 2021", "{folder}");
     }
+}
+
+#[test]
+fn a_blank_line_among_one_column_to_score_keeps_its_place() {
+    let scratch = Scratch::with("y,x\n1,1\n2,2\n3,3\n");
+    scratch.write("new.csv", "x\n4\n\n6\n\"\"\n8\n\n\n");
+    assert_close(
+        &column(&scratch.json("predict 'y ~ x' d.csv --new new.csv"), "fit"),
+        &[4.0, f64::NAN, 6.0, f64::NAN, 8.0],
+        1e-9,
+        "fit",
+    );
+}
+
+#[test]
+fn a_table_that_a_folder_passes_over_is_named() {
+    let scratch = Scratch::with("y,x\n1,1\n2,2\n4,3\n");
+    let run = scratch.shell(
+        "mkdir parts; cp d.csv parts/a.csv; cp d.csv parts/_b.csv; touch parts/_SUCCESS; glmfit 'y ~ x' parts --json",
+    );
+    assert!(run.stderr.contains("_b.csv") && !run.stderr.contains("_SUCCESS"), "{}", run.stderr);
+    assert_eq!(run.json()["n_obs"], 3);
 }
