@@ -8,6 +8,7 @@ mod columns;
 mod compression;
 mod dates;
 mod decimals;
+mod declarations;
 mod delimited;
 mod dialect;
 mod evidence;

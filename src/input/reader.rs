@@ -13,7 +13,7 @@ use super::statistical::{DataFrame, Sas, Spss, Stata, Statistical, Transport};
 use super::table::{ColumnInfo, Examined, Origin, Piece, Table};
 use super::verdict::{self, Doubt};
 use super::workbook::Workbook;
-use super::{names, suspects};
+use super::{declarations, names, suspects};
 use crate::base::error::{refusal, suggestion};
 use crate::base::rows::{Chunks, delivered};
 use crate::base::sum::Sum;
@@ -66,38 +66,6 @@ impl InputFile {
         let own = self.positions[position];
         if own < self.format.names().len() { self.format.declared(own) } else { Ok(None) }
     }
-}
-
-/// The one order that the files' orders leave, whichever file comes first. Where they leave a choice, the level that
-/// sorts first leads. `None` if they contradict each other.
-fn common_order(orders: &[&Declared]) -> Option<Vec<String>> {
-    let mut rests: Vec<&[String]> = orders.iter().map(|order| order.levels.as_slice()).collect();
-    rests.sort();
-    rests.dedup();
-    if let [only] = rests.as_slice() {
-        return Some(only.to_vec());
-    }
-    // For each level, the orders in which it must still wait for another.
-    let mut waiting = foldhash::HashMap::<&String, usize>::default();
-    for level in rests.iter().flat_map(|rest| rest.iter().skip(1)) {
-        *waiting.entry(level).or_default() += 1;
-    }
-    let mut merged = Vec::new();
-    while rests.iter().any(|rest| !rest.is_empty()) {
-        let next = rests
-            .iter()
-            .filter_map(|rest| rest.first())
-            .filter(|level| waiting.get(level).is_none_or(|count| *count == 0))
-            .min()?;
-        for rest in rests.iter_mut().filter(|rest| rest.first() == Some(next)) {
-            *rest = &rest[1..];
-            if let Some(count) = rest.first().and_then(|level| waiting.get_mut(level)) {
-                *count -= 1;
-            }
-        }
-        merged.push(next.clone());
-    }
-    Some(merged)
 }
 
 pub struct Reader {
@@ -397,26 +365,6 @@ impl Reader {
             let cause = format!("`{name}` holds labels in some files, but bare codes in {file}");
             return Err(refusal(cause, "label every code in all the files, or in none"));
         }
-        if all.iter().all(|declared| *declared == all[0]) {
-            return Ok(all.pop());
-        }
-        let levels = common_order(&Vec::from_iter(&all)).unwrap_or_else(|| {
-            remarks
-                .note(format!("the files order the levels of `{name}` differently, so they are in alphabetical order"));
-            Vec::new()
-        });
-        // A label keeps its code only if all the files agree on it.
-        let code = |level: &String| {
-            let mut codes =
-                all.iter().filter_map(|it| it.codes.get(it.levels.iter().position(|other| other == level)?));
-            codes.next().copied().filter(|first| codes.all(|code| code == first))
-        };
-        let codes: Vec<f64> = levels.iter().map(code).collect::<Option<_>>().unwrap_or_default();
-        let are_positions = |it: &Declared| it.codes.iter().zip(1..).all(|(code, place)| *code == f64::from(place));
-        if codes.is_empty() && !all.iter().all(are_positions) {
-            let cause = format!("the files give the codes of `{name}` different labels");
-            return Err(refusal(cause, "label it alike in all the files"));
-        }
-        Ok(Some(Declared { levels, codes }))
+        declarations::merged(all, &name, remarks)
     }
 }
