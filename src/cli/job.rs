@@ -302,6 +302,11 @@ impl<'a> Job<'a> {
             output::say("note", AnsiColor::Cyan, &advice);
         }
         let analysis = study.analyse(model, start)?;
+        if start.is_some() && analysis.fit.conditions.has_invalid_start {
+            self.remarks.note(
+                "--start gives some row a mean outside the family's range, so the usual start was taken".to_string(),
+            );
+        }
         for note in analysis.absorbed_notes() {
             self.remarks.note(note);
         }

@@ -23,6 +23,8 @@ pub struct Conditions {
     /// The rows at which the curves of an ordinal model cross.
     pub crossings: usize,
     pub is_singular: bool,
+    /// The start that was given leaves some row without a valid mean, so the usual one was taken.
+    pub has_invalid_start: bool,
     /// The rank of the absorbed factors was counted from pairs of them, and may be too high.
     pub is_rank_a_bound: bool,
     pub unidentified: Vec<Unidentified>,

@@ -98,3 +98,11 @@ fn a_stratum_of_hundreds_has_the_exact_conditional_estimate() {
         shares.zip(0..).fold((0.0, 0.0), |(total, moment), (share, k)| (total + share, moment + share * f64::from(k)));
     assert_close(&[moment / total], &[190.0], 1e-7, "the expected exposed cases");
 }
+
+/// The mean of 1, 2 and 6 is 3.
+#[test]
+fn a_start_that_is_not_valid_is_passed_over_with_a_note() {
+    let run = Scratch::with("y\n1\n2\n6\n").run("-f 'poisson(identity)' 'y ~ 1' d.csv --start=-1 --json");
+    assert!(run.stderr.contains("--start"), "{}", run.stderr);
+    crate::support::assert_close(&column(&run.json(), "estimate"), &[3.0], 1e-9, "mean");
+}

@@ -98,7 +98,8 @@ fn fit_as_coded(family: Family, design: &Design, frame: &Frame, controls: &Contr
         (estimate, is_safeguarded) = (irls.safeguarded()?, true);
         final_pass = irls.final_pass(&estimate)?;
     }
-    let mut conditions = Conditions::default();
+    let mut conditions =
+        Conditions { has_invalid_start: irls.has_invalid_start && request.start.is_some(), ..Conditions::default() };
     if !request.is_inner && !controls.firth {
         conditions.infinite = infinite_estimates(&irls, &estimate, &final_pass, is_safeguarded && has_finite_edge)?;
     }

@@ -23,6 +23,8 @@ pub struct Irls<'a> {
     pub best: Option<(f64, Vec<f64>)>,
     /// Scoring went astray on its way, so it may have ended on a plateau or a lesser peak.
     pub has_strayed: bool,
+    /// A start was given, and left some row without a valid mean.
+    pub has_invalid_start: bool,
     /// A typical count. Starting halfway to it saves a pass or two over R's start, where that is allowed.
     pub typical_count: Option<f64>,
 }
@@ -103,6 +105,7 @@ impl<'a> Irls<'a> {
             iterations: 0,
             best: None,
             has_strayed: false,
+            has_invalid_start: false,
             typical_count: None,
         }
     }
@@ -218,6 +221,7 @@ impl<'a> Irls<'a> {
         {
             return Ok(Some(entered));
         }
+        self.has_invalid_start = start.is_some();
         let position = self.visit(self.origin.clone(), Mode { is_start: true, ..SCORING })?;
         if position.deviance.is_nan() {
             return Ok(None);
