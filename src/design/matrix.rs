@@ -33,9 +33,14 @@ pub struct Design {
 }
 
 /// Whether `variable` gets contrasts in a term: it does if the rest of the term is within an earlier one.
+/// `strata()` has an intercept for each of its levels built in.
 fn has_margin(terms: &Terms, index: usize, variable: &String) -> bool {
+    let is_stratum = |label: &String| {
+        !terms.strata.is_empty()
+            && crate::formula::parse_expression(label).is_ok_and(|expr| expr.function() == Some("strata"))
+    };
     let margin = Term(terms.terms[index].0.iter().filter(|other| *other != variable).cloned().collect());
-    margin.0.iter().all(|other| terms.is_stratum(other))
+    margin.0.iter().all(is_stratum)
         || terms.terms[..index].iter().chain(&terms.absorbed).any(|earlier| earlier.contains(&margin))
 }
 

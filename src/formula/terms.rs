@@ -125,11 +125,6 @@ impl Terms {
         offsets.chain(strata).chain(self.random.iter().map(RandomTerm::written)).collect()
     }
 
-    /// Whether a variable of some term is a call of `strata()`, which has an intercept for each level built in.
-    pub fn is_stratum(&self, variable: &str) -> bool {
-        !self.strata.is_empty() && variable.starts_with("strata(")
-    }
-
     /// The variables of the fixed terms, the offsets and the random slopes.
     pub fn variables(&self) -> Vec<&String> {
         let slopes = self.random.iter().flat_map(|random| random.terms.variables());

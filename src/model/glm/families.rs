@@ -20,7 +20,7 @@ pub fn check_link(choice: &FamilyChoice) -> Result<()> {
 }
 
 pub fn of(choice: &FamilyChoice, family: Family) -> Made {
-    Ok(Arc::new(GeneralisedLinear { name: choice.name, family }))
+    Ok(Arc::new(GeneralisedLinear { name: choice.name, family, is_variance_chosen: choice.variance.is_some() }))
 }
 
 /// A family whose dispersion is estimated.
@@ -66,7 +66,7 @@ fn start_of(variance: Variance) -> Start {
 
 pub fn quasi(choice: &FamilyChoice) -> Made {
     let variance = choice.variance.unwrap_or(Variance::Constant);
-    dispersed(choice, Distribution::Quasi, variance, start_of(variance))
+    dispersed(&FamilyChoice { variance: Some(variance), ..*choice }, Distribution::Quasi, variance, start_of(variance))
 }
 
 pub fn tweedie(choice: &FamilyChoice) -> Made {
@@ -96,12 +96,13 @@ fn response_rule(family: Family) -> ResponseRule {
     }
 }
 
-pub fn describe(name: &str, family: Family) -> Description {
+/// `is_variance_chosen` if the family's name leaves it open.
+pub fn describe(name: &str, family: Family, is_variance_chosen: bool) -> Description {
     let Family { distribution, link, variance, .. } = family;
     let outcome = if variance == Variance::Binomial { Outcome::Share(link) } else { Outcome::Mean(link) };
     let detail = match variance {
         Variance::NegativeBinomial(theta) => format!(", theta {}", number::format(theta, 7)),
-        _ if !["quasi", "tweedie"].contains(&name) => String::new(),
+        _ if !is_variance_chosen => String::new(),
         _ => format!(", variance {}", variance.power().map_or("mu(1-mu)".to_string(), |power| format!("mu^{power}"))),
     };
     let remedies = [

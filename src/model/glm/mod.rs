@@ -27,6 +27,7 @@ use anyhow::Result;
 pub(super) struct GeneralisedLinear {
     pub name: &'static str,
     pub family: Family,
+    pub is_variance_chosen: bool,
 }
 
 /// As in R, a row's score is its working residual times the weight of the last solve.
@@ -55,7 +56,7 @@ pub(super) fn row_deviance<'a>(family: Family, model: &'a Model, fit: &'a Fit) -
 
 impl ModelKind for GeneralisedLinear {
     fn description(&self) -> Description {
-        describe(self.name, self.family)
+        describe(self.name, self.family, self.is_variance_chosen)
     }
 
     fn structure(&self, parts: Vec<Terms>, _: &Response) -> Result<Structure> {

@@ -85,7 +85,11 @@ impl ModelKind for Mixed {
     fn description(&self) -> Description {
         let flags: &[Flag] =
             if self.family.glm().is_linear() { &[Flag::Quadrature, Flag::Reml] } else { &[Flag::Quadrature] };
-        Description { flags, comparison: Comparison::LikelihoodOfVariances, ..glm::describe(self.name, self.family) }
+        Description {
+            flags,
+            comparison: Comparison::LikelihoodOfVariances,
+            ..glm::describe(self.name, self.family, false)
+        }
     }
 
     fn structure(&self, parts: Vec<Terms>, _: &Response) -> Result<Structure> {
