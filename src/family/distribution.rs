@@ -165,6 +165,13 @@ impl Family {
         let mut known = [(f64::NAN, Rest::default()); 16];
         let mut total = Rest::default();
         let is_separable = !matches!(self.distribution, Distribution::Binomial | Distribution::Normal);
+        let is_plain_trial = |all: bool, (&y, &weight): (&f64, &f64)| all & (weight == 1.0) & ((y == 0.0) | (y == 1.0));
+        if self.distribution == Distribution::Binomial
+            && trials.is_none()
+            && y.iter().zip(prior).fold(true, is_plain_trial)
+        {
+            return total;
+        }
         for (at, (&y, &weight)) in y.iter().zip(prior).enumerate() {
             if !(is_separable || ((weight == 1.0) & trials.is_none() & ((y == 0.0) | (y == 1.0)))) {
                 total.merge(self.row_rest(y, weight, trials.map(|it| it[at]), eta[at]));

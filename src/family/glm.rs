@@ -50,8 +50,7 @@ impl Edge {
 
 impl Glm {
     #[inline(always)]
-    fn point_of(self, eta: f64, y: f64, is_binary: bool) -> Point {
-        let at = self.link.invert(eta);
+    fn point_of(self, at: Mean, y: f64, is_binary: bool) -> Point {
         let (gain, tilt) = self.variance.leverage(at);
         let (score, weight, observed) = if self.variance == Variance::Binomial {
             let (up, down) =
@@ -76,7 +75,7 @@ impl Glm {
     }
 
     pub fn point(self, eta: f64, y: f64) -> Point {
-        self.point_of(eta, y, false)
+        self.point_of(self.link.invert(eta), y, false)
     }
 
     /// What R adds to the deviance by its floor of 0 under each row's, which only a 0 under the variance mu^2 can reach.
@@ -167,8 +166,20 @@ impl Glm {
     pub fn weigh(self, rows: [&[f64]; 3], curvature: Curvature, weights: &mut [f64], scores: &mut [f64]) -> f64 {
         use Link as L;
         use Variance as V;
-        let is_binary =
-            self.variance == V::Binomial && rows[1].iter().fold(true, |all, &y| all & ((y == 0.0) | (y == 1.0)));
+        let (is_binary, is_unweighted) = simd::vectorised(
+            #[inline(always)]
+            || {
+                let is_binary = self.variance == V::Binomial
+                    && rows[1].iter().fold(true, |all, &y| all & ((y == 0.0) | (y == 1.0)));
+                (is_binary, is_binary && rows[2].iter().fold(true, |all, &prior| all & (prior == 1.0)))
+            },
+        );
+        if is_unweighted && self.link == L::Logit {
+            return simd::vectorised(
+                #[inline(always)]
+                || weigh_logistic(rows[0], rows[1], weights, scores),
+            );
+        }
         let is_observed = curvature == Curvature::Observed && !self.is_canonical();
         // Each listed pair is compiled apart, with its branches resolved, so that its loop is vectorised.
         macro_rules! specialised {
@@ -215,10 +226,13 @@ impl Glm {
         let (mut total, mut deviances) = (0.0, [0.0; RUN]);
         for start in (0..eta.len()).step_by(RUN) {
             let rows = start..eta.len().min(start + RUN);
+            for (exponential, &eta) in weights[rows.clone()].iter_mut().zip(&eta[rows.clone()]) {
+                *exponential = self.link.exponential(eta);
+            }
             let inputs = eta[rows.clone()].iter().zip(&y[rows.clone()]).zip(&prior[rows.clone()]);
             let outputs = weights[rows.clone()].iter_mut().zip(&mut scores[rows.clone()]).zip(&mut deviances);
             for (((&eta, &y), prior), ((weight, score), deviance)) in inputs.zip(outputs) {
-                let point = self.point_of(eta, y, is_binary);
+                let point = self.point_of(self.link.invert_given(eta, *weight), y, is_binary);
                 // A row with no observed curvature keeps a trace, so that the step stays defined.
                 let observed =
                     if point.observed.abs() < 1e-10 * point.weight { 1e-10 * point.weight } else { point.observed };
@@ -229,6 +243,43 @@ impl Glm {
         }
         total
     }
+}
+
+/// `Glm::weigh` for a logistic model of single trials. With the lesser odds o = exp(-|η|), half a row's deviance is
+/// ln(1 + o), and |η| more if η is on the wrong side. Many rows share one logarithm, that of the product of their
+/// 1 + o, which is kept less 1 so that tiny odds keep their digits.
+#[inline(always)]
+fn weigh_logistic(eta: &[f64], y: &[f64], weights: &mut [f64], scores: &mut [f64]) -> f64 {
+    const RUN: usize = 512;
+    const LANES: usize = 8;
+    let mut half = 0.0;
+    for start in (0..eta.len()).step_by(RUN) {
+        let rows = start..eta.len().min(start + RUN);
+        let mut odds = [0.0; RUN];
+        for (odds, &eta) in odds.iter_mut().zip(&eta[rows.clone()]) {
+            *odds = Link::Logit.exponential(eta);
+        }
+        let mut products = [0.0; LANES];
+        for odds in odds[..rows.len().next_multiple_of(LANES)].as_chunks::<LANES>().0 {
+            for lane in 0..LANES {
+                products[lane] += odds[lane] * (1.0 + products[lane]);
+            }
+        }
+        let inputs = eta[rows.clone()].iter().zip(&y[rows.clone()]).zip(&mut odds);
+        for (((&eta, &y), odds), (weight, score)) in
+            inputs.zip(weights[rows.clone()].iter_mut().zip(&mut scores[rows.clone()]))
+        {
+            let likelier = 1.0 / (1.0 + *odds);
+            let rarer = *odds * likelier;
+            let is_wrong = (eta > 0.0) != (y > 0.0);
+            *weight = rarer * likelier;
+            *score = (2.0 * y - 1.0) * if is_wrong { likelier } else { rarer };
+            // An infinite η makes it NaN on either side.
+            *odds = eta.abs() * if is_wrong { 1.0 } else { 0.0 };
+        }
+        half += simd::sum(&odds[..rows.len()]) + products.map(simd::ln_1p).iter().sum::<f64>();
+    }
+    2.0 * half
 }
 
 #[cfg(test)]

@@ -181,11 +181,29 @@ impl Link {
 
     #[inline(always)]
     pub fn invert(self, eta: f64) -> Mean {
+        self.invert_given(eta, self.exponential(eta))
+    }
+
+    /// The exponential that inverting the log or the logit starts with. A loop over many rows takes it in a loop of its
+    /// own, since short chains of dependent operations overlap where one long one stalls.
+    #[inline(always)]
+    pub fn exponential(self, eta: f64) -> f64 {
+        if self == Link::Log {
+            simd::exp(eta)
+        } else if self == Link::Logit {
+            simd::exp(-eta.abs())
+        } else {
+            0.0
+        }
+    }
+
+    #[inline(always)]
+    pub fn invert_given(self, eta: f64, exponential: f64) -> Mean {
         let positive = if eta > 0.0 { eta } else { f64::NAN };
         match self {
             Link::Identity => Mean::plain(eta, 1.0, 0.0),
             Link::Log => {
-                let (mean, complement) = (simd::exp(eta), one_less_exp(eta));
+                let (mean, complement) = (exponential, one_less_exp(eta));
                 let log_complement = if eta > -1.0 { simd::ln(complement) } else { simd::ln_1p(-mean) };
                 Mean {
                     mean,
@@ -199,7 +217,7 @@ impl Link {
                 }
             }
             Link::Logit => {
-                let odds = simd::exp(-eta.abs());
+                let odds = exponential;
                 let (complement, log_complement) = (1.0 / (1.0 + odds), -simd::ln_1p(odds));
                 let (mean, log_mean) = (odds * complement, log_complement - eta.abs());
                 let (slope, slope_growth) = (mean * complement, complement - mean);
