@@ -1,25 +1,48 @@
 //! The cells of a regular block as numbers and level codes, straight from its bytes.
 
 use super::cells::{Cells, Labels, MissingMarks};
-use super::decimals::short_decimal;
+use super::decimals::{long_decimal, short_decimal};
 use super::format::Pick;
 use super::regular::Regular;
 use super::spelling::{self, Mark};
 use crate::base::simd;
+use foldhash::HashMap;
 use std::ops::Range;
 
 /// Numbers are parsed a band of rows at a time, so that the band's text is still in cache for the next column.
 const BAND_BYTES: usize = 1 << 14;
-const BAND_ROWS: Range<usize> = 32..256;
+const BAND_ROWS: Range<usize> = 64..256;
 /// Short labels are looked up in a table of 2 to this power, before the hash map.
 const RECENT_BITS: u32 = 12;
 
-/// The 8 bytes that end where a cell does, and the cell's length. A cell too near the start counts as long.
-#[inline(always)]
-fn last_word(bytes: &[u8], span: &Range<usize>) -> (u64, u64) {
-    match bytes[..span.end].last_chunk() {
-        Some(word) => (u64::from_le_bytes(*word), (span.end - span.start) as u64),
-        None => (0, 9),
+/// A label of up to 7 bytes is its own key, with its length in the lowest byte. A longer one has this.
+const LONG: u64 = 8;
+
+/// The labels of one column so far.
+struct Dictionary<'a> {
+    block: &'a Regular<'a>,
+    column: usize,
+    missing: &'a MissingMarks,
+    labels: Labels,
+    short: HashMap<u64, u32>,
+    long: HashMap<&'a str, u32>,
+}
+
+impl Dictionary<'_> {
+    #[inline(never)]
+    fn code(&mut self, key: u64, row: usize) -> u32 {
+        let cell = || &self.block.text[self.block.span(row, self.column)];
+        let enter = || match cell() {
+            cell if cell.bytes().any(|byte| byte == b'"') => {
+                self.labels.enter(&cell.replace("\"\"", "\""), self.missing)
+            }
+            cell => self.labels.enter(cell, self.missing),
+        };
+        if key == LONG {
+            *self.long.entry(cell()).or_insert_with(enter)
+        } else {
+            *self.short.entry(key).or_insert_with(enter)
+        }
     }
 }
 
@@ -32,7 +55,7 @@ struct Parser<'a> {
 }
 
 impl Parser<'_> {
-    fn long_number(&self, span: Range<usize>) -> Option<f64> {
+    fn any_number(&self, span: Range<usize>) -> Option<f64> {
         let cell = &self.block.text[span];
         let plain = if self.mark == Some(Mark::Point) { spelling::plain(cell) } else { None };
         plain.or_else(|| self.missing.number(cell, self.mark))
@@ -41,13 +64,10 @@ impl Parser<'_> {
     /// Appends a band of a column. `None` unless each cell is missing or a plain number.
     #[inline(always)]
     fn add_numbers(&mut self, column: usize, rows: Range<usize>, values: &mut Vec<f64>) -> Option<()> {
-        let bytes = self.block.text.as_bytes();
         let mark = self.mark.map_or(0xff, |mark| if mark == Mark::Point { b'.' } else { b',' });
         let words = &mut self.words[..rows.len()];
         let lengths = &mut self.lengths[..rows.len()];
-        for ((word, length), span) in words.iter_mut().zip(&mut *lengths).zip(self.block.spans(column, rows.clone())) {
-            (*word, *length) = last_word(bytes, &span);
-        }
+        self.block.last_words(column, rows.start, words, lengths);
         values.resize(rows.end, 0.0);
         let band = &mut values[rows.clone()];
         let mut has_others = false;
@@ -56,45 +76,49 @@ impl Parser<'_> {
             has_others |= value.is_nan();
         }
         if has_others {
-            for (value, span) in band.iter_mut().zip(self.block.spans(column, rows)) {
+            for (value, row) in band.iter_mut().zip(rows) {
                 if value.is_nan() {
-                    *value = self.long_number(span)?;
+                    let span = self.block.span(row, column);
+                    *value = match long_decimal(&self.block.text.as_bytes()[span.clone()], mark) {
+                        Some(number) => number,
+                        None => self.any_number(span)?,
+                    };
                 }
             }
         }
         Some(())
     }
 
-    fn labels(&self, column: usize) -> Cells {
-        let text = self.block.text;
-        let mut labels = Labels::default();
-        let mut known = foldhash::HashMap::<&[u8], u32>::default();
-        let mut look_up = |span: Range<usize>| {
-            *known.entry(&text.as_bytes()[span.clone()]).or_insert_with(|| match &text[span] {
-                cell if cell.bytes().any(|byte| byte == b'"') => {
-                    labels.enter(&cell.replace("\"\"", "\""), self.missing)
-                }
-                cell => labels.enter(cell, self.missing),
-            })
+    fn labels(&mut self, column: usize) -> Cells {
+        let block = self.block;
+        let mut dictionary = Dictionary {
+            block,
+            column,
+            missing: self.missing,
+            labels: Labels::default(),
+            short: HashMap::default(),
+            long: HashMap::default(),
         };
         let mut recent = Box::new([(u64::MAX, 0); 1 << RECENT_BITS]);
-        let mut codes = vec![0; self.block.rows];
-        for (code, span) in codes.iter_mut().zip(self.block.spans(column, 0..self.block.rows)) {
-            let (word, length) = last_word(text.as_bytes(), &span);
-            if length >= 8 {
-                *code = look_up(span);
-                continue;
+        let mut codes = vec![0; block.rows];
+        for (band, codes) in codes.chunks_mut(BAND_ROWS.end).enumerate() {
+            let first = band * BAND_ROWS.end;
+            let keys = &mut self.words[..codes.len()];
+            block.last_words(column, first, keys, &mut self.lengths);
+            for (key, &length) in keys.iter_mut().zip(&self.lengths) {
+                *key = if length < 8 { (*key & !(u64::MAX >> (8 * length))) | length } else { LONG };
             }
-            let key = (word & !(u64::MAX >> (8 * length))) | length;
-            // Fibonacci hashing, with the high half folded in, since the label stands there.
-            let slot =
-                &mut recent[((key ^ key >> 32).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (64 - RECENT_BITS)) as usize];
-            if slot.0 != key {
-                *slot = (key, look_up(span));
+            for (at, (code, &key)) in codes.iter_mut().zip(&*keys).enumerate() {
+                // Fibonacci hashing, with the high half folded in, since the label stands there.
+                let slot =
+                    &mut recent[((key ^ key >> 32).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (64 - RECENT_BITS)) as usize];
+                if slot.0 != key || key == LONG {
+                    *slot = (key, dictionary.code(key, first + at));
+                }
+                *code = slot.1;
             }
-            *code = slot.1;
         }
-        labels.with_codes(codes)
+        dictionary.labels.with_codes(codes)
     }
 }
 

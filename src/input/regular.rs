@@ -119,26 +119,44 @@ impl<'a> Regular<'a> {
         Some(Self { text, rows, width, starts: &starts[..=cells], has_quotes, has_returns })
     }
 
-    /// The bytes of a column's cell in each of some rows, without their quotes. A quote within is still doubled.
+    /// The bytes of a cell, without its quotes. A quote within is still doubled.
     #[inline(always)]
-    pub fn spans(&self, column: usize, rows: Range<usize>) -> impl Iterator<Item = Range<usize>> {
+    pub fn span(&self, row: usize, column: usize) -> Range<usize> {
         let bytes = self.text.as_bytes();
-        let may_end_in_return = self.has_returns && column + 1 == self.width;
-        let has_quotes = self.has_quotes;
-        rows.map(
-            #[inline(always)]
-            move |row| {
-                let bounds = &self.starts[row * self.width + column..][..2];
-                let mut span = bounds[0] as usize..bounds[1] as usize - 1;
-                if may_end_in_return {
-                    span.end -= usize::from(bytes[span.end - 1] == b'\r');
-                }
-                if has_quotes {
-                    let quotes = usize::from(bytes[span.start] == b'"');
-                    span = span.start + quotes..span.end - quotes;
-                }
-                span
-            },
-        )
+        let cell = row * self.width + column;
+        let mut span = self.starts[cell] as usize..self.starts[cell + 1] as usize - 1;
+        if self.has_returns && column + 1 == self.width {
+            span.end -= usize::from(bytes[span.end - 1] == b'\r');
+        }
+        if self.has_quotes {
+            let quotes = usize::from(bytes[span.start] == b'"');
+            span = span.start + quotes..span.end - quotes;
+        }
+        span
+    }
+
+    /// For a column's cells from row `first` on: the 8 bytes that end where each does, and its length.
+    /// A cell too near the start of the block counts as long.
+    #[inline(always)]
+    pub fn last_words(&self, column: usize, first: usize, words: &mut [u64], lengths: &mut [u64]) {
+        let bytes = self.text.as_bytes();
+        let last_word =
+            |span: Range<usize>| match bytes.get(span.end.wrapping_sub(8)..span.end).and_then(<[u8]>::first_chunk) {
+                Some(word) => (u64::from_le_bytes(*word), (span.end - span.start) as u64),
+                None => (0, 9),
+            };
+        let lengths = &mut lengths[..words.len()];
+        if self.has_quotes || (self.has_returns && column + 1 == self.width) {
+            for at in 0..words.len() {
+                (words[at], lengths[at]) = last_word(self.span(first + at, column));
+            }
+            return;
+        }
+        let mut cell = first * self.width + column;
+        for at in 0..words.len() {
+            let bounds = &self.starts[cell..cell + 2];
+            (words[at], lengths[at]) = last_word(bounds[0] as usize..bounds[1] as usize - 1);
+            cell += self.width;
+        }
     }
 }
