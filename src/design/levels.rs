@@ -65,7 +65,7 @@ pub fn coded(labels: Eval<Arc<Labels>>, levels: Vec<String>, matching: Matching,
     let codes = Eval::new(move |rows| {
         let labels = labels.on(rows)?;
         let mut has_unseen = false;
-        let codes = labels.map(|cell| {
+        let codes = labels.recoded(|cell| {
             let code = cell.map_or(MISSING_CODE, |cell| lookup.find(cell).unwrap_or(stranger));
             has_unseen |= code == UNSEEN_CODE;
             code
@@ -75,7 +75,7 @@ pub fn coded(labels: Eval<Arc<Labels>>, levels: Vec<String>, matching: Matching,
                 let level = labels.cell(row).unwrap_or_default().to_string();
                 Err(Unseen { row, variable: variable.clone().unwrap_or_default(), level, known: known.clone() })
             }
-            None => Ok(Arc::new(codes)),
+            None => Ok(codes),
         }
     });
     Factor::new(codes, levels)

@@ -59,6 +59,35 @@ impl Labels {
         Cells::Text(Arc::new(Self { codes: Arc::new(codes), is_tight: true, ..self }))
     }
 
+    /// Puts a few entries in the order that their levels are likely to get. A chunk that has all the levels of a factor
+    /// then has its codes already, and they need no copy.
+    fn sort(&mut self) {
+        const FEW_ENTRIES: usize = 128;
+        if self.ends.len() > FEW_ENTRIES {
+            return;
+        }
+        let mut order: Vec<usize> = (0..self.ends.len()).collect();
+        order.sort_by_cached_key(|&code| (self.spelling(code).parse::<i64>().ok(), self.spelling(code).to_lowercase()));
+        let mut sorted = Self { codes: std::mem::take(&mut self.codes), is_tight: self.is_tight, ..Self::default() };
+        let mut new_codes = [0; FEW_ENTRIES];
+        for code in order {
+            new_codes[code] = sorted.push_entry(self.spelling(code), self.missing[code]);
+        }
+        for code in Arc::make_mut(&mut sorted.codes) {
+            *code = new_codes[*code as usize % FEW_ENTRIES];
+        }
+        *self = sorted;
+    }
+
+    /// As `map`, without a copy where that would change no code.
+    pub fn recoded(&self, recode: impl FnMut(Option<&str>) -> u32) -> Arc<Vec<u32>> {
+        let new_codes: Vec<u32> = self.entries().map(recode).collect();
+        if new_codes.iter().copied().eq(0..new_codes.len() as u32) {
+            return self.codes.clone();
+        }
+        Arc::new(self.codes.iter().map(|&code| new_codes[code as usize]).collect())
+    }
+
     /// The cell as it was written, even if it marks a missing value.
     pub fn spelling(&self, code: usize) -> &str {
         &self.text[code.checked_sub(1).map_or(0, |before| self.ends[before] as usize)..self.ends[code] as usize]
@@ -219,6 +248,13 @@ pub enum Cells {
 }
 
 impl Cells {
+    /// See `Labels::sort`.
+    pub(super) fn sort_labels(&mut self) {
+        if let Cells::Text(labels) = self {
+            Arc::make_mut(labels).sort();
+        }
+    }
+
     /// Parts of one column, which are all of one kind, one after another.
     pub(super) fn joined(parts: Vec<Cells>) -> Self {
         let append = |mut whole: Cells, part: Cells| {

@@ -178,8 +178,8 @@ impl Columnar {
                     })?);
                 }
                 for (start, rows) in chunks(&run) {
-                    let cells = self.chunk(conversion, &arrays, start, rows)?;
-                    decoded.push((Evidence::of(&cells), cells));
+                    let mut cells = self.chunk(conversion, &arrays, start, rows)?;
+                    decoded.push((Evidence::examine(&mut cells), cells));
                 }
             }
             Ok((run, decoded.into_iter()))

@@ -146,6 +146,12 @@ fn classify(cell: &str, mut see: impl FnMut(Trait)) -> Option<spelling::Amount> 
 }
 
 impl Evidence {
+    /// The evidence, whose examples are the first by row. The labels are sorted afterwards.
+    pub fn examine(cells: &mut Cells) -> Self {
+        let evidence = Self::of(cells);
+        cells.sort_labels();
+        evidence
+    }
     pub fn of(cells: &Cells) -> Self {
         let mut evidence = Self { cells: cells.len(), ..Self::default() };
         match cells {

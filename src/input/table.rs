@@ -35,11 +35,11 @@ impl Chunk for Piece {
 pub struct Examined(pub Piece, pub Vec<Evidence>);
 
 impl Examined {
-    pub fn new(rows: usize, columns: Vec<Cells>, first_line: usize, mut line_steps: Vec<u32>) -> Self {
+    pub fn new(rows: usize, mut columns: Vec<Cells>, first_line: usize, mut line_steps: Vec<u32>) -> Self {
         if line_steps.last().is_some_and(|&last| last as usize + 1 == rows) {
             line_steps = Vec::new();
         }
-        let evidence = columns.iter().map(Evidence::of).collect();
+        let evidence = columns.iter_mut().map(Evidence::examine).collect();
         Self(Piece { rows, columns, file: 0, first_line, line_steps }, evidence)
     }
 }
