@@ -24,7 +24,9 @@ fn sorted(mut levels: Vec<String>, by_value: bool) -> Vec<String> {
         keyed.sort_unstable_by(|a, b| a.0.total_cmp(&b.0).then_with(|| a.1.cmp(&b.1)));
         return keyed.into_iter().map(|(_, level)| level).collect();
     }
-    levels.sort_unstable_by(|a, b| collate(a, b));
+    // The order of the bytes is nearly that of the alphabet, which leaves the dear comparisons little to do.
+    levels.sort_unstable();
+    levels.sort_by(|a, b| collate(a, b));
     levels
 }
 

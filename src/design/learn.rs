@@ -7,6 +7,7 @@ use crate::base::sizes::sizes;
 use crate::base::sum::{ByKey, Extremes, Gathered, sum};
 use crate::input::{Labels, Numbers, Rows, Table};
 use anyhow::{Result, anyhow};
+use compact_str::CompactString;
 use std::sync::Arc;
 
 /// Evaluates on the rows that the levels were learned from, where none can be unseen.
@@ -53,10 +54,10 @@ pub fn range(table: &Table, x: &Eval<Numbers>) -> Result<[f64; 2]> {
 pub fn distinct(table: &Table, labels: &Eval<Arc<Labels>>, name: &str) -> Result<Vec<String>> {
     // Each run copies its labels, so the runs are long.
     const RUN_ROWS: usize = 1 << 19;
-    let found = table.fold(RUN_ROWS, |found: &mut ByKey<String, ()>, _, rows| {
+    let found = table.fold(RUN_ROWS, |found: &mut ByKey<CompactString, ()>, _, rows| {
         for label in known(labels, rows)?.in_use() {
             if !found.contains_key(label) {
-                found.insert(label.to_string(), ());
+                found.insert(label.into(), ());
             }
         }
         Ok(())
@@ -66,7 +67,7 @@ pub fn distinct(table: &Table, labels: &Eval<Arc<Labels>>, name: &str) -> Result
         found.len() <= most,
         "`{name}` has more than the limit of {most} levels\n  help: leave it out of the model"
     );
-    Ok(found.into_keys().collect())
+    Ok(found.into_keys().map(String::from).collect())
 }
 
 /// A column, by chunk. NaN is left out.

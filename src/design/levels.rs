@@ -3,6 +3,7 @@
 use super::value::{Eval, Factor, MISSING_CODE, Unseen};
 use crate::base::number;
 use crate::input::Labels;
+use compact_str::CompactString;
 use foldhash::HashMap;
 use std::sync::Arc;
 
@@ -25,18 +26,19 @@ fn plain_form(code: &str) -> Option<String> {
 }
 
 pub struct Lookup {
-    by_spelling: HashMap<String, u32>,
+    /// Short labels stand in the table itself, which spares a lookup among millions a second miss of the cache.
+    by_spelling: HashMap<CompactString, u32>,
     /// `None` where several levels have the value.
     by_value: HashMap<String, Option<u32>>,
 }
 
 impl Lookup {
     pub fn new(levels: &[String], matching: Matching) -> Self {
-        let mut by_spelling: HashMap<String, u32> = levels.iter().cloned().zip(0..).collect();
+        let mut by_spelling: HashMap<CompactString, u32> = levels.iter().map(CompactString::from).zip(0..).collect();
         let mut by_value = HashMap::default();
         for (level, code) in levels.iter().zip(0..) {
             if level.ends_with(".0") {
-                by_spelling.entry(number::without_point_zero(level).to_string()).or_insert(code);
+                by_spelling.entry(number::without_point_zero(level).into()).or_insert(code);
             }
             if matching == Matching::Value
                 && let Some(value) = plain_form(level)
@@ -53,7 +55,7 @@ impl Lookup {
             return spelled.copied();
         }
         let value = plain_form(label)?;
-        self.by_spelling.get(&value).copied().or_else(|| *self.by_value.get(&value)?)
+        self.by_spelling.get(value.as_str()).copied().or_else(|| *self.by_value.get(&value)?)
     }
 }
 

@@ -42,8 +42,11 @@ pub fn needs_decimal_comma(cell: &str) -> bool {
 
 pub fn is_total_label(cell: &str) -> bool {
     const WORDS: [&str; 9] = ["total", "totals", "subtotal", "sum", "all", "overall", "gesamt", "insgesamt", "summe"];
-    cell.split(|letter: char| !letter.is_alphabetic())
-        .any(|word| WORDS.iter().any(|total| total.eq_ignore_ascii_case(word)))
+    // Most codes have too few letters for any.
+    cell.bytes().filter(u8::is_ascii_alphabetic).count() >= 3
+        && cell
+            .split(|letter: char| !letter.is_alphabetic())
+            .any(|word| WORDS.iter().any(|total| total.eq_ignore_ascii_case(word)))
 }
 
 /// A number's value under each decimal mark that can explain its spelling.
@@ -65,6 +68,9 @@ const UNITS: [char; 12] = ['%', '$', '€', '£', '¥', '₹', '₩', '₽', '�
 const MINUS: [char; 3] = ['-', '−', '–'];
 
 pub fn amount(cell: &str) -> Option<Amount> {
+    if cell.starts_with(|first: char| first.is_ascii_alphabetic() && !first.eq_ignore_ascii_case(&'i')) {
+        return None;
+    }
     let (mut body, mut negative, mut unit) = (cell, false, None);
     // Signs come in any order: -$5, $-5, ($5), 5 %, 5-.
     loop {
