@@ -112,6 +112,11 @@ impl<T: Chunk> Chunks<T> {
         self.starts[self.slots.len()]
     }
 
+    /// The rows of a typical chunk.
+    pub fn mean_rows(&self) -> usize {
+        self.rows().div_ceil(self.slots.len().max(1))
+    }
+
     /// Whether a pass over them has work for more than one core.
     pub fn is_parallel(&self) -> bool {
         self.slots.len() > 1

@@ -111,6 +111,8 @@ impl Block {
 
 /// A sample takes so many neighbouring rows at least, which share their cache lines.
 const SHORTEST_RUN: usize = 32;
+/// So many runs are spread well enough over sorted rows.
+const FEWEST_RUNS: usize = 32;
 
 /// One block for each chunk of the table.
 pub struct Frame {
@@ -207,6 +209,11 @@ impl Frame {
 
     /// About one row in `every`, in runs that are spread evenly: long ones if there are rows enough, so that few blocks are read.
     pub fn sample(&self, every: usize) -> Result<Frame> {
+        // Whole blocks are shared and not copied, if enough of them make the sample.
+        let stride = every * self.blocks.mean_rows();
+        if self.rows() >= FEWEST_RUNS * stride {
+            return self.map_some(|rows| rows.start.next_multiple_of(stride) < rows.end, |_, block| block.clone());
+        }
         let length = (self.rows() / every / 256).max(SHORTEST_RUN);
         self.runs(length, length * every)
     }
@@ -227,11 +234,10 @@ impl Frame {
 
     /// About a thousand rows from all parts of the data, in runs so that few chunks are read.
     pub fn spread_rows(&self) -> Result<&Block> {
-        const RUNS: usize = 32;
         if let Some(rows) = self.spread_rows.get() {
             return Ok(rows);
         }
-        let runs = self.runs(SHORTEST_RUN, self.rows().div_ceil(RUNS).max(SHORTEST_RUN))?.blocks.all()?;
+        let runs = self.runs(SHORTEST_RUN, self.rows().div_ceil(FEWEST_RUNS).max(SHORTEST_RUN))?.blocks.all()?;
         Ok(self.spread_rows.get_or_init(|| Block::joined(&runs)))
     }
 }
