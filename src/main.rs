@@ -16,6 +16,10 @@ mod solve;
 
 use std::process::ExitCode;
 
+/// See `base/pages.rs`.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 /// A formula of many terms is a deep tree.
 const STACK_BYTES: usize = 32 << 20;
 
@@ -24,6 +28,7 @@ fn main() -> ExitCode {
     if std::env::var_os("GLMFIT_BACKTRACE").is_none() {
         std::panic::set_hook(Box::new(|_| {}));
     }
+    base::pages::start_small();
     linalg::fix_summation_order();
     let worker = std::thread::Builder::new().stack_size(STACK_BYTES).spawn(cli::run);
     ExitCode::from(worker.map_or_else(|_| cli::run(), |worker| worker.join().unwrap_or(1)))

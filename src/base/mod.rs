@@ -4,6 +4,7 @@ pub mod error;
 pub mod limits;
 pub mod number;
 pub mod packed;
+pub mod pages;
 pub mod parallel;
 pub mod progress;
 pub mod rows;

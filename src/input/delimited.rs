@@ -36,6 +36,8 @@ pub struct Delimited {
     /// The bytes of the lines down to the header.
     head_bytes: usize,
     is_small: bool,
+    /// The mean length of the sample's lines.
+    line_bytes: f64,
     met_windows_1252: AtomicBool,
     /// The lines at the foot that were taken for notes, and the first of them.
     footer: OnceLock<(usize, String)>,
@@ -104,6 +106,7 @@ impl Delimited {
             dialect,
             head_bytes,
             is_small: ended,
+            line_bytes: (sample.len() - head_bytes) as f64 / records::count_lines(&sample[head_bytes..]).max(1) as f64,
             footer: OnceLock::new(),
             met_windows_1252,
         })
@@ -128,6 +131,13 @@ impl Delimited {
         }
         let end = from + dialect::offset_of_line(&block[from..], first.line);
         block.truncate(end);
+    }
+
+    /// A size near `nominal` that should hold just under a power of 2 of rows, since an allocator rounds a column up to that.
+    fn block_bytes(&self, nominal: usize) -> usize {
+        const MARGIN: f64 = 0.98;
+        let rows = nominal as f64 / self.line_bytes.max(1.0);
+        if rows < 256.0 { nominal } else { (MARGIN * rows.log2().round().exp2() * self.line_bytes.max(1.0)) as usize }
     }
 
     /// A regular block's rows follow line by line, and it ends outside quotes.
@@ -278,7 +288,8 @@ impl FileFormat for Delimited {
         };
         let chunk_bytes = sizes().chunk_bytes;
         let is_small = self.is_small && chunk_bytes >= SAMPLE_BYTES;
-        let size = if is_small { SAMPLE_BYTES } else { chunk_bytes.max(picks.len() * (chunk_bytes / 128)) };
+        let size =
+            if is_small { SAMPLE_BYTES } else { self.block_bytes(chunk_bytes.max(picks.len() * (chunk_bytes / 128))) };
         let held_back = FOOTER_BYTES.min(size / 4) + NOTE_BYTES * self.options.skip_footer;
         let mut blocks =
             self.read_at_offsets((size, held_back), |block| self.parse(block, true, picks, &missing), &mut take)?;

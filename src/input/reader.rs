@@ -126,8 +126,10 @@ impl Reader {
     /// Opens files, globs or `-`. `wanted` are the column names that the user typed.
     pub fn open(arguments: &[PathBuf], options: &Options, wanted: &[String]) -> Result<Self> {
         let mut files: Vec<InputFile> = Vec::new();
+        let mut bytes = 0;
         for Located { path, mut partition } in paths::expand(arguments)? {
             let source = Source::open(path.as_deref())?;
+            bytes += source.seekable()?.len().unwrap_or(0);
             let name = source.name.clone();
             let format = open_format(source, options, wanted)?;
             partition.retain(|(column, _)| !format.names().contains(column));
