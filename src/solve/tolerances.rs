@@ -64,6 +64,8 @@ pub const UNRELIABLE: f64 = 1e-4;
 pub const ON_THE_EDGE: f64 = 1e-5;
 /// In units of --tol, the promise of a step that changes no test statistic in its third decimal.
 pub const HARMLESS_STEP: f64 = 1e5;
+/// In units of --tol, the promise of the last step on many rows.
+pub const LAST_LARGE_STEP: f64 = 100.0;
 /// The share of the deviance by which another peak must beat R's own to replace it.
 pub const HIGHER_PEAK: f64 = 1e-5;
 /// Between safeguarded fits, a lead below this many typical rows is a tie, which the converged one wins.
@@ -80,7 +82,7 @@ pub const FIRTH_STALLED: f64 = 1e-10;
 
 /// The share of a column's squares that conjugate gradients may leave unexplained: in the end, and far from the optimum.
 pub const PROJECTED: f64 = 1e-13;
-pub const ROUGHLY_PROJECTED: f64 = 1e-6;
+pub const ROUGHLY_PROJECTED: f64 = 1e-5;
 /// The share of its own promise that a step in the effects may fall short by.
 pub const INEXACT_STEP: f64 = 1e-4;
 /// Below this share the sums by level are rounding error, which no effects can explain.
@@ -88,7 +90,7 @@ pub const PROJECTION_NOISE: f64 = 1e-26;
 /// A search direction with less curvature than this share of its diagonal moves no row.
 pub const FLAT_DIRECTION: f64 = 1e-13;
 /// Where less than this share of a column's squares is its own, the rest is taken off row by row, and they are summed again.
-pub const OWN_SHARE: f64 = 1e-4;
+pub const OWN_SHARE: f64 = 1e-3;
 /// While a step promises more than so many typical rows, rough projections serve for the next.
 pub const FAR_FROM_OPTIMUM: f64 = 300.0;
 /// On few rows, the last step promises less than this share of --tol, so that every printed digit has settled.

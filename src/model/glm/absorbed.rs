@@ -1,7 +1,6 @@
 //! A generalised linear model with absorbed factors: IRLS from R's start with a line search, in which the effects
 //! follow the slopes in one vector.
 
-use super::final_pass::FinalPass;
 use super::fit::summarise;
 use super::irls::{Irls, Iterate, Mode, SCORING};
 use crate::base::error::refusal;
@@ -11,7 +10,8 @@ use crate::family::{Curvature, Family};
 use crate::model::{Conditions, Fit, Request};
 use crate::solve::absorbed::{AbsorbedSolution, Absorber, CrossProducts, LevelRank};
 use crate::solve::tolerances::{
-    FAR_FROM_OPTIMUM, GROWTH, HARMLESS_STEP, SETTLED_STEP, SHORT_STEP, SUFFICIENT_GAIN, SUM_ROUNDING, TERM_ROUNDING,
+    FAR_FROM_OPTIMUM, GROWTH, LAST_LARGE_STEP, NEGLIGIBLE, SETTLED_STEP, SHORT_STEP, SUFFICIENT_GAIN, SUM_ROUNDING,
+    TERM_ROUNDING,
 };
 use crate::solve::{Controls, Direction, PassSums, Solver, backtrack, moved};
 use anyhow::Result;
@@ -38,12 +38,21 @@ impl Solved {
     }
 }
 
+/// IRLS that only counts the iterations and knows the tolerances, and the solver that does its work.
 struct Search<'a> {
-    family: Family,
-    design: &'a Design,
-    frame: &'a Frame,
-    controls: &'a Controls,
+    irls: Irls<'a>,
     absorber: Absorber<'a>,
+}
+
+/// Hands `work` the slopes, and IRLS on the design whose offset holds the effects.
+fn holding<T>(irls: &Irls, parameters: &[f64], work: impl FnOnce(&Irls, &[f64]) -> Result<T>) -> Result<T> {
+    let (slopes, effects) = parameters.split_at(irls.origin.len());
+    let design = irls
+        .solver
+        .design
+        .holding(Some(Arc::new(LevelEstimates { effects: effects.to_vec(), ..LevelEstimates::default() })));
+    let held = Irls::new(Solver::new(irls.solver.frame, &design, &[])?, irls.family, irls.controls, &[]);
+    work(&Irls { typical_count: irls.typical_count, ..held }, slopes)
 }
 
 impl<'a> Search<'a> {
@@ -55,42 +64,21 @@ impl<'a> Search<'a> {
         fixed: &[(usize, f64)],
     ) -> Result<Self> {
         Ok(Self {
-            family,
-            design,
-            frame,
-            controls,
+            irls: Irls::new(Solver::new(frame, design, fixed)?, family, controls, fixed),
             absorber: Absorber::new(frame, design, fixed, controls.most_projection_steps())?,
         })
     }
 
-    /// Hands `work` the slopes, and IRLS on the design whose offset holds the effects.
-    fn holding<T>(
-        parts: (Family, &Design, &Frame),
-        parameters: &[f64],
-        work: impl FnOnce(&Irls, &[f64]) -> Result<T>,
-    ) -> Result<T> {
-        let (family, design, frame) = parts;
-        let (slopes, effects) = parameters.split_at(design.width());
-        let design =
-            design.holding(Some(Arc::new(LevelEstimates { effects: effects.to_vec(), ..LevelEstimates::default() })));
-        work(&Irls::new(Solver::new(frame, &design, &[])?, family, &Controls::USUAL, &[]), slopes)
-    }
-
-    fn parts(&self) -> (Family, &'a Design, &'a Frame) {
-        (self.family, self.design, self.frame)
-    }
-
     /// `None` if some mean is not valid.
     fn visit(&self, parameters: Vec<f64>, mode: Mode) -> Result<Option<Point>> {
-        let sums =
-            Self::holding(self.parts(), &parameters, |irls, slopes| self.absorber.pass(&irls.weigher(slopes, mode)))?;
+        let sums = holding(&self.irls, &parameters, |irls, slopes| self.absorber.pass(&irls.weigher(slopes, mode)))?;
         Ok((sums.0.deviance + sums.0.size).is_finite().then_some(Point { parameters, mode, sums }))
     }
 
     /// The point must be the latest that was visited.
     fn solve(&mut self, Point { parameters, mode, sums }: Point, is_rough: bool) -> Result<Solved> {
         let pass = sums.0;
-        let solution = Self::holding(self.parts(), &parameters, |irls, slopes| {
+        let solution = holding(&self.irls, &parameters, |irls, slopes| {
             self.absorber.solve(sums, &irls.weigher(slopes, mode), is_rough)
         })?;
         Ok(Solved { parameters, sums: pass, is_rough, solution })
@@ -98,7 +86,7 @@ impl<'a> Search<'a> {
 
     /// The slopes of a request with the effects that go with them, if the design holds those of other slopes.
     fn warm_start(&self, request: &Request) -> Option<Vec<f64>> {
-        let held = self.design.absorbed.estimates.as_ref()?;
+        let held = self.irls.solver.design.absorbed.estimates.as_ref()?;
         let mut slopes = request.start.clone()?;
         for &(at, value) in &request.fixed {
             slopes[at] = value;
@@ -110,20 +98,22 @@ impl<'a> Search<'a> {
         Some([slopes, effects].concat())
     }
 
-    /// One step from R's starting means, or else the same mean for every row.
-    fn cold_start(&mut self, irls: &Irls, mode: Mode) -> Result<Point> {
-        let mut origin = [irls.origin.clone(), vec![0.0; self.design.absorbed.levels()]].concat();
+    /// One step from the starting means, or else the same mean for every row.
+    fn cold_start(&mut self, mode: Mode) -> Result<Point> {
+        let design = self.irls.solver.design;
+        let mut origin = [self.irls.origin.clone(), vec![0.0; design.absorbed.levels()]].concat();
+        self.irls.find_typical_count()?;
         if let Some(start) = self.visit(origin.clone(), Mode { is_start: true, ..SCORING })? {
             let step = self.solve(start, false)?.step();
             if let Some(point) = self.visit(moved(&origin, &step, 1.0), mode)? {
                 return Ok(point);
             }
         }
-        origin[self.design.width()..][self.design.absorbed.factors[0].levels.clone()].fill(irls.typical_predictor()?);
+        origin[design.width()..][design.absorbed.factors[0].levels.clone()].fill(self.irls.typical_predictor()?);
         self.visit(origin, mode)?.ok_or_else(|| {
             let cause = format!(
                 "no start was found that gives every row a valid mean under the {} link",
-                self.family.link.name()
+                self.irls.glm.link.name()
             );
             refusal(cause, "check the offset, choose another link, or write the absorbed factors out as terms")
         })
@@ -141,61 +131,69 @@ impl<'a> Search<'a> {
         Ok(backtrack(&from.parameters, &from.step(), SHORT_STEP, accept)?.map(|(point, _)| point))
     }
 
-    /// The last point, whether it is the optimum, and the slopes whose variance still grows there as they head for infinity.
-    fn descend(&mut self, irls: &mut Irls, request: &Request) -> Result<(Solved, bool, Vec<usize>)> {
-        let glm = irls.glm;
-        let edges = glm.edges();
-        let is_newton = !glm.is_canonical() && glm.is_convex() && edges.iter().all(|edge| edge.eta.is_infinite());
-        let mut mode = Mode { curvature: if is_newton { Curvature::Observed } else { Curvature::Expected }, ..SCORING };
-        let warm = self.warm_start(request).map(|start| self.visit(start, mode)).transpose()?.flatten();
-        let is_rough = warm.is_none() && !glm.is_linear();
-        let point = warm.map_or_else(|| self.cold_start(irls, mode), Ok)?;
-        let mut here = self.solve(point, is_rough)?;
-        let mut variances = vec![f64::INFINITY; self.design.width()];
-        let mut was_settled = false;
+    /// The last point, whether it is the optimum, and the slopes that head for infinity. Their variance goes on growing
+    /// when next to nothing is left to gain.
+    fn descend(&mut self, start: Point, is_rough: bool) -> Result<(Solved, bool, Vec<usize>)> {
+        let mode = start.mode;
+        let can_separate = self.irls.glm.edges().iter().any(|edge| edge.eta.is_infinite());
+        let mut here = self.solve(start, is_rough)?;
+        let mut variances = vec![f64::INFINITY; self.irls.origin.len()];
+        let mut promised = f64::INFINITY;
+        let mut was_fleeing = false;
         loop {
-            irls.count_iteration(here.sums.deviance);
+            self.irls.count_iteration(here.sums.deviance);
             let slopes = &here.solution.slopes;
-            let unit = self.controls.tolerance.max(TERM_ROUNDING) * irls.test_unit(here.sums.deviance);
-            let noise = irls.noise(&here.sums);
-            let enough = if irls.is_large() { 100.0 * unit } else { SETTLED_STEP * unit };
-            let is_settled = slopes.decrement <= enough + 1e-3 * noise && !here.is_rough;
-            let before = std::mem::replace(
-                &mut variances,
-                (0..self.design.width()).map(|at| slopes.covariance.variance(at)).collect(),
-            );
-            let can_separate = edges.iter().any(|edge| edge.eta.is_infinite());
-            let growing: Vec<usize> =
-                (0..before.len()).filter(|&at| can_separate && variances[at] > GROWTH * before[at]).collect();
-            let is_final = mode.curvature == Curvature::Expected || request.is_inner;
-            if is_settled && is_final && (growing.is_empty() || was_settled) {
-                let is_solved = here.solution.is_solved;
-                return Ok((here, is_solved, growing));
+            let unit = self.irls.test_unit(here.sums.deviance);
+            let tolerance = self.irls.controls.tolerance.max(TERM_ROUNDING);
+            let noise = self.irls.noise(&here.sums);
+            let enough = tolerance * if self.irls.is_large() { LAST_LARGE_STEP } else { SETTLED_STEP };
+            let is_within = |share: f64| slopes.decrement <= share * unit + 1e-3 * noise && !here.is_rough;
+            let is_flat = is_within(NEGLIGIBLE.max(enough));
+            // Beside a column far from 0, rounding may keep the steps from shrinking further.
+            let is_settled = is_within(enough) || (is_flat && slopes.decrement >= promised);
+            let mut growing = Vec::new();
+            for (at, variance) in variances.iter_mut().enumerate() {
+                let before = std::mem::replace(variance, slopes.covariance.variance(at));
+                growing.extend((can_separate && is_flat && *variance > GROWTH * before).then_some(at));
             }
-            if !here.solution.is_solved || !irls.may_go_on() {
+            if !here.solution.is_solved {
                 return Ok((here, false, Vec::new()));
             }
-            // The covariance is that of the expected information, and only variances of one kind can be compared.
-            if is_settled && !is_final {
-                mode = SCORING;
-                variances.fill(f64::INFINITY);
+            let is_done = if growing.is_empty() { is_settled } else { was_fleeing };
+            if is_done {
+                return Ok((here, true, growing));
             }
-            was_settled = is_settled;
-            let is_flat = slopes.decrement <= HARMLESS_STEP * unit + noise;
-            let is_rough = slopes.decrement > FAR_FROM_OPTIMUM * irls.unit(here.sums.deviance) && !glm.is_linear();
+            if !self.irls.may_go_on() {
+                return Ok((here, false, Vec::new()));
+            }
+            was_fleeing = !growing.is_empty();
+            promised = slopes.decrement;
+            let is_rough =
+                promised > FAR_FROM_OPTIMUM * self.irls.unit(here.sums.deviance) && !self.irls.glm.is_linear();
             match self.line_search(&here, mode, noise)? {
                 Some(next) => here = self.solve(next, is_rough)?,
-                None => return Ok((here, is_flat, growing)),
+                None => return Ok((here, promised <= NEGLIGIBLE.max(enough) * unit + noise, growing)),
             }
         }
     }
 }
 
 pub fn fit(family: Family, design: &Design, frame: &Frame, controls: &Controls, request: &Request) -> Result<Fit> {
-    let mut irls = Irls::new(Solver::new(frame, design, &request.fixed)?, family, controls, &request.fixed);
     let mut search = Search::new(family, design, frame, controls, &request.fixed)?;
-    let (last, converged, growing) = search.descend(&mut irls, request)?;
-    let is_interior = irls.glm.edges().iter().all(|edge| edge.eta.is_infinite());
+    let glm = family.glm();
+    let is_interior = glm.edges().iter().all(|edge| edge.eta.is_infinite());
+    let is_newton = !glm.is_canonical() && glm.is_convex() && is_interior;
+    let mode = Mode { curvature: if is_newton { Curvature::Observed } else { Curvature::Expected }, ..SCORING };
+    let warm = search.warm_start(request).map(|start| search.visit(start, mode)).transpose()?.flatten();
+    let is_rough = warm.is_none() && !glm.is_linear();
+    let start = warm.map_or_else(|| search.cold_start(mode), Ok)?;
+    let (mut last, converged, growing) = search.descend(start, is_rough)?;
+    // The covariance is that of the expected information.
+    if is_newton
+        && let Some(point) = search.visit(moved(&last.parameters, &last.step(), f64::from(converged)), SCORING)?
+    {
+        last = search.solve(point, false)?;
+    }
     let parameters = moved(&last.parameters, &last.step(), f64::from(converged && is_interior));
     let (slopes, effects) = parameters.split_at(design.width());
     let solution = last.solution.slopes;
@@ -212,10 +210,11 @@ pub fn fit(family: Family, design: &Design, frame: &Frame, controls: &Controls, 
         converged,
         last_pass: None,
     };
-    let final_pass: FinalPass = Search::holding(search.parts(), &parameters, |irls, _| irls.final_pass(&estimate))?;
+    let Search { mut irls, absorber } = search;
+    let final_pass = holding(&irls, &parameters, |irls, _| irls.final_pass(&estimate))?;
     let LevelRank { rank, is_exact, signatures } = LevelRank::of(frame, &design.absorbed)?;
     let conditions = Conditions { infinite, is_rank_a_bound: !is_exact, ..Conditions::default() };
-    let (projections, scales) = search.absorber.projections();
+    let (projections, scales) = absorber.projections();
     let estimates = LevelEstimates {
         effects: effects.to_vec(),
         signatures,
@@ -224,8 +223,8 @@ pub fn fit(family: Family, design: &Design, frame: &Frame, controls: &Controls, 
         slopes: slopes.to_vec(),
         covariance: None,
     };
-    irls.solver.aliased = search.absorber.aliased;
-    irls.solver.null_space = search.absorber.null_space;
+    irls.solver.aliased = absorber.aliased;
+    irls.solver.null_space = absorber.null_space;
     Ok(Fit { absorbed: Some(Arc::new(estimates)), ..summarise(irls, estimate, final_pass, conditions, rank)? })
 }
 

@@ -4,6 +4,7 @@ use crate::base::simd;
 use crate::base::sizes::sizes;
 use crate::family::{Curvature, Family, Glm, Link};
 use crate::linalg::{Covariance, Gram, Spread, TILE_ROWS};
+use crate::solve::tolerances::LAST_LARGE_STEP;
 use crate::solve::tolerances::{HARMLESS_STEP, SAME_DEVIANCE, SQUARED_ROUNDING, TERM_ROUNDING};
 use crate::solve::{Controls, PassSums, Solution, Solver, TileRows, backtrack, moved};
 use anyhow::Result;
@@ -262,7 +263,7 @@ impl<'a> Irls<'a> {
             Purpose::Start => return 0.5 * self.origin.len() as f64 * self.unit(position.deviance),
             // Under the canonical link, the promise of a step this small is right to 6 decimals.
             Purpose::Deviance if self.glm.is_canonical() => 1e4,
-            Purpose::Deviance | Purpose::Estimates => 100.0,
+            Purpose::Deviance | Purpose::Estimates => LAST_LARGE_STEP,
         };
         multiple * self.controls.tolerance * self.test_unit(position.deviance)
     }
@@ -318,12 +319,17 @@ impl<'a> Irls<'a> {
         Ok(None)
     }
 
-    /// Scoring that stops on the size of the step, which saves the pass that only confirms it.
-    /// It gives up as soon as the deviance rises or progress is slow.
-    pub fn score_to_small_step(&mut self, start: Option<&[f64]>, purpose: Purpose) -> Result<Option<Iterate>> {
+    pub fn find_typical_count(&mut self) -> Result<()> {
         let y = &self.solver.frame.spread_rows()?.response[0];
         let is_count = self.glm.link == Link::Log && self.glm.mean_range().1 > 1.0 && y.contains(&0.0);
         self.typical_count = Some(simd::sum(y) / y.len() as f64).filter(|&mean| is_count && mean > 0.0);
+        Ok(())
+    }
+
+    /// Scoring that stops on the size of the step, which saves the pass that only confirms it.
+    /// It gives up as soon as the deviance rises or progress is slow.
+    pub fn score_to_small_step(&mut self, start: Option<&[f64]>, purpose: Purpose) -> Result<Option<Iterate>> {
+        self.find_typical_count()?;
         let Some((mut position, mut solution)) = self.begin(start)? else { return Ok(None) };
         while self.may_go_on() && self.iterations < SCORING_ITERATIONS {
             let coefficients = moved(&position.coefficients, &solution.step, 1.0);
