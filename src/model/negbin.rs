@@ -7,6 +7,7 @@ use super::{
     Structure,
 };
 use crate::base::sizes::sizes;
+use crate::design::Design;
 use crate::design::{Frame, Response};
 use crate::family::{Count, Derivatives, Family, Jet, Link, Variance};
 use crate::formula::Terms;
@@ -56,7 +57,7 @@ impl ModelKind for NegativeBinomial {
             comparison: Comparison::Likelihood,
             overdispersed: None,
             underdispersed: None,
-            ..glm::describe("negbin", Family::poisson(self.0))
+            ..glm::describe("negbin", Family::poisson(self.0), false)
         }
     }
 
@@ -141,6 +142,19 @@ fn alternate(
     }
 }
 
+/// From E (y - mu)² = mu + mu² / theta, at the means of a Poisson fit under the log link.
+fn log_theta_by_moments(design: &Design, frame: &Frame, poisson: &Fit) -> Result<f64> {
+    let (squares, excess) = frame.fold(|(squares, excess): &mut (f64, f64), block| {
+        for (row, eta) in design.predictors(&block.columns, &poisson.coefficients).into_iter().enumerate() {
+            let y = block.response[0][row];
+            let mean = eta.exp();
+            *squares += block.weight(row) * mean * mean;
+            *excess += block.weight(row) * ((y - mean).powi(2) - y);
+        }
+    })?;
+    Ok(if excess > 0.0 { (squares / excess).ln() } else { POISSON_LOG_THETA / 2.0 })
+}
+
 fn fit(kind: NegativeBinomial, model: &Model, frame: &Frame, controls: &Controls, request: &Request) -> Result<Fit> {
     let design = &model.designs[0];
     let request = Request { is_inner: false, ..request.clone() };
@@ -152,7 +166,15 @@ fn fit(kind: NegativeBinomial, model: &Model, frame: &Frame, controls: &Controls
     let joint = Joint::new(&with_theta, &density, frame, &active)?;
     let start = |log_theta: f64| [&poisson.coefficients[..], &[log_theta]].concat();
     let peak = if kind.0 == Link::Log && model.absorbed().is_empty() {
-        highest_peak(&joint, &StartRows::new(frame, active.len())?, &LOG_THETA_STARTS.map(start), controls)?
+        let mut starts: Vec<Vec<f64>> = LOG_THETA_STARTS.map(start).into();
+        // On many rows only the first start is sure to be climbed from, and each step counts.
+        if frame.rows() > sizes().every_start_rows {
+            let by_moments = start(log_theta_by_moments(design, frame, &poisson)?);
+            let height = |start: &[f64]| joint.evaluate(start).map(|at| at.log_lik);
+            let is_higher = height(&by_moments)? > height(&starts[0])?;
+            starts.insert(if is_higher { 0 } else { starts.len() }, by_moments);
+        }
+        highest_peak(&joint, &StartRows::new(frame, active.len())?, &starts, controls)?
     } else {
         let first = alternate(kind, &with_theta, frame, LOG_THETA_STARTS[0], controls)?;
         // On many rows, a second peak is looked for only if the first is Poisson's.

@@ -8,6 +8,7 @@ use super::likelihood::{RowLikelihood, describe_shape};
 use super::starts::{StartRows, constant, rough_fit};
 use super::{Description, FamilyChoice, Fit, Model, ModelKind, ModelPart, Outcome, Role, RowVariance, Structure};
 use crate::base::error::refusal;
+use crate::base::sizes::sizes;
 use crate::design::{Block, Frame, Response};
 use crate::family::{Count, Derivatives, Family, Jet, Link};
 use crate::formula::Terms;
@@ -35,6 +36,21 @@ pub fn inflated<const N: usize>(choice: &FamilyChoice) -> Result<Arc<dyn ModelKi
 
 pub fn hurdle<const N: usize>(choice: &FamilyChoice) -> Result<Arc<dyn ModelKind>> {
     made::<N>(choice, true)
+}
+
+/// The share of zeros under a Poisson model of the counts.
+fn expected_zeros(model: &Model, frame: &Frame, coefficients: &[f64]) -> Result<f64> {
+    let zeros = frame.fold(|zeros: &mut f64, block| {
+        for (row, eta) in model.designs[0].predictors(&block.columns, coefficients).into_iter().enumerate() {
+            *zeros += block.weight(row) * (-eta.exp()).exp();
+        }
+    })?;
+    Ok(zeros / frame.total_frequency())
+}
+
+/// A share of extra zeros that could be chance.
+fn few_zeros(frame: &Frame) -> f64 {
+    1.0 / (frame.rows() as f64).sqrt()
 }
 
 impl<const N: usize> ZeroHeavy<N> {
@@ -149,6 +165,13 @@ impl<const N: usize> RowLikelihood for ZeroHeavy<N> {
         let mut starts: Vec<Vec<f64>> = [(0.5, 0.0), (0.95, 3.0), (0.1, 0.0)]
             .map(|(part, log_theta)| start(&all_counts, &share(part * zeros), log_theta))
             .into();
+        // On many rows only the first start is sure to be climbed from. Where the counts alone explain the zeros, it lies near that end.
+        if frame.rows() > sizes().every_start_rows
+            && N == 2
+            && zeros < expected_zeros(model, frame, &all_counts)? + few_zeros(frame)
+        {
+            starts.insert(0, start(&all_counts, &share(few_zeros(frame)), 0.0));
+        }
         let Some(rows) = trial.frame() else { return Ok(starts) };
         let is_zero = rows.map(|_, block| Block {
             response: vec![Arc::new(block.response[0].iter().map(|&y| f64::from(y == 0.0)).collect())],
