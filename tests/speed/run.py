@@ -19,6 +19,7 @@ from statistics import median
 from typing import Any
 
 import models
+import reading
 import workloads
 
 HERE = Path(__file__).parent
@@ -85,7 +86,7 @@ class Bench:
     def main(self) -> None:
         header("workload", "peer", "its read + fit", "glmfit's read + fit", "whole process", "ratio", "fit ratio", "MB")
         for name, workload in workloads.WORKLOADS.items():
-            peer, path = "pyfixest" if name == "levels" else "glum", self.data(name)
+            peer, path = "pyfixest" if name in ("levels", "panel") else "glum", self.data(name)
             pairs = [(self.glmfit("--json", "-f", workload.family, workload.formula, path),
                       timed([sys.executable, HERE / "peer.py", peer, name, path])) for _ in range(self.repeats)]
             ours, theirs = (typical(runs) for runs in zip(*pairs))
@@ -94,6 +95,25 @@ class Bench:
             row(name, peer, f"{theirs.read:.2f} + {theirs.fit:.2f}", f"{ours.read:.2f} + {ours.fit:.2f}",
                 f"{ours.whole:.2f}", f"{(theirs.read + theirs.fit) / ours.whole:.1f}×", f"{theirs.fit / ours.fit:.1f}×",
                 f"{ours.megabytes:.0f}")
+
+    def reading(self) -> None:
+        header("file", "polars' read", "glmfit's read", "share of polars' time")
+        paths = [self.folder / name for name in ("tall.parquet", "tariff.parquet", "export.csv")]
+        for path in paths:
+            if not path.exists() and path.suffix == ".csv":
+                reading.write_export(path)
+            elif not path.exists():
+                reading.write_parquet(self.data(path.stem), path)
+            pairs = [(self.glmfit("x0 ~ .", path), timed([sys.executable, HERE / "reading.py", path]))
+                     for _ in range(self.repeats)]
+            ours, theirs = (typical(runs) for runs in zip(*pairs))
+            row(path.name, f"{theirs.read:.2f}", f"{ours.read:.2f}", f"{ours.read / theirs.read:.2f}")
+
+    def refits(self) -> None:
+        header("command on tariff", "whole process", "MB")
+        for command in ("fit", "confint", "penalized", "effects"):
+            run = self.repeated(command, "-f", "poisson", models.TARIFF, self.data("tariff"))
+            row(command, f"{run.whole:.2f}", f"{run.megabytes:.0f}")
 
     def variations(self) -> None:
         header("workload", "variation", "whole process", "fit", "MB")
@@ -158,8 +178,9 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("binary", type=Path)
     parser.add_argument("folder", type=Path, help="where the data are written once, and kept")
-    parser.add_argument("parts", nargs="*", default=["main", "small", "variations", "memory", "models"],
-                        help="any of main, small, variations, memory, models and huge (7 GB of data)")
+    parser.add_argument("parts", nargs="*",
+                        default=["main", "small", "reading", "refits", "variations", "memory", "models"],
+                        help="those of the default, or huge (7 GB of data)")
     parser.add_argument("--repeats", type=int, default=5)
     options = parser.parse_args()
     options.folder.mkdir(parents=True, exist_ok=True)
