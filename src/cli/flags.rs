@@ -192,7 +192,7 @@ pub struct InputFlags {
 #[derive(Args)]
 #[command(next_help_heading = "Output")]
 pub struct OutputFlags {
-    /// table (default), csv, tsv, json, markdown, parquet or arrow
+    /// table, csv, tsv, json, markdown, parquet or arrow
     #[arg(long, value_name = "KIND", value_parser = choice(&FORMATS), ignore_case = true, hide_possible_values = true, group = "formats")]
     format: Option<Format>,
     /// Short for --format json

@@ -7,7 +7,7 @@ use crate::base::error::refusal;
 use crate::base::limits;
 use crate::base::sum::{ByKey, Extremes};
 use crate::design::{Block, Design};
-use crate::family::Family;
+
 use crate::linalg::{Covariance, Entries, Tally, lower_root};
 use crate::model::{Fit, Model, OfBlock, Scores};
 use crate::solve::{Rank, Solver};

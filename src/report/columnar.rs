@@ -12,6 +12,7 @@ use polars_arrow::array::{Array, BooleanArray, PrimitiveArray, Utf8ViewArray};
 use polars_arrow::datatypes::{self, ArrowDataType, ArrowSchema, TimeUnit};
 use polars_arrow::io::ipc;
 use polars_arrow::record_batch::RecordBatch;
+use polars_parquet::write::StatisticsOptions;
 use polars_parquet::write::{
     CompressionOptions, FileWriter, Version, WriteOptions, get_dtype_encoding, row_group_iter,
 };
@@ -183,7 +184,7 @@ impl Pending {
 pub fn write_parquet(table: &Listing, out: Sink) -> Result<()> {
     let typed = Typed::new(table)?;
     let options = WriteOptions {
-        statistics: Default::default(),
+        statistics: StatisticsOptions { null_count: true, ..StatisticsOptions::empty() },
         version: Version::V1,
         compression: CompressionOptions::Snappy,
         data_page_size: None,

@@ -49,6 +49,9 @@ pub struct Penalized {
     pub aliased: Vec<usize>,
 }
 
+/// A fold's weight, and its held-out deviance along the path.
+type FoldScores = (f64, Vec<f64>);
+
 /// Nearly collinear columns make coordinate descent slow, but a sweep touches no rows.
 const MOST_SWEEPS: usize = 200_000;
 
@@ -81,7 +84,7 @@ fn adaptive_factors(family: Family, model: &Model, frame: &Frame, effort: &Effor
     Ok(factors.iter().map(|factor| factor * finite.len() as f64 / simd::sum(&finite)).collect())
 }
 
-/// For each fold, its weight, and its deviance along the path that `solve` gives for the other rows.
+/// Each fold's scores along the path that `solve` gives for the other rows.
 fn score_apart(
     family: Family,
     model: &Model,
@@ -89,7 +92,7 @@ fn score_apart(
     folds: Folds,
     length: usize,
     solve: impl Fn(&Frame) -> Result<Vec<PathPoint>> + Sync,
-) -> Result<Vec<(f64, Vec<f64>)>> {
+) -> Result<Vec<FoldScores>> {
     folds.each(frame, |training, held_out| {
         let steps = solve(training)?;
         let deviances = held_out.fold(|deviances: &mut Vec<f64>, block: &Block| {
@@ -112,7 +115,7 @@ fn score_apart(
 }
 
 /// `total` is the weight of all rows.
-fn validation(scored: &[(f64, Vec<f64>)], total: f64) -> Validation {
+fn validation(scored: &[FoldScores], total: f64) -> Validation {
     let length = scored[0].1.len();
     let means: Vec<f64> =
         (0..length).map(|at| scored.iter().map(|(_, deviances)| deviances[at]).sum::<f64>() / total).collect();

@@ -7,14 +7,14 @@ use super::standardisation::Standardisation;
 use crate::base::error::refusal;
 use crate::base::simd;
 use crate::base::sizes::sizes;
-use crate::base::sum::sum;
+
 use crate::design::{Design, Frame};
-use crate::family::{Distribution, Family};
+use crate::family::Family;
 use crate::formula::Term;
 use crate::model::glm::{Irls, SCORING};
 use crate::model::{Model, Request};
 use crate::solve::tolerances::SHORT_STEP;
-use crate::solve::{Controls, Direction, Solver, TileRows, backtrack, moved};
+use crate::solve::{Controls, Direction, Solver, backtrack, moved};
 use anyhow::Result;
 use std::ops::Range;
 

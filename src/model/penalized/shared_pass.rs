@@ -4,6 +4,7 @@
 //! rows less its own, and one Newton step from them is as a rule enough. The held-out rows show whether it was: a step
 //! that moves their linear predictors by d leaves about Σ w d⁴ / 4 of the deviance to be gained.
 
+use super::FoldScores;
 use super::descent::{Penalty, Quadratic, at_lambda};
 use super::path::{Effort, PathPoint};
 use super::standardisation::Standardisation;
@@ -111,7 +112,7 @@ impl SharedPass<'_> {
         path: &[PathPoint],
         alpha: f64,
         factors: &[f64],
-    ) -> Result<Option<Vec<(f64, Vec<f64>)>>> {
+    ) -> Result<Option<Vec<FoldScores>>> {
         let centres = Solver::new(self.whole, self.design, &[])?.centres;
         let moments: Vec<Standardisation> =
             folds.iter().map(|fold| Standardisation::of(self.design, fold, self.whole)).collect::<Result<_>>()?;
@@ -129,7 +130,7 @@ impl SharedPass<'_> {
         if penalties.iter().any(|own| is_kept_out(own) != is_kept_out(&penalties[0])) {
             return Ok(None);
         }
-        let mut scored: Vec<(f64, Vec<f64>)> = folds.iter().map(|fold| (fold.total_frequency(), Vec::new())).collect();
+        let mut scored: Vec<FoldScores> = folds.iter().map(|fold| (fold.total_frequency(), Vec::new())).collect();
         for PathPoint { lambda, coefficients, .. } in path {
             let grams = self.expand(folds.par_iter(), &centres, coefficients)?;
             let all = total(&grams);
