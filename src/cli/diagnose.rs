@@ -23,6 +23,12 @@ impl Flags {
     pub fn run(&self, job: &mut Job) -> Result<()> {
         self.folds.check_seed(self.folds.cv.is_some())?;
         let analysis = job.analysis()?;
+        if !analysis.model.absorbed().is_empty() {
+            refuse_idle(
+                &self.shared.fitting.robust(),
+                "no check of a model with absorbed factors depends on robust errors",
+            )?;
+        }
         let threshold = self.threshold.unwrap_or(0.5);
         refuse_idle(
             &[("--threshold", self.threshold.is_some() && !analysis.can_classify())],

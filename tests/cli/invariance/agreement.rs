@@ -33,7 +33,16 @@ fn predictions_live_and_saved_are_the_fitted_values() {
         let live = scratch.json(&predicted.line("predict"));
         scratch.run(&case.line("fit --save m.json")).text();
         let mut faults = Vec::new();
-        if scratch.json("predict --model m.json d.csv")["rows"] != live["rows"] {
+        // Under robust errors, the predictions of an absorbed model have none.
+        let mut want = live["rows"].clone();
+        for row in
+            want.as_array_mut().unwrap().iter_mut().filter(|_| case.is_clustered && !case.model.absorbed.is_empty())
+        {
+            for name in ["std_error", "conf_low", "conf_high"] {
+                row[name] = Value::Null;
+            }
+        }
+        if scratch.json("predict --model m.json d.csv")["rows"] != want {
             faults.push(format!("{}: the saved model differs", case.line("predict")));
         }
         if case.model.has(Need::Residuals) {

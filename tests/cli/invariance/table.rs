@@ -157,6 +157,7 @@ impl Case {
         let is_refused = match command.split(' ').next().unwrap() {
             "step" | "residuals" | "penalized" => self.is_clustered,
             "predict" => self.is_clustered && (self.model.response == "grade" || !self.model.absorbed.is_empty()),
+            "diagnose" => self.is_clustered && !self.model.absorbed.is_empty(),
             "matrix" => {
                 self.is_clustered
                     || ["--nominal", "--firth", "--reml", "--quadrature"]
