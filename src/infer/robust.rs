@@ -5,8 +5,11 @@ use super::residuals::leverages;
 use super::vcov::Vcov;
 use crate::base::error::refusal;
 use crate::base::limits;
+use crate::base::sum::Sum;
 use crate::base::sum::{ByKey, Extremes};
 use crate::design::{Block, Design};
+use crate::linalg::Columns;
+use indexmap::IndexSet;
 
 use crate::linalg::{Covariance, Entries, Tally, lower_root};
 use crate::model::{Fit, Model, OfBlock, Scores};
@@ -115,14 +118,35 @@ fn each_score(model: &Model, row_scores: &RowScores, block: &Block, mut take: im
     }
 }
 
-/// The sums of the scores of each cell of some variables, by the cell's codes.
-type ClusterSums = ByKey<Vec<u32>, Vec<f64>>;
+/// The sums of the scores of each cell of some variables, one cell after another.
+#[derive(Default, serde::Serialize, serde::Deserialize)]
+struct ClusterSums {
+    cells: IndexSet<u128, foldhash::fast::RandomState>,
+    sums: Vec<f64>,
+}
 
-fn add_to_cluster(sums: &mut ClusterSums, key: &[u32], width: usize, score: impl Iterator<Item = (usize, f64)>) {
-    let index = sums.get_index_of(key).unwrap_or_else(|| sums.insert_full(key.to_vec(), vec![0.0; width]).0);
-    for (at, value) in score {
-        sums[index][at] += value;
+impl ClusterSums {
+    fn add(&mut self, cell: u128, width: usize, score: impl Iterator<Item = (usize, f64)>) {
+        let (index, _) = self.cells.insert_full(cell);
+        self.sums.resize(width * self.cells.len(), 0.0);
+        for (at, value) in score {
+            self.sums[width * index + at] += value;
+        }
     }
+}
+
+impl Sum for ClusterSums {
+    fn merge(&mut self, later: Self) {
+        let width = later.sums.len() / later.cells.len().max(1);
+        for (index, &cell) in later.cells.iter().enumerate() {
+            self.add(cell, width, later.sums[width * index..][..width].iter().copied().enumerate());
+        }
+    }
+}
+
+/// A row's cell, as one number. Each variable is given by its stored codes and its number of levels.
+fn cell_of(variables: &[(usize, usize)], columns: &Columns, row: usize) -> u128 {
+    variables.iter().fold(0, |cell, &(column, levels)| cell * levels as u128 + u128::from(columns.codes[column][row]))
 }
 
 /// A stratum has one score, so it must lie within one cluster.
@@ -130,17 +154,17 @@ fn sums_of_strata(
     study: &Study,
     model: &Model,
     strata: &[(usize, Vec<f64>)],
-    columns: &[usize],
+    variables: &[(usize, usize)],
     label: &str,
 ) -> Result<ClusterSums> {
     let rows = study.frame().in_memory("the clustered covariance")?.columns;
-    let key = |columns: &[usize], row: usize| columns.iter().map(|&at| rows.codes[at][row]).collect::<Vec<u32>>();
+    let stratum = |row: usize| model.strata.iter().map(|&at| rows.codes[at][row]).collect::<Vec<u32>>();
     let mut sums = ClusterSums::default();
     let mut cluster_of = foldhash::HashMap::default();
     for row in 0..rows.rows {
-        let cluster = key(columns, row);
-        add_to_cluster(&mut sums, &cluster, model.parameters(), std::iter::empty());
-        if *cluster_of.entry(key(&model.strata, row)).or_insert_with(|| cluster.clone()) != cluster {
+        let cluster = cell_of(variables, &rows, row);
+        sums.add(cluster, model.parameters(), std::iter::empty());
+        if *cluster_of.entry(stratum(row)).or_insert(cluster) != cluster {
             return Err(refusal(
                 format!(
                     "a stratum has rows in several clusters of `{label}`, but its rows have only one score between them"
@@ -150,7 +174,7 @@ fn sums_of_strata(
         }
     }
     for (row, score) in strata {
-        add_to_cluster(&mut sums, &key(columns, *row), score.len(), score.iter().copied().enumerate());
+        sums.add(cell_of(variables, &rows, *row), score.len(), score.iter().copied().enumerate());
     }
     Ok(sums)
 }
@@ -160,10 +184,17 @@ fn cluster_sums(study: &Study, model: &Model, scores: &Scores, variables: &[&str
     let width = model.parameters();
     let mut columns = Vec::new();
     let mut most_cells = 1.0;
-    for label in variables {
+    for label in variables.iter().collect::<IndexSet<_>>() {
         let (variable, column) = study.data.recipe.find(label, true)?;
-        columns.push(column);
-        most_cells *= variable.levels().map_or(0, <[String]>::len) as f64;
+        let levels = variable.levels().map_or(0, <[String]>::len);
+        columns.push((column, levels));
+        most_cells *= levels as f64;
+    }
+    if most_cells >= u128::MAX as f64 {
+        return Err(refusal(
+            format!("`{}` has too many cells to count", variables.join(":")),
+            "cluster by fewer columns",
+        ));
     }
     limits::reserve(most_cells.min(study.frame().rows() as f64) * (4 * width + 16) as f64, "the clustered covariance")?;
     let sums = match scores {
@@ -172,21 +203,18 @@ fn cluster_sums(study: &Study, model: &Model, scores: &Scores, variables: &[&str
             (8.0 * most_cells).min(study.frame().rows() as f64 / 8.0) as usize,
             ClusterSums::default,
             |sums, _, block| {
-                let mut key = Vec::new();
                 each_score(model, row_scores, block, |row, entries| {
-                    key.clear();
-                    key.extend(columns.iter().map(|&at| block.columns.codes[at][row]));
-                    add_to_cluster(sums, &key, width, entries.iter().copied());
+                    sums.add(cell_of(&columns, &block.columns, row), width, entries.iter().copied())
                 });
                 Ok(())
             },
         )?,
     };
-    if sums.len() < 2 {
+    if sums.cells.len() < 2 {
         let cause = format!("`{}` has only one cluster", variables.join(":"));
         return Err(refusal(cause, "name a column that tells the independent groups apart"));
     }
-    Ok(Mat::from_fn(width, sums.len(), |i, j| sums[j][i]))
+    Ok(Mat::from_fn(width, sums.cells.len(), |i, j| sums.sums[j * width + i]))
 }
 
 /// The sandwich of the units whose scores are the columns of `scores`.
