@@ -18,7 +18,7 @@ use std::sync::Arc;
 
 /// The likelihood can have one peak at an infinite theta and a higher one at a small theta.
 const LOG_THETA_STARTS: [f64; 2] = [0.5, -2.5];
-const LARGE_LOG_THETA: f64 = 10.0;
+
 /// The variance is Poisson's to the last digit.
 const POISSON_LOG_THETA: f64 = 60.0;
 
@@ -119,7 +119,7 @@ fn alternate(
     let density = |eta: &[f64], observed: Observation, out: &mut Derivatives| kind.log_likelihood(eta, observed, out);
     let is_theta: Vec<bool> = (0..=last).map(|at| at == last).collect();
     let mut model = with_theta.clone();
-    let mut start = None;
+    let mut start = model.absorbed().estimates.as_ref().map(|estimates| estimates.slopes.clone());
     let tight = Controls { tolerance: 1e-4 * controls.tolerance, ..controls.quiet() };
     let mut iterations = 0;
     let mut reached = f64::NEG_INFINITY;
@@ -165,25 +165,24 @@ fn fit(kind: NegativeBinomial, model: &Model, frame: &Frame, controls: &Controls
     let density = |eta: &[f64], observed: Observation, out: &mut Derivatives| kind.log_likelihood(eta, observed, out);
     let joint = Joint::new(&with_theta, &density, frame, &active)?;
     let start = |log_theta: f64| [&poisson.coefficients[..], &[log_theta]].concat();
+    let mut log_thetas = LOG_THETA_STARTS.to_vec();
+    // On many rows only the first start is sure to be climbed from, and each step counts.
+    let is_costly = kind.0 == Link::Log && frame.rows() > sizes().every_start_rows;
+    if is_costly {
+        log_thetas.push(log_theta_by_moments(&with_theta.designs[0], frame, &poisson)?);
+        let heights: Vec<f64> =
+            log_thetas.iter().map(|&at| Ok(joint.evaluate(&start(at))?.log_lik)).collect::<Result<_>>()?;
+        let highest = (0..heights.len()).fold(0, |best, at| if heights[at] > heights[best] { at } else { best });
+        log_thetas.swap(0, highest);
+    }
     let peak = if kind.0 == Link::Log && model.absorbed().is_empty() {
-        let mut starts: Vec<Vec<f64>> = LOG_THETA_STARTS.map(start).into();
-        // On many rows only the first start is sure to be climbed from, and each step counts.
-        if frame.rows() > sizes().every_start_rows {
-            let by_moments = start(log_theta_by_moments(design, frame, &poisson)?);
-            let height = |start: &[f64]| joint.evaluate(start).map(|at| at.log_lik);
-            let is_higher = height(&by_moments)? > height(&starts[0])?;
-            starts.insert(if is_higher { 0 } else { starts.len() }, by_moments);
-        }
+        let starts: Vec<Vec<f64>> = log_thetas.into_iter().map(start).collect();
         highest_peak(&joint, &StartRows::new(frame, active.len())?, &starts, controls)?
     } else {
-        let first = alternate(kind, &with_theta, frame, LOG_THETA_STARTS[0], controls)?;
-        // On many rows, a second peak is looked for only if the first is Poisson's.
-        let is_doubtful = frame.rows() <= sizes().every_start_rows
-            || !first.converged
-            || first.parameters[active.len() - 1] > LARGE_LOG_THETA;
-        let second = is_doubtful
-            .then(|| alternate(kind, &with_theta, frame, LOG_THETA_STARTS[1], &controls.quiet()))
-            .transpose()?;
+        let first = alternate(kind, &with_theta, frame, log_thetas[0], controls)?;
+        let needs_second = !is_costly || !first.converged;
+        let second =
+            needs_second.then(|| alternate(kind, &with_theta, frame, log_thetas[1], &controls.quiet())).transpose()?;
         second.filter(|second| second.beats(&first, frame.mean_weight())).unwrap_or(first)
     };
     let Peak { mut parameters, height, converged, iterations, .. } = peak;
