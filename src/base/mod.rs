@@ -1,5 +1,6 @@
 //! What every layer shares: messages, limits, number text, ordered parallelism and chunk storage.
 
+pub mod cluster;
 pub mod error;
 pub mod limits;
 pub mod number;

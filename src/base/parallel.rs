@@ -15,6 +15,17 @@ pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
+/// For work that itself folds over the rows, such as a fit. The items run side by side, but on a cluster in turn.
+pub fn map_folding<I: Send, O: Send>(items: impl IntoIterator<Item = I>, map: impl Fn(I) -> O + Sync + Send) -> Vec<O> {
+    use rayon::prelude::*;
+    let items = Vec::from_iter(items);
+    if super::cluster::is_in_use() {
+        items.into_iter().map(map).collect()
+    } else {
+        items.into_par_iter().map(map).collect()
+    }
+}
+
 /// Runs `map` on the items on all cores, and hands the results to `take` in the items' order.
 ///
 /// Only a few results are ever held. Neither closure may start parallel work of its own.

@@ -26,6 +26,16 @@ pub fn start() {
     });
 }
 
+/// Counts without showing anything, for `thousandths`.
+pub fn start_hidden() {
+    *lock(&BAR) = Some(ProgressBar::hidden());
+}
+
+/// How far the present sweep has come.
+pub fn thousandths() -> u64 {
+    lock(&BAR).as_ref().map_or(0, |bar| (1000 * bar.position() / bar.length().unwrap_or(0).max(1)).min(1000))
+}
+
 pub fn stage(name: &'static str) {
     with_bar(|bar| bar.set_message(name));
 }

@@ -1,11 +1,13 @@
 //! The rows, as chunks that are in memory while they fit the budget and in a temporary file after that.
 //!
 //! Only this module sees the chunks. Others fold the rows into a `Sum`, make new rows of them, or read them in order.
+//! On a cluster each process holds only its own chunks, but rows are numbered and sums are taken over all of them.
 
+use super::cluster;
 use super::error::refusal;
 use super::parallel::{lock, map_in_order};
 use super::sizes::sizes;
-use super::sum::Sum;
+use super::sum::{Gathered, Sum};
 use super::{limits, progress};
 use anyhow::Result;
 use serde::Serialize;
@@ -63,8 +65,10 @@ enum StoredChunk<T> {
 
 pub struct Chunks<T> {
     slots: Vec<StoredChunk<T>>,
-    /// The rows before each chunk, and last the total.
+    /// The rows before each chunk, and last those up to its end.
     starts: Vec<usize>,
+    /// The rows and the chunks of all processes, once it is sealed.
+    whole: (usize, usize),
     held: usize,
     cap: usize,
     /// It has no name, so the system removes it however the process ends.
@@ -85,11 +89,11 @@ impl<T: Chunk> Chunks<T> {
 
     /// A store that holds at most `cap` bytes in memory, whatever the budget.
     pub fn capped(cap: usize) -> Self {
-        Self { slots: Vec::new(), starts: vec![0], held: 0, cap, spill: None }
+        Self { slots: Vec::new(), starts: vec![0], whole: (0, 0), held: 0, cap, spill: None }
     }
 
     pub fn push(&mut self, chunk: T) -> Result<()> {
-        self.starts.push(self.rows() + chunk.rows());
+        self.starts.push(self.own_rows() + chunk.rows());
         // The table, the model frame and the working space have a third of the budget each.
         if self.slots.is_empty() || self.held + chunk.bytes() <= self.cap.min(limits::data_budget() / 3) {
             self.held += chunk.bytes();
@@ -108,18 +112,35 @@ impl<T: Chunk> Chunks<T> {
         Ok(())
     }
 
+    /// Ends the pushing. It numbers the rows among those of all processes, and totals the sum made beside them.
+    pub fn seal<S: Sum>(&mut self, sum: Result<S>) -> Result<S> {
+        let own = Gathered(vec![(self.own_rows(), self.slots.len())]);
+        let (Gathered(counts), sum) = cluster::total(sum.map(|sum| (own, sum)))?;
+        let before: usize = counts[..cluster::partition().unwrap_or(0)].iter().map(|count| count.0).sum();
+        for start in &mut self.starts {
+            *start += before;
+        }
+        self.whole = (counts.iter().map(|count| count.0).sum(), counts.iter().map(|count| count.1).sum());
+        Ok(sum)
+    }
+
     pub fn rows(&self) -> usize {
-        self.starts[self.slots.len()]
+        self.whole.0
+    }
+
+    /// The rows that this process holds.
+    pub fn own_rows(&self) -> usize {
+        self.starts[self.slots.len()] - self.starts[0]
     }
 
     /// The rows of a typical chunk.
     pub fn mean_rows(&self) -> usize {
-        self.rows().div_ceil(self.slots.len().max(1))
+        self.rows().div_ceil(self.whole.1.max(1))
     }
 
     /// Whether a pass over them has work for more than one core.
     pub fn is_parallel(&self) -> bool {
-        self.slots.len() > 1
+        self.whole.1 > 1
     }
 
     fn place(&self, index: usize) -> Place {
@@ -138,10 +159,14 @@ impl<T: Chunk> Chunks<T> {
         RowValues((0..self.slots.len()).map(|index| Mutex::new(vec![V::default(); self.span(index).len()])).collect())
     }
 
-    /// The chunk that has a row, and the row's number there.
-    pub fn holding(&self, row: usize) -> Result<(Arc<T>, usize)> {
-        let place = self.place(self.starts.partition_point(|&start| start <= row).min(self.slots.len()) - 1);
-        Ok((self.at(place)?, row - place.first_row))
+    /// The chunk that has a row, and the row's number there, if this process holds it.
+    pub fn holding(&self, row: usize) -> Result<Option<(Arc<T>, usize)>> {
+        let Some(index) =
+            self.starts.partition_point(|&start| start <= row).checked_sub(1).filter(|&index| index < self.slots.len())
+        else {
+            return Ok(None);
+        };
+        Ok(Some((self.at(self.place(index))?, row - self.starts[index])))
     }
 
     /// The ordered stream: a function that gives each batch of at most `most_rows` rows, and their number.
@@ -185,7 +210,7 @@ impl<T: Chunk> Chunks<T> {
         let mut made = Chunks::new();
         let mut total = S::default();
         progress::sweep(wanted.len() as u64);
-        map_in_order(
+        let outcome = map_in_order(
             wanted.into_iter(),
             |place| map(place, &*self.at(place)?),
             |(chunk, sum)| {
@@ -193,7 +218,8 @@ impl<T: Chunk> Chunks<T> {
                 total.merge(delivered(sum)?);
                 made.push(chunk)
             },
-        )?;
+        );
+        let total = made.seal(outcome.map(|()| total))?;
         Ok((made, total))
     }
 
@@ -205,6 +231,15 @@ impl<T: Chunk> Chunks<T> {
     /// Folds runs of at least `run_rows` rows in parallel. Their sums are merged in order, so that no digit depends on
     /// the number of threads.
     pub fn fold<S: Sum>(
+        &self,
+        run_rows: usize,
+        empty: impl Fn() -> S + Sync,
+        add: impl Fn(&mut S, Place, &T) -> Result<()> + Sync,
+    ) -> Result<S> {
+        cluster::total(self.fold_own(run_rows, empty, add))
+    }
+
+    fn fold_own<S: Sum>(
         &self,
         run_rows: usize,
         empty: impl Fn() -> S + Sync,

@@ -94,8 +94,12 @@ pub fn sizes() -> &'static Sizes {
     SIZES.get_or_init(Sizes::default)
 }
 
-pub fn read_environment() -> Result<()> {
-    let Ok(text) = std::env::var("GLMFIT_SIZES") else { return Ok(()) };
+pub fn in_environment() -> Option<String> {
+    std::env::var("GLMFIT_SIZES").ok()
+}
+
+pub fn set(text: Option<String>) -> Result<()> {
+    let Some(text) = text else { return Ok(()) };
     let given = serde_json::from_str(&text).map_err(|error| misuse(format!("GLMFIT_SIZES: {error}"), "unset it"))?;
     SIZES.get_or_init(|| given);
     Ok(())

@@ -109,6 +109,22 @@ impl Sum for Extremes {
     }
 }
 
+/// The item of the first row that has one.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct First<T>(pub Option<T>);
+
+impl<T> Default for First<T> {
+    fn default() -> Self {
+        Self(None)
+    }
+}
+
+impl<T: Serialize + DeserializeOwned + Send> Sum for First<T> {
+    fn merge(&mut self, later: Self) {
+        self.0 = self.0.take().or(later.0);
+    }
+}
+
 /// Items in the order of their rows.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Gathered<T>(pub Vec<T>);

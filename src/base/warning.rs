@@ -1,8 +1,9 @@
 //! Warnings, which scripts can test by code, and notes, which only inform.
 
+use super::sum::Gathered;
 use serde::Serialize;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, serde::Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Code {
     Aliased,
@@ -50,6 +51,18 @@ impl Remarks {
         if !self.notes.contains(&note) {
             self.notes.push(note);
         }
+    }
+
+    /// Adds what each partition of a cluster has to say.
+    pub fn add_from_all(&mut self, own: Remarks) -> anyhow::Result<()> {
+        let warnings = own.warnings.into_iter().map(|warning| (warning.code, warning.message, warning.terms)).collect();
+        let (Gathered(notes), Gathered(warnings)) =
+            super::cluster::total(Ok((Gathered(own.notes), Gathered(warnings))))?;
+        for note in notes {
+            self.note(note);
+        }
+        self.add(warnings.into_iter().map(|(code, message, terms)| Warning { code, message, terms }));
+        Ok(())
     }
 
     pub fn warn(&mut self, code: Code, message: impl Into<String>) {

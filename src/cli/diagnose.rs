@@ -21,6 +21,7 @@ pub struct Flags {
 
 impl Flags {
     pub fn run(&self, job: &mut Job) -> Result<()> {
+        crate::base::cluster::require_one_machine("`diagnose`")?;
         self.folds.check_seed(self.folds.cv.is_some())?;
         let analysis = job.analysis()?;
         if !analysis.model.absorbed().is_empty() {

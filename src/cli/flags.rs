@@ -149,6 +149,9 @@ pub struct FittingFlags {
     /// Beyond this, rows go to a temporary file, as in 512M or 4G [default: half of the machine's]
     #[arg(long, value_name = "SIZE", value_parser = values::size, hide_short_help = true)]
     pub memory: Option<usize>,
+    /// Run on the workers of a Dask scheduler, or on N of this machine
+    #[arg(long, value_name = "ADDRESS|local[:N]", value_parser = values::cluster, hide_short_help = true)]
+    pub dask: Option<crate::base::cluster::Address>,
 }
 
 #[derive(Args)]

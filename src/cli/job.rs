@@ -2,7 +2,10 @@
 
 use super::flags::{KeepFlag, Shared};
 use super::output;
+use super::parts;
+use crate::base::cluster;
 use crate::base::error::misuse;
+use crate::base::sizes;
 use crate::base::warning::{Code, Remarks};
 use crate::base::{limits, number, progress};
 use crate::design::SecondPart;
@@ -87,11 +90,7 @@ impl<'a> Job<'a> {
             started: Instant::now(),
             reading: Duration::ZERO,
         };
-        if let Some(threads) = flags.fitting.threads {
-            rayon::ThreadPoolBuilder::new().num_threads(threads.into()).build_global()?;
-        }
-        crate::base::sizes::read_environment()?;
-        flags.fitting.memory.into_iter().for_each(limits::set_data_budget);
+        job.set_up()?;
         if std::io::stderr().is_terminal() && !flags.output.quiet && !flags.fitting.trace {
             progress::start();
         }
@@ -105,13 +104,47 @@ impl<'a> Job<'a> {
         outcome?;
         if flags.output.timing {
             let (read, fit) = (job.reading.as_secs_f64(), (job.started.elapsed() - job.reading).as_secs_f64());
-            let _ = writeln!(std::io::stderr(), "read={read:.3} fit={fit:.3}");
+            let traffic =
+                cluster::traffic().map(|(rounds, bytes)| format!(" rounds={rounds} bytes={bytes}")).unwrap_or_default();
+            let _ = writeln!(std::io::stderr(), "read={read:.3} fit={fit:.3}{traffic}");
         }
         Ok(if job.remarks.warnings.iter().any(|warning| flags.output.strict || warning.code == Code::NotConverged) {
             3
         } else {
             0
         })
+    }
+
+    /// Takes up the threads, the memory and the cluster. Where the flags are silent, a partition has its worker's.
+    fn set_up(&mut self) -> Result<()> {
+        let flags = &self.flags.fitting;
+        let mut threads = flags.threads.map(usize::from);
+        let mut memory = flags.memory;
+        let mut given_sizes = sizes::in_environment();
+        if let Some((command, own_threads, own_memory)) = cluster::orders() {
+            self.formulas.clone_from(&command.formulas);
+            threads = threads.or(Some(own_threads));
+            memory = memory.or(own_memory.map(|bytes| bytes / 2));
+            given_sizes.clone_from(&command.sizes);
+        } else if let Some(address) = &flags.dask {
+            let words = super::WORDS.get().cloned().unwrap_or_default();
+            cluster::drive(
+                address.clone(),
+                cluster::Command { words, formulas: self.formulas.clone(), sizes: given_sizes.clone() },
+            );
+        }
+        if let Some(threads) = threads {
+            rayon::ThreadPoolBuilder::new().num_threads(threads).build_global()?;
+        }
+        if let Some(memory) = memory {
+            limits::set_data_budget(memory);
+        }
+        sizes::set(given_sizes)
+    }
+
+    /// For a command with a line for each row: checks where a cluster would write them.
+    pub fn check_parts(&self) -> Result<()> {
+        if cluster::is_in_use() { parts::target(&self.flags.output).map(drop) } else { Ok(()) }
     }
 
     /// These are no errors, so that one set of flags can serve every format.
@@ -139,6 +172,9 @@ impl<'a> Job<'a> {
 
     /// Checks `-o`, and a file to save to, against the data and any further inputs.
     pub fn check_targets(&self, saved: Option<&PathBuf>, more_inputs: &[PathBuf]) -> Result<()> {
+        if cluster::partition().is_some() {
+            return Ok(());
+        }
         let mut taken = [Reader::paths(&self.files), Reader::paths(more_inputs), vec!["/dev/stdin".into()]].concat();
         for target in self.flags.output.output.iter().chain(saved) {
             output::check_target(target, &taken)?;
@@ -241,7 +277,12 @@ impl<'a> Job<'a> {
         let description = family.kind(false)?.description();
         let plan = self.plan(&description, &needs)?;
         let (resolved, table) = self.read(&files, &plan.typed_names(), false, needs.keep, |reader| {
-            plan.resolve(reader).map(|resolved| (resolved.wants.clone(), resolved))
+            let resolved = plan.resolve(reader)?;
+            let has_random_effects = resolved.sides.iter().flatten().any(|part| !part.random.is_empty());
+            if !family.kind(has_random_effects)?.description().is_sum_over_rows {
+                cluster::require_one_machine("a model with random effects or strata")?;
+            }
+            Ok((resolved.wants.clone(), resolved))
         })?;
         self.formulas.clone_from(&resolved.texts);
         let has_random_effects = resolved.sides.iter().flatten().any(|part| !part.random.is_empty());
@@ -370,10 +411,19 @@ impl<'a> Job<'a> {
             is_raw: flags.raw,
             is_terminal: self.is_at_terminal(),
         };
-        self.write(|out| report.write(style, out))
+        if cluster::is_in_use() && report.table.is_numbered {
+            progress::stage("writing");
+            return parts::write(&report, flags, style);
+        }
+        cluster::meet()?;
+        if cluster::partition().is_some() { Ok(()) } else { self.write(|out| report.write(style, out)) }
     }
 
     pub fn save(&self, fitted: &FittedModel, model: &Model, path: &Path) -> Result<()> {
+        cluster::meet()?;
+        if cluster::partition().is_some() {
+            return Ok(());
+        }
         output::deliver(Some(path), |out| {
             crate::saved::write(fitted, model, &mut *out)?;
             Ok(writeln!(out)?)

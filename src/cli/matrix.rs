@@ -14,6 +14,7 @@ pub struct Flags {
 
 impl Flags {
     pub fn run(&self, job: &mut Job) -> Result<()> {
+        crate::base::cluster::require_one_machine("`matrix`")?;
         let fitting = &self.shared.fitting;
         let others = [
             ("--dispersion", fitting.dispersion.is_some()),

@@ -9,6 +9,7 @@ mod flags;
 mod job;
 mod matrix;
 mod output;
+mod parts;
 mod penalized;
 mod plot;
 mod predict;
@@ -18,6 +19,7 @@ mod test;
 mod values;
 mod vcov;
 
+use crate::base::cluster;
 use crate::base::error::{misuse, nearest};
 use anyhow::Result;
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
@@ -161,10 +163,19 @@ fn print(make: impl FnOnce(&mut Vec<u8>) -> Result<()>) -> Result<u8> {
     Ok(0)
 }
 
+/// The command line with its command first, as the partitions of a cluster get it.
+static WORDS: std::sync::OnceLock<Vec<OsString>> = std::sync::OnceLock::new();
+
 fn parse() -> Result<Command> {
     // Describing all the commands is a good share of a small run, so it is done once and never freed.
     let cli = Box::leak(Box::new(Cli::command()));
-    let words = with_command_first(cli, std::env::args_os().collect())?;
+    let is_partition = std::env::args_os().skip(1).eq([cluster::PARTITION_FLAG]);
+    let words = if is_partition {
+        cluster::join()?.words.clone()
+    } else {
+        with_command_first(cli, std::env::args_os().collect())?
+    };
+    WORDS.get_or_init(|| words.clone());
     let matches = cli.try_get_matches_from_mut(words).unwrap_or_else(|error| error.exit());
     Ok(Cli::from_arg_matches(&matches)?.command)
 }
@@ -193,5 +204,7 @@ pub fn run() -> u8 {
         }),
         Command::Man => print(manual),
     });
-    outcome.unwrap_or_else(|error| output::explain(&error))
+    let code = outcome.as_ref().map_or_else(output::explain, |code| *code);
+    cluster::leave(outcome.as_ref().err());
+    code
 }

@@ -69,6 +69,9 @@ pub fn check_target(target: &Path, others: &[PathBuf]) -> Result<()> {
             "choose another name",
         ));
     }
+    if target.is_dir() && crate::base::cluster::is_in_use() {
+        return Err(refusal(format!("will not overwrite the folder {name}"), "choose a name that does not exist yet"));
+    }
     if target.is_dir() || target.parent().is_some_and(|folder| !folder.as_os_str().is_empty() && !folder.is_dir()) {
         return Err(refusal(
             format!("cannot write {name}: it is a folder, or its folder does not exist"),

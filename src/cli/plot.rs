@@ -116,6 +116,7 @@ impl Flags {
             return Err(misuse("--by serves only the effects plot", "add --kind effects"));
         }
         self.check_idle()?;
+        crate::base::cluster::require_one_machine("`plot`")?;
         let figure = self.figure(job)?;
         let bytes = match extension.as_deref() {
             Some("svg") => plot::to_svg(&figure)?.into_bytes(),

@@ -63,14 +63,15 @@ pub struct Flags {
 
 fn load(path: &Path) -> Result<Predictor> {
     let name = path.to_string_lossy();
-    let bytes = std::fs::read(path).map_err(|error| {
-        refusal(format!("cannot read the model {name}: {error}"), "make one with `glmfit fit --save`")
-    })?;
+    let unreadable =
+        |error| refusal(format!("cannot read the model {name}: {error}"), "make one with `glmfit fit --save`");
+    let bytes = crate::base::cluster::from_driver(|| std::fs::read(path).map_err(unreadable))?;
     crate::saved::read(&bytes, &name)
 }
 
 impl Flags {
     pub fn run(&self, job: &mut Job) -> Result<()> {
+        job.check_parts()?;
         job.check_targets(None, &self.new.iter().chain(&self.saved).cloned().collect::<Vec<_>>())?;
         if let Some(path) = &self.saved {
             if !job.formulas.is_empty() {

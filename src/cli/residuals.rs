@@ -23,6 +23,10 @@ pub struct Flags {
 impl Flags {
     pub fn run(&self, job: &mut Job) -> Result<()> {
         refuse_idle(&self.shared.fitting.robust(), "residuals and influence do not depend on robust errors")?;
+        job.check_parts()?;
+        if self.jackknife {
+            crate::base::cluster::require_one_machine("--jackknife")?;
+        }
         job.wants_leverage = true;
         let study = job.study(Needs { keep: Some(&self.keep), ..Needs::default() })?;
         let analysis = job.analyse(study, 0)?;

@@ -1,5 +1,6 @@
 //! Parsers for the values of flags.
 
+use crate::base::cluster::Address;
 use crate::design::Contrast;
 use crate::input::{DateOrder, Mark};
 
@@ -121,4 +122,16 @@ pub fn encoding(text: &str) -> Parsed<&'static encoding_rs::Encoding> {
     ];
     let known = spellings.iter().find_map(|label| encoding_rs::Encoding::for_label_no_replacement(label.as_bytes()));
     known.ok_or("use a name such as utf-8, utf-16le, windows-1250 or shift_jis".to_string())
+}
+
+pub fn cluster(text: &str) -> Result<Address, String> {
+    let workers = |count: &str| count.parse().ok().filter(|count| (1..=1024).contains(count));
+    match text.split_once(':') {
+        _ if text == "local" => Ok(Address::Local(std::thread::available_parallelism().map_or(1, usize::from))),
+        Some(("local", count)) => {
+            workers(count).map(Address::Local).ok_or("write local:N, for 1 to 1024 workers".to_string())
+        }
+        Some(_) => Ok(Address::Scheduler(text.to_string())),
+        None => Err("write an address such as tcp://scheduler:8786, or local, or local:N".to_string()),
+    }
 }

@@ -62,7 +62,7 @@ impl RowFilter<'_> {
     }
 
     fn block(&self, chunk: Place, rows: &Rows) -> Result<(Block, RowCounts)> {
-        let place = |row: usize| self.table.place(chunk.first_row + row);
+        let place = |row: usize| self.table.own_place(chunk.first_row + row);
         let compute =
             |(_, bound): &(String, Bound)| bound.on(rows).map_err(|it| anyhow!("unexpected level {}", it.level));
         let computed: Vec<Computed> = self.columns.iter().map(compute).collect::<Result<_>>()?;

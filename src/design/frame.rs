@@ -114,16 +114,29 @@ const SHORTEST_RUN: usize = 32;
 /// So many runs are spread well enough over sorted rows.
 const FEWEST_RUNS: usize = 32;
 
+crate::base::sum::sum! {
+    struct SpreadSums { numbers: Vec<f64>, factors: Vec<()>, response: f64, has_zero_response: bool }
+}
+
+/// Values amid the data.
+pub struct Typical {
+    /// One row of means, at the first level of every factor.
+    pub row: Columns,
+    pub response: f64,
+    pub has_zero_response: bool,
+}
+
 /// One block for each chunk of the table.
 pub struct Frame {
     blocks: Chunks<Block>,
     total_frequency: f64,
-    spread_rows: OnceLock<Block>,
+    spread_rows: OnceLock<Box<Frame>>,
+    typical: OnceLock<Typical>,
 }
 
 impl Frame {
     pub(super) fn new(blocks: Chunks<Block>, total_frequency: f64) -> Self {
-        Self { blocks, total_frequency, spread_rows: OnceLock::new() }
+        Self { blocks, total_frequency, spread_rows: OnceLock::new(), typical: OnceLock::new() }
     }
 
     pub fn fold<S: Sum + Default>(&self, add: impl Fn(&mut S, &Block) + Sync) -> Result<S> {
@@ -161,6 +174,11 @@ impl Frame {
 
     pub fn rows(&self) -> usize {
         self.blocks.rows()
+    }
+
+    /// The rows that this process holds.
+    pub fn own_rows(&self) -> usize {
+        self.blocks.own_rows()
     }
 
     pub fn total_frequency(&self) -> f64 {
@@ -227,17 +245,49 @@ impl Frame {
 
     /// All rows at once, for the models that cannot fold over chunks.
     pub fn in_memory(&self, what: &str) -> Result<Block> {
-        let row = self.spread_rows()?.select(&[0]);
-        crate::base::limits::reserve(self.rows() as f64 * (row.bytes() as f64 / 4.0 + 16.0), what)?;
+        crate::base::cluster::require_one_machine(what)?;
+        let row = &self.typical()?.row;
+        crate::base::limits::reserve(self.rows() as f64 * (2 * row.numbers.len() + row.codes.len() + 22) as f64, what)?;
         Ok(Block::joined(&self.blocks.all()?))
     }
 
     /// About a thousand rows from all parts of the data, in runs so that few chunks are read.
-    pub fn spread_rows(&self) -> Result<&Block> {
+    pub fn spread_rows(&self) -> Result<&Frame> {
         if let Some(rows) = self.spread_rows.get() {
             return Ok(rows);
         }
-        let runs = self.runs(SHORTEST_RUN, self.rows().div_ceil(FEWEST_RUNS).max(SHORTEST_RUN))?.blocks.all()?;
-        Ok(self.spread_rows.get_or_init(|| Block::joined(&runs)))
+        let runs = self.runs(SHORTEST_RUN, self.rows().div_ceil(FEWEST_RUNS).max(SHORTEST_RUN))?;
+        Ok(self.spread_rows.get_or_init(|| Box::new(runs)))
+    }
+
+    /// For a sum over the rows of `spread_rows`, which are too few to share among threads.
+    pub fn fold_spread<S: Sum + Default>(&self, add: impl Fn(&mut S, &Block) + Sync) -> Result<S> {
+        self.spread_rows()?.fold_runs(usize::MAX, S::default, |sum, _, block| {
+            add(sum, block);
+            Ok(())
+        })
+    }
+
+    pub fn typical(&self) -> Result<&Typical> {
+        if let Some(typical) = self.typical.get() {
+            return Ok(typical);
+        }
+        let sums = self.fold_spread(|sums: &mut SpreadSums, block| {
+            let total = |values: &Numbers| crate::base::simd::sum(values);
+            sums.merge(SpreadSums {
+                numbers: block.columns.numbers.iter().map(total).collect(),
+                factors: vec![(); block.columns.codes.len()],
+                response: block.response.first().map_or(0.0, total),
+                has_zero_response: block.response.first().is_some_and(|y| y.contains(&0.0)),
+            });
+        })?;
+        let rows = self.spread_rows()?.rows() as f64;
+        let numbers = sums.numbers.iter().map(|sum| Arc::new(vec![sum / rows])).collect();
+        let row = Columns { rows: 1, numbers, codes: sums.factors.iter().map(|_| Arc::new(vec![0])).collect() };
+        Ok(self.typical.get_or_init(|| Typical {
+            row,
+            response: sums.response / rows,
+            has_zero_response: sums.has_zero_response,
+        }))
     }
 }

@@ -1,6 +1,7 @@
 //! Summaries of whole columns, as passes over the chunks, so that they need no column in memory.
 
 use super::value::Eval;
+use crate::base::cluster;
 use crate::base::limits;
 use crate::base::rows::Place;
 use crate::base::sizes::sizes;
@@ -124,6 +125,8 @@ fn select(
     Ok(found)
 }
 
+const FEW_VALUES: usize = 10_000;
+
 /// R's default quantiles, exactly, in bounded memory.
 pub fn quantiles(table: &Table, x: Values, shares: &[f64]) -> Result<Vec<f64>> {
     let count = table.fold(0, |count: &mut usize, place, rows| {
@@ -135,7 +138,8 @@ pub fn quantiles(table: &Table, x: Values, shares: &[f64]) -> Result<Vec<f64>> {
     let positions: Vec<f64> = shares.iter().map(|share| share * (count - 1) as f64).collect();
     let mut ranks: Vec<usize> = positions.iter().flat_map(|at| [at.floor() as usize, at.ceil() as usize]).collect();
     ranks.sort_unstable();
-    let held = if count < 10_000 { count } else { limits::data_budget() / 64 };
+    // The processes of a cluster must agree on it, and the values would travel.
+    let held = if count < FEW_VALUES || cluster::is_in_use() { FEW_VALUES } else { limits::data_budget() / 64 };
     let values = select(table, x, (0, 0), count, &ranks, held.min(sizes().sorted_values))?;
     let at_rank = |rank: f64| values[ranks.partition_point(|&other| other < rank as usize)];
     let between = |at: &f64| match (at_rank(at.floor()), at_rank(at.ceil())) {

@@ -3,12 +3,12 @@
 use super::analysis::Analysis;
 use super::verdict::{lesser_peak, not_converged};
 use crate::base::error::refusal;
+use crate::base::parallel::map_folding;
 use crate::base::warning::Warning;
 use crate::family::tails;
 use crate::formula::Term;
 use crate::model::{Fit, Model};
 use anyhow::Result;
-use rayon::prelude::*;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Test {
@@ -104,7 +104,7 @@ impl Analysis<'_> {
         // One fit of large data already has all the cores.
         let fits: Vec<Fit> = match self.study.frame().is_parallel() {
             true => models.iter().map(refit).collect::<Result<_>>()?,
-            false => models.par_iter().map(refit).collect::<Result<_>>()?,
+            false => map_folding(models, refit).into_iter().collect::<Result<_>>()?,
         };
         let named = |(model, fit): (&Model, &Fit)| not_converged(&format!("the fit of ~ {}", model.written()), fit);
         warnings.extend(

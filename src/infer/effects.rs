@@ -127,7 +127,8 @@ impl Averager<'_> {
         if self.at_means || interacts || model.description.outcome.direct_link() != Some(Link::Log) {
             return Ok(None);
         }
-        let mut rows = study.frame().spread_rows()?.select(&[0, 0]).columns;
+        let mut rows =
+            Block { columns: study.frame().typical()?.row.clone(), ..Block::default() }.select(&[0, 0]).columns;
         rows.codes[column] = Arc::new(vec![0, code]);
         let mut difference: Vec<f64> =
             model.designs[0].dense(&rows).iter().map(|values| values[1] - values[0]).collect();

@@ -1,12 +1,12 @@
 //! Confidence limits where the profile deviance crosses its threshold, found by root finding.
 
 use super::analysis::{Analysis, Estimate};
+use crate::base::parallel::map_folding;
 use crate::base::text::list;
 use crate::base::warning::{Code, Warning};
 use crate::family::tails;
 use crate::model::{Fit, NoValidMeans, Request};
 use crate::solve::{Controls, Direction};
-use rayon::prelude::*;
 
 /// The limit is found to this many standard errors.
 const ACCURACY: f64 = 1e-7;
@@ -111,11 +111,15 @@ impl Analysis<'_> {
     pub fn profile(&self, estimates: &mut [Estimate], level: f64) -> anyhow::Result<Option<Warning>> {
         let (critical, shown) = (tails::critical_value(level, f64::INFINITY), self.model.coefficients());
         let found = self.limits_together(critical)?;
-        estimates.par_iter_mut().zip(&shown).for_each(|(estimate, it)| {
-            let [low, high] = found[it.index];
-            let limit = |found: Option<f64>, side: f64| found.unwrap_or_else(|| self.limit(it.index, side, critical));
-            (estimate.low, estimate.high) = rayon::join(|| limit(low, -1.0), || limit(high, 1.0));
-        });
+        let sides = shown
+            .iter()
+            .flat_map(|it| [-1.0, 1.0].into_iter().zip(found[it.index]).map(|(side, found)| (it.index, side, found)));
+        let limits =
+            map_folding(sides, |(index, side, found)| found.unwrap_or_else(|| self.limit(index, side, critical)));
+        for (estimate, limits) in estimates.iter_mut().zip(limits.chunks(2)) {
+            estimate.low = limits[0];
+            estimate.high = limits[1];
+        }
         let has_failed =
             |estimate: &Estimate| !estimate.std_error.is_nan() && (estimate.low.is_nan() || estimate.high.is_nan());
         let failed: Vec<String> = shown

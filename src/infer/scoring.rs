@@ -50,7 +50,7 @@ impl<'a> Scoring<'a> {
         }
         let encoder = predictor.fitted.recipe.encoder(table, is_own)?;
         let counts = table.fold(0, |counts: &mut Unscored, place, rows| {
-            let (columns, _) = encoder.encode(rows, |row| table.place(place.first_row + row))?;
+            let (columns, _) = encoder.encode(rows, |row| table.own_place(place.first_row + row))?;
             if predictor.is_robust() && predictor.has_errors(scale) {
                 predictor.intervals(&columns, scale, level, |_, [fit, error, ..]| {
                     counts.unsupported += usize::from(error.is_nan() && !fit.is_nan())
@@ -81,7 +81,7 @@ impl<'a> Scoring<'a> {
 
     /// The columns of `names` for one chunk.
     pub fn score(&self, chunk: Place, rows: &Rows) -> Result<Vec<Vec<f64>>> {
-        let (columns, complete) = self.encoder.encode(rows, |row| self.table.place(chunk.first_row + row))?;
+        let (columns, complete) = self.encoder.encode(rows, |row| self.table.own_place(chunk.first_row + row))?;
         let spread = |values: Vec<f64>| {
             let mut all = vec![f64::NAN; rows.len];
             complete.iter().zip(values).for_each(|(&row, value)| all[row as usize] = value);

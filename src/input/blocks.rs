@@ -2,18 +2,15 @@
 
 use super::compression::Stream;
 use super::records;
-use super::source::{Seekable, Source};
+use super::source::Source;
 use crate::base::error::refusal;
 use crate::base::limits;
 use anyhow::Result;
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 use std::borrow::Cow;
 use std::io::Read;
-use std::ops::Range;
 
 pub const SAMPLE_BYTES: usize = 1 << 16;
-/// A cut is looked for in so many bytes.
-const CUT_WINDOW_BYTES: usize = 1 << 14;
 
 /// The encoding to be undone, if there is one, and the length of any byte-order mark.
 fn encoding_of(source: &Source, named: Option<&'static Encoding>) -> Result<(Option<&'static Encoding>, u64)> {
@@ -46,21 +43,6 @@ pub fn skipping(source: &Source, mut stream: Stream, bytes: u64) -> Result<Strea
 pub fn plain_start(source: &Source, named: Option<&'static Encoding>) -> Result<Option<u64>> {
     let (encoding, mark) = encoding_of(source, named)?;
     Ok((encoding.is_none() && !source.is_compressed()).then_some(mark))
-}
-
-/// The blocks that `Blocks` would cut of the bytes from `start` on, provided that no quote hides a line end at a cut.
-/// It looks only at the bytes near each cut. It ends before the last block, or at a very long line.
-pub fn ranges(file: &Seekable, start: u64, size: usize, held_back: usize) -> impl Iterator<Item = Range<u64>> {
-    let window = (size / 4).min(CUT_WINDOW_BYTES);
-    let length = if held_back + window < size { file.len().unwrap_or(0) } else { 0 };
-    let mut bytes = Vec::new();
-    let mut from = start;
-    (start + size as u64..length).step_by(size).map_while(move |filled| {
-        let near = filled - (held_back + window) as u64;
-        file.read_range(near..near + window as u64, &mut bytes).ok()?;
-        let cut = near + records::last_boundary(&bytes, None)? as u64;
-        Some(std::mem::replace(&mut from, cut)..cut)
-    })
 }
 
 /// Lines that are not UTF-8 are taken as Windows-1252, and then the text is owned.

@@ -248,6 +248,15 @@ pub enum Cells {
 }
 
 impl Cells {
+    /// One cell, without the others' labels.
+    pub(super) fn alone(&self, row: usize) -> Self {
+        match self {
+            Cells::Numbers(values) => Cells::Numbers(Arc::new(vec![values[row]])),
+            Cells::Days(days) => Cells::Days(Arc::new(vec![days[row]])),
+            Cells::Text(labels) => Cells::Text(Arc::new(Labels::new([labels.cell(row)], Arc::new(vec![0])))),
+        }
+    }
+
     /// See `Labels::sort`.
     pub(super) fn sort_labels(&mut self) {
         if let Cells::Text(labels) = self {

@@ -5,7 +5,8 @@ use super::cells::{Cells, MissingMarks};
 use super::evidence::Evidence;
 use super::format::{ChunkSink, Declared, FileFormat, Options, Pick, Setting};
 use super::parquet::{Parquet, Slice};
-use super::source::{Container, Seekable, Source};
+use super::portions::Portion;
+use super::source::{Container, Source};
 use super::table::{Examined, Piece};
 use super::verdict::Conventions;
 use crate::base::error::{guarded, refusal};
@@ -157,10 +158,18 @@ impl Columnar {
     fn read_parquet(
         &self,
         parquet: &Parquet,
-        file: &Seekable,
+        portion: &Portion,
         conversions: &[Conversion],
         sink: ChunkSink,
     ) -> Result<()> {
+        let file = &self.source.seekable()?;
+        // The order of such levels is known only to one who reads them all.
+        let is_ranked = conversions.iter().any(|it| it.has_numeric_levels || arrays::is_interval(it.declared));
+        let (groups, rows_before) = parquet.groups_of(portion, CHUNK_ROWS / 2, if is_ranked { 1 } else { usize::MAX });
+        let stored = |group: usize| {
+            conversions.iter().map(move |it| parquet.stored_bytes(group, &self.field(it.pick.position).name))
+        };
+        crate::base::progress::sweep(groups.clone().flat_map(stored).sum());
         let jobs = conversions.len().max(1);
         let most_rows = (limits::data_budget() / BUDGET_PER_CELL / jobs + 1).next_multiple_of(CHUNK_ROWS);
         let chunks = |run: &[Slice]| {
@@ -184,9 +193,10 @@ impl Columnar {
             }
             Ok((run, decoded.into_iter()))
         };
-        let runs = parquet.runs(CHUNK_ROWS / 2, most_rows).map(Arc::<[Slice]>::from);
+        let runs =
+            parquet.runs(CHUNK_ROWS / 2, most_rows).filter(|run| groups.contains(&run[0].0)).map(Arc::<[Slice]>::from);
         let mut columns = Vec::new();
-        let mut first_line = 1;
+        let mut first_line = rows_before + 1;
         map_in_order(
             runs.flat_map(|run| (0..jobs).map(move |column| (run.clone(), column))),
             decode,
@@ -302,12 +312,13 @@ impl FileFormat for Columnar {
         Ok(Some(Declared { levels, codes: Vec::new() }))
     }
 
-    fn read(&self, picks: &[Pick], sink: ChunkSink) -> Result<()> {
+    fn read(&self, picks: &[Pick], portion: &mut Portion, sink: ChunkSink) -> Result<()> {
         lock(&self.picked).extend(picks.iter().map(|pick| pick.position));
         let conversions: Vec<Conversion> = picks.iter().map(|&pick| self.conversion(pick)).collect();
         match &self.parquet {
-            Some(parquet) => self.read_parquet(parquet, &self.source.seekable()?, &conversions, sink),
-            None => self.read_arrow(&conversions, sink),
+            Some(parquet) => self.read_parquet(parquet, portion, &conversions, sink),
+            None if portion.has_middle() => self.read_arrow(&conversions, sink),
+            None => Ok(()),
         }
     }
 

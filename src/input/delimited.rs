@@ -11,15 +11,16 @@ use super::table::Examined;
 use super::verdict::Conventions;
 use super::{columns, margins};
 use crate::base::error::refusal;
-use crate::base::parallel::map_in_order;
+
+use super::cuts::{BlockReader, Cuts};
+use super::portions::{LineFault, Portion};
+use crate::base::limits;
 use crate::base::sizes::sizes;
 use crate::base::text::{count, quoted};
 use crate::base::warning::{Code, Remarks};
-use crate::base::{limits, progress};
 use anyhow::Result;
 use std::borrow::Cow;
 use std::cell::RefCell;
-use std::ops::Range;
 
 use std::sync::OnceLock;
 use std::sync::atomic::AtomicBool;
@@ -46,8 +47,7 @@ pub struct Delimited {
 }
 
 thread_local! {
-    /// Each thread's room for a block, and for the starts of its cells.
-    static BLOCK: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
+    /// Each thread's room for the starts of a block's cells.
     static STARTS: RefCell<Vec<u32>> = const { RefCell::new(Vec::new()) };
 }
 
@@ -155,58 +155,6 @@ impl Delimited {
         })
     }
 
-    /// `None` if the block's end was a guess, and lies within quotes.
-    fn parse(&self, block: &[u8], is_guessed: bool, picks: &[Pick], missing: &MissingMarks) -> Option<Parsed> {
-        let text = blocks::as_text(block);
-        self.met_windows_1252.fetch_or(matches!(text, Cow::Owned(_)), Relaxed);
-        self.regularly(&text, picks, missing).or_else(|| {
-            let is_whole =
-                !is_guessed || records::last_boundary(block, Some(self.dialect.separator)) == Some(block.len());
-            is_whole.then(|| (records::count_lines(block), self.carefully(&text, picks, missing)))
-        })
-    }
-
-    /// Reads a plain file's blocks at their offsets, on all cores, for as long as their cuts prove right.
-    /// Returns the blocks of the rest.
-    fn read_at_offsets(
-        &self,
-        (size, held_back): (usize, usize),
-        parse: impl Fn(&[u8]) -> Option<Parsed> + Sync,
-        mut take: impl FnMut(Parsed) -> Result<()> + Send,
-    ) -> Result<Blocks<'_>> {
-        let source = &self.source;
-        let blocks_of = |stream| Blocks::new(source, stream, Some(self.dialect.separator), size);
-        let Some(mark) = blocks::plain_start(source, self.options.encoding)? else {
-            let stream = blocks::decoded(source, self.options.encoding)?;
-            return Ok(blocks_of(blocks::skipping(source, stream, self.head_bytes as u64)?));
-        };
-        let file = source.seekable()?;
-        let start = mark + self.head_bytes as u64;
-        let is_miscut = AtomicBool::new(false);
-        let ranges = blocks::ranges(&file, start, size, held_back).take_while(|_| !is_miscut.load(Relaxed));
-        let read = |range: Range<u64>| {
-            BLOCK.with_borrow_mut(|block| {
-                file.read_range(range.clone(), block).map_err(|error| source.unreadable(error))?;
-                progress::advance(block.len() as u64);
-                Ok((range.end, parse(block)))
-            })
-        };
-        let mut reached = start;
-        let mut filled = start;
-        map_in_order(ranges, read, |(end, parsed)| {
-            let Some(parsed) = parsed.filter(|_| !is_miscut.load(Relaxed)) else {
-                is_miscut.store(true, Relaxed);
-                return Ok(());
-            };
-            reached = end;
-            filled += size as u64;
-            take(parsed)
-        })?;
-        let mut blocks = blocks_of(source.stored_from(reached)?);
-        blocks.take_over((filled - reached) as usize)?;
-        Ok(blocks)
-    }
-
     fn carefully(&self, text: &str, picks: &[Pick], missing: &MissingMarks) -> Result<Examined, Flaw> {
         let names = &self.dialect.names;
         let mut columns: Vec<Vec<Cow<str>>> = vec![Vec::new(); picks.len()];
@@ -255,6 +203,39 @@ pub fn read_sample(source: &Source, options: &Options, size: usize) -> Result<(V
     Ok((blocks.next().transpose()?.unwrap_or_default(), blocks.ended))
 }
 
+/// A file, and the columns that are read of it.
+struct Picked<'a> {
+    file: &'a Delimited,
+    picks: &'a [Pick],
+    missing: MissingMarks,
+}
+
+impl BlockReader for Picked<'_> {
+    type Parsed = Parsed;
+
+    fn parse(&self, block: &[u8], is_guessed: bool) -> Option<Parsed> {
+        let Picked { file, picks, missing } = self;
+        let text = blocks::as_text(block);
+        file.met_windows_1252.fetch_or(matches!(text, Cow::Owned(_)), Relaxed);
+        file.regularly(&text, picks, missing).or_else(|| {
+            let is_whole =
+                !is_guessed || records::last_boundary(block, Some(file.dialect.separator)) == Some(block.len());
+            is_whole.then(|| (records::count_lines(block), file.carefully(&text, picks, missing)))
+        })
+    }
+
+    fn trim_last(&self, block: &mut Vec<u8>) {
+        self.file.cut_footer(block);
+        // In a file of one column a blank line is an empty cell, but not after the last value.
+        if self.file.dialect.names.len() == 1 {
+            block.truncate(block.trim_ascii_end().len());
+        }
+        if !matches!(block.last(), None | Some(b'\n' | b'\x1a')) {
+            block.push(b'\n');
+        }
+    }
+}
+
 impl FileFormat for Delimited {
     fn names(&self) -> &[String] {
         &self.dialect.names
@@ -274,48 +255,36 @@ impl FileFormat for Delimited {
         }
     }
 
-    fn read(&self, picks: &[Pick], sink: ChunkSink) -> Result<()> {
-        let missing = self.options.missing();
-        let mut next_line = self.options.skip + self.dialect.header_lines + 1;
-        let mut take = |(lines, parsed): Parsed| {
-            let place = |flaw: Flaw| {
-                refusal(format!("{} ({}, line {})", flaw.cause, self.source.name, next_line + flaw.line), flaw.remedy)
-            };
-            let mut examined = parsed.map_err(place)?;
-            examined.0.first_line = next_line;
-            next_line += lines;
-            sink(examined)
-        };
+    fn read(&self, picks: &[Pick], portion: &mut Portion, sink: ChunkSink) -> Result<()> {
         let chunk_bytes = sizes().chunk_bytes;
         let is_small = self.is_small && chunk_bytes >= SAMPLE_BYTES;
         let size =
             if is_small { SAMPLE_BYTES } else { self.block_bytes(chunk_bytes.max(picks.len() * (chunk_bytes / 128))) };
-        let held_back = FOOTER_BYTES.min(size / 4) + NOTE_BYTES * self.options.skip_footer;
-        let mut blocks =
-            self.read_at_offsets((size, held_back), |block| self.parse(block, true, picks, &missing), &mut take)?;
-        blocks.held_back = held_back;
-        let blocks = std::iter::from_fn(|| {
-            let mut block = blocks.next()?;
-            if let (Ok(block), true) = (&mut block, blocks.ended) {
-                self.cut_footer(block);
-                // In a file of one column a blank line is an empty cell, but not after the last value.
-                if self.dialect.names.len() == 1 {
-                    block.truncate(block.trim_ascii_end().len());
-                }
-                if !matches!(block.last(), None | Some(b'\n' | b'\x1a')) {
-                    block.push(b'\n');
-                }
-            }
-            Some(block)
-        });
-        let parse =
-            |block: Result<Vec<u8>>| Ok(self.parse(&block?, false, picks, &missing).expect("its end is no guess"));
-        // A small file is not worth starting threads for.
-        if is_small {
-            blocks.map(parse).try_for_each(|parsed| take(parsed?))
-        } else {
-            map_in_order(blocks, parse, take)
-        }
+        let cuts = Cuts {
+            source: &self.source,
+            encoding: self.options.encoding,
+            separator: self.dialect.separator,
+            width: self.dialect.names.len(),
+            head_bytes: self.head_bytes as u64,
+            size,
+            held_back: FOOTER_BYTES.min(size / 4) + NOTE_BYTES * self.options.skip_footer,
+            is_small,
+        };
+        let first_line = self.options.skip + self.dialect.header_lines + 1;
+        let mut next_line = first_line;
+        cuts.read(portion, &Picked { file: self, picks, missing: self.options.missing() }, |(lines, parsed)| {
+            let mut examined = parsed.map_err(|Flaw { line, cause, remedy }| LineFault {
+                cause,
+                file: self.source.name.clone(),
+                line: next_line + line,
+                remedy: remedy.to_string(),
+            })?;
+            examined.0.first_line = next_line;
+            next_line += lines;
+            sink(examined)
+        })?;
+        portion.lines = next_line - first_line;
+        Ok(())
     }
 
     fn remark(&self, remarks: &mut Remarks) {

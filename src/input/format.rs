@@ -2,6 +2,7 @@
 
 use super::cells::MissingMarks;
 use super::dates::DateOrder;
+use super::portions::Portion;
 use super::spelling::Mark;
 use super::table::Examined;
 use super::verdict::Conventions;
@@ -72,7 +73,7 @@ pub(super) enum Setting {
 }
 
 /// A column that the file itself types as text.
-#[derive(Clone, Default, PartialEq)]
+#[derive(Clone, Default, PartialEq, serde::Serialize, serde::Deserialize)]
 pub struct Declared {
     /// In order, if it has one.
     pub levels: Vec<String>,
@@ -93,8 +94,9 @@ pub(super) trait FileFormat {
     fn names(&self) -> &[String];
     fn settings(&self) -> &'static [Setting];
     fn conventions(&self) -> Conventions;
-    /// Hands over the picked columns of all rows, in order.
-    fn read(&self, picks: &[Pick], sink: ChunkSink) -> Result<()>;
+    /// Hands over the picked columns of a portion's rows, in order. A format that cannot be cut is read whole by the
+    /// portion that has its middle.
+    fn read(&self, picks: &[Pick], portion: &mut Portion, sink: ChunkSink) -> Result<()>;
     fn unit(&self) -> &'static str {
         "line"
     }

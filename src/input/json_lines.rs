@@ -3,6 +3,7 @@
 use super::blocks::{self, Blocks};
 use super::compression::Stream;
 use super::format::{ChunkSink, FileFormat, Options, Pick, Setting};
+use super::portions::Portion;
 use super::source::Source;
 use super::spelling::Mark;
 use super::table::Examined;
@@ -173,7 +174,10 @@ impl FileFormat for JsonLines {
         &[Setting::Spelling, Setting::Encoding]
     }
 
-    fn read(&self, picks: &[Pick], sink: ChunkSink) -> Result<()> {
+    fn read(&self, picks: &[Pick], portion: &mut Portion, sink: ChunkSink) -> Result<()> {
+        if !portion.has_middle() {
+            return Ok(());
+        }
         let missing = self.options.missing();
         let mark = self.options.decimal.unwrap_or(Mark::Point);
         let parse = |block: Result<Vec<u8>>| {

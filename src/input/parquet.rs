@@ -1,5 +1,6 @@
 //! Parquet's column chunks, decoded by polars one at a time.
 
+use super::portions::Portion;
 use super::source::Seekable;
 use crate::base::error::guarded;
 use crate::base::progress;
@@ -57,8 +58,21 @@ impl Parquet {
         })
     }
 
+    /// The row groups of a portion, which is cut between runs, and the rows before them.
+    pub fn groups_of(&self, portion: &Portion, least_rows: usize, parts: usize) -> (Range<usize>, usize) {
+        let groups = &self.metadata.row_groups;
+        let mut firsts: Vec<usize> = self.runs(least_rows, usize::MAX / 2).map(|run| run[0].0).take(parts).collect();
+        let own = portion.of(firsts.len());
+        firsts.push(groups.len());
+        (firsts[own.start]..firsts[own.end], groups[..firsts[own.start]].iter().map(|group| group.num_rows()).sum())
+    }
+
     fn chunks(&self, group: usize, name: &str) -> Vec<&ColumnChunkMetadata> {
         self.metadata.row_groups[group].columns_under_root_iter(name).into_iter().flatten().collect()
+    }
+
+    pub fn stored_bytes(&self, group: usize, name: &str) -> u64 {
+        self.chunks(group, name).iter().map(|chunk| chunk.compressed_size().clamp(0, 1 << 40) as u64).sum()
     }
 
     fn pages(file: &Seekable, chunk: &ColumnChunkMetadata) -> Result<BasicDecompressor> {

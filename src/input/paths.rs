@@ -3,7 +3,10 @@
 use crate::base::error::{refusal, suggestion};
 use crate::base::text::printable;
 use anyhow::Result;
+use serde::{Deserialize, Serialize};
+use std::ffi::OsString;
 use std::path::{Path, PathBuf};
+use std::time::SystemTime;
 
 /// Where a folder has files of these kinds, its other files are no data.
 const TABLES: [&str; 14] = [
@@ -11,12 +14,60 @@ const TABLES: [&str; 14] = [
     "rds",
 ];
 
-#[derive(Default)]
+#[derive(Default, Serialize, Deserialize)]
 pub struct Located {
     /// `None` is standard input.
-    pub path: Option<PathBuf>,
+    pub path: Option<OsString>,
+    /// As the user would call it.
+    pub name: String,
     /// The columns that its folders give it, as in `year=2024/`.
     pub partition: Vec<(String, String)>,
+    /// Its size and its time of change, on a cluster.
+    stamp: Option<(u64, Option<SystemTime>)>,
+}
+
+impl Located {
+    pub fn path(&self) -> Option<&Path> {
+        self.path.as_deref().map(Path::new)
+    }
+
+    fn stamp_now(&self) -> Option<(u64, Option<SystemTime>)> {
+        let about = self.path()?.metadata().ok().filter(|about| about.is_file())?;
+        Some((about.len(), about.modified().ok()))
+    }
+
+    /// Makes it a file that other machines can find, and can tell to be the same.
+    pub fn share(&mut self) -> Result<()> {
+        self.stamp = self.stamp_now();
+        let Some(path) = self.path().filter(|_| self.stamp.is_some()) else {
+            return Err(refusal(
+                format!("the workers of --dask cannot read {}", self.name),
+                "name files on storage that they share",
+            ));
+        };
+        self.path = Some(std::path::absolute(path)?.into());
+        Ok(())
+    }
+
+    /// Refuses a shared file that is no longer the one that the driver saw.
+    pub fn check_unchanged(&self) -> Result<()> {
+        let (Some(path), Some(stamp)) = (self.path(), self.stamp) else { return Ok(()) };
+        match self.stamp_now() {
+            Some(now) if now == stamp => Ok(()),
+            Some(_) => Err(refusal(
+                format!("{} has changed since the run began", self.name),
+                "run it again once the file is written, and on one copy that all workers share",
+            )),
+            None => Err(refusal(
+                format!("there is no file {}", printable(&path.to_string_lossy())),
+                "keep the data on storage that every worker sees under the same path",
+            )),
+        }
+    }
+}
+
+fn standard_input() -> Located {
+    Located { name: "standard input".to_string(), ..Located::default() }
 }
 
 /// A path's names, without the `.` that a glob's matches may or may not keep.
@@ -80,7 +131,7 @@ pub fn expand(arguments: &[PathBuf]) -> Result<Vec<Located>> {
     let mut found = Vec::new();
     for argument in arguments {
         if argument == Path::new("-") {
-            found.push(Located::default());
+            found.push(standard_input());
             continue;
         }
         let matches = if argument.exists() { vec![argument.clone()] } else { matching(&argument.to_string_lossy()) };
@@ -89,13 +140,14 @@ pub fn expand(arguments: &[PathBuf]) -> Result<Vec<Located>> {
             .count();
         let before = found.len();
         for file in matches.into_iter().flat_map(|path| if path.is_dir() { parts_of(&path) } else { vec![path] }) {
-            found.push(Located { partition: partition(&file, named), path: Some(file) });
+            let name = printable(&file.to_string_lossy()).into_owned();
+            found.push(Located { partition: partition(&file, named), name, path: Some(file.into()), stamp: None });
         }
         if found.len() == before {
             return Err(absent(argument));
         }
     }
-    Ok(if found.is_empty() { vec![Located::default()] } else { found })
+    Ok(if found.is_empty() { vec![standard_input()] } else { found })
 }
 
 fn absent(path: &Path) -> anyhow::Error {

@@ -8,14 +8,17 @@ use super::evidence::{Evidence, Trait};
 use super::format::{ChunkSink, Declared, FileFormat, Options, Pick, Setting};
 use super::json_lines::JsonLines;
 use super::paths::{self, Located};
+use super::portions::{self, Portion};
 use super::source::{Content, Source};
 use super::statistical::{DataFrame, Sas, Spss, Stata, Statistical, Transport};
 use super::table::{ColumnInfo, Examined, Origin, Piece, Table};
 use super::verdict::{self, Doubt};
 use super::workbook::Workbook;
 use super::{declarations, names, suspects};
+use crate::base::cluster;
 use crate::base::error::{refusal, suggestion};
 use crate::base::rows::{Chunks, delivered};
+use crate::base::sum::First;
 use crate::base::sum::Sum;
 use crate::base::text::{self, list, printable};
 use crate::base::warning::{Code, Remarks};
@@ -35,8 +38,13 @@ pub enum Want {
     Text,
 }
 
+/// What the cells of a file show of a column, and what the file declares of it.
+type Finding = (Evidence, First<Declared>);
+
 struct InputFile {
     name: String,
+    located: Located,
+    bytes: u64,
     format: Box<dyn FileFormat>,
     /// The file's own columns, and then those that its folders give it.
     names: Vec<String>,
@@ -46,12 +54,12 @@ struct InputFile {
 }
 
 impl InputFile {
-    fn read(&self, picks: &[Pick], missing: &MissingMarks, sink: ChunkSink) -> Result<()> {
+    fn read(&self, picks: &[Pick], portion: &mut Portion, missing: &MissingMarks, sink: ChunkSink) -> Result<()> {
         let width = self.format.names().len();
         let mark = self.format.conventions().mark;
         let partition = &self.partition;
         let own: Vec<Pick> = picks.iter().filter(|pick| pick.position < width).copied().collect();
-        self.format.read(&own, &mut |Examined(mut piece, mut evidence)| {
+        let outcome = self.format.read(&own, portion, &mut |Examined(mut piece, mut evidence)| {
             for (at, pick) in picks.iter().enumerate().filter(|(_, pick)| pick.position >= width) {
                 let value = partition[pick.position - width].as_str();
                 let cells = missing.store(std::iter::repeat_n(value, piece.rows), pick.as_text, mark);
@@ -59,7 +67,8 @@ impl InputFile {
                 piece.columns.insert(at, cells);
             }
             sink(Examined(piece, evidence))
-        })
+        });
+        self.located.check_unchanged().and(outcome)
     }
 
     fn declared(&self, position: usize) -> Result<Option<Declared>> {
@@ -120,17 +129,23 @@ fn align(first: &InputFile, name: &str, header: &[String]) -> Result<Vec<usize>>
 impl Reader {
     /// The files that `arguments` name, globs expanded and standard input left out.
     pub fn paths(arguments: &[PathBuf]) -> Vec<PathBuf> {
-        paths::expand(arguments).into_iter().flatten().filter_map(|file| file.path).collect()
+        paths::expand(arguments).into_iter().flatten().filter_map(|file| file.path).map(PathBuf::from).collect()
     }
 
     /// Opens files, globs or `-`. `wanted` are the column names that the user typed.
     pub fn open(arguments: &[PathBuf], options: &Options, wanted: &[String]) -> Result<Self> {
         let mut files: Vec<InputFile> = Vec::new();
-        let mut bytes = 0;
-        for Located { path, mut partition } in paths::expand(arguments)? {
-            let source = Source::open(path.as_deref())?;
-            bytes += source.seekable()?.len().unwrap_or(0);
-            let name = source.name.clone();
+        let (all, passed_over) = cluster::from_driver(|| {
+            let mut all = paths::expand(arguments)?;
+            all.iter_mut().filter(|_| cluster::is_in_use()).try_for_each(Located::share)?;
+            Ok((all, paths::passed_over(arguments)))
+        })?;
+        for located in all {
+            located.check_unchanged()?;
+            let name = located.name.clone();
+            let source = Source::open(located.path(), name.clone())?;
+            let bytes = source.seekable()?.len().unwrap_or(0);
+            let mut partition = located.partition.clone();
             let format = open_format(source, options, wanted)?;
             partition.retain(|(column, _)| !format.names().contains(column));
             let (columns, partition): (Vec<String>, Vec<String>) = partition.into_iter().unzip();
@@ -139,10 +154,10 @@ impl Reader {
                 Some(first) => align(first, &name, &names)?,
                 None => (0..names.len()).collect(),
             };
-            files.push(InputFile { name, format, names, partition, positions });
+            files.push(InputFile { name, located, bytes, format, names, partition, positions });
         }
-        crate::base::pages::expect(bytes);
-        Ok(Self { files, options: options.clone(), passed_over: paths::passed_over(arguments) })
+        crate::base::pages::expect(files.iter().map(|file| file.bytes).sum());
+        Ok(Self { files, options: options.clone(), passed_over })
     }
 
     /// The header. Row names and empty columns have an empty name.
@@ -215,12 +230,21 @@ impl Reader {
             entry.and_modify(|known| *known = *want.max(known)).or_insert(*want);
         }
         loop {
-            let (store, evidence) = self.gather(&picked)?;
+            let sizes: Vec<u64> = self.files.iter().map(|file| file.bytes).collect();
+            let ((mut store, findings), started_within) =
+                portions::read_all(&sizes, |portions| self.gather(&picked, portions))?;
+            let findings = store.seal(Ok(findings))?;
+            if store.rows() == 0 {
+                return Err(refusal(
+                    format!("{} has a header but no rows", self.files[0].name),
+                    "check the export, and any --skip",
+                ));
+            }
             let mut again = false;
             let mut columns = Vec::new();
             for (column, (&position, want)) in picked.iter_mut().enumerate() {
-                let evidence: Vec<&Evidence> = evidence.iter().map(|file| &file[column]).collect();
-                let (info, misparsed) = self.settle(position, *want, &evidence, remarks)?;
+                let findings: Vec<&Finding> = findings.iter().map(|file| &file[column]).collect();
+                let (info, misparsed) = self.settle(position, *want, &findings, remarks)?;
                 if misparsed && *want == Want::Values {
                     (*want, again) = (Want::Spelling, true);
                 }
@@ -229,7 +253,11 @@ impl Reader {
             if again {
                 continue;
             }
-            let origins = self.files.iter().map(|file| Origin { name: file.name.clone(), unit: file.format.unit() });
+            let origins = self.files.iter().enumerate().map(|(number, file)| Origin {
+                name: file.name.clone(),
+                unit: file.format.unit(),
+                lines_before: started_within.filter(|(within, _)| *within == number).map_or(0, |(_, lines)| lines),
+            });
             let table = Table { columns, index, origins: origins.collect(), store };
             if self.files.len() > 1 {
                 remarks.note(format!("read {} as one", text::count(self.files.len(), "file")));
@@ -240,9 +268,11 @@ impl Reader {
                     list(&self.passed_over, 6)
                 ));
             }
+            let mut own = Remarks::default();
             for file in &self.files {
-                file.format.remark(remarks);
+                file.format.remark(&mut own);
             }
+            remarks.add_from_all(own)?;
             if let Some(message) = suspects::total_row(&table)? {
                 remarks.warn(Code::SuspectData, message);
             }
@@ -250,30 +280,44 @@ impl Reader {
         }
     }
 
-    /// All rows, and for each file the evidence of each column.
-    fn gather(&self, picked: &IndexMap<usize, Want>) -> Result<(Chunks<Piece>, Vec<Vec<Evidence>>)> {
+    /// The rows of this process's portions, and by file what they show of each column. A fault cuts the portions short.
+    fn gather(
+        &self,
+        picked: &IndexMap<usize, Want>,
+        portions: &mut Vec<Portion>,
+    ) -> Result<(Chunks<Piece>, Vec<Vec<Finding>>)> {
         let mut store = Chunks::capped(if self.options.keep_empty_rows { 32 << 20 } else { usize::MAX });
-        let mut evidence = Vec::new();
-        for (number, file) in self.files.iter().enumerate() {
-            let pick = |(&position, &want): (&usize, &Want)| match file.positions[position] {
-                usize::MAX => Err(refusal(format!("{} has no row names", file.name), "leave that column out")),
-                position => Ok(Pick { position, as_text: want > Want::Values, verbatim: want >= Want::Verbatim }),
-            };
-            let picks: Vec<Pick> = picked.iter().map(pick).collect::<Result<_>>()?;
-            let mut gathered = vec![Evidence::default(); picks.len()];
-            file.read(&picks, &self.options.missing(), &mut |Examined(piece, found)| {
-                gathered.merge(delivered(found)?);
-                if piece.rows == 0 { Ok(()) } else { store.push(Piece { file: number, ..piece }) }
-            })?;
-            evidence.push(gathered);
+        let mut findings = vec![Vec::new(); self.files.len()];
+        for mut portion in std::mem::take(portions) {
+            let found = self.gather_portion(picked, &mut portion, &mut store);
+            portions.push(portion);
+            findings[portions[portions.len() - 1].file] = found?;
         }
-        if store.rows() == 0 {
-            return Err(refusal(
-                format!("{} has a header but no rows", self.files[0].name),
-                "check the export, and any --skip",
-            ));
-        }
-        Ok((store, evidence))
+        Ok((store, findings))
+    }
+
+    fn gather_portion(
+        &self,
+        picked: &IndexMap<usize, Want>,
+        portion: &mut Portion,
+        store: &mut Chunks<Piece>,
+    ) -> Result<Vec<Finding>> {
+        let number = portion.file;
+        let file = &self.files[number];
+        let pick = |(&position, &want): (&usize, &Want)| match file.positions[position] {
+            usize::MAX => Err(refusal(format!("{} has no row names", file.name), "leave that column out")),
+            position => Ok(Pick { position, as_text: want > Want::Values, verbatim: want >= Want::Verbatim }),
+        };
+        let picks: Vec<Pick> = picked.iter().map(pick).collect::<Result<_>>()?;
+        let mut gathered = vec![Evidence::default(); picks.len()];
+        file.read(&picks, portion, &self.options.missing(), &mut |Examined(piece, found)| {
+            gathered.merge(delivered(found)?);
+            if piece.rows == 0 { Ok(()) } else { store.push(Piece { file: number, ..piece }) }
+        })?;
+        let finding = |(evidence, &position): (Evidence, &usize)| {
+            Ok((evidence, First(if portion.has_middle() { file.declared(position)? } else { None })))
+        };
+        gathered.into_iter().zip(picked.keys()).map(finding).collect()
     }
 
     /// A column's type and readings, and whether cells that were stored as numbers must be read again as text.
@@ -281,18 +325,18 @@ impl Reader {
         &self,
         position: usize,
         want: Want,
-        evidence: &[&Evidence],
+        findings: &[&Finding],
         remarks: &mut Remarks,
     ) -> Result<(ColumnInfo, bool)> {
         let name = self.names()[position].clone();
         let mut all = Evidence::default();
-        for file in evidence {
-            all.merge(Evidence::clone(file));
+        for (evidence, _) in findings {
+            all.merge(evidence.clone());
         }
         let plain = name.chars().all(text::is_name_letter);
         let flag_name = if plain { name.clone() } else { text::quoted(&name) };
         let (mut kind, mut doubt) = all.verdict(&name, &flag_name, self.options.missing.is_none());
-        let declared = self.declared(position, evidence, remarks)?;
+        let declared = self.declared(position, findings, remarks)?;
         if want == Want::Text || declared.is_some() {
             (kind, doubt) = (Type::Text, None);
         }
@@ -305,7 +349,7 @@ impl Reader {
         }
         let (mut readings, mut misparsed) = (Vec::new(), false);
         let mut rows_before = 0;
-        for (file, evidence) in self.files.iter().zip(evidence) {
+        for (file, (evidence, _)) in self.files.iter().zip(findings) {
             let conventions = file.format.conventions();
             let reading = evidence.reading(kind, conventions).unwrap_or_else(|found| {
                 doubt.get_or_insert(Doubt { row: rows_before + found.row, ..found });
@@ -352,12 +396,12 @@ impl Reader {
     }
 
     /// What the files declare of a column, together.
-    fn declared(&self, position: usize, evidence: &[&Evidence], remarks: &mut Remarks) -> Result<Option<Declared>> {
+    fn declared(&self, position: usize, findings: &[&Finding], remarks: &mut Remarks) -> Result<Option<Declared>> {
         let name = printable(&self.names()[position]);
         let mut all = Vec::new();
         let mut plain = None;
-        for (file, evidence) in self.files.iter().zip(evidence) {
-            match file.declared(position)? {
+        for (file, (evidence, First(declared))) in self.files.iter().zip(findings) {
+            match declared.clone() {
                 Some(declared) if evidence.present > 0 || self.files.len() == 1 => all.push(declared),
                 None if evidence.count(Trait::Number) > 0 => plain = Some(&file.name),
                 Some(_) | None => {}

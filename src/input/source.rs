@@ -3,7 +3,7 @@
 use super::compression::{BGZIP_END, Compression, Stream};
 use crate::base::error::refusal;
 use crate::base::rows::spill_error;
-use crate::base::text::{count, list, printable};
+use crate::base::text::{count, list};
 use crate::base::{limits, progress};
 use anyhow::Result;
 use std::fs::File;
@@ -129,8 +129,7 @@ fn keep(mut stream: impl Read, unreadable: impl Fn(io::Error) -> anyhow::Error) 
 }
 
 impl Source {
-    pub fn open(path: Option<&Path>) -> Result<Self> {
-        let name = path.map_or("standard input".into(), |path| printable(&path.to_string_lossy()).into_owned());
+    pub fn open(path: Option<&Path>, name: String) -> Result<Self> {
         let unreadable = |error| refusal(format!("cannot read {name}: {error}"), "give a file that you may read");
         let backing = match path {
             None => keep(io::stdin().lock(), unreadable)?,

@@ -3,12 +3,15 @@
 use super::cells::{Cells, Column, Reading, Type};
 use super::evidence::Evidence;
 use super::verdict::Doubt;
+use crate::base::cluster;
 use crate::base::error::refusal;
 use crate::base::rows::{Batch, Chunk, Chunks, Place};
-use crate::base::sum::{Extremes, Gathered, Sum};
+use crate::base::sum::{Extremes, First, Sum};
 use crate::base::text::{printable, quoted};
+use anyhow::Context;
 use anyhow::Result;
 use indexmap::IndexMap;
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 #[derive(Debug, Default, Serialize, Deserialize)]
@@ -80,6 +83,8 @@ pub(super) struct Origin {
     pub name: String,
     /// `line` or `row`.
     pub unit: &'static str,
+    /// The lines of the file's rows that earlier partitions of a cluster have read.
+    pub lines_before: usize,
 }
 
 pub struct Table {
@@ -114,20 +119,35 @@ impl Table {
         self.store.first_row(place)
     }
 
+    /// What `take` makes of a row and its chunk, in whichever process holds it.
+    fn at_row<T: Serialize + DeserializeOwned + Send>(
+        &self,
+        row: usize,
+        take: impl FnOnce(&Piece, usize) -> T,
+    ) -> Result<T> {
+        let own = self.store.holding(row).map(|held| First(held.map(|(piece, within)| take(&piece, within))));
+        cluster::total(own)?.0.context("there is no such row")
+    }
+
     /// One row alone.
     pub fn row(&self, row: usize) -> Result<Rows> {
-        let (piece, within) = self.store.holding(row)?;
-        Ok(self.view(&piece).select(&[within as u32]))
+        let alone = |piece: &Piece, within: usize| {
+            let columns = piece.columns.iter().map(|cells| cells.alone(within)).collect();
+            Piece { rows: 1, columns, file: piece.file, ..Piece::default() }
+        };
+        Ok(self.view(&self.at_row(row, alone)?))
     }
 
     /// A column's first cell that is not missing, with its row.
     pub fn first_cell(&self, column: usize) -> Result<Option<(usize, String)>> {
-        let first = |found: &mut Gathered<(usize, String)>, place: Place, rows: &Rows| {
+        let first = |found: &mut First<(usize, String)>, place: Place, rows: &Rows| {
             let labels = rows.columns[column].labels();
-            found.0.extend((0..rows.len).find_map(|row| Some((place.first_row + row, labels.cell(row)?.to_string()))));
+            found.merge(First(
+                (0..rows.len).find_map(|row| Some((place.first_row + row, labels.cell(row)?.to_string()))),
+            ));
             Ok(())
         };
-        Ok(self.fold(0, first)?.0.into_iter().next())
+        Ok(self.fold(0, first)?.0)
     }
 
     pub fn batches(&self, most_rows: usize) -> (usize, impl Fn(usize) -> Batch + Sync + use<>) {
@@ -150,12 +170,22 @@ impl Table {
         self.store.transform(|_| true, |place, piece| map(place, &self.view(piece)))
     }
 
+    fn line_of(&self, piece: &Piece, within: usize) -> String {
+        let origin = &self.origins[piece.file];
+        let line =
+            origin.lines_before + piece.first_line + piece.line_steps.get(within).map_or(within, |&step| step as usize);
+        format!("{}, {} {line}", origin.name, origin.unit)
+    }
+
     /// The file and line of a row, which counts from 0 over all files.
     pub fn place(&self, row: usize) -> String {
-        let Ok((piece, within)) = self.store.holding(row) else { return format!("row {}", row + 1) };
-        let line = piece.first_line + piece.line_steps.get(within).map_or(within, |&step| step as usize);
-        let origin = &self.origins[piece.file];
-        format!("{}, {} {line}", origin.name, origin.unit)
+        self.at_row(row, |piece, within| self.line_of(piece, within)).unwrap_or_else(|_| format!("row {}", row + 1))
+    }
+
+    /// The same from within a pass over the rows, where only this process asks.
+    pub fn own_place(&self, row: usize) -> String {
+        let held = self.store.holding(row).ok().flatten();
+        held.map_or_else(|| format!("row {}", row + 1), |(piece, within)| self.line_of(&piece, within))
     }
 
     /// Refuses a column whose cells do not agree on what they are.

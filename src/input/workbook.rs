@@ -1,6 +1,7 @@
 //! One sheet of a spreadsheet, through calamine.
 
 use super::format::{ChunkSink, FileFormat, Options, Pick, Setting};
+use super::portions::Portion;
 use super::records::Record;
 use super::source::Source;
 use super::spelling::Mark;
@@ -241,7 +242,10 @@ impl FileFormat for Workbook {
         self.options.conventions()
     }
 
-    fn read(&self, picks: &[Pick], sink: ChunkSink) -> Result<()> {
+    fn read(&self, picks: &[Pick], portion: &mut Portion, sink: ChunkSink) -> Result<()> {
+        if !portion.has_middle() {
+            return Ok(());
+        }
         if self.options.names.is_some() && self.names.len() != self.columns.len() {
             let cause = format!(
                 "--names gives {}, but {} has {}",

@@ -137,6 +137,7 @@ impl ModelKind for Clogit {
         );
         Description {
             flags: &[Flag::Start, Flag::Strata],
+            is_sum_over_rows: false,
             aliasing: "constant within strata, or a combination of earlier columns",
             ..Description::new(
                 "clogit",

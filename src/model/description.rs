@@ -79,6 +79,8 @@ pub struct Description {
     /// Its likelihood is a probability, and no density.
     pub is_discrete: bool,
     pub has_several_peaks: bool,
+    /// Its likelihood is a sum over the rows, so that they need never be together.
+    pub is_sum_over_rows: bool,
     /// The responses that an infinite linear predictor fits exactly, in a model that absorbs factors.
     pub infinite_at: Vec<f64>,
     /// Completes "each aliased column is".
@@ -102,6 +104,7 @@ impl Description {
             comparison: Comparison::Likelihood,
             is_discrete: true,
             has_several_peaks: false,
+            is_sum_over_rows: true,
             infinite_at: Vec::new(),
             aliasing: "empty, or a combination of earlier columns",
             overdispersed: None,

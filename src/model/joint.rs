@@ -221,15 +221,22 @@ impl Likelihood for Joint<'_> {
     }
 
     fn safe_length(&self, parameters: &[f64], step: &[f64]) -> f64 {
-        let Ok(rows) = self.frame.spread_rows() else { return 1.0 };
-        let typical = |values: &[f64]| (simd::dot(values, values) / values.len() as f64).sqrt();
-        let before = self.model.linear_predictors(&rows.columns, parameters);
-        let after = self.model.linear_predictors(&rows.columns, &moved(parameters, step, 1.0));
-        let mut length: f64 = 1.0;
-        for (before, after) in before.iter().zip(&after) {
-            length = length.min((LONGEST_STEP + 0.5 * typical(before)) / typical(&moved(after, before, -1.0)));
-        }
-        length
+        let ahead = moved(parameters, step, 1.0);
+        // The rows, and for each linear predictor the squares of its values and of their changes.
+        let sums = self.frame.fold_spread(|(rows, squares): &mut (usize, Vec<(f64, f64)>), block| {
+            let [before, after] = [parameters, &ahead].map(|at| self.model.linear_predictors(&block.columns, at));
+            let of_predictor = |(before, after): (&Vec<f64>, &Vec<f64>)| {
+                let change = moved(after, before, -1.0);
+                (simd::dot(before, before), simd::dot(&change, &change))
+            };
+            *rows += block.columns.rows;
+            squares.merge(before.iter().zip(&after).map(of_predictor).collect());
+        });
+        let (rows, squares) = sums.unwrap_or_default();
+        let typical = |squares: f64| (squares / rows as f64).sqrt();
+        squares.into_iter().fold(1.0, |length, (values, changes)| {
+            length.min((LONGEST_STEP + 0.5 * typical(values)) / typical(changes))
+        })
     }
 
     fn safe_changes(&self) -> Vec<f64> {

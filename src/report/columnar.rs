@@ -2,9 +2,11 @@
 
 use super::Sink;
 use super::content::{Field, Listing, is_code};
+use crate::base::cluster;
 use crate::base::error::refusal;
 use crate::base::parallel::map_in_order;
 use crate::base::progress;
+use crate::base::sum::Sum;
 use crate::base::text::printable;
 use crate::input::{Type, iso_date};
 use anyhow::Result;
@@ -23,7 +25,7 @@ const GROUP_CELLS: usize = 1 << 20;
 const MICROSECONDS_PER_DAY: f64 = 86_400e6;
 
 /// Where cells of a column differ, the later one here holds them all.
-#[derive(Clone, Copy, PartialEq, PartialOrd)]
+#[derive(Clone, Copy, PartialEq, PartialOrd, serde::Serialize, serde::Deserialize)]
 enum Storage {
     Truth,
     Whole,
@@ -104,6 +106,12 @@ impl Storage {
     }
 }
 
+impl Sum for Storage {
+    fn merge(&mut self, later: Self) {
+        *self = self.wider(later);
+    }
+}
+
 struct Typed<'a> {
     table: &'a Listing<'a>,
     storages: Vec<Storage>,
@@ -118,19 +126,18 @@ impl<'a> Typed<'a> {
             let cause = format!("two columns are named `{}`, which this format does not allow", printable(twice));
             return Err(refusal(cause, "rename a column or a level, or write CSV"));
         }
-        let first = (table.batch)(0)?;
+        let first = if table.batches > 0 { (table.batch)(0)? } else { Vec::new() };
         let mut storages: Vec<Storage> = first.iter().map(Storage::of).collect();
         // The type of a copied column must suit its every cell, and must be known before the first is written.
         if first.iter().any(|field| matches!(field, Field::Copied(_, Type::Number | Type::Date))) {
             let survey = |index: usize| Ok((table.batch)(index)?.iter().map(Storage::of).collect::<Vec<_>>());
             map_in_order(1..table.batches, survey, |found| {
-                for (storage, found) in storages.iter_mut().zip(found) {
-                    *storage = storage.wider(found);
-                }
+                storages.merge(found);
                 Ok(())
             })?;
         }
         if table.is_numbered {
+            storages = cluster::total(Ok(storages))?;
             storages[0] = Storage::Whole;
         }
         let field =

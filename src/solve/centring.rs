@@ -14,7 +14,10 @@ pub struct Centring {
 impl Centring {
     /// Any value amid the data serves as a centre, so a few rows decide.
     pub fn centres(design: &Design, frame: &Frame) -> Result<Vec<f64>> {
-        Ok(design.layout.centres(&frame.spread_rows()?.columns))
+        if frame.rows() == 0 {
+            return Ok(vec![0.0; design.width()]);
+        }
+        Ok(design.layout.centres(&frame.typical()?.row))
     }
 
     /// Lets `intercept` take up `sign` times the `centres` of the coefficients from `first` on.

@@ -1,7 +1,7 @@
 //! Runs every example in the README, docs/ and `--help`.
 //!
 //! The `sh` blocks of a page run in order in one folder. A `text` block straight after one is what it prints.
-//! `console` blocks build, test or benchmark the project, and are the only ones left out.
+//! `console` blocks build, test or benchmark the project or need other machines, and are the only ones left out.
 
 use crate::support::{Scratch, root};
 
@@ -33,7 +33,7 @@ fn scratch_with_data() -> Scratch {
 }
 
 fn needs_other_programs(script: &str) -> bool {
-    ["jq ", "python3 ", "Rscript "].iter().any(|program| script.contains(program))
+    ["jq ", "python3 ", "Rscript ", "--dask "].iter().any(|program| script.contains(program))
 }
 
 fn flags_in(text: &str) -> impl Iterator<Item = &str> {
@@ -57,7 +57,7 @@ fn the_examples_in_the_docs_run_and_print_what_is_shown() {
 }
 
 #[test]
-#[ignore = "needs jq, Python, and R with jsonlite"]
+#[ignore = "needs jq, Python with Dask, and R with jsonlite"]
 fn so_do_the_examples_that_call_other_programs() {
     assert!(run_examples(|_| true) > 40);
 }

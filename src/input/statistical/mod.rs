@@ -14,6 +14,7 @@ pub(super) use transport::Transport;
 
 use super::cells::{Cells, MissingMarks};
 use super::format::{ChunkSink, Declared, FileFormat, Options, Pick, Setting};
+use super::portions::Portion;
 use super::source::Source;
 use super::table::Examined;
 use super::verdict::Conventions;
@@ -252,7 +253,10 @@ impl FileFormat for Statistical {
         Ok(lock(&self.declared).get(&position).cloned())
     }
 
-    fn read(&self, picks: &[Pick], sink: ChunkSink) -> Result<()> {
+    fn read(&self, picks: &[Pick], portion: &mut Portion, sink: ChunkSink) -> Result<()> {
+        if !portion.has_middle() {
+            return Ok(());
+        }
         // With no column in use, the first still counts the rows.
         let positions: Vec<usize> =
             if picks.is_empty() { vec![0] } else { picks.iter().map(|pick| pick.position).collect() };

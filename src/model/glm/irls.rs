@@ -320,9 +320,9 @@ impl<'a> Irls<'a> {
     }
 
     pub fn find_typical_count(&mut self) -> Result<()> {
-        let y = &self.solver.frame.spread_rows()?.response[0];
-        let is_count = self.glm.link == Link::Log && self.glm.mean_range().1 > 1.0 && y.contains(&0.0);
-        self.typical_count = Some(simd::sum(y) / y.len() as f64).filter(|&mean| is_count && mean > 0.0);
+        let typical = self.solver.frame.typical()?;
+        let is_count = self.glm.link == Link::Log && self.glm.mean_range().1 > 1.0 && typical.has_zero_response;
+        self.typical_count = Some(typical.response).filter(|&mean| is_count && mean > 0.0);
         Ok(())
     }
 

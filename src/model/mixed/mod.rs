@@ -88,6 +88,7 @@ impl ModelKind for Mixed {
         Description {
             flags,
             comparison: Comparison::LikelihoodOfVariances,
+            is_sum_over_rows: false,
             ..glm::describe(self.name, self.family, false)
         }
     }

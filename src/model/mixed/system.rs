@@ -137,7 +137,8 @@ pub fn typical_change(glm: Glm, model: &Model, frame: &Frame, fixed_only: &Fit) 
     if glm.link.is_sigmoid() || glm.link == crate::family::Link::Log || glm.is_linear() {
         return Ok(1.0);
     }
-    let eta = model.designs[0].predictors(&frame.spread_rows()?.columns, &fixed_only.coefficients);
+    let eta = model.designs[0]
+        .predictors(&frame.spread_rows()?.in_memory("a mixed model")?.columns, &fixed_only.coefficients);
     Ok((0.5 * (simd::dot(&eta, &eta) / eta.len() as f64).sqrt()).max(1e-100))
 }
 

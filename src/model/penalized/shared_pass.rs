@@ -8,6 +8,7 @@ use super::FoldScores;
 use super::descent::{Penalty, Quadratic, at_lambda};
 use super::path::{Effort, PathPoint};
 use super::standardisation::Standardisation;
+use crate::base::parallel::map_folding;
 use crate::base::simd;
 use crate::base::sizes::sizes;
 use crate::base::sum::Sum;
@@ -17,7 +18,6 @@ use crate::linalg::{Gram, TILE_ROWS};
 use crate::model::glm::{Irls, Mode, SCORING};
 use crate::solve::{Controls, Solver, moved};
 use anyhow::Result;
-use rayon::prelude::*;
 
 /// A fold that needs more Newton steps than this needs a line search too.
 const MOST_STEPS: usize = 6;
@@ -43,19 +43,14 @@ impl SharedPass<'_> {
     }
 
     /// The cross products of some folds, each apart.
-    fn expand<'f>(
-        &self,
-        folds: impl ParallelIterator<Item = &'f Frame>,
-        centres: &[f64],
-        at: &[f64],
-    ) -> Result<Vec<Gram>> {
+    fn expand<'f>(&self, folds: impl Iterator<Item = &'f Frame>, centres: &[f64], at: &[f64]) -> Result<Vec<Gram>> {
         let of_fold = |fold: &Frame| {
             let mut solver = Solver::new(fold, self.design, &[])?;
             solver.centres = centres.to_vec();
             let mode = Mode { curvature: Curvature::Observed, ..SCORING };
             Ok(Irls::new(solver, self.family, &Controls::USUAL, &[]).visit(at.to_vec(), mode)?.gram)
         };
-        folds.map(of_fold).collect()
+        map_folding(folds, of_fold).into_iter().collect()
     }
 
     /// The deviance of a fold's rows after a step, and what is left to gain on as many rows.
@@ -98,7 +93,7 @@ impl SharedPass<'_> {
             if deviance.is_finite() && left * (folds.len() - 1) as f64 <= self.enough {
                 return Ok(Some(deviance));
             }
-            let training = folds.par_iter().enumerate().filter(|(fold, _)| *fold != own).map(|(_, rows)| rows);
+            let training = folds.iter().enumerate().filter(|(fold, _)| *fold != own).map(|(_, rows)| rows);
             gram = total(&self.expand(training, centres, &to)?);
             from = to;
         }
@@ -132,7 +127,7 @@ impl SharedPass<'_> {
         }
         let mut scored: Vec<FoldScores> = folds.iter().map(|fold| (fold.total_frequency(), Vec::new())).collect();
         for PathPoint { lambda, coefficients, .. } in path {
-            let grams = self.expand(folds.par_iter(), &centres, coefficients)?;
+            let grams = self.expand(folds.iter(), &centres, coefficients)?;
             let all = total(&grams);
             let of_fold = |own: usize| {
                 let mut training = all.clone();
@@ -142,7 +137,7 @@ impl SharedPass<'_> {
                 self.score(folds, own, &penalties, &centres, (coefficients, training))
             };
             let Some(deviances) =
-                (0..folds.len()).into_par_iter().map(of_fold).collect::<Result<Option<Vec<f64>>>>()?
+                map_folding(0..folds.len(), of_fold).into_iter().collect::<Result<Option<Vec<f64>>>>()?
             else {
                 return Ok(None);
             };

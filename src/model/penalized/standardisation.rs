@@ -35,7 +35,7 @@ impl Standardisation {
     pub fn of(design: &Design, frame: &Frame, whole: &Frame) -> Result<Self> {
         let centres = Centring::centres(design, whole)?;
         let has_intercept = design.layout.intercept().is_some();
-        let origin = if has_intercept { whole.spread_rows()?.response[0][0] } else { 0.0 };
+        let origin = if has_intercept { whole.typical()?.response } else { 0.0 };
         let add = |sums: &mut Self, rows: TileRows| {
             let mut entries = Vec::new();
             let mut offsets = vec![0.0; rows.tile.len()];

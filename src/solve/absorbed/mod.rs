@@ -89,7 +89,7 @@ impl<'a> Absorber<'a> {
         let sums = ((levels + width) * (width + LANES)) as f64;
         let copies = if sums < 1e5 { 0.0 } else { 2.0 * rayon::current_num_threads() as f64 + 6.0 };
         limits::reserve(
-            copies * sums + frame.rows() as f64,
+            copies * sums + frame.own_rows() as f64,
             &format!("absorbing {levels} levels beside {width} coefficients"),
         )?;
         Ok(Self {

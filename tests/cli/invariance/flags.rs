@@ -52,7 +52,7 @@ const OF_PLOTS: [&str; 7] =
 
 /// Those that other tests cover: of input, of where and how output goes, and what the commands here already have.
 const ELSEWHERE: &str = "--sep --decimal --encoding --na --also-na --skip --skip-rows --skip-footer --names --sheet --date-order --format --json --csv --output --timing \
-    --quiet --strict --threads --memory --help --save --model --new --hypothesis --lambda --jackknife --direction --kind";
+    --quiet --strict --threads --memory --dask --help --save --model --new --hypothesis --lambda --jackknife --direction --kind";
 
 /// Where mathematics says that an honoured flag leaves the output as it is.
 fn is_idle(case: &Case, command: &str, flag: &str) -> bool {
