@@ -33,9 +33,20 @@ fn difference(got: &Value, want: &Value, key: &str, case: &Value) -> Option<Stri
     }
 }
 
-fn fault(case: &Value) -> Option<String> {
+pub fn cases(area: &str) -> Vec<Value> {
+    let text = std::fs::read_to_string(root().join(format!("tests/conformance/cases/{area}.jsonl"))).unwrap();
+    text.lines().map(|line| serde_json::from_str(line).unwrap()).collect()
+}
+
+pub fn command(case: &Value) -> Command {
+    let mut command = Command::new(BINARY);
+    command.args(case["args"].as_array().unwrap().iter().map(|word| word.as_str().unwrap()));
+    command.current_dir(root().join("tests/conformance/data"));
+    command
+}
+
+pub fn fault(case: &Value, run: Run) -> Option<String> {
     let texts = |key: &str| case[key].as_array().into_iter().flatten().map(|text| text.as_str().unwrap());
-    let run = Run::of(Command::new(BINARY).args(texts("args")).current_dir(root().join("tests/conformance/data")), b"");
     if run.code.map(i64::from) != Some(case["exit"].as_i64().unwrap_or(0)) {
         return Some(format!("exit {:?}: {}", run.code, run.stderr));
     }
@@ -68,20 +79,21 @@ fn fault(case: &Value) -> Option<String> {
 }
 
 fn check(area: &str) {
-    let text = std::fs::read_to_string(root().join(format!("tests/conformance/cases/{area}.jsonl"))).unwrap();
-    let cases: Vec<Value> = text.lines().map(|line| serde_json::from_str(line).unwrap()).collect();
+    let cases = cases(area);
+    let fault = |case: &Value| fault(case, Run::of(&mut command(case), b""));
     let faults: Vec<String> =
         cases.iter().filter_map(|case| Some(format!("{}: {}", case["name"], fault(case)?))).collect();
     assert!(!cases.is_empty() && faults.is_empty(), "{}", faults.join("\n"));
 }
 
 macro_rules! areas {
-    ($($area:ident),*) => {$(
-        #[test]
+    ($($area:ident),*) => {
+        pub const AREAS: &[&str] = &[$(stringify!($area)),*];
+        $(#[test]
         fn $area() {
             check(stringify!($area));
-        }
-    )*};
+        })*
+    };
 }
 
 areas!(

@@ -1,6 +1,7 @@
 //! Tests that run the real binary.
 
 mod absorbed;
+mod cluster;
 mod conformance;
 mod crossings;
 mod docs;

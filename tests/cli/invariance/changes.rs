@@ -6,7 +6,7 @@ use crate::support::{Scratch, warnings};
 use serde_json::Value;
 
 /// Two runs that converge to 1e-12 in the deviance agree to about the root of that. Profile limits are solved to 1e-5.
-const TOLERANCE: f64 = 5e-5;
+pub const TOLERANCE: f64 = 5e-5;
 
 /// Every size on the side that small data do not otherwise reach. The first splits the rows into partitions, whose sums are serialised.
 const OTHER_SIDES: [&str; 3] = [

@@ -5,3 +5,23 @@ mod changes;
 mod data;
 mod flags;
 mod table;
+
+use crate::support::Scratch;
+use table::{COMMANDS, Case};
+
+/// Data that a cluster splits, the command lines that it serves on them, and how closely two answers must agree.
+pub fn served_on_a_cluster() -> (Scratch, Vec<String>, f64) {
+    let file = |seed, rows| data::csv(&data::rows(seed, rows), data::LEVELS, data::GRADES);
+    let scratch = Scratch::with(file(1, 240)).with_sizes(r#"{"chunk_bytes": 1000}"#);
+    scratch.write("new.csv", file(2, 60));
+    let mut lines = Vec::new();
+    // Each command meets each model in one of its three cases, in turn.
+    for (number, case) in Case::all().iter().enumerate().filter(|(_, case)| case.model.more.is_empty()) {
+        for command in COMMANDS.into_iter().skip((number + number / 3) % 3).step_by(3) {
+            if case.serves(command) && !["matrix", "diagnose"].contains(&command.0) {
+                lines.push(case.line(command.0));
+            }
+        }
+    }
+    (scratch, lines, changes::TOLERANCE)
+}
