@@ -18,6 +18,7 @@ from pathlib import Path
 from statistics import median
 from typing import Any
 
+import cluster
 import models
 import reading
 import workloads
@@ -32,6 +33,8 @@ class Run:
     fit: float
     megabytes: float
     output: str
+    #: A cluster's rounds and bytes.
+    traffic: Sequence[str]
 
 
 def timed(command: Sequence[str | Path], keeps_output: bool = True) -> Run:
@@ -44,12 +47,13 @@ def timed(command: Sequence[str | Path], keeps_output: bool = True) -> Run:
         sink.seek(0)
         output = sink.read().decode() if keeps_output else ""
     figures = {key: float(value) for key, value in re.findall(r"(read|fit|peak)=([\d.]+)", done.stderr + output)}
-    return Run(whole, figures["read"], figures["fit"], figures["peak"] / 1024, output)
+    return Run(whole, figures["read"], figures["fit"], figures["peak"] / 1024, output,
+               re.findall(r"(?:rounds|bytes)=(\d+)", done.stderr))
 
 
 def typical(runs: Sequence[Run]) -> Run:
     whole, read, fit = (median(getattr(run, name) for run in runs) for name in ("whole", "read", "fit"))
-    return Run(whole, read, fit, max(run.megabytes for run in runs), runs[0].output)
+    return Run(whole, read, fit, max(run.megabytes for run in runs), runs[0].output, runs[0].traffic)
 
 
 def row(*cells: str) -> None:
@@ -148,6 +152,28 @@ class Bench:
             run = self.glmfit("-f", "poisson", models.TARIFF, "--memory", memory, self.data("tariff", scale))
             row(f"{scale}×", memory, f"{run.whole:.2f}", f"{run.megabytes:.0f}")
 
+    def cluster(self) -> None:
+        header("tariff at", "run on", "whole process", "rounds", "bytes exchanged")
+        job: list[str | Path] = ["-f", "poisson", models.TARIFF, "--json"]
+        paths = {scale: self.data("tariff", scale) for scale in (10, 30)}
+        alone = {scale: typical([self.glmfit(*job, path, "--threads", "2") for _ in range(self.repeats)])
+                 for scale, path in paths.items()}
+        row("30×", "--threads 2", f"{alone[30].whole:.2f}", "", "")
+        for count, scales in ((1, [30]), (2, [30, 10])):
+            with cluster.workers(count, self.binary) as address:
+                for scale in scales:
+                    run = typical([self.glmfit(*job, paths[scale], "--dask", address) for _ in range(self.repeats)])
+                    ratio = json.loads(run.output)["deviance"] / json.loads(alone[scale].output)["deviance"]
+                    assert abs(ratio - 1) < 1e-9, "the deviances differ"
+                    row(f"{scale}×", f"{count} of Dask's workers", f"{run.whole:.2f}", *run.traffic)
+
+    def spark(self) -> None:
+        path = self.data("tariff", 10)
+        ours = json.loads(self.glmfit("-f", "poisson", models.TARIFF, "--json", path).output)
+        theirs = timed([sys.executable, HERE / "cluster.py", path])
+        assert abs(ours["deviance"] / float(theirs.output.split("deviance=")[1]) - 1) < 1e-8, "the deviances differ"
+        print(f"\nSpark reads tariff at 10× in {theirs.read:.1f} s, and fits it in {theirs.fit:.1f} s.")
+
     def huge(self) -> None:
         self.memory([(100, "1G")])
 
@@ -180,7 +206,7 @@ if __name__ == "__main__":
     parser.add_argument("folder", type=Path, help="where the data are written once, and kept")
     parser.add_argument("parts", nargs="*",
                         default=["main", "small", "reading", "refits", "variations", "memory", "models"],
-                        help="those of the default, or huge (7 GB of data)")
+                        help="those of the default, or huge (7 GB of data), cluster (needs Dask) or spark (pyspark)")
     parser.add_argument("--repeats", type=int, default=5)
     options = parser.parse_args()
     options.folder.mkdir(parents=True, exist_ok=True)
