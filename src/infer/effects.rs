@@ -275,7 +275,11 @@ impl Averager<'_> {
         for input in self.inputs.iter().filter(|input| !input.readers.is_empty()) {
             let Regressor { name, column, values, readers, .. } = input;
             let changes = match (values, readers.as_slice()) {
-                (Support::Levels(_), [only]) if only.levels().is_some() && only.inputs().len() == 1 => by_codes(only),
+                (Support::Levels(_), [only])
+                    if only.levels().is_some() && only.inputs().len() == 1 && !input.is_in_offset =>
+                {
+                    by_codes(only)
+                }
                 (Support::Levels(levels), _) => Some(
                     levels.iter().map(|(label, _)| (label.clone(), Change::Label(*column, label.clone()))).collect(),
                 ),

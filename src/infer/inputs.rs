@@ -15,6 +15,7 @@ pub struct Regressor {
     pub values: Support,
     /// The variables of the terms that read it. One that only an offset reads has none.
     pub readers: Vec<Variable>,
+    pub is_in_offset: bool,
 }
 
 pub enum Support {
@@ -87,6 +88,7 @@ impl Analysis<'_> {
     pub(super) fn inputs(&self) -> Result<Vec<Regressor>> {
         let (recipe, table, mut found) =
             (&self.study.data.recipe, &self.study.data.table, IndexMap::<usize, (String, Vec<Variable>)>::new());
+        let mut in_offsets = Vec::new();
         for (label, part) in self
             .model
             .structure
@@ -98,7 +100,9 @@ impl Analysis<'_> {
             for (column, name) in variable.inputs().into_iter().filter_map(|name| Some((table.position(&name)?, name)))
             {
                 let (_, readers) = found.entry(column).or_insert((name, Vec::new()));
-                if !part.offsets.contains(label) && readers.iter().all(|known| known.label != *label) {
+                if part.offsets.contains(label) {
+                    in_offsets.push(column);
+                } else if readers.iter().all(|known| known.label != *label) {
                     readers.push(variable.clone());
                 }
             }
@@ -109,7 +113,14 @@ impl Analysis<'_> {
                 || matches!(input.kind, Type::Text | Type::Logical)
                 || (input.spelled && readers.iter().any(|it| it.levels().is_some()));
             let values = if is_discrete { self.levels(column, &readers)? } else { self.moments(column)? };
-            Ok(Regressor { name, column, kind: input.kind, values, readers })
+            Ok(Regressor {
+                name,
+                column,
+                kind: input.kind,
+                values,
+                readers,
+                is_in_offset: in_offsets.contains(&column),
+            })
         };
         found.into_iter().map(describe).collect()
     }

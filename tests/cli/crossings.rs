@@ -133,3 +133,15 @@ fn a_slip_in_a_hypothesis_is_found_before_the_fit() {
         run.refuses(1, &["no coefficient", meant]);
     }
 }
+
+#[test]
+fn the_effect_of_a_factor_moves_an_offset_that_reads_it() {
+    // The means are 2 and 6, whatever the offset.
+    let scratch = Scratch::with("y,k,g\n1,1,a\n3,1,a\n5,2,b\n7,2,b\n");
+    for terms in ["factor(k) + offset(log(k))'", "factor(k)' --offset 'log(k)'", "g + offset(2*(g == \"b\"))'"] {
+        for flags in ["", "--first-difference"] {
+            let effects = scratch.json(&format!("effects -f poisson 'y ~ {terms} d.csv {flags}"));
+            assert_close(&column(&effects, "estimate"), &[4.0], 1e-7, terms);
+        }
+    }
+}
