@@ -208,8 +208,14 @@ fn fit(kind: NegativeBinomial, model: &Model, frame: &Frame, controls: &Controls
         std_error: theta / height.point.information.get(last, last).sqrt(),
     });
     parameters.truncate(last);
-    let request = Request { start: Some(parameters), ..request };
-    let fit = glm::fit(Family::negative_binomial(kind.0, theta), design, frame, &controls.quiet(), &request)?;
+    let at_theta = |request: &Request| {
+        glm::fit(Family::negative_binomial(kind.0, theta), design, frame, &controls.quiet(), request)
+    };
+    let mut fit = at_theta(&Request { start: Some(parameters), ..request.clone() })?;
+    // Separated rows have no weight left at that start, so the column that separates them can pass for aliased.
+    if fit.aliased != poisson.aliased {
+        fit = at_theta(&request)?;
+    }
     let iterations = if converged { fit.iterations } else { iterations };
     Ok(Fit { shape, poisson_log_lik: Some(poisson_log_lik), converged: converged && fit.converged, iterations, ..fit })
 }

@@ -145,3 +145,18 @@ fn the_effect_of_a_factor_moves_an_offset_that_reads_it() {
         }
     }
 }
+
+#[test]
+fn negbin_does_not_take_a_separating_slope_for_aliased() {
+    // `z` exceeds `x` only where the count is 0, so the limit is the fit to the other rows.
+    let row = |row: usize| {
+        let count = [0, 1, 9, 0, 2, 30, 4][row % 7];
+        let x = (row as f64).sin();
+        format!("{count},{x},{}\n", if count == 0 { x + 0.01 + (row % 5) as f64 } else { x })
+    };
+    let scratch = Scratch::with(format!("y,x,z\n{}", (0..70).map(row).collect::<String>()));
+    let fit = scratch.json("-f negbin 'y ~ x + z' d.csv");
+    let limit = scratch.json("-f negbin 'y ~ x' d.csv --subset 'y > 0'");
+    assert_eq!(warnings(&fit), ["separation"]);
+    assert_close(&[fit["log_lik"].as_f64().unwrap()], &[limit["log_lik"].as_f64().unwrap()], 1e-6, "likelihood");
+}
