@@ -155,8 +155,12 @@ impl Analysis<'_> {
     /// One for each of `Model::coefficients`.
     pub fn estimates(&self, level: f64) -> Vec<Estimate> {
         let critical = tails::critical_value(level, self.df);
-        let estimate =
-            |index: usize| Estimate::new(self.fit.estimate(index), self.covariance.variance(index), self.df, critical);
+        let estimate = |index: usize| {
+            let variance = self.covariance.variance(index);
+            // An infinite estimate whose information has underflowed was left out of the inverse.
+            let is_void = variance == 0.0 && self.fit.conditions.infinite.iter().any(|(at, _)| *at == index);
+            Estimate::new(self.fit.estimate(index), if is_void { f64::NAN } else { variance }, self.df, critical)
+        };
         self.model.coefficients().iter().map(|coefficient| estimate(coefficient.index)).collect()
     }
 
