@@ -94,6 +94,13 @@ pub fn warnings(model: &Model, fit: &Fit) -> Vec<Warning> {
         false => "merge sparse levels, or drop the term",
     };
     warnings.extend(separation(model, &conditions.infinite, remedy));
+    if conditions.infinite.is_empty() && conditions.separated_rows > 0 {
+        let message = format!(
+            "separation: the absorbed factors, alone or with the slopes, give {} an infinite linear predictor; the predictions there and their errors are only where the iteration stopped; merge sparse levels, or write the factors out as terms to see which estimates are infinite",
+            count(conditions.separated_rows, "row")
+        );
+        warnings.push(Warning::new(Code::Separation, message));
+    }
     warnings.extend(not_converged("the fit", fit));
     warnings.extend(not_identified(model, fit));
     warnings.extend(

@@ -15,6 +15,8 @@ pub struct ShapeEstimate {
 #[derive(Clone, Debug, Default)]
 pub struct Conditions {
     pub infinite: Vec<(usize, Direction)>,
+    /// The rows whose linear predictor is infinite under absorbed factors.
+    pub separated_rows: usize,
     /// What lies on the edge of its range.
     pub boundary: Option<String>,
     /// About how many digits of the standard errors survive, if few do.

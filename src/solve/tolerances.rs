@@ -93,6 +93,8 @@ pub const FLAT_DIRECTION: f64 = 1e-13;
 pub const OWN_SHARE: f64 = 1e-3;
 /// While a step promises more than so many typical rows, rough projections serve for the next.
 pub const FAR_FROM_OPTIMUM: f64 = 300.0;
+/// On the way to infinity a step moves a linear predictor by more than this under every link, though it gains nothing.
+pub const FLEEING_STEP: f64 = 0.01;
 /// On few rows, the last step promises less than this share of --tol, so that every printed digit has settled.
 pub const SETTLED_STEP: f64 = 1e-4;
 

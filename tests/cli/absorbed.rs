@@ -233,3 +233,15 @@ fn what_cannot_be_served_is_refused() {
     }
     assert_eq!(warnings(&scratch.json("'count ~ x | t' d.csv")), ["suspect_data"]);
 }
+
+#[test]
+fn rows_that_only_a_combination_of_levels_separates_are_counted() {
+    // Cell (1, 2) is all 0, and no cell (2, 1) holds its effects back.
+    let cells = |at: usize| format!("1,1,{},{}\n1,2,{at},0\n2,2,{},{}\n", at % 3, 4 + at % 4, at % 2, 3 + at % 3);
+    let scratch = Scratch::with(format!("a,b,x,y\n{}", (0..6).map(cells).collect::<String>()));
+    for model in ["poisson 'y", "negbin --theta 2 'y", "binomial --link probit 'cbind(y, 9 - y)"] {
+        let fit = scratch.json(&format!("-f {model} ~ x | a + b' d.csv"));
+        assert_eq!(warnings(&fit), ["separation"]);
+        assert!(fit["warnings"][0]["message"].as_str().unwrap().contains("6 rows"));
+    }
+}

@@ -6,12 +6,12 @@ use super::irls::{Irls, Iterate, Mode, SCORING};
 use crate::base::error::refusal;
 use crate::base::simd;
 use crate::design::{Design, Frame, LevelEstimates};
-use crate::family::{Curvature, Family};
+use crate::family::{Curvature, Family, Link, Variance};
 use crate::model::{Conditions, Fit, Request};
 use crate::solve::absorbed::{AbsorbedSolution, Absorber, CrossProducts, LevelRank};
 use crate::solve::tolerances::{
-    FAR_FROM_OPTIMUM, GROWTH, LAST_LARGE_STEP, NEGLIGIBLE, SETTLED_STEP, SHORT_STEP, SUFFICIENT_GAIN, SUM_ROUNDING,
-    TERM_ROUNDING,
+    FAR_FROM_OPTIMUM, FLEEING_STEP, GROWTH, LAST_LARGE_STEP, NEGLIGIBLE, SETTLED_STEP, SHORT_STEP, SUFFICIENT_GAIN,
+    SUM_ROUNDING, TERM_ROUNDING,
 };
 use crate::solve::{Controls, Direction, PassSums, Solver, backtrack, moved};
 use anyhow::Result;
@@ -42,15 +42,17 @@ impl Solved {
 struct Search<'a> {
     irls: Irls<'a>,
     absorber: Absorber<'a>,
+    separated_rows: usize,
+}
+
+fn with_effects(design: &Design, effects: &[f64]) -> Design {
+    design.holding(Some(Arc::new(LevelEstimates { effects: effects.to_vec(), ..LevelEstimates::default() })))
 }
 
 /// Hands `work` the slopes, and IRLS on the design whose offset holds the effects.
 fn holding<T>(irls: &Irls, parameters: &[f64], work: impl FnOnce(&Irls, &[f64]) -> Result<T>) -> Result<T> {
     let (slopes, effects) = parameters.split_at(irls.origin.len());
-    let design = irls
-        .solver
-        .design
-        .holding(Some(Arc::new(LevelEstimates { effects: effects.to_vec(), ..LevelEstimates::default() })));
+    let design = with_effects(irls.solver.design, effects);
     let held = Irls::new(Solver::new(irls.solver.frame, &design, &[])?, irls.family, irls.controls, &[]);
     work(&Irls { typical_count: irls.typical_count, ..held }, slopes)
 }
@@ -66,6 +68,7 @@ impl<'a> Search<'a> {
         Ok(Self {
             irls: Irls::new(Solver::new(frame, design, fixed)?, family, controls, fixed),
             absorber: Absorber::new(frame, design, fixed, controls.most_projection_steps())?,
+            separated_rows: 0,
         })
     }
 
@@ -131,8 +134,37 @@ impl<'a> Search<'a> {
         Ok(backtrack(&from.parameters, &from.step(), SHORT_STEP, accept)?.map(|(point, _)| point))
     }
 
+    /// The rows that the next step takes on towards an infinite edge, if it moves no others.
+    fn fleeing_rows(&self, here: &Solved) -> Result<usize> {
+        let Irls { solver, glm, .. } = &self.irls;
+        let width = solver.design.width();
+        let is_gaussian = glm.variance == Variance::Constant;
+        let farthest = simd::largest(here.solution.effects.iter().map(|change| change.abs()));
+        if !is_gaussian && farthest * (solver.design.absorbed.factors.len() as f64) < FLEEING_STEP {
+            return Ok(0);
+        }
+        let points = [here.parameters.clone(), moved(&here.parameters, &here.step(), 1.0)];
+        let designs = points.each_ref().map(|point| with_effects(solver.design, &point[width..]));
+        let edges: Vec<_> = glm.edges().into_iter().filter(|edge| edge.eta.is_infinite()).collect();
+        // A Gaussian mean under the log link falls to its floor in a few steps, and stays there.
+        let floor = if is_gaussian && glm.link == Link::Log { f64::EPSILON.ln() } else { f64::NEG_INFINITY };
+        let (fleeing, others) = solver.frame.fold(|(fleeing, others): &mut (usize, usize), block| {
+            let [now, next] = [0, 1].map(|at| designs[at].predictors(&block.columns, &points[at][..width]));
+            for (row, &y) in block.response[0].iter().enumerate() {
+                let change = next[row] - now[row];
+                if now[row] < floor || edges.iter().any(|edge| edge.draws(y) && edge.direction * change > FLEEING_STEP)
+                {
+                    *fleeing += 1;
+                } else if change.abs() > FLEEING_STEP {
+                    *others += 1;
+                }
+            }
+        })?;
+        Ok(if others == 0 { fleeing } else { 0 })
+    }
+
     /// The last point, whether it is the optimum, and the slopes that head for infinity. Their variance goes on growing
-    /// when next to nothing is left to gain.
+    /// when next to nothing is left to gain. Rows that go on fleeing then are separated too, if only by the effects.
     fn descend(&mut self, start: Point, is_rough: bool) -> Result<(Solved, bool, Vec<usize>)> {
         let mode = start.mode;
         let can_separate = self.irls.glm.edges().iter().any(|edge| edge.eta.is_infinite());
@@ -140,6 +172,7 @@ impl<'a> Search<'a> {
         let mut variances = vec![f64::INFINITY; self.irls.origin.len()];
         let mut promised = f64::INFINITY;
         let mut was_fleeing = false;
+        let mut rows_before = 0;
         loop {
             self.irls.count_iteration(here.sums.deviance);
             let slopes = &here.solution.slopes;
@@ -159,7 +192,11 @@ impl<'a> Search<'a> {
             if !here.solution.is_solved {
                 return Ok((here, false, Vec::new()));
             }
-            let is_done = if growing.is_empty() { is_settled } else { was_fleeing };
+            let rows = if can_separate && is_flat { self.fleeing_rows(&here)? } else { 0 };
+            self.separated_rows = self.separated_rows.max(rows.min(rows_before));
+            let is_doubtful = rows > 0 && self.separated_rows == 0;
+            rows_before = rows;
+            let is_done = if growing.is_empty() { is_settled && !is_doubtful } else { was_fleeing };
             if is_done {
                 return Ok((here, true, growing));
             }
@@ -172,7 +209,10 @@ impl<'a> Search<'a> {
                 promised > FAR_FROM_OPTIMUM * self.irls.unit(here.sums.deviance) && !self.irls.glm.is_linear();
             match self.line_search(&here, mode, noise)? {
                 Some(next) => here = self.solve(next, is_rough)?,
-                None => return Ok((here, promised <= NEGLIGIBLE.max(enough) * unit + noise, growing)),
+                None => {
+                    self.separated_rows = self.separated_rows.max(rows);
+                    return Ok((here, promised <= NEGLIGIBLE.max(enough) * unit + noise, growing));
+                }
             }
         }
     }
@@ -210,10 +250,10 @@ pub fn fit(family: Family, design: &Design, frame: &Frame, controls: &Controls, 
         converged,
         last_pass: None,
     };
-    let Search { mut irls, absorber } = search;
+    let Search { mut irls, absorber, separated_rows } = search;
     let final_pass = holding(&irls, &parameters, |irls, _| irls.final_pass(&estimate))?;
     let LevelRank { rank, is_exact, signatures } = LevelRank::of(frame, &design.absorbed)?;
-    let conditions = Conditions { infinite, is_rank_a_bound: !is_exact, ..Conditions::default() };
+    let conditions = Conditions { infinite, separated_rows, is_rank_a_bound: !is_exact, ..Conditions::default() };
     let (projections, scales) = absorber.projections();
     let estimates = LevelEstimates {
         effects: effects.to_vec(),
