@@ -152,7 +152,8 @@ impl<'a> Search<'a> {
             let [now, next] = [0, 1].map(|at| designs[at].predictors(&block.columns, &points[at][..width]));
             for (row, &y) in block.response[0].iter().enumerate() {
                 let change = next[row] - now[row];
-                if now[row] < floor || edges.iter().any(|edge| edge.draws(y) && edge.direction * change > FLEEING_STEP)
+                if (now[row] < floor && y <= 0.0)
+                    || edges.iter().any(|edge| edge.draws(y) && edge.direction * change > FLEEING_STEP)
                 {
                     *fleeing += 1;
                 } else if change.abs() > FLEEING_STEP {
@@ -265,7 +266,10 @@ pub fn fit(family: Family, design: &Design, frame: &Frame, controls: &Controls, 
     };
     irls.solver.aliased = absorber.aliased;
     irls.solver.null_space = absorber.null_space;
-    Ok(Fit { absorbed: Some(Arc::new(estimates)), ..summarise(irls, estimate, final_pass, conditions, rank)? })
+    let fit = summarise(irls, estimate, final_pass, conditions, rank)?;
+    // Without a barrier the search stalls where it first meets an edge, which need not be the maximum there.
+    let converged = fit.converged && fit.conditions.boundary.is_none();
+    Ok(Fit { absorbed: Some(Arc::new(estimates)), converged, ..fit })
 }
 
 /// Rao's score statistic at some slopes, and at the effects of the first levels.
