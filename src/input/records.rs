@@ -34,15 +34,31 @@ fn ends_field(byte: u8, separator: u8) -> bool {
     byte == separator || is_line_end(byte) || (separator == SPACES && byte == b'\t')
 }
 
+/// The offset of the next quote on a line that is not doubled.
+fn lone_quote(bytes: &[u8], mut from: usize) -> Option<usize> {
+    loop {
+        from += memchr::memchr3(b'"', b'\n', b'\r', &bytes[from..])?;
+        if !bytes[from..].starts_with(b"\"\"") {
+            return (bytes[from] == b'"').then_some(from);
+        }
+        from += 2;
+    }
+}
+
 /// The offset of the quote that closes a field whose text begins at `from`.
 fn closing_quote(bytes: &[u8], mut from: usize, separator: u8) -> Option<usize> {
+    let mut doubles_quotes = false;
     loop {
         let quote = from + memchr::memchr(b'"', &bytes[from..])?;
         let closes = |at: usize| bytes.get(at).is_none_or(|&next| ends_field(next, separator));
         // R's write.table escapes a quote with a backslash, but a field may also just end in one.
-        if bytes[quote - 1] == b'\\' && !closes(quote + 1) && (bytes[quote + 1] != b'"' || closes(quote + 2)) {
+        let may_escape = bytes[quote - 1] == b'\\' && !doubles_quotes && !closes(quote + 1);
+        // Where two quotes follow it, the standard reading wins if that closes the field on this line.
+        let is_standard = || separator != SPACES && lone_quote(bytes, quote).is_some_and(|lone| closes(lone + 1));
+        if may_escape && (bytes[quote + 1] != b'"' || (closes(quote + 2) && !is_standard())) {
             from = quote + 1;
         } else if bytes.get(quote + 1) == Some(&b'"') {
+            doubles_quotes = true;
             from = quote + 2;
         } else {
             return Some(quote);
@@ -119,8 +135,9 @@ impl<'a> Records<'a> {
             Some(inner) => {
                 // A quote that "closes" lines later, in mid-field, was a stray one, and has swallowed rows.
                 record.unclosed_quote |= !bare.is_empty() && inner.contains(['\n', '\r']);
-                let unescaped = inner.replace("\\\"", "\"\"").replace("\"\"", "\"").replace("\r\n", "\n");
-                (unescaped + bare).trim().to_string().into()
+                let is_standard = !inner.split("\"\"").any(|piece| piece.contains('"'));
+                let unescaped = if is_standard { inner.replace("\"\"", "\"") } else { inner.replace("\\\"", "\"") };
+                (unescaped.replace("\r\n", "\n") + bare).trim().to_string().into()
             }
         }
     }

@@ -174,3 +174,14 @@ fn a_table_that_a_folder_passes_over_is_named() {
     assert!(run.stderr.contains("_b.csv") && !run.stderr.contains("_SUCCESS"), "{}", run.stderr);
     assert_eq!(run.json()["n_obs"], 3);
 }
+
+#[test]
+fn a_backslash_escapes_a_quote_only_where_the_standard_reading_fails() {
+    let standard = [r#""a\""b""#, r#""a""""b""#, r#""say ""C:\dir\"", ok""#, r#""C:\dir\"", ok""#];
+    let from_r = [(r#""say \"hi\"""#, r#""say ""hi""""#), (r#""5\"""#, r#""5""""#)];
+    for (written, meant) in standard.map(|cell| (cell, cell)).into_iter().chain(from_r) {
+        let scratch = Scratch::with(format!("s,t,y\n{written},\"t\",1\n\"b\",\"t\",2\n"));
+        let copied = scratch.run("predict 'y ~ 1' d.csv --keep s --csv --raw").text();
+        assert!(copied.contains(&format!(",{meant}")), "{written}: {copied}");
+    }
+}
