@@ -43,7 +43,7 @@ fn converted<T: NativeType>(array: &dyn Array, convert: impl Fn(T) -> f64) -> Op
 }
 
 /// The stored numbers, whatever they stand for.
-fn numbers(array: &dyn Array) -> Option<Vec<f64>> {
+pub fn numbers(array: &dyn Array) -> Option<Vec<f64>> {
     macro_rules! of_types {
         ($($stored:ty),*) => { converted(array, |value: f64| value)$(.or_else(|| converted(array, |value: $stored| value as f64)))* };
     }
@@ -195,8 +195,10 @@ impl Conversion<'_> {
     /// Takes note of the order of an array's dictionary, if it has one.
     pub fn rank_dictionary(&self, array: &dyn Array) {
         if let Some((values, _)) = dictionary(&*array.sliced(0, array.len().min(1))) {
+            // A stream may replace its dictionary. Only the labels that are new then follow.
             for place in 0..values.len() {
-                self.rank(&self.label(values, place), place as f64);
+                let known = lock(self.ranks).len();
+                self.rank(&self.label(values, place), known as f64);
             }
         }
     }

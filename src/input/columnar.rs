@@ -17,10 +17,7 @@ use crate::base::warning::Remarks;
 use anyhow::Result;
 use polars_arrow::array::Array;
 use polars_arrow::datatypes::{ArrowDataType, ArrowSchema, DTYPE_ENUM_VALUES_LEGACY, DTYPE_ENUM_VALUES_NEW, Field};
-use polars_arrow::io::ipc::read::{
-    FileReader, StreamReader, StreamState, get_row_count, read_file_metadata, read_stream_metadata,
-};
-use polars_arrow::record_batch::RecordBatch;
+use polars_arrow::io::ipc::read::{StreamReader, StreamState, get_row_count, read_file_metadata, read_stream_metadata};
 use std::collections::BTreeSet;
 use std::sync::{Arc, Mutex};
 
@@ -28,7 +25,9 @@ const CHUNK_ROWS: usize = 1 << 15;
 /// A row group is decoded in slices whose cells number at most the memory budget's bytes over this.
 const BUDGET_PER_CELL: usize = 64;
 
-type Batches = Box<dyn Iterator<Item = Result<RecordBatch>> + Send>;
+/// An array for each column that is read.
+type Batch = Vec<Box<dyn Array>>;
+type Batches = Box<dyn Iterator<Item = Result<Batch>> + Send>;
 
 pub struct Columnar {
     source: Source,
@@ -46,7 +45,18 @@ pub struct Columnar {
 
 /// Runs polars on a file that may be damaged.
 fn attempt<T>(source: &Source, work: impl FnOnce() -> Result<T>) -> Result<T> {
-    guarded(work).map_err(|error| source.unreadable(error))
+    guarded(work).map_err(|error| {
+        let text = error.to_string().to_lowercase();
+        if !["not yet", "not supported", "not support "].iter().any(|words| text.contains(words)) {
+            return source.unreadable(error);
+        }
+        let cause = format!(
+            "{} has a type or an encoding that glmfit cannot read: {}",
+            source.name,
+            shortened(text.trim_start_matches("internal error: "), 200)
+        );
+        refusal(cause, "write it again with only the columns in use, in the writer's default encoding")
+    })
 }
 
 /// The levels of polars' Enum, each after its length and a semicolon.
@@ -217,18 +227,18 @@ impl Columnar {
 
     fn arrow_batches(&self, projection: &[usize]) -> Result<Batches> {
         let mut file = self.source.seekable()?;
-        let projection = Some(projection.to_vec());
+        let projection = projection.to_vec();
         if self.container == Container::ArrowStream {
             let about = attempt(&self.source, || Ok(read_stream_metadata(&mut file)?))?;
-            let arrived = |state| if let StreamState::Some(batch) = state { Some(batch) } else { None };
-            let states = StreamReader::new(file, about, projection);
+            let arrived = |state| if let StreamState::Some(batch) = state { Some(batch.into_arrays()) } else { None };
+            let states = StreamReader::new(file, about, Some(projection));
             return Ok(Box::new(states.map_while(move |state| state.map(arrived).map_err(Into::into).transpose())));
         }
         let (rows, about) = attempt(&self.source, || Ok((get_row_count(&mut file)?, read_file_metadata(&mut file)?)))?;
         // A batch is unpacked whole, and may be far larger than the file.
-        let cells = rows as f64 / about.blocks.len().max(1) as f64 * projection.iter().flatten().count() as f64;
+        let cells = rows as f64 / about.blocks.len().max(1) as f64 * projection.len() as f64;
         limits::reserve_for_file(3.0 * cells, &self.source.name)?;
-        Ok(Box::new(FileReader::new(file, about, projection, None).map(|batch| Ok(batch?))))
+        Ok(Box::new(attempt(&self.source, || super::feather::batches(file, about, projection))?))
     }
 
     /// One thread reads the next batch while the others convert the chunks of the last.
@@ -241,19 +251,19 @@ impl Columnar {
         let mut next_batch = || {
             let Some(batch) = batches.next().transpose()? else { return Ok(None) };
             for conversion in conversions {
-                conversion.rank_dictionary(&*batch.arrays()[column(conversion)]);
+                conversion.rank_dictionary(&*batch[column(conversion)]);
             }
             Ok(Some(Arc::new(batch)))
         };
         let chunks =
             std::iter::from_fn(|| attempt(&self.source, &mut next_batch).transpose()).flat_map(|batch| match batch {
-                Ok(batch) => (0..batch.len()).step_by(CHUNK_ROWS).map(|start| Ok((batch.clone(), start))).collect(),
+                Ok(batch) => (0..batch[0].len()).step_by(CHUNK_ROWS).map(|start| Ok((batch.clone(), start))).collect(),
                 Err(error) => vec![Err(error)],
             });
-        let convert = |chunk: Result<(Arc<RecordBatch>, usize)>| {
+        let convert = |chunk: Result<(Arc<Batch>, usize)>| {
             let (batch, start) = chunk?;
-            let rows = CHUNK_ROWS.min(batch.len() - start);
-            let cells = |conversion| self.chunk(conversion, &batch.arrays()[column(conversion)..][..1], start, rows);
+            let rows = CHUNK_ROWS.min(batch[0].len() - start);
+            let cells = |conversion| self.chunk(conversion, &batch[column(conversion)..][..1], start, rows);
             Ok(Examined::new(rows, conversions.iter().map(cells).collect::<Result<_>>()?, 0, Vec::new()))
         };
         let mut first_line = 1;

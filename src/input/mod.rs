@@ -14,6 +14,7 @@ mod delimited;
 mod dialect;
 mod evidence;
 mod extent;
+mod feather;
 mod format;
 mod header;
 mod json_lines;

@@ -185,3 +185,10 @@ fn a_backslash_escapes_a_quote_only_where_the_standard_reading_fails() {
         assert!(copied.contains(&format!(",{meant}")), "{written}: {copied}");
     }
 }
+
+#[test]
+fn arrow_dictionaries_may_have_gaps_or_be_replaced() {
+    let scratch = Scratch::new();
+    assert_eq!(matrix(&scratch, "v", &fixture("recorded/gaps.arrow")), "vlo,vhi 0,1 1,0");
+    assert!(matrix(&scratch, "v", &fixture("recorded/replaced.arrows")).starts_with("vlo,vmid,vhi "));
+}

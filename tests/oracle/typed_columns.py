@@ -44,3 +44,9 @@ pq.write_table(pa.table({"clock": pa.array([1, 86399], pa.time32("s"))}), FOLDER
 # pandas writes Latin-1, so this leaves the bytes of UTF-8 in the file, as R's writers do.
 towns = pd.DataFrame({"town": ["Zürich".encode().decode("latin-1"), "Bern"]})
 towns.to_stata(FOLDER / "types_old.dta", version=114, write_index=False)
+
+pd.DataFrame({"y": [1, 2, 3], "v": pd.Categorical(["hi", None, "lo"], ["lo", "hi"])}).to_feather(FOLDER / "gaps.arrow")
+replaced = [pa.record_batch({"v": pa.array(labels).dictionary_encode()}) for labels in (["lo", "mid", "hi"], ["hi"])]
+with pa.ipc.new_stream(FOLDER / "replaced.arrows", replaced[0].schema) as stream:
+    for batch in replaced:
+        stream.write_batch(batch)
