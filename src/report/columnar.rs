@@ -29,18 +29,31 @@ const MICROSECONDS_PER_DAY: f64 = 86_400e6;
 enum Storage {
     Truth,
     Whole,
+    /// Some have more digits than a double.
+    Long,
     Number,
     Day,
     Moment,
     Text,
 }
 
+/// A telephone number, or a decimal with more than the 17 digits that a double may be written with.
+fn is_lost_in_a_double(cell: &str) -> bool {
+    let digits = cell.trim_matches(['-', '0', '.']).bytes().filter(u8::is_ascii_digit).count();
+    cell.strip_prefix('+').is_some_and(|rest| rest.parse::<u64>().is_ok())
+        || (digits > 17 && !cell.contains(['e', 'E']))
+}
+
 impl Storage {
     /// The narrowest that keeps a copied cell as it is.
     fn of_cell(cell: &str, kind: Type) -> Self {
         match kind {
-            Type::Number if cell.parse::<i64>().is_ok_and(|whole| whole.to_string() == cell) => Storage::Whole,
-            Type::Number if !is_code(cell) && cell.parse::<f64>().is_ok() => Storage::Number,
+            Type::Number if cell.parse::<i64>().is_ok_and(|whole| whole.to_string() == cell) => {
+                if cell.trim_start_matches('-').len() > f64::DIGITS as usize { Storage::Long } else { Storage::Whole }
+            }
+            Type::Number if !is_code(cell) && !is_lost_in_a_double(cell) && cell.parse::<f64>().is_ok() => {
+                Storage::Number
+            }
             Type::Logical => Storage::Truth,
             Type::Date => iso_date(cell)
                 .map_or(Storage::Text, |days| if days.fract() == 0.0 { Storage::Day } else { Storage::Moment }),
@@ -60,13 +73,14 @@ impl Storage {
     }
 
     fn wider(self, other: Self) -> Self {
-        if other > self { other } else { self }
+        let (narrow, wide) = if other > self { (self, other) } else { (other, self) };
+        if (narrow, wide) == (Storage::Long, Storage::Number) { Storage::Text } else { wide }
     }
 
     fn data_type(self) -> ArrowDataType {
         match self {
             Storage::Truth => ArrowDataType::Boolean,
-            Storage::Whole => ArrowDataType::Int64,
+            Storage::Whole | Storage::Long => ArrowDataType::Int64,
             Storage::Number => ArrowDataType::Float64,
             Storage::Day => ArrowDataType::Date32,
             Storage::Moment => ArrowDataType::Timestamp(TimeUnit::Microsecond, None),
@@ -93,7 +107,7 @@ impl Storage {
         };
         match self {
             Storage::Truth => BooleanArray::from_iter(texts.map(|text| Some(text? == "TRUE"))).boxed(),
-            Storage::Whole => PrimitiveArray::<i64>::from_iter(rows.map(whole)).boxed(),
+            Storage::Whole | Storage::Long => PrimitiveArray::<i64>::from_iter(rows.map(whole)).boxed(),
             Storage::Number => PrimitiveArray::<f64>::from_iter(rows.map(number)).boxed(),
             Storage::Day => {
                 PrimitiveArray::<i32>::from_iter(days.map(|days| Some(days? as i32))).to(self.data_type()).boxed()

@@ -172,3 +172,12 @@ fn parquet_and_arrow_hold_the_table_with_its_types() {
     assert_eq!(types, ["Int64", "Float64", "Float64", "Int64", "Utf8View", "Date32", "Boolean"]);
     scratch.shell("glmfit 'y ~ x' d.csv --format parquet | glmfit 'estimate ~ 1' --json").json();
 }
+
+#[test]
+fn a_copied_column_is_no_double_where_that_would_change_it() {
+    let rows = ["9007199254740993,+4915112345678,12345678901234567.89", "1.5,1,12345678901234567.88"];
+    let scratch = Scratch::with(format!("y,id,phone,sum\n1,{}\n2,{}\n", rows[0], rows[1]));
+    scratch.run("predict 'y ~ 1' d.csv --keep id,phone,sum -o p.parquet").text();
+    let copied = scratch.run("predict 'fit ~ 1' p.parquet --keep id,phone,sum --csv --raw").text();
+    assert!(rows.iter().all(|row| copied.contains(row)), "{copied}");
+}
