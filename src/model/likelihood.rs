@@ -1,7 +1,7 @@
 //! Models that are a likelihood of each row at several linear predictors. They state that, and the rest follows here.
 
 use super::joint::{Joint, Observation, each_row};
-use super::starts::{StartRows, highest_peak};
+use super::starts::{StartRows, climb_from};
 use super::{
     Description, Fit, Model, ModelKind, OfBlock, Request, Residuals, RowVariance, Saturated, Scores, ShapeEstimate,
     Structure,
@@ -301,7 +301,7 @@ fn fit(kind: &dyn RowLikelihood, model: &Model, frame: &Frame, controls: &Contro
                     starts.extend(one_sided(model, frame, points, model.predictor_of(at))?);
                 }
             }
-            highest_peak(&joint, &trial, &starts, controls)?
+            climb_from(&joint, &trial, &starts, controls)?
         }
     };
     let Aliasing { aliased, null_space, absorbed_space, reference, .. } = aliasing;

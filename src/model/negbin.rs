@@ -1,7 +1,7 @@
 //! The negative binomial model with theta estimated. Its summary is that of the GLM at that theta.
 
 use super::joint::{Joint, Observation};
-use super::starts::{StartRows, highest_peak};
+use super::starts::{StartRows, climb_from};
 use super::{
     Comparison, Description, FamilyChoice, Flag, ModelKind, OfBlock, Residuals, Saturated, Scores, ShapeEstimate,
     Structure,
@@ -12,7 +12,7 @@ use crate::design::{Frame, Response};
 use crate::family::{Count, Derivatives, Family, Jet, Link, Variance};
 use crate::formula::Terms;
 use crate::model::{Fit, Model, Request, glm};
-use crate::solve::{Controls, Evaluation, Likelihood, Peak, climb, no_start};
+use crate::solve::{Controls, Effort, Evaluation, Likelihood, Peak, climb, highest_peak, no_start};
 use anyhow::Result;
 use std::sync::Arc;
 
@@ -177,13 +177,12 @@ fn fit(kind: NegativeBinomial, model: &Model, frame: &Frame, controls: &Controls
     }
     let peak = if kind.0 == Link::Log && model.absorbed().is_empty() {
         let starts: Vec<Vec<f64>> = log_thetas.into_iter().map(start).collect();
-        highest_peak(&joint, &StartRows::new(frame, active.len())?, &starts, controls)?
+        climb_from(&joint, &StartRows::new(frame, active.len())?, &starts, controls)?
     } else {
-        let first = alternate(kind, &with_theta, frame, log_thetas[0], controls)?;
-        let needs_second = !is_costly || !first.converged;
-        let second =
-            needs_second.then(|| alternate(kind, &with_theta, frame, log_thetas[1], &controls.quiet())).transpose()?;
-        second.filter(|second| second.beats(&first, frame.mean_weight())).unwrap_or(first)
+        let effort = if is_costly { Effort::UntilConverged } else { Effort::Every };
+        let from =
+            |&log_theta: &f64, controls: &Controls| alternate(kind, &with_theta, frame, log_theta, controls).map(Some);
+        highest_peak(&log_thetas, effort, controls, from)?.ok_or_else(no_start)?.1
     };
     let Peak { mut parameters, height, converged, iterations, .. } = peak;
 

@@ -5,7 +5,7 @@ use crate::base::sizes::sizes;
 use crate::design::{Design, Frame};
 use crate::family::Family;
 use crate::model::{Request, glm};
-use crate::solve::{Controls, Evaluation, Likelihood, Peak, climb, no_start};
+use crate::solve::{Controls, Effort, Evaluation, Peak, climb, highest_peak, no_start};
 use anyhow::Result;
 
 /// A sample can tell peaks apart if it has so many rows for each parameter.
@@ -38,40 +38,31 @@ impl<'a> StartRows<'a> {
     }
 }
 
-/// The highest peak, with the number of its start.
-fn climb_each(joint: &Joint, starts: &[Vec<f64>], controls: &Controls) -> Result<Option<(usize, Peak<Evaluation>)>> {
-    let quiet = controls.quiet();
-    let mut best: Option<(usize, Peak<Evaluation>)> = None;
-    for (number, start) in starts.iter().enumerate() {
-        if let Some(peak) = climb(joint, start.clone(), if best.is_none() { controls } else { &quiet })?
-            && best.as_ref().is_none_or(|(_, best)| peak.beats(best, joint.mean_weight()))
-        {
-            best = Some((number, peak));
-        }
-    }
-    Ok(best)
-}
-
 /// On many rows the first start is climbed from, and another only if it does better on a sample.
-pub fn highest_peak(
+pub fn climb_from(
     joint: &Joint,
     trial: &StartRows,
     starts: &[Vec<f64>],
     controls: &Controls,
 ) -> Result<Peak<Evaluation>> {
-    let mut chosen = starts[..1].to_vec();
-    match trial {
-        StartRows::All(_) => chosen = starts.to_vec(),
-        StartRows::Sample(sample) if starts.len() > 1 => {
-            let best = climb_each(&joint.on(sample)?, starts, &controls.quiet())?;
-            chosen.extend(best.filter(|(number, _)| *number > 0).map(|(number, _)| starts[number].clone()));
+    let climb_each = |joint: &Joint, starts: &[Vec<f64>], controls: &Controls| {
+        highest_peak(starts, Effort::Every, controls, |start, controls| climb(joint, start.clone(), controls))
+    };
+    let best = match trial {
+        StartRows::All(_) => climb_each(joint, starts, controls)?,
+        StartRows::Sample(sample) => {
+            let mut chosen = vec![starts[0].clone()];
+            let on_sample = climb_each(&joint.on(sample)?, starts, &controls.quiet())?;
+            chosen.extend(on_sample.filter(|(number, _)| *number > 0).map(|(number, _)| starts[number].clone()));
+            match climb_each(joint, &chosen, controls)? {
+                Some(best) if best.1.converged => Some(best),
+                Some(_) | None => climb_each(joint, starts, &controls.quiet())?,
+            }
         }
-        StartRows::Sample(_) | StartRows::None => {}
-    }
-    let mut best = climb_each(joint, &chosen, controls)?;
-    if chosen.len() < starts.len() && best.as_ref().is_none_or(|(_, peak)| !peak.converged) {
-        best = climb_each(joint, starts, &controls.quiet())?;
-    }
+        StartRows::None => highest_peak(starts, Effort::UntilConverged, controls, |start, controls| {
+            climb(joint, start.clone(), controls)
+        })?,
+    };
     best.map(|(_, peak)| peak).ok_or_else(no_start)
 }
 

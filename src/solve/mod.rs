@@ -8,6 +8,7 @@ mod information;
 mod line_search;
 mod newton;
 mod orthogonal;
+mod peaks;
 mod system;
 pub mod tolerances;
 
@@ -17,4 +18,5 @@ pub use controls::Controls;
 pub use information::{Direction, Evaluation, Likelihood, judge};
 pub use line_search::{backtrack, moved};
 pub use newton::{Height, Objective, Peak, Step, climb, no_start};
+pub use peaks::{Effort, highest_peak};
 pub use system::{PassSums, Solution, Solver, TileRows, Weigh};

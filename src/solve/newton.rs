@@ -42,14 +42,15 @@ pub struct Peak<P> {
     pub next_step: Vec<f64>,
     pub iterations: usize,
     pub converged: bool,
+    /// Another peak that is no further from this height is as high.
+    pub tie: f64,
 }
 
 impl<P> Peak<P> {
     /// Of equal peaks the earlier one stands, unless only this one converged.
-    pub fn beats(&self, other: &Peak<P>, mean_weight: f64) -> bool {
-        let margin = NEGLIGIBLE * mean_weight.min(1.0) + self.height.noise;
+    pub fn beats(&self, other: &Peak<P>) -> bool {
         let lead = self.height.log_lik - other.height.log_lik;
-        lead > margin || (lead > -margin && self.converged && !other.converged)
+        lead > self.tie || (lead > -self.tie && self.converged && !other.converged)
     }
 }
 
@@ -103,7 +104,8 @@ pub fn climb<O: Objective>(
             Some(found) if !is_stalled(&found.1) => (parameters, height) = found,
             _ => {
                 let converged = is_done || (is_flat && may_go_on);
-                return Ok(Some(Peak { parameters, height, next_step: step.change, iterations, converged }));
+                let tie = NEGLIGIBLE * unit + height.noise;
+                return Ok(Some(Peak { parameters, height, next_step: step.change, iterations, converged, tie }));
             }
         }
         iterations += 1;

@@ -72,13 +72,7 @@ fn fit_as_coded(family: Family, design: &Design, frame: &Frame, controls: &Contr
     // Where there can be several peaks, R's answer stands only if no other start does better.
     if !is_safeguarded && !controls.firth && !irls.glm.is_convex() && irls.has_strayed && !irls.is_large() {
         let (iterations, quiet) = (irls.iterations, Controls { trace: None, ..controls.clone() });
-        let mut rival = Irls {
-            controls: &quiet,
-            solver: irls.solver.clone(),
-            origin: irls.origin.clone(),
-            best: irls.best.clone(),
-            ..irls
-        };
+        let mut rival = Irls { controls: &quiet, ..irls.clone() };
         let other = rival.safeguarded().ok().filter(|other| {
             other.converged && other.deviance < estimate.deviance - HIGHER_PEAK * estimate.deviance.abs() - 1e-12
         });

@@ -12,6 +12,7 @@ use anyhow::Result;
 /// R's default limit. Scoring that needs more is slow or cycling.
 const SCORING_ITERATIONS: usize = 25;
 
+#[derive(Clone)]
 pub struct Irls<'a> {
     pub solver: Solver<'a>,
     pub family: Family,

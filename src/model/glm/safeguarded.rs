@@ -8,8 +8,14 @@ use crate::base::sizes::sizes;
 use crate::base::sum::sum;
 use crate::family::Curvature;
 use crate::solve::tolerances::{LAST_BARRIER, NEGLIGIBLE, SAME_PEAK, SUFFICIENT_GAIN, SUM_ROUNDING, TERM_ROUNDING};
-use crate::solve::{PassSums, TileRows, backtrack, moved};
+use crate::solve::{Controls, Effort, Height, PassSums, Peak, TileRows, backtrack, highest_peak, moved};
 use anyhow::Result;
+
+/// The barrier's first strength, in typical rows: from a neutral start, from a scattered one, and from a point that
+/// scoring passed. The nearer a start may be to a maximum on the edge, the less it is pushed away.
+const FIRM_BARRIER: f64 = 0.1;
+const MILD_BARRIER: f64 = 1e-3;
+const FAINT_BARRIER: f64 = 1e-5;
 
 /// The error for a model that no coefficients make valid, as opposed to one whose fit failed.
 #[derive(Debug)]
@@ -179,32 +185,36 @@ impl Irls<'_> {
         let mut starts = Vec::new();
         // With a finite edge, a point pressed against it is a poor start, and is only the second choice.
         if passed.is_none() || (self.may_go_on() && (has_finite_edge || !self.is_large())) {
-            starts.push((self.feasible_start(typical)?, 0.1));
+            starts.push((self.feasible_start(typical)?, FIRM_BARRIER));
         }
-        starts.extend(passed.clone().map(|(_, coefficients)| (coefficients, 1e-5)));
+        starts.extend(passed.clone().map(|(_, coefficients)| (coefficients, FAINT_BARRIER)));
         if !self.glm.is_convex()
             && self.may_go_on()
             && self.solver.frame.rows() * self.origin.len() <= sizes().scattered_start_cells
         {
-            starts.extend(self.scattered_starts()?.into_iter().map(|start| (start, 1e-3)));
+            starts.extend(self.scattered_starts()?.into_iter().map(|start| (start, MILD_BARRIER)));
         }
-        let mut best: Option<(Position, bool, usize)> = None;
-        for (start, strength) in starts {
-            let is_beaten = |best: &(Position, bool, usize)| {
-                passed.as_ref().is_some_and(|(deviance, _)| best.0.deviance <= deviance * (1.0 + 1e-9))
+        let from = |(start, strength): &(Vec<f64>, f64), controls: &Controls| {
+            let mut irls = Irls { controls, iterations: spent, ..self.clone() };
+            let (position, converged) = irls.optimise(start.clone(), typical, *strength)?;
+            // The point that scoring passed is a later start, and leads further.
+            let is_beaten = *strength == FIRM_BARRIER
+                && passed.as_ref().is_some_and(|(least, _)| position.deviance > least * (1.0 + 1e-9));
+            let tie = SAME_PEAK * irls.unit(position.deviance) / 2.0;
+            let height = Height { log_lik: -position.deviance / 2.0, noise: 0.0, point: position };
+            let peak = Peak {
+                parameters: Vec::new(),
+                height,
+                next_step: Vec::new(),
+                iterations: irls.iterations,
+                converged,
+                tie,
             };
-            if self.is_large() && best.as_ref().is_some_and(|best| best.1 && is_beaten(best)) {
-                break;
-            }
-            self.iterations = spent;
-            let (position, converged) = self.optimise(start, typical, strength)?;
-            let margin =
-                |other: bool| SAME_PEAK * self.unit(position.deviance) * if converged && !other { -1.0 } else { 1.0 };
-            if best.as_ref().is_none_or(|best| position.deviance < best.0.deviance - margin(best.1)) {
-                best = Some((position, converged, self.iterations));
-            }
-        }
-        let (position, converged, iterations) = best.expect("there is at least one start");
+            Ok(Some(peak).filter(|_| !(is_beaten && irls.is_large())))
+        };
+        let effort = if self.is_large() { Effort::UntilConverged } else { Effort::Every };
+        let (_, peak) = highest_peak(&starts, effort, self.controls, from)?.expect("the last start is never beaten");
+        let Peak { height: Height { point: position, .. }, converged, iterations, .. } = peak;
         self.iterations = iterations;
         let newton_step = self.solve(&position)?.step;
         let position = self.visit(position.coefficients, SCORING)?;

@@ -8,7 +8,7 @@ use super::system::{System, TermBlock};
 use crate::base::simd;
 use crate::base::sizes::sizes;
 use crate::linalg::{Pivots, invert_dense};
-use crate::solve::{Controls, Height, Objective, Peak, Step, climb, moved};
+use crate::solve::{Controls, Effort, Height, Objective, Peak, Step, climb, highest_peak, moved};
 use anyhow::Result;
 use faer::{ColRef, Mat, Side};
 use rayon::prelude::*;
@@ -154,7 +154,7 @@ impl<M: Marginal> Search<'_, M> {
     }
 
     /// Climbs from the points where another peak might lie, and keeps the highest.
-    fn probe(&self, mut best: Peak<M::Point>, controls: &Controls) -> Result<Peak<M::Point>> {
+    fn probe(&self, best: Peak<M::Point>, controls: &Controls) -> Result<Peak<M::Point>> {
         let system = self.0.system();
         let (fixed, theta) = best.parameters.split_at(best.parameters.len() - system.thetas());
         let is_worth_it = |start: &[f64]| {
@@ -164,18 +164,12 @@ impl<M: Marginal> Search<'_, M> {
                     .at(start, Some(&best.height.point))
                     .is_some_and(|it| it.log_lik > best.height.log_lik - PROBE_MARGIN)
         };
-        let from_probe = |theta: Vec<f64>| {
-            let start = [fixed, &theta].concat();
+        let from_probe = |theta: &Vec<f64>, controls: &Controls| {
+            let start = [fixed, theta].concat();
             if is_worth_it(&start) { climb(self, start, controls) } else { Ok(None) }
         };
-        let peaks: Vec<Option<Peak<M::Point>>> =
-            probes(system, theta).into_par_iter().map(from_probe).collect::<Result<_>>()?;
-        for peak in peaks.into_iter().flatten() {
-            if peak.beats(&best, self.0.mean_weight()) {
-                best = peak;
-            }
-        }
-        Ok(best)
+        let rival = highest_peak(&probes(system, theta), Effort::Every, controls, from_probe)?;
+        Ok(rival.map(|(_, peak)| peak).filter(|peak| peak.beats(&best)).unwrap_or(best))
     }
 
     /// The highest peak that is found from `starts`, with the curvature there. `None` if no start is valid.
@@ -195,7 +189,7 @@ impl<M: Marginal> Search<'_, M> {
             let direction = times(&curvature.basis, &vector);
             let aside = [1.0, -1.0, 0.1, -0.1].map(|length| moved(&best.parameters, &direction, length));
             let peak = self.highest(aside.into()).map(|start| climb(self, start, &quiet)).transpose()?.flatten();
-            match peak.filter(|peak| peak.beats(&best, self.0.mean_weight())) {
+            match peak.filter(|peak| peak.beats(&best)) {
                 Some(peak) if round < 10 => best = peak,
                 higher => {
                     best.converged &= is_whole && higher.is_none();
