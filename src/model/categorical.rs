@@ -6,7 +6,7 @@
 use super::description::{numbers, ratio_name};
 use super::joint::Observation;
 use super::likelihood::RowLikelihood;
-use super::starts::{StartRows, constant};
+use super::starts::{StartRows, constant, ones};
 use super::{Description, FamilyChoice, Fit, Flag, Model, ModelKind, ModelPart, Outcome, Role, RowVariance, Structure};
 use crate::base::error::refusal;
 use crate::base::{limits, simd};
@@ -261,14 +261,14 @@ impl RowLikelihood for Categorical {
         let totals = totals(model, frame)?;
         let mut start =
             if model.structure.absorbs_intercept { vec![0.0; model.designs[0].width()] } else { Vec::new() };
+        let ones = ones(&model.designs[usize::from(self.odds != Odds::AgainstFirst)], frame)?;
         for category in 1..totals.len() {
-            start.extend(match self.odds {
-                Odds::AgainstFirst => constant(&model.designs[0], (totals[category] / totals[0]).ln()),
-                Odds::Adjacent => constant(&model.designs[1], (totals[category - 1] / totals[category]).ln()),
-                Odds::Cumulative => {
-                    constant(&model.designs[1], self.link.apply(simd::sum(&totals[..category]) / simd::sum(&totals)))
-                }
-            });
+            let margin = match self.odds {
+                Odds::AgainstFirst => (totals[category] / totals[0]).ln(),
+                Odds::Adjacent => (totals[category - 1] / totals[category]).ln(),
+                Odds::Cumulative => self.link.apply(simd::sum(&totals[..category]) / simd::sum(&totals)),
+            };
+            start.extend(constant(&ones, margin));
         }
         let mut starts = vec![start.clone()];
         // The cauchit likelihood has a peak for each set of rows that it gives up as outliers.

@@ -10,7 +10,7 @@ use crate::base::sum::Extremes;
 use crate::design::{Block, Design, Frame, Response};
 use crate::family::{Derivatives, Family, Link};
 use crate::formula::Terms;
-use crate::linalg::{Covariance, Entries};
+use crate::linalg::Entries;
 use crate::solve::{Controls, Direction, Likelihood, Rank, climb, judge, moved};
 use anyhow::Result;
 
@@ -42,8 +42,8 @@ struct Aliasing {
     absorbed_space: Vec<Entries>,
     /// The variances of a linear model on the same columns.
     reference: Vec<f64>,
-    /// By design, the covariance of that linear model.
-    covariances: Vec<Covariance>,
+    /// By design.
+    ranks: Vec<Rank>,
 }
 
 impl Aliasing {
@@ -61,7 +61,7 @@ impl Aliasing {
             found.aliased.extend(&rank.aliased);
             found.reference.extend((0..rank.aliased.len()).map(|at| rank.covariance.variance(at)));
         }
-        found.covariances = ranks.into_iter().map(|rank| rank.covariance).collect();
+        found.ranks = ranks;
         if model.structure.absorbs_intercept {
             found.give_way_to_thresholds(model, frame)?;
         }
@@ -111,7 +111,7 @@ impl Aliasing {
             column if own > 0 && model.structure.has_ordered_thresholds => (thresholds, column, 1.0),
             column => (&model.predictors[own..=own], column, 1.0),
         };
-        let covariance = &self.covariances[moving[0].design];
+        let covariance = &self.ranks[moving[0].design].covariance;
         let trace = covariance.apply_sparse(&[(column, sign / covariance.variance(column))]);
         let mut change = vec![0.0; model.parameters()];
         for predictor in moving {
@@ -126,11 +126,8 @@ impl Aliasing {
     /// The change that comes nearest to raising a parameter's linear predictor by 1 in every row, with that one held.
     fn lift(&self, model: &Model, at: usize) -> Vec<f64> {
         let mut lift = vec![0.0; model.parameters()];
-        if let Some(intercept) =
-            model.intercept_of(model.predictor_of(at)).filter(|&intercept| !self.aliased[intercept])
-        {
-            lift[intercept] = 1.0;
-        }
+        let predictor = &model.predictors[model.predictor_of(at)];
+        lift[predictor.parameters.clone()].copy_from_slice(&self.ranks[predictor.design].ones);
         moved(&lift, &self.gentlest_change(model, at), -lift[at])
     }
 

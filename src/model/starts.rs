@@ -5,7 +5,7 @@ use crate::base::sizes::sizes;
 use crate::design::{Design, Frame};
 use crate::family::Family;
 use crate::model::{Request, glm};
-use crate::solve::{Controls, Effort, Evaluation, Peak, climb, highest_peak, no_start};
+use crate::solve::{Controls, Effort, Evaluation, Peak, Rank, climb, highest_peak, no_start};
 use anyhow::Result;
 
 /// A sample can tell peaks apart if it has so many rows for each parameter.
@@ -72,7 +72,15 @@ pub fn rough_fit(family: Family, design: &Design, frame: &Frame) -> Result<Vec<f
     Ok(glm::fit(family, design, frame, &controls, &Request::inner(None))?.coefficients)
 }
 
-/// The coefficients of a design that give every row the same linear predictor, if it has an intercept.
-pub fn constant(design: &Design, value: f64) -> Vec<f64> {
-    (0..design.width()).map(|at| if Some(at) == design.layout.intercept() { value } else { 0.0 }).collect()
+/// The coefficients of a design that come nearest to giving every row the linear predictor 1.
+pub fn ones(design: &Design, frame: &Frame) -> Result<Vec<f64>> {
+    match design.layout.intercept() {
+        Some(intercept) => Ok((0..design.width()).map(|at| f64::from(at == intercept)).collect()),
+        None => Ok(Rank::of(frame, design)?.ones),
+    }
+}
+
+/// The coefficients that give every row the same linear predictor, from those that give it 1.
+pub fn constant(ones: &[f64], value: f64) -> Vec<f64> {
+    ones.iter().map(|one| if *one == 0.0 { 0.0 } else { one * value }).collect()
 }

@@ -5,7 +5,7 @@
 use super::description::numbers;
 use super::joint::Observation;
 use super::likelihood::{RowLikelihood, describe_shape};
-use super::starts::{StartRows, constant, rough_fit};
+use super::starts::{StartRows, constant, ones, rough_fit};
 use super::{Description, FamilyChoice, Fit, Model, ModelKind, ModelPart, Outcome, Role, RowVariance, Structure};
 use crate::base::error::refusal;
 use crate::base::sizes::sizes;
@@ -153,7 +153,8 @@ impl<const N: usize> RowLikelihood for ZeroHeavy<N> {
     fn starts(&self, model: &Model, frame: &Frame, trial: &StartRows) -> Result<Vec<Vec<f64>>> {
         let zeros = self.zeros(model, frame)?;
         let start = |count: &[f64], zero: &[f64], log_theta: f64| [count, zero, &[log_theta][..N - 2]].concat();
-        let share = |share: f64| constant(&model.designs[1], self.link.apply(share));
+        let ones = ones(&model.designs[1], frame)?;
+        let share = |share: f64| constant(&ones, self.link.apply(share));
         let all_counts = rough_fit(Family::poisson(Link::Log), &model.designs[0], frame)?;
         if self.is_hurdle {
             let log_thetas: &[f64] = if N == 3 { &[0.0, 3.0, -2.5] } else { &[0.0] };
@@ -179,7 +180,7 @@ impl<const N: usize> RowLikelihood for ZeroHeavy<N> {
         })?;
         let all_zeros = rough_fit(Family::binomial(self.link), &model.designs[1], &is_zero)?;
         starts.push(start(&all_counts, &all_zeros, 0.0));
-        starts.push(start(&all_counts, &moved(&all_zeros, &constant(&model.designs[1], -2.0), 1.0), -1.0));
+        starts.push(start(&all_counts, &moved(&all_zeros, &ones, -2.0), -1.0));
         let positive = rows.map(|_, block| {
             block.select(
                 &(0..block.columns.rows as u32)

@@ -13,6 +13,8 @@ pub struct Rank {
     pub null_space: Vec<Entries>,
     /// The inverse of X'WX, under the rows' own weights.
     pub covariance: Covariance,
+    /// The coefficients that come nearest to giving every row 1, as the intercept does or the levels of a factor in its place.
+    pub ones: Vec<f64>,
 }
 
 impl Rank {
@@ -27,10 +29,16 @@ impl Rank {
             for ((weight, at), &y) in weights.iter_mut().zip(row.tile.rows.clone()).zip(row.response()) {
                 *weight = if counts(y) { row.block.frequency(at) } else { 0.0 };
             }
-            scores.fill(0.0);
+            scores.copy_from_slice(weights);
             PassSums::default()
         })?;
-        Ok(Self { aliased: solver.aliased, null_space: solver.null_space, covariance: solution.covariance })
+
+        Ok(Self {
+            aliased: solver.aliased,
+            null_space: solver.null_space,
+            covariance: solution.covariance,
+            ones: solution.step,
+        })
     }
 }
 

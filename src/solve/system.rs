@@ -123,7 +123,7 @@ impl<'a> Solver<'a> {
         Ok((sums, tally.finish(layout)))
     }
 
-    /// Finds the aliased columns under weights that `weigh` gives. Its scores are not used.
+    /// Finds the aliased columns under weights that `weigh` gives.
     pub fn find_rank(&mut self, weigh: Weigh) -> Result<Solution> {
         let (_, gram) = self.pass(weigh)?;
         self.solve(&gram, weigh)

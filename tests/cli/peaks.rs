@@ -17,6 +17,16 @@ fn a_part_that_can_be_switched_off_has_no_limits() {
     }
 }
 
+/// The levels of a factor can take the intercept's place, and switch the part off as well as it can.
+#[test]
+fn a_part_without_an_intercept_has_the_same_limits() {
+    let scratch = Scratch::with(simulated(5, 60, 1));
+    for terms in ["g + x", "0 + g + x"] {
+        let limits = scratch.run(&format!("confint -f zip 'count ~ x | {terms}' d.csv --csv")).text();
+        assert!(limits.lines().last().unwrap().contains(",-Inf,Inf"), "{limits}");
+    }
+}
+
 #[test]
 fn a_raw_year_beside_a_separated_level_has_the_limits_of_a_centred_one() {
     let scratch = Scratch::with(simulated(6, 60, 3));
