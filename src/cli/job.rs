@@ -348,6 +348,9 @@ impl<'a> Job<'a> {
                 "--start gives some row a mean outside the family's range, so the usual start was taken".to_string(),
             );
         }
+        if analysis.fit.conditions.has_one_start {
+            self.remarks.note("this likelihood can have several peaks, but a model so large is climbed from one start only; --start tries another".to_string());
+        }
         for note in analysis.absorbed_notes() {
             self.remarks.note(note);
         }

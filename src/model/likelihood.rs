@@ -282,6 +282,7 @@ fn fit(kind: &dyn RowLikelihood, model: &Model, frame: &Frame, controls: &Contro
     };
     let given = request.start.clone().map(hold);
     let warm = given.clone().filter(|_| request.is_warm).map(|start| climb(&joint, start, controls)).transpose()?;
+    let mut has_one_start = false;
     let peak = match warm.flatten().filter(|peak| peak.converged) {
         Some(peak) => peak,
         None => {
@@ -290,6 +291,7 @@ fn fit(kind: &dyn RowLikelihood, model: &Model, frame: &Frame, controls: &Contro
             } else {
                 StartRows::None
             };
+            has_one_start = model.description.has_several_peaks && trial.frame().is_none();
             let free = kind.starts(model, frame, &trial)?;
             let mut starts: Vec<Vec<f64>> = given.into_iter().chain(free.iter().cloned().map(hold)).collect();
             for &(at, _) in &request.fixed {
@@ -313,6 +315,7 @@ fn fit(kind: &dyn RowLikelihood, model: &Model, frame: &Frame, controls: &Contro
     };
     fit.conditions.infinite = verdict.infinite;
     fit.conditions.digits_left = verdict.digits_left;
+    fit.conditions.has_one_start = has_one_start;
     kind.finish(model, frame, &mut fit)?;
     Ok(fit)
 }

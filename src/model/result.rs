@@ -27,6 +27,8 @@ pub struct Conditions {
     pub is_singular: bool,
     /// The start that was given leaves some row without a valid mean, so the usual one was taken.
     pub has_invalid_start: bool,
+    /// The likelihood can have several peaks, but the model is too large for a search among them.
+    pub has_one_start: bool,
     /// The rank of the absorbed factors was counted from pairs of them, and may be too high.
     pub is_rank_a_bound: bool,
     pub unidentified: Vec<Unidentified>,

@@ -24,7 +24,8 @@ impl<'a> StartRows<'a> {
         let every = frame.rows() / sizes().start_sample_rows.max(ROWS_PER_PARAMETER * parameters);
         Ok(match every {
             _ if frame.rows() <= sizes().every_start_rows => StartRows::All(frame),
-            _ if every < 2 || frame.rows() / every > sizes().most_start_sample_rows => StartRows::None,
+            _ if frame.rows() / every.max(1) > sizes().most_start_sample_rows => StartRows::None,
+            _ if every < 2 => StartRows::All(frame),
             _ => StartRows::Sample(Box::new(frame.sample(every)?)),
         })
     }

@@ -105,3 +105,11 @@ fn slopes_by_level_reach_the_same_peak_when_they_are_eliminated() {
         }
     }
 }
+
+#[test]
+fn a_model_too_large_for_several_starts_says_so() {
+    let notes =
+        |sizes| Scratch::with(simulated(5, 60, 1)).with_sizes(sizes).run("-f zip 'I(count*event) ~ x' d.csv").stderr;
+    assert!(!notes(r#"{"every_start_rows": 0}"#).contains("one start"));
+    assert!(notes(r#"{"every_start_rows": 0, "most_start_sample_rows": 0}"#).contains("one start"));
+}
