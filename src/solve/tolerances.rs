@@ -54,7 +54,7 @@ pub const DEAR_QR_INFLATION: f64 = 1e8;
 /// Smaller shares of a null vector are rounding error, before and after the centring is undone.
 pub const CENTRED_NULL_ENTRY: f64 = 1e-8;
 pub const RAW_NULL_ENTRY: f64 = 1e-11;
-/// A relative error in the covariance that reaches the printed digits, and one that makes it unfit for a proof.
+/// A relative error in the covariance that reaches the printed digits, and one that leaves a step no use as evidence.
 pub const LOST_DIGITS: f64 = 1e-7;
 pub const UNRELIABLE: f64 = 1e-4;
 

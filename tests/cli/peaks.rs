@@ -113,3 +113,14 @@ fn a_model_too_large_for_several_starts_says_so() {
     assert!(!notes(r#"{"every_start_rows": 0}"#).contains("one start"));
     assert!(notes(r#"{"every_start_rows": 0, "most_start_sample_rows": 0}"#).contains("one start"));
 }
+
+/// `z` exceeds `x` only at zeros, and by amounts of many sizes, so the fit ends with huge and nearly collinear estimates.
+#[test]
+fn separation_is_found_where_it_has_cost_the_digits() {
+    let scratch = Scratch::with(simulated(3, 60, 3));
+    for power in [3, 6, 9] {
+        let fit = scratch
+            .json(&format!("-f quasipoisson 'I(count*event) ~ h + x + I(x + (count*event == 0)*(z/5)^{power})' d.csv"));
+        assert_eq!(warnings(&fit), ["separation"], "{power}");
+    }
+}

@@ -8,7 +8,7 @@ use crate::family::{Curvature, Family, Glm, Link, Variance};
 use crate::linalg::Spread;
 use crate::linalg::TILE_ROWS;
 use crate::model::{Conditions, Fit, Request};
-use crate::solve::tolerances::{HIGHER_PEAK, LOST_DIGITS, ON_THE_EDGE, UNRELIABLE};
+use crate::solve::tolerances::{HIGHER_PEAK, LOST_DIGITS, ON_THE_EDGE};
 use crate::solve::{Controls, Direction, Solver, TileRows};
 use anyhow::Result;
 
@@ -157,7 +157,7 @@ fn infinite_estimates(
     is_unproved: bool,
 ) -> Result<Vec<(usize, Direction)>> {
     let has_proof = final_pass.residual_closed.greatest < 0.5
-        && estimate.solution.error < UNRELIABLE
+        && estimate.solution.error <= LOST_DIGITS
         && !estimate.solution.has_lost_rank
         && !is_unproved;
     let can_separate = irls.glm.edges().iter().any(|edge| edge.eta.is_infinite());
