@@ -14,6 +14,8 @@ use anyhow::Result;
 use std::sync::Arc;
 
 const NAME: &str = "beta";
+/// The residuals are then below 1e-10, and mere rounding stops the precision from growing.
+const EXACT_LOG_PRECISION: f64 = 46.0;
 
 struct Beta(Link);
 
@@ -68,6 +70,11 @@ impl RowLikelihood for Beta {
     }
 
     fn finish(&self, _: &Model, _: &Frame, fit: &mut Fit) -> Result<()> {
+        let last = fit.coefficients.len() - 1;
+        if fit.coefficients[last] > EXACT_LOG_PRECISION && fit.conditions.infinite.is_empty() {
+            fit.conditions.infinite.push((last, Direction::Up));
+            fit.converged = true;
+        }
         describe_shape(fit, "precision", Link::Log, (Direction::Up, "the terms fit the response exactly"));
         Ok(())
     }

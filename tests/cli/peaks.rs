@@ -124,3 +124,10 @@ fn separation_is_found_where_it_has_cost_the_digits() {
         assert_eq!(warnings(&fit), ["separation"], "{power}");
     }
 }
+
+#[test]
+fn an_exact_beta_fit_has_an_infinite_precision() {
+    let fit = Scratch::with(simulated(1, 40, 1)).json("-f beta 'I(1/(1 + exp(-1 - 2*x))) ~ x' d.csv");
+    assert_eq!(warnings(&fit), ["boundary"]);
+    assert_close(&column(&fit, "estimate"), &[1.0, 2.0], 1e-7, "estimates");
+}
