@@ -1,4 +1,4 @@
-use super::flags::{Shared, TestFlag, choice};
+use super::flags::{TestFlag, choice};
 use super::job::{Job, Needs};
 use crate::base::error::misuse;
 use crate::infer::comparison;
@@ -19,8 +19,6 @@ pub struct Flags {
     /// 1: in order; 2: respecting margins; 3: each last
     #[arg(long = "type", value_name = "1|2|3", value_parser = choice(&TYPES), hide_possible_values = true)]
     layout: Option<TableStyle>,
-    #[command(flatten)]
-    pub shared: Shared,
 }
 
 impl Flags {

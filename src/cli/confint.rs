@@ -1,4 +1,4 @@
-use super::flags::{Shared, ViewFlags};
+use super::flags::ViewFlags;
 use super::job::Job;
 use crate::base::error::refusal;
 use crate::report::estimates;
@@ -20,8 +20,6 @@ pub struct Flags {
     method: Option<Method>,
     #[command(flatten)]
     view: ViewFlags,
-    #[command(flatten)]
-    pub shared: Shared,
 }
 
 impl Flags {

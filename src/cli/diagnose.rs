@@ -1,4 +1,4 @@
-use super::flags::{FoldFlags, Shared, refuse_idle};
+use super::flags::{FoldFlags, refuse_idle};
 use super::job::Job;
 use super::values;
 use crate::base::warning::Code;
@@ -15,8 +15,6 @@ pub struct Flags {
     threshold: Option<f64>,
     #[command(flatten)]
     folds: FoldFlags,
-    #[command(flatten)]
-    pub shared: Shared,
 }
 
 impl Flags {
@@ -26,7 +24,7 @@ impl Flags {
         let analysis = job.analysis()?;
         if !analysis.model.absorbed().is_empty() {
             refuse_idle(
-                &self.shared.fitting.robust(),
+                &job.flags.fitting.robust(),
                 "no check of a model with absorbed factors depends on robust errors",
             )?;
         }

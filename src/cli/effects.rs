@@ -1,4 +1,4 @@
-use super::flags::{LevelFlag, Shared};
+use super::flags::LevelFlag;
 use super::job::Job;
 use crate::report::estimates;
 use anyhow::Result;
@@ -13,8 +13,6 @@ pub struct Flags {
     first_difference: bool,
     #[command(flatten)]
     limits: LevelFlag,
-    #[command(flatten)]
-    pub shared: Shared,
 }
 
 impl Flags {

@@ -1,4 +1,4 @@
-use super::flags::{Shared, ViewFlags, refuse_idle};
+use super::flags::{ViewFlags, refuse_idle};
 use super::job::Job;
 use crate::base::error::refusal;
 use crate::infer::FittedModel;
@@ -20,8 +20,6 @@ pub struct Flags {
     /// Print the random effects' conditional modes instead
     #[arg(long)]
     ranef: bool,
-    #[command(flatten)]
-    pub shared: Shared,
 }
 
 impl Flags {

@@ -1,4 +1,4 @@
-use super::flags::{Shared, refuse_idle};
+use super::flags::refuse_idle;
 use super::job::{Job, Needs};
 use crate::base::error::refusal;
 use crate::design::Design;
@@ -7,15 +7,12 @@ use anyhow::Result;
 
 #[derive(clap::Args)]
 #[command(before_long_help = "Examples:\n  glmfit matrix \"~ wool*tension\" data/warpbreaks.csv --contrasts sum --csv")]
-pub struct Flags {
-    #[command(flatten)]
-    pub shared: Shared,
-}
+pub struct Flags {}
 
 impl Flags {
     pub fn run(&self, job: &mut Job) -> Result<()> {
         crate::base::cluster::require_one_machine("`matrix`")?;
-        let fitting = &self.shared.fitting;
+        let fitting = &job.flags.fitting;
         let others = [
             ("--dispersion", fitting.dispersion.is_some()),
             ("--firth", fitting.firth),
@@ -40,7 +37,7 @@ impl Flags {
         if !terms.specials().is_empty() {
             job.remarks.note("offsets, strata and random terms have no columns in the design matrix".to_string());
         }
-        let model = &self.shared.model;
+        let model = &job.flags.model;
         if model.offset.is_some() {
             job.remarks.note("--offset has no column in the design matrix".to_string());
         }

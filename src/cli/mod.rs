@@ -22,7 +22,9 @@ mod vcov;
 use crate::base::cluster;
 use crate::base::error::{misuse, nearest};
 use anyhow::Result;
-use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
+use clap::{Arg, ArgMatches, Args, Command, FromArgMatches, value_parser};
+use clap_complete::Shell;
+use flags::Shared;
 use job::Job;
 use std::ffi::OsString;
 use std::io::Write;
@@ -36,75 +38,96 @@ const MORE: &str = "With no command, glmfit runs `fit`. `glmfit COMMAND --help` 
 
 Exit codes: 0 a result; 1 no result; 2 bad flags; 3 a result that did not converge, or a warning under --strict.";
 
-/// R's glm() as one fast binary
-#[derive(Parser)]
-#[command(name = "glmfit", version, before_help = EXAMPLES, after_long_help = MORE, disable_help_subcommand = true)]
-// An example must stay on one line, to be copied.
-#[command(term_width = 0)]
-#[command(
-    override_usage = "glmfit [COMMAND] [OPTIONS] FORMULA [DATA]...",
-    help_template = "{before-help}{usage-heading} {usage}\n{subcommands}{after-help}"
-)]
-struct Cli {
-    #[command(subcommand)]
-    command: Command,
+type Run = Box<dyn Fn(&ArgMatches) -> Result<u8>>;
+
+/// A command that works on a model. It has its own flags, and then the shared ones.
+struct Modelling {
+    name: &'static str,
+    about: &'static str,
+    add_flags: fn(Command) -> Command,
+    run: Run,
 }
 
-#[derive(Subcommand)]
-enum Command {
-    /// Fit a model and print its summary (the default command)
-    #[command(alias = "summary")]
-    Fit(fit::Flags),
-    /// Analysis of deviance, of one model's terms or between models
-    Anova(anova::Flags),
-    /// Test dropping each term
-    Drop1(selection::DropFlags),
-    /// Test adding each term of a scope
-    Add1(selection::AddFlags),
-    /// Choose terms stepwise by AIC or BIC
-    Step(selection::StepFlags),
-    /// Confidence limits by profile likelihood, or Wald's
-    Confint(confint::Flags),
-    /// Test linear or non-linear hypotheses about the coefficients
-    Test(test::Flags),
-    /// The covariance matrix of the coefficients
-    Vcov(vcov::Flags),
-    /// The design matrix
-    Matrix(matrix::Flags),
-    /// Predict from a formula or from a saved model
-    Predict(predict::Flags),
-    /// Residuals, leverage and influence for each row
-    Residuals(residuals::Flags),
-    /// Check fit, collinearity and classification; cross-validate
-    Diagnose(diagnose::Flags),
-    /// Average marginal effects and first differences
-    Effects(effects::Flags),
-    /// Draw a picture, as SVG or PNG or in the terminal
-    Plot(plot::Flags),
-    /// The lasso, ridge and elastic net
-    Penalized(penalized::Flags),
-    /// Print a completion script for a shell
-    #[command(before_long_help = "Examples:\n  glmfit completions bash > glmfit.bash")]
-    Completions {
-        /// The shell
-        shell: clap_complete::Shell,
-    },
-    /// Print the manual page
-    #[command(before_long_help = "Examples:\n  glmfit man > glmfit.1")]
-    Man,
+fn modelling<F: Args + 'static>(
+    name: &'static str,
+    about: &'static str,
+    work: fn(&F, &mut Job) -> Result<()>,
+) -> Modelling {
+    let run = move |matches: &ArgMatches| {
+        let flags = F::from_arg_matches(matches)?;
+        Job::run(name, &Shared::from_arg_matches(matches)?, |job| work(&flags, job))
+    };
+    Modelling { name, about, add_flags: |command| Shared::augment_args(F::augment_args(command)), run: Box::new(run) }
+}
+
+fn commands() -> Vec<Modelling> {
+    vec![
+        modelling("fit", "Fit a model and print its summary (the default command)", fit::Flags::run),
+        modelling("anova", "Analysis of deviance, of one model's terms or between models", anova::Flags::run),
+        modelling("drop1", "Test dropping each term", selection::DropFlags::run),
+        modelling("add1", "Test adding each term of a scope", selection::AddFlags::run),
+        modelling("step", "Choose terms stepwise by AIC or BIC", selection::StepFlags::run),
+        modelling("confint", "Confidence limits by profile likelihood, or Wald's", confint::Flags::run),
+        modelling("test", "Test linear or non-linear hypotheses about the coefficients", test::Flags::run),
+        modelling("vcov", "The covariance matrix of the coefficients", vcov::Flags::run),
+        modelling("matrix", "The design matrix", matrix::Flags::run),
+        modelling("predict", "Predict from a formula or from a saved model", predict::Flags::run),
+        modelling("residuals", "Residuals, leverage and influence for each row", residuals::Flags::run),
+        modelling("diagnose", "Check fit, collinearity and classification; cross-validate", diagnose::Flags::run),
+        modelling("effects", "Average marginal effects and first differences", effects::Flags::run),
+        modelling("plot", "Draw a picture, as SVG or PNG or in the terminal", plot::Flags::run),
+        modelling("penalized", "The lasso, ridge and elastic net", penalized::Flags::run),
+    ]
+}
+
+/// Describing the flags of all the commands would be a good share of a small run, so each is described when it is needed.
+fn cli() -> Command {
+    let described = |it: Modelling| Command::new(it.name).about(it.about).defer(it.add_flags);
+    let shell =
+        Arg::new("shell").value_name("SHELL").help("The shell").required(true).value_parser(value_parser!(Shell));
+    Command::new("glmfit")
+        .version(env!("CARGO_PKG_VERSION"))
+        .about("R's glm() as one fast binary")
+        .before_help(EXAMPLES)
+        .after_long_help(MORE)
+        .disable_help_subcommand(true)
+        .subcommand_required(true)
+        .arg_required_else_help(true)
+        // An example must stay on one line, to be copied.
+        .term_width(0)
+        .override_usage("glmfit [COMMAND] [OPTIONS] FORMULA [DATA]...")
+        .help_template("{before-help}{usage-heading} {usage}\n{subcommands}{after-help}")
+        .subcommands(
+            commands()
+                .into_iter()
+                .map(described)
+                .map(|it| if it.get_name() == "fit" { it.alias("summary") } else { it }),
+        )
+        .subcommand(
+            Command::new("completions")
+                .about("Print a completion script for a shell")
+                .before_long_help("Examples:\n  glmfit completions bash > glmfit.bash")
+                .arg(shell),
+        )
+        .subcommand(
+            Command::new("man").about("Print the manual page").before_long_help("Examples:\n  glmfit man > glmfit.1"),
+        )
+}
+
+/// Whether a word is a flag of some command, and the next word its value.
+fn takes_value(word: &str) -> bool {
+    let is_it = |flag: &&Arg| {
+        flag.get_long().is_some_and(|long| word.strip_prefix("--") == Some(long))
+            || flag.get_short().is_some_and(|short| word == format!("-{short}"))
+    };
+    let in_command = |it: &Modelling| {
+        Some((it.add_flags)(Command::new(it.name)).get_arguments().find(is_it)?.get_action().takes_values())
+    };
+    commands().iter().find_map(in_command).unwrap_or(false)
 }
 
 /// Moves the command to the front, wherever it stands among the options, or else supplies `fit`.
-fn with_command_first(cli: &clap::Command, mut words: Vec<OsString>) -> Result<Vec<OsString>> {
-    let takes_value = |word: &str| {
-        let is_it = |flag: &clap::Arg| {
-            flag.get_long().is_some_and(|long| word.strip_prefix("--") == Some(long))
-                || flag.get_short().is_some_and(|short| word == format!("-{short}"))
-        };
-        cli.get_subcommands()
-            .flat_map(clap::Command::get_arguments)
-            .any(|flag| is_it(flag) && flag.get_action().takes_values())
-    };
+fn with_command_first(cli: &Command, mut words: Vec<OsString>) -> Result<Vec<OsString>> {
     let mut at = 1;
     while let Some(word) =
         words.get(at).map(|word| word.to_string_lossy()).filter(|word| word.starts_with('-') && word.len() > 1)
@@ -118,7 +141,7 @@ fn with_command_first(cli: &clap::Command, mut words: Vec<OsString>) -> Result<V
         Some(name)
             if !name.contains('~')
                 && !std::path::Path::new(name).exists()
-                && let Some(near) = nearest(name, cli.get_subcommands().map(clap::Command::get_name)) =>
+                && let Some(near) = nearest(name, cli.get_subcommands().map(Command::get_name)) =>
         {
             return Err(misuse(format!("there is no command `{name}`"), format!("did you mean `{near}`?")));
         }
@@ -129,7 +152,7 @@ fn with_command_first(cli: &clap::Command, mut words: Vec<OsString>) -> Result<V
 }
 
 fn manual(out: &mut Vec<u8>) -> Result<()> {
-    let mut cli = Cli::command();
+    let mut cli = cli();
     cli.build();
     let page = clap_mangen::Man::new(cli.clone().before_help(None).after_long_help(format!("{EXAMPLES}\n\n{MORE}")));
     page.render_title(out)?;
@@ -137,9 +160,8 @@ fn manual(out: &mut Vec<u8>) -> Result<()> {
     writeln!(out, ".SH SYNOPSIS\n\\fBglmfit\\fR [COMMAND] [OPTIONS] FORMULA [DATA]...")?;
     let roff = |text: &str| text.replace('\\', "\\e").replace('-', "\\-");
     writeln!(out, ".SH DESCRIPTION\n{}\n.PP\n.nf\n{}\n.fi", roff(MORE), roff(EXAMPLES))?;
-    let shared: Vec<clap::Arg> =
-        cli.find_subcommand("vcov").into_iter().flat_map(clap::Command::get_arguments).cloned().collect();
-    clap_mangen::Man::new(clap::Command::new("glmfit").disable_help_flag(true).args(shared.iter().cloned()))
+    let shared: Vec<Arg> = cli.find_subcommand("vcov").into_iter().flat_map(Command::get_arguments).cloned().collect();
+    clap_mangen::Man::new(Command::new("glmfit").disable_help_flag(true).args(shared.iter().cloned()))
         .render_options_section(out)?;
     for command in cli.get_subcommands() {
         let [about, examples] = [command.get_about(), command.get_before_long_help()]
@@ -148,7 +170,7 @@ fn manual(out: &mut Vec<u8>) -> Result<()> {
         let own = command.get_arguments().filter(|flag| shared.iter().all(|known| known.get_id() != flag.get_id()));
         let mut options = Vec::new();
         clap_mangen::Man::new(
-            clap::Command::new("glmfit").disable_help_flag(true).args(own.map(|flag| flag.clone().help_heading(None))),
+            Command::new("glmfit").disable_help_flag(true).args(own.map(|flag| flag.clone().help_heading(None))),
         )
         .render_options_section(&mut options)?;
         out.extend(String::from_utf8_lossy(&options).replace(".SH OPTIONS\n", "").bytes());
@@ -166,43 +188,37 @@ fn print(make: impl FnOnce(&mut Vec<u8>) -> Result<()>) -> Result<u8> {
 /// The command line with its command first, as the partitions of a cluster get it.
 static WORDS: std::sync::OnceLock<Vec<OsString>> = std::sync::OnceLock::new();
 
-fn parse() -> Result<Command> {
-    // Describing all the commands is a good share of a small run, so it is done once and never freed.
-    let cli = Box::leak(Box::new(Cli::command()));
+fn parse() -> Result<ArgMatches> {
+    let cli = cli();
     let is_partition = std::env::args_os().skip(1).eq([cluster::PARTITION_FLAG]);
     let words = if is_partition {
         cluster::join()?.words.clone()
     } else {
-        with_command_first(cli, std::env::args_os().collect())?
+        with_command_first(&cli, std::env::args_os().collect())?
     };
     WORDS.get_or_init(|| words.clone());
-    let matches = cli.try_get_matches_from_mut(words).unwrap_or_else(|error| error.exit());
-    Ok(Cli::from_arg_matches(&matches)?.command)
+    Ok(cli.get_matches_from(words))
+}
+
+fn dispatch(name: &str, matches: &ArgMatches) -> Result<u8> {
+    if let Some(command) = commands().iter().find(|command| command.name == name) {
+        return (command.run)(matches);
+    }
+    match matches.try_get_one::<Shell>("shell") {
+        Ok(Some(&shell)) => print(|out| {
+            clap_complete::generate(shell, &mut cli(), "glmfit", out);
+            Ok(())
+        }),
+        Ok(None) | Err(_) => print(manual),
+    }
 }
 
 /// Runs the command line, and returns the exit code.
 pub fn run() -> u8 {
-    let outcome = crate::base::error::guarded(|| match parse()? {
-        Command::Fit(flags) => Job::run("fit", &flags.shared, |job| flags.run(job)),
-        Command::Anova(flags) => Job::run("anova", &flags.shared, |job| flags.run(job)),
-        Command::Drop1(flags) => Job::run("drop1", &flags.shared, |job| flags.run(job)),
-        Command::Add1(flags) => Job::run("add1", &flags.shared, |job| flags.run(job)),
-        Command::Step(flags) => Job::run("step", &flags.shared, |job| flags.run(job)),
-        Command::Confint(flags) => Job::run("confint", &flags.shared, |job| flags.run(job)),
-        Command::Test(flags) => Job::run("test", &flags.shared, |job| flags.run(job)),
-        Command::Vcov(flags) => Job::run("vcov", &flags.shared, |job| flags.run(job)),
-        Command::Matrix(flags) => Job::run("matrix", &flags.shared, |job| flags.run(job)),
-        Command::Predict(flags) => Job::run("predict", &flags.shared, |job| flags.run(job)),
-        Command::Residuals(flags) => Job::run("residuals", &flags.shared, |job| flags.run(job)),
-        Command::Diagnose(flags) => Job::run("diagnose", &flags.shared, |job| flags.run(job)),
-        Command::Effects(flags) => Job::run("effects", &flags.shared, |job| flags.run(job)),
-        Command::Plot(flags) => Job::run("plot", &flags.shared, |job| flags.run(job)),
-        Command::Penalized(flags) => Job::run("penalized", &flags.shared, |job| flags.run(job)),
-        Command::Completions { shell } => print(|out| {
-            clap_complete::generate(shell, &mut Cli::command(), "glmfit", out);
-            Ok(())
-        }),
-        Command::Man => print(manual),
+    let outcome = crate::base::error::guarded(|| {
+        let matches = parse()?;
+        let (name, matches) = matches.subcommand().expect("a command is required");
+        dispatch(name, matches)
     });
     let code = outcome.as_ref().map_or_else(output::explain, |code| *code);
     cluster::leave(outcome.as_ref().err());

@@ -1,4 +1,4 @@
-use super::flags::{FoldFlags, Shared};
+use super::flags::FoldFlags;
 use super::job::{Job, Needs};
 use super::values;
 use crate::base::error::misuse;
@@ -88,8 +88,6 @@ pub struct Flags {
     /// Save the model for `predict --model`
     #[arg(long, value_name = "FILE")]
     save: Option<PathBuf>,
-    #[command(flatten)]
-    pub shared: Shared,
 }
 
 impl Flags {

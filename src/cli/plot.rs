@@ -37,8 +37,6 @@ pub struct Flags {
     view: ViewFlags,
     #[command(flatten)]
     penalty: PenaltyFlags,
-    #[command(flatten)]
-    pub shared: Shared,
 }
 
 /// The first `most` items, with a note if there were more.
@@ -54,8 +52,8 @@ fn first<T>(job: &mut Job, mut items: Vec<T>, most: usize) -> Result<Vec<T>> {
 }
 
 impl Flags {
-    fn check_idle(&self) -> Result<()> {
-        let Shared { fitting, output, .. } = &self.shared;
+    fn check_idle(&self, job: &Job) -> Result<()> {
+        let Shared { fitting, output, .. } = job.flags;
         let [level, exponentiate] = self.view.given();
         let mut idle = vec![("--digits", output.digits.is_some()), ("--raw", output.raw)];
         if self.kind != PlotKind::Path {
@@ -103,7 +101,7 @@ impl Flags {
     }
 
     pub fn run(&self, job: &mut Job) -> Result<()> {
-        let (output, extension) = (&self.shared.output, self.shared.output.extension());
+        let (output, extension) = (&job.flags.output, job.flags.output.extension());
         if output.given_format().is_some()
             || (output.output.is_some() && !matches!(extension.as_deref(), Some("svg" | "png" | "txt")))
         {
@@ -115,7 +113,7 @@ impl Flags {
         if self.by.is_some() && self.kind != PlotKind::Effects {
             return Err(misuse("--by serves only the effects plot", "add --kind effects"));
         }
-        self.check_idle()?;
+        self.check_idle(job)?;
         crate::base::cluster::require_one_machine("`plot`")?;
         let figure = self.figure(job)?;
         let bytes = match extension.as_deref() {

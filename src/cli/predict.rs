@@ -1,4 +1,4 @@
-use super::flags::{KeepFlag, LevelFlag, Shared, choice, refuse_idle};
+use super::flags::{KeepFlag, LevelFlag, choice, refuse_idle};
 use super::job::{Job, Needs};
 use crate::base::error::{misuse, refusal};
 use crate::base::text::count;
@@ -57,8 +57,6 @@ pub struct Flags {
     limits: LevelFlag,
     #[command(flatten)]
     keep: KeepFlag,
-    #[command(flatten)]
-    pub shared: Shared,
 }
 
 fn load(path: &Path) -> Result<Predictor> {
@@ -100,7 +98,7 @@ impl Flags {
     fn score(&self, job: &mut Job, predictor: &Predictor, table: &Table, is_own: bool) -> Result<()> {
         if !predictor.has_errors(self.scale) {
             refuse_idle(
-                &[&self.shared.fitting.robust()[..], &[self.limits.given()]].concat(),
+                &[&job.flags.fitting.robust()[..], &[self.limits.given()]].concat(),
                 "these predictions have no standard errors",
             )?;
         }

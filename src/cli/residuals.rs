@@ -1,4 +1,4 @@
-use super::flags::{KeepFlag, Shared, refuse_idle};
+use super::flags::{KeepFlag, refuse_idle};
 use super::job::{Job, Needs};
 use crate::report::by_row::{self, Changes};
 use anyhow::Result;
@@ -16,13 +16,11 @@ pub struct Flags {
     jackknife: bool,
     #[command(flatten)]
     keep: KeepFlag,
-    #[command(flatten)]
-    pub shared: Shared,
 }
 
 impl Flags {
     pub fn run(&self, job: &mut Job) -> Result<()> {
-        refuse_idle(&self.shared.fitting.robust(), "residuals and influence do not depend on robust errors")?;
+        refuse_idle(&job.flags.fitting.robust(), "residuals and influence do not depend on robust errors")?;
         job.check_parts()?;
         if self.jackknife {
             crate::base::cluster::require_one_machine("--jackknife")?;

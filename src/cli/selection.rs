@@ -1,6 +1,6 @@
 //! `drop1`, `add1` and `step`.
 
-use super::flags::{Shared, TestFlag};
+use super::flags::TestFlag;
 use super::job::{Job, Needs};
 use crate::base::error::{misuse, refusal};
 use crate::infer::selection::{self, Scope};
@@ -17,8 +17,6 @@ pub struct DropFlags {
     scope: Option<String>,
     #[command(flatten)]
     test: TestFlag,
-    #[command(flatten)]
-    pub shared: Shared,
 }
 
 impl DropFlags {
@@ -43,8 +41,6 @@ pub struct AddFlags {
     scope: String,
     #[command(flatten)]
     test: TestFlag,
-    #[command(flatten)]
-    pub shared: Shared,
 }
 
 impl AddFlags {
@@ -87,8 +83,6 @@ pub struct StepFlags {
     /// aic or bic
     #[arg(long, value_name = "IC", ignore_case = true, default_value = "aic", hide_possible_values = true)]
     criterion: Criterion,
-    #[command(flatten)]
-    pub shared: Shared,
 }
 
 impl StepFlags {

@@ -1,4 +1,4 @@
-use super::flags::{Shared, ViewFlags};
+use super::flags::ViewFlags;
 use super::job::{Job, Needs};
 use crate::infer::hypothesis::Hypotheses;
 use crate::report::estimates;
@@ -14,8 +14,6 @@ pub struct Flags {
     hypothesis: Vec<String>,
     #[command(flatten)]
     view: ViewFlags,
-    #[command(flatten)]
-    pub shared: Shared,
 }
 
 impl Flags {

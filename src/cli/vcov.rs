@@ -1,4 +1,3 @@
-use super::flags::Shared;
 use super::job::Job;
 use crate::report::estimates;
 use anyhow::Result;
@@ -7,10 +6,7 @@ use anyhow::Result;
 #[command(
     before_long_help = "Examples:\n  glmfit vcov -f poisson \"breaks ~ wool + tension\" data/warpbreaks.csv --vcov hc3"
 )]
-pub struct Flags {
-    #[command(flatten)]
-    pub shared: Shared,
-}
+pub struct Flags {}
 
 impl Flags {
     pub fn run(&self, job: &mut Job) -> Result<()> {
