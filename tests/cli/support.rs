@@ -28,8 +28,12 @@ impl Run {
         let mut child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
         let mut pipe = child.stdin.take().unwrap();
         let output = std::thread::scope(|scope| {
-            // A run that needs no input may close the pipe first.
-            scope.spawn(move || pipe.write_all(stdin).ok());
+            if stdin.is_empty() {
+                drop(pipe);
+            } else {
+                // A run that needs no input may close the pipe first.
+                scope.spawn(move || pipe.write_all(stdin).ok());
+            }
             child.wait_with_output().unwrap()
         });
         let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();

@@ -92,7 +92,9 @@ impl Changed {
         let line = case.line(command).replace("top:x", &format!("{}:x", self.grades[2]));
         let tolerance = if command == "matrix" { "" } else { "--tol 1e-12" };
         let orders = format!("--levels g={} --levels grade={}", self.levels.join(","), self.grades.join(","));
-        let run = self.scratch.run(&format!("{line} {orders} {tolerance} --json"));
+        // The tests already run side by side. The plain data keep their threads, which thus change nothing either.
+        let threads = if matches!(self.change, Change::None | Change::Sizes(_)) { "" } else { "--threads 1" };
+        let run = self.scratch.run(&format!("{line} {orders} {tolerance} {threads} --json"));
         if run.code != Some(0) {
             return Err(format!("exit {:?}: {}", run.code, run.stderr));
         }
