@@ -1,6 +1,7 @@
 //! Parquet and Arrow through polars.
 
 use super::arrays::{self, Conversion, Ranks};
+use super::arrow::{self, Arrow};
 use super::cells::{Cells, MissingMarks};
 use super::evidence::Evidence;
 use super::format::{ChunkSink, Declared, FileFormat, Options, Pick, Setting};
@@ -16,8 +17,8 @@ use crate::base::text::{printable, shortened};
 use crate::base::warning::Remarks;
 use anyhow::Result;
 use polars_arrow::array::Array;
-use polars_arrow::datatypes::{ArrowDataType, ArrowSchema, DTYPE_ENUM_VALUES_LEGACY, DTYPE_ENUM_VALUES_NEW, Field};
-use polars_arrow::io::ipc::read::{StreamReader, StreamState, get_row_count, read_file_metadata, read_stream_metadata};
+use polars_arrow::datatypes::{ArrowDataType, DTYPE_ENUM_VALUES_LEGACY, DTYPE_ENUM_VALUES_NEW, Field};
+
 use std::collections::BTreeSet;
 use std::sync::{Arc, Mutex};
 
@@ -25,17 +26,17 @@ const CHUNK_ROWS: usize = 1 << 15;
 /// A row group is decoded in slices whose cells number at most the memory budget's bytes over this.
 const BUDGET_PER_CELL: usize = 64;
 
-/// An array for each column that is read.
-type Batch = Vec<Box<dyn Array>>;
-type Batches = Box<dyn Iterator<Item = Result<Batch>> + Send>;
+enum Stored {
+    Parquet(Parquet),
+    Arrow(Arrow),
+}
 
 pub struct Columnar {
     source: Source,
-    container: Container,
-    parquet: Option<Parquet>,
+    stored: Stored,
     missing: MissingMarks,
     names: Vec<String>,
-    schema: ArrowSchema,
+    fields: Vec<Field>,
     /// What pandas noted of the frame that it wrote.
     pandas: serde_json::Value,
     /// For each column, the order of its labels as far as its values tell it.
@@ -72,41 +73,32 @@ fn enum_levels(mut listed: &str) -> Vec<String> {
 
 impl Columnar {
     pub fn open(source: Source, container: Container, options: &Options) -> Result<Self> {
-        let mut file = source.seekable()?;
-        let (parquet, schema, pandas) = attempt(&source, || {
-            let (schema, notes) = match container {
-                Container::Parquet => {
-                    return Parquet::open(file).map(|(parquet, schema, pandas)| (Some(parquet), schema, pandas));
-                }
-                Container::ArrowFile => {
-                    let about = read_file_metadata(&mut file)?;
-                    (Arc::unwrap_or_clone(about.schema), about.custom_schema_metadata.map(Arc::unwrap_or_clone))
-                }
-                Container::ArrowStream => {
-                    let about = read_stream_metadata(&mut file)?;
-                    (about.schema, about.custom_schema_metadata)
-                }
-            };
-            Ok((None, schema, notes.and_then(|notes| Some(notes.get("pandas")?.to_string()))))
+        let file = source.seekable()?;
+        let (fields, pandas, stored) = attempt(&source, || match container {
+            Container::Parquet => {
+                Parquet::open(file).and_then(|it| Ok((it.fields()?, it.note("pandas"), Stored::Parquet(it))))
+            }
+            Container::ArrowFile | Container::ArrowStream => {
+                Arrow::open(&file, container).map(|it| (it.fields(), it.pandas_note(), Stored::Arrow(it)))
+            }
         })?;
         // pandas stores an unnamed index under such a name.
         let name = |name: &str| if name.starts_with("__index_level_") { String::new() } else { name.to_string() };
-        let names: Vec<String> = schema.iter_names().map(|stored| name(stored)).collect();
+        let names: Vec<String> = fields.iter().map(|field| name(&field.name)).collect();
         Ok(Self {
             source,
-            container,
-            parquet,
+            stored,
             missing: options.given_missing(),
             ranks: names.iter().map(|_| Ranks::default()).collect(),
             names,
-            schema,
+            fields,
             pandas: serde_json::from_str(&pandas.unwrap_or_default()).unwrap_or_default(),
             picked: Mutex::default(),
         })
     }
 
     fn field(&self, position: usize) -> &Field {
-        self.schema.get_at_index(position).expect("a position is one of the names").1
+        &self.fields[position]
     }
 
     fn is_categorical(&self, position: usize) -> bool {
@@ -152,16 +144,23 @@ impl Columnar {
             start = start.saturating_sub(array.len());
             rows -= length;
         }
-        parts.into_iter().collect::<Option<_>>().map(Cells::joined).ok_or_else(|| {
-            let name = printable(&self.names[conversion.pick.position]);
-            let kind = format!("{:?}", conversion.declared).replace("Large", "");
-            let cause = format!(
-                "`{name}` in {} has the type {}",
-                self.source.name,
-                shortened(kind.split('(').next().unwrap_or(""), 40)
-            );
-            refusal(cause, "convert it to numbers or text, or leave it out of the formula")
-        })
+        parts
+            .into_iter()
+            .collect::<Option<_>>()
+            .map(Cells::joined)
+            .ok_or_else(|| self.unusable(conversion.pick.position))
+    }
+
+    fn unusable(&self, position: usize) -> anyhow::Error {
+        let kind = match &self.field(position).dtype {
+            ArrowDataType::Unknown => "a type that glmfit cannot read".to_string(),
+            known => format!(
+                "the type {}",
+                shortened(format!("{known:?}").replace("Large", "").split('(').next().unwrap_or(""), 40)
+            ),
+        };
+        let cause = format!("`{}` in {} has {kind}", printable(&self.names[position]), self.source.name);
+        refusal(cause, "convert it to numbers or text, or leave it out of the formula")
     }
 
     /// Each column of each run of rows is a job of its own.
@@ -225,46 +224,35 @@ impl Columnar {
         )
     }
 
-    fn arrow_batches(&self, projection: &[usize]) -> Result<Batches> {
-        let mut file = self.source.seekable()?;
-        let projection = projection.to_vec();
-        if self.container == Container::ArrowStream {
-            let about = attempt(&self.source, || Ok(read_stream_metadata(&mut file)?))?;
-            let arrived = |state| if let StreamState::Some(batch) = state { Some(batch.into_arrays()) } else { None };
-            let states = StreamReader::new(file, about, Some(projection));
-            return Ok(Box::new(states.map_while(move |state| state.map(arrived).map_err(Into::into).transpose())));
-        }
-        let (rows, about) = attempt(&self.source, || Ok((get_row_count(&mut file)?, read_file_metadata(&mut file)?)))?;
-        // A batch is unpacked whole, and may be far larger than the file.
-        let cells = rows as f64 / about.blocks.len().max(1) as f64 * projection.len() as f64;
-        limits::reserve_for_file(3.0 * cells, &self.source.name)?;
-        Ok(Box::new(attempt(&self.source, || super::feather::batches(file, about, projection))?))
-    }
-
     /// One thread reads the next batch while the others convert the chunks of the last.
-    fn read_arrow(&self, conversions: &[Conversion], sink: ChunkSink) -> Result<()> {
-        let mut projection: Vec<usize> = conversions.iter().map(|conversion| conversion.pick.position).collect();
-        projection.extend(projection.is_empty().then_some(0));
-        projection.sort_unstable();
-        let column = |conversion: &Conversion| projection.partition_point(|&other| other < conversion.pick.position);
-        let mut batches = self.arrow_batches(&projection)?;
+    fn read_arrow(&self, arrow: &Arrow, conversions: &[Conversion], sink: ChunkSink) -> Result<()> {
+        // A batch is unpacked whole, and may be far larger than the file.
+        limits::reserve_for_file(3.0 * arrow.most_rows as f64 * conversions.len().max(1) as f64, &self.source.name)?;
+        let positions: Vec<usize> = conversions.iter().map(|conversion| conversion.pick.position).collect();
+        let file = self.source.seekable()?;
+        let mut batches = attempt(&self.source, || arrow.batches(file, &positions))?;
         let mut next_batch = || {
             let Some(batch) = batches.next().transpose()? else { return Ok(None) };
-            for conversion in conversions {
-                conversion.rank_dictionary(&*batch[column(conversion)]);
+            for (conversion, array) in conversions.iter().zip(&batch.1) {
+                conversion.rank_dictionary(&**array);
             }
             Ok(Some(Arc::new(batch)))
         };
         let chunks =
             std::iter::from_fn(|| attempt(&self.source, &mut next_batch).transpose()).flat_map(|batch| match batch {
-                Ok(batch) => (0..batch[0].len()).step_by(CHUNK_ROWS).map(|start| Ok((batch.clone(), start))).collect(),
+                Ok(batch) => (0..batch.0).step_by(CHUNK_ROWS).map(|start| Ok((batch.clone(), start))).collect(),
                 Err(error) => vec![Err(error)],
             });
-        let convert = |chunk: Result<(Arc<Batch>, usize)>| {
+        let convert = |chunk: Result<(Arc<arrow::Batch>, usize)>| {
             let (batch, start) = chunk?;
-            let rows = CHUNK_ROWS.min(batch[0].len() - start);
-            let cells = |conversion| self.chunk(conversion, &batch[column(conversion)..][..1], start, rows);
-            Ok(Examined::new(rows, conversions.iter().map(cells).collect::<Result<_>>()?, 0, Vec::new()))
+            let rows = CHUNK_ROWS.min(batch.0 - start);
+            let cells = |(conversion, array)| self.chunk(conversion, array, start, rows);
+            Ok(Examined::new(
+                rows,
+                conversions.iter().zip(batch.1.chunks(1)).map(cells).collect::<Result<_>>()?,
+                0,
+                Vec::new(),
+            ))
         };
         let mut first_line = 1;
         map_in_order(chunks, convert, |mut examined| {
@@ -309,8 +297,9 @@ impl FileFormat for Columnar {
             enum_levels(
                 notes.get(DTYPE_ENUM_VALUES_NEW).or(notes.get(DTYPE_ENUM_VALUES_LEGACY)).map_or("", |listed| listed),
             )
-        } else if let Some(parquet) =
-            self.parquet.as_ref().filter(|_| self.is_categorical(position) && self.is_text(position))
+        } else if let Stored::Parquet(parquet) = &self.stored
+            && self.is_categorical(position)
+            && self.is_text(position)
         {
             let file = self.source.seekable()?;
             attempt(&self.source, || parquet.dictionary(&file, &field.name))?
@@ -325,10 +314,13 @@ impl FileFormat for Columnar {
     fn read(&self, picks: &[Pick], portion: &mut Portion, sink: ChunkSink) -> Result<()> {
         lock(&self.picked).extend(picks.iter().map(|pick| pick.position));
         let conversions: Vec<Conversion> = picks.iter().map(|&pick| self.conversion(pick)).collect();
-        match &self.parquet {
-            Some(parquet) => self.read_parquet(parquet, portion, &conversions, sink),
-            None if portion.has_middle() => self.read_arrow(&conversions, sink),
-            None => Ok(()),
+        if let Some(pick) = picks.iter().find(|pick| self.field(pick.position).dtype == ArrowDataType::Unknown) {
+            return Err(self.unusable(pick.position));
+        }
+        match &self.stored {
+            Stored::Parquet(parquet) => self.read_parquet(parquet, portion, &conversions, sink),
+            Stored::Arrow(arrow) if portion.has_middle() => self.read_arrow(arrow, &conversions, sink),
+            Stored::Arrow(_) => Ok(()),
         }
     }
 

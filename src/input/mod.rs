@@ -1,6 +1,7 @@
 //! Files to typed column chunks. Nothing here knows a model, and no polars type leaves.
 
 mod arrays;
+mod arrow;
 mod blocks;
 mod cells;
 mod columnar;
@@ -13,9 +14,8 @@ mod declarations;
 mod delimited;
 mod dialect;
 mod evidence;
-mod extent;
-mod feather;
 mod format;
+mod grids;
 mod header;
 mod json_lines;
 mod margins;

@@ -1,18 +1,24 @@
 //! Parquet's column chunks, decoded by polars one at a time.
 
+use super::arrow;
 use super::portions::Portion;
 use super::source::Seekable;
 use crate::base::error::guarded;
 use crate::base::progress;
 use anyhow::{Result, ensure};
+use base64::prelude::{BASE64_STANDARD, Engine};
 use polars_arrow::array::Array;
-use polars_arrow::datatypes::{ArrowDataType, ArrowSchema, DTYPE_CATEGORICAL_NEW, Field, IntegerType, TimeUnit};
-use polars_parquet::read::schema::{SchemaInferenceOptions, infer_schema_with_options};
+use polars_arrow::datatypes::{ArrowDataType, DTYPE_CATEGORICAL_NEW, Field, IntegerType, TimeUnit};
+use polars_parquet::read::schema::{
+    SchemaInferenceOptions, parquet_to_arrow_schema_with_options, read_schema_from_metadata,
+};
 use polars_parquet::read::{
     BasicDecompressor, ColumnChunkMetadata, FileMetadata, Filter, PageReader, column_iter_to_arrays, read_metadata,
 };
 use std::io::Cursor;
 use std::ops::Range;
+
+const ARROW_SCHEMA: &str = "ARROW:schema";
 
 /// Some rows of one row group.
 pub type Slice = (usize, Range<usize>);
@@ -22,19 +28,39 @@ pub struct Parquet {
 }
 
 impl Parquet {
-    /// The file's metadata, its schema, and what pandas noted in it.
-    pub fn open(mut file: Seekable) -> Result<(Self, ArrowSchema, Option<String>)> {
+    pub fn open(mut file: Seekable) -> Result<Self> {
         let metadata = read_metadata(&mut file)?;
-        // In nanoseconds, Spark's timestamps would overflow outside the years 1678 to 2261.
-        let options = SchemaInferenceOptions { int96_coerce_to_timeunit: TimeUnit::Microsecond };
-        let schema = infer_schema_with_options(&metadata, &Some(options))?;
-        let mut notes = metadata.key_value_metadata().iter().flatten();
-        let pandas = notes.find(|note| note.key == "pandas").and_then(|note| note.value.clone());
         for group in &metadata.row_groups {
             let is_filled = |chunk: &ColumnChunkMetadata| chunk.num_values() as usize >= group.num_rows();
             ensure!(group.parquet_columns().iter().all(is_filled), "a column has not as many rows as it declares");
         }
-        Ok((Self { metadata }, schema, pandas))
+        Ok(Self { metadata })
+    }
+
+    pub fn note(&self, key: &str) -> Option<String> {
+        self.metadata.key_value_metadata().iter().flatten().find(|note| note.key == key)?.value.clone()
+    }
+
+    /// Each column with the type that an Arrow writer noted for it, if polars knows that, or else with Parquet's own.
+    pub fn fields(&self) -> Result<Vec<Field>> {
+        let noted = self.note(ARROW_SCHEMA).map(|text| arrow::schema_in(&BASE64_STANDARD.decode(text)?)).transpose()?;
+        let noted = noted.and_then(|schema| schema.fields).unwrap_or_default();
+        let as_noted = |at: usize, name: &str| {
+            let field = noted.get(at).filter(|field| field.name.as_deref() == Some(name))?;
+            let mut note = [(ARROW_SCHEMA.into(), BASE64_STANDARD.encode(arrow::schema_of_one(field)).into())].into();
+            guarded(|| Ok(read_schema_from_metadata(&mut note)?)).ok()?
+        };
+        // In nanoseconds, Spark's timestamps would overflow outside the years 1678 to 2261.
+        let options = Some(SchemaInferenceOptions { int96_coerce_to_timeunit: TimeUnit::Microsecond });
+        let mut fields = Vec::new();
+        for (at, stored) in self.metadata.schema().fields().iter().enumerate() {
+            let as_stored =
+                || guarded(|| Ok(parquet_to_arrow_schema_with_options(std::slice::from_ref(stored), &options))).ok();
+            let field =
+                as_noted(at, stored.name()).or_else(as_stored).and_then(|schema| schema.iter_values().next().cloned());
+            fields.push(field.unwrap_or_else(|| Field::new(stored.name().into(), ArrowDataType::Unknown, true)));
+        }
+        Ok(fields)
     }
 
     /// All rows, in runs of at least `least_rows`. A row group of over `most_rows`, a multiple of that, is sliced.

@@ -132,7 +132,7 @@ impl Workbook {
     pub fn open(source: &Source, options: &Options, wanted: &[String]) -> Result<Self> {
         let bytes = Arc::<[u8]>::from(source.bytes()?);
         // A cell takes 4 doubles' room, in the grid and in its copy.
-        crate::base::limits::reserve_for_file(8.0 * super::extent::grid_cells(&bytes), &source.name)?;
+        crate::base::limits::reserve_for_file(8.0 * super::grids::grid_cells(&bytes), &source.name)?;
         let mut book = guarded(|| Ok(calamine::open_workbook_auto_from_rs(Cursor::new(bytes))?)).map_err(|_| {
             let cause = format!("{} is a truncated zip archive or workbook, or one that cannot be read", source.name);
             refusal(cause, "fetch it again, or save the workbook as xlsx without a password")

@@ -192,3 +192,15 @@ fn arrow_dictionaries_may_have_gaps_or_be_replaced() {
     assert_eq!(matrix(&scratch, "v", &fixture("recorded/gaps.arrow")), "vlo,vhi 0,1 1,0");
     assert!(matrix(&scratch, "v", &fixture("recorded/replaced.arrows")).starts_with("vlo,vmid,vhi "));
 }
+
+#[test]
+fn an_unused_column_of_any_type_does_no_harm() {
+    let scratch = Scratch::new();
+    for file in ["odd.arrow", "odd.arrows", "odd.parquet"].map(|name| fixture(&format!("recorded/{name}"))) {
+        assert_eq!(matrix(&scratch, "y", &file), "y 3 4 3 4");
+        assert_eq!(matrix(&scratch, "grade", &file), "gradelo,gradehi 1,0 0,1 1,0");
+        assert_eq!(matrix(&scratch, "wide", &file), "wide -1.25 2.5 -1.25 2.5");
+        scratch.run(&format!("'y ~ view' {file}")).refuses(1, &["`view`", "type"]);
+        scratch.run(&format!("'y ~ twice' {file}")).refuses(1, &["duplicated"]);
+    }
+}

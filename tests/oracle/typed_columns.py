@@ -2,7 +2,9 @@
 
 import bz2
 import datetime
+import decimal
 import lzma
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -50,3 +52,25 @@ replaced = [pa.record_batch({"v": pa.array(labels).dictionary_encode()}) for lab
 with pa.ipc.new_stream(FOLDER / "replaced.arrows", replaced[0].schema) as stream:
     for batch in replaced:
         stream.write_batch(batch)
+
+# Columns that polars cannot read, about two that it can. The second batch adds to the dictionary.
+grades = [pa.DictionaryArray.from_arrays(pa.array(keys, pa.int8()), labels) for keys, labels in
+          [([0, None], ["lo"]), ([1, 0], ["lo", "hi"])]]
+names = ["view", "twice", "runs", "twice", "texts", "grade", "wide", "y"]
+odd = [pa.record_batch([pa.array([[1], [2, 3]], pa.list_view(pa.int32())), pa.array([1, 2]),
+                        pa.RunEndEncodedArray.from_arrays([2], ["a"]), pa.array(["a", "b"]),
+                        pa.array(["a text of over twelve bytes", "b"], pa.string_view()), grade,
+                        pa.array([decimal.Decimal("-1.25"), decimal.Decimal("2.5")], pa.decimal256(50, 2)),
+                        pa.array([3, 4])], names) for grade in grades]
+for name, opened in [("odd.arrow", pa.ipc.new_file), ("odd.arrows", pa.ipc.new_stream)]:
+    with opened(FOLDER / name, odd[0].schema, options=pa.ipc.IpcWriteOptions(emit_dictionary_deltas=True)) as stream:
+        for batch in odd:
+            stream.write_batch(batch)
+pq.write_table(pa.Table.from_batches(odd).remove_column(2), FOLDER / "odd.parquet")
+zoned = pd.to_datetime(["2024-01-01 00:30", "2024-07-01 12:00"]).tz_localize("Europe/Zurich")
+pd.DataFrame({"y": [1, 2], "at": zoned}).to_parquet(FOLDER / "zoned.parquet")
+
+for method in ["bzip2", "lzma"]:
+    with zipfile.ZipFile(FOLDER / f"{method}.zip", "w", getattr(zipfile, f"ZIP_{method.upper()}")) as archive:
+        archive.writestr("README.txt", "Invented.\n")
+        archive.writestr("data.csv", "x\n1\n2\n")
