@@ -2,6 +2,7 @@
 
 use super::blocks;
 use super::cells::{Cells, Labels, MissingMarks};
+use super::dates::zoned_text;
 use super::dates::{SECONDS_PER_DAY, days_of, iso_text};
 use super::format::Pick;
 use super::spelling::Mark;
@@ -14,6 +15,7 @@ use polars_arrow::datatypes::{ArrowDataType, ExtensionType, TimeUnit};
 use polars_arrow::types::{NativeType, i256};
 use std::borrow::Cow;
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::sync::Mutex;
 
 /// A column's labels, each with a number that puts it in order.
@@ -282,7 +284,12 @@ impl Conversion<'_> {
             _ => None,
         };
         if let Some(days) = periods.or_else(|| days(array)) {
-            return Some(missing.days(days));
+            return Some(match (missing.days(days), array.dtype()) {
+                (Cells::Days(days), Kind::Timestamp(_, Some(zone))) if self.pick.verbatim => {
+                    Cells::Text(Arc::new(Labels::of_numbers(&days, |days| zoned_text(days, zone))))
+                }
+                (cells, _) => cells,
+            });
         }
         Some(match array.dtype().to_storage() {
             Kind::Null => missing.stored(vec![f64::NAN; array.len()], as_text),

@@ -409,6 +409,7 @@ impl Column {
                 (Reading::Number(_), Some(value)) => {
                     (spelling::plain(cell) != Some(value)).then(|| value.to_string().replace("inf", "Inf"))
                 }
+                (Reading::Date(_), _) if dates::is_zoned(cell) => None,
                 _ => Some(self.reading.label(cell)),
             });
             copy.push_entry(respelled.as_deref().unwrap_or(labels.spelling(code)), cell.is_none());

@@ -1,6 +1,6 @@
 //! Dates and times as people write them, in days since 1970.
 
-use chrono::{DateTime, NaiveDate, NaiveTime};
+use chrono::{DateTime, NaiveDate, NaiveTime, Offset, Utc};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum DateOrder {
@@ -102,16 +102,34 @@ pub fn iso_date(text: &str) -> Option<f64> {
 }
 
 /// To the microsecond, as far as a double holds that.
-pub fn iso_text(days: f64) -> String {
+fn moment(days: f64) -> Option<DateTime<Utc>> {
     let ticks_per_second = if days.abs() < 65_536.0 { 1e6 } else { 1e3 };
     let ticks = ((days - days.floor()) * SECONDS_PER_DAY * ticks_per_second).round();
     let micros =
         (days.floor() as i64).saturating_mul(86_400_000_000).saturating_add((ticks * 1e6 / ticks_per_second) as i64);
-    match DateTime::from_timestamp_micros(micros).map(|moment| moment.naive_utc()) {
+    DateTime::from_timestamp_micros(micros)
+}
+
+pub fn iso_text(days: f64) -> String {
+    match moment(days).map(|moment| moment.naive_utc()) {
         Some(moment) if moment.time() == NaiveTime::MIN => moment.date().to_string(),
         Some(moment) => moment.to_string(),
         None => days.to_string(),
     }
+}
+
+/// As the clocks of a zone showed it, with their lead on UTC. That is whole minutes, or else the time is given in UTC.
+pub fn zoned_text(days: f64, zone: &str) -> String {
+    let Some(moment) = moment(days) else { return days.to_string() };
+    let named = zone.parse::<chrono_tz::Tz>().ok().map(|zone| moment.with_timezone(&zone).offset().fix());
+    let offset = named.or(zone.parse().ok()).filter(|offset| offset.local_minus_utc() % 60 == 0).unwrap_or(Utc.fix());
+    format!("{}{offset}", moment.with_timezone(&offset).naive_local())
+}
+
+/// Whether a date has its year first, and a zone after its time.
+pub fn is_zoned(cell: &str) -> bool {
+    cell.as_bytes().get(4) == Some(&b'-')
+        && cell.split_once(':').is_some_and(|(_, rest)| rest.contains(['+', '-', 'Z']))
 }
 
 #[cfg(test)]

@@ -204,3 +204,16 @@ fn an_unused_column_of_any_type_does_no_harm() {
         scratch.run(&format!("'y ~ twice' {file}")).refuses(1, &["duplicated"]);
     }
 }
+
+#[test]
+fn a_time_that_is_copied_keeps_its_zone() {
+    let scratch = Scratch::with("y,at\n1,2024-01-01 00:30:00+01:00\n2,2024-07-01 12:00:00+02:00\n");
+    for file in ["d.csv".to_string(), fixture("recorded/zoned.parquet")] {
+        let copied = scratch.run(&format!("predict 'y ~ 1' {file} --keep at --csv")).text();
+        assert!(
+            copied.contains(",2024-01-01 00:30:00+01:00") && copied.contains(",2024-07-01 12:00:00+02:00"),
+            "{copied}"
+        );
+        assert_eq!(matrix(&scratch, "I(round(48*at))", &file), "I(round(48 * at)) 946703 955460");
+    }
+}
