@@ -1,6 +1,7 @@
 //! Where bytes come from: a file or standard input, perhaps compressed, told apart by content.
 
 use super::compression::{BGZIP_END, Compression, Stream};
+use super::paths::is_table;
 use crate::base::error::refusal;
 use crate::base::rows::spill_error;
 use crate::base::text::{count, list};
@@ -182,6 +183,10 @@ impl Source {
             !name.ends_with('/')
                 && !name.split('/').any(|part| part.starts_with("__") || (part.starts_with('.') && part != "."))
         });
+        // Beside one table, the rest is its documentation.
+        if names.iter().filter(|name| is_table(Path::new(name))).count() == 1 {
+            names.retain(|name| is_table(Path::new(name)));
+        }
         let [name] = names.as_slice() else {
             let cause =
                 format!("{} is a zip archive of {}: {}", self.name, count(names.len(), "file"), list(&names, 6));

@@ -110,7 +110,7 @@ fn packed_files_are_read_whole_or_refused() {
     for file in ["padded", "twice"] {
         assert_eq!(matrix(&scratch, "x", file), "x 1 2");
     }
-    for file in ["types.csv.bz2", "types.csv.xz"] {
+    for file in ["types.csv.bz2", "types.csv.xz", "bzip2.zip", "lzma.zip"] {
         assert_eq!(matrix(&scratch, "x", &fixture(&format!("recorded/{file}"))), "x 1 2");
     }
     let plain = std::fs::read(scratch.path("padded")).unwrap();
