@@ -1,6 +1,11 @@
-//! The cells in the grids of an ods or xls workbook. calamine lays those out whole, however few are filled.
+//! What calamine does not tell of an ods or xls workbook: the size of the grids that it will lay out, and the merged cells of an ods.
 
-use std::io::{Cursor, Read};
+use crate::base::limits;
+use calamine::Dimensions;
+use std::io::{BufRead, BufReader, Cursor, Read};
+
+/// Longer text between two tags is read in pieces.
+const LONGEST_TAG: u64 = 1 << 20;
 
 /// The count in an attribute such as `table:number-rows-repeated="5"` of a tag.
 fn repeats(tag: &str, attribute: &str) -> f64 {
@@ -8,33 +13,52 @@ fn repeats(tag: &str, attribute: &str) -> f64 {
     digits().unwrap_or(1.0)
 }
 
-fn of_ods(bytes: &[u8], most_bytes: u64) -> Option<f64> {
-    let mut content = String::new();
-    zip::ZipArchive::new(Cursor::new(bytes))
-        .ok()?
-        .by_name("content.xml")
-        .ok()?
-        .take(most_bytes)
-        .read_to_string(&mut content)
-        .ok()?;
-    let mut cells = 0.0;
-    for table in content.split("<table:table ").skip(1) {
-        let [mut row, mut column, mut height, mut width] = [0.0; 4];
-        for tag in table.split("<table:").map(|rest| rest.split('>').next().unwrap_or_default()) {
-            if tag.starts_with("table-row") {
+#[derive(Default)]
+pub struct Grids {
+    /// It is 0 for the formats that are read cell by cell.
+    pub cells: f64,
+    /// By sheet of an ods, the cells that are merged down a column.
+    pub merged: Vec<Vec<Dimensions>>,
+}
+
+fn of_ods(bytes: &[u8]) -> Option<Grids> {
+    let mut archive = zip::ZipArchive::new(Cursor::new(bytes)).ok()?;
+    let mut content = BufReader::new(archive.by_name("content.xml").ok()?);
+    let mut grids = Grids::default();
+    let [mut row, mut column, mut height, mut width] = [0.0; 4];
+    let mut piece = Vec::new();
+    while (&mut content).take(LONGEST_TAG).read_until(b'>', &mut piece).ok()? > 0 {
+        let text = String::from_utf8_lossy(&piece);
+        let tag = text.rsplit('<').next().unwrap_or_default();
+        match tag.split([' ', '\n', '>']).next().unwrap_or_default().trim_end_matches('/') {
+            "table:table" => {
+                grids.merged.push(Vec::new());
+                grids.cells += height * width;
+                [row, height, width] = [0.0; 3];
+            }
+            "table:table-row" => {
                 row += repeats(tag, "number-rows-repeated");
                 column = 0.0;
-            } else if tag.starts_with("table-cell") || tag.starts_with("covered-table-cell") {
+            }
+            "table:table-cell" | "table:covered-table-cell" => {
+                let first = column;
                 column += repeats(tag, "number-columns-repeated");
                 if tag.contains("value-type") {
                     height = row;
                     width = f64::max(width, column);
+                    let spanned = repeats(tag, "number-rows-spanned");
+                    for at in (first as u32..column as u32).take(if spanned > 1.0 { limits::FIELDS } else { 0 }) {
+                        let start = ((row - 1.0) as u32, at);
+                        grids.merged.last_mut()?.push(Dimensions { start, end: ((row + spanned - 2.0) as u32, at) });
+                    }
                 }
             }
+            _ => {}
         }
-        cells += height * width;
+        piece.clear();
     }
-    Some(cells)
+    grids.cells += height * width;
+    Some(grids)
 }
 
 /// From each sheet's DIMENSIONS record: its type and length, and then its rows and columns, from and to.
@@ -48,10 +72,12 @@ fn of_xls(bytes: &[u8]) -> f64 {
     memchr::memmem::find_iter(bytes, b"\x00\x02\x0e\x00").filter_map(of_record).sum()
 }
 
-/// 0 for the formats that are read cell by cell.
-pub fn grid_cells(bytes: &[u8]) -> f64 {
-    const SEARCHED_BYTES: u64 = 64 << 20;
-    if bytes.starts_with(b"PK") { of_ods(bytes, SEARCHED_BYTES).unwrap_or(0.0) } else { of_xls(bytes) }
+pub fn grids(bytes: &[u8]) -> Grids {
+    if bytes.starts_with(b"PK") {
+        of_ods(bytes).unwrap_or_default()
+    } else {
+        Grids { cells: of_xls(bytes), merged: Vec::new() }
+    }
 }
 
 #[cfg(test)]
@@ -67,7 +93,7 @@ mod tests {
         let mut archive = zip::ZipWriter::new(Cursor::new(Vec::new()));
         archive.start_file("content.xml", zip::write::SimpleFileOptions::default()).unwrap();
         archive.write_all(content.as_bytes()).unwrap();
-        assert_eq!(grid_cells(archive.finish().unwrap().get_ref()), 50_000.0);
-        assert_eq!(grid_cells(b"\x00\x02\x0e\x00\0\0\0\0\0\0\x01\0\0\0\0\x01\0\0"), 65_536.0 * 256.0);
+        assert_eq!(grids(archive.finish().unwrap().get_ref()).cells, 50_000.0);
+        assert_eq!(grids(b"\x00\x02\x0e\x00\0\0\0\0\0\0\x01\0\0\0\0\x01\0\0").cells, 65_536.0 * 256.0);
     }
 }

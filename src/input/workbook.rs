@@ -1,6 +1,7 @@
 //! One sheet of a spreadsheet, through calamine.
 
 use super::format::{ChunkSink, FileFormat, Options, Pick, Setting};
+use super::grids::Grids;
 use super::portions::Portion;
 use super::records::Record;
 use super::source::Source;
@@ -57,7 +58,7 @@ fn entry(data: &Data, mark: Mark) -> Option<Entry> {
     (!text.is_empty()).then_some(Entry::Value(text))
 }
 
-fn read_sheet(book: &mut Book, name: &str, mark: Mark) -> Result<(Sheet, Vec<Dimensions>)> {
+fn read_sheet(book: &mut Book, name: &str, mark: Mark, grids: &Grids) -> Result<(Sheet, Vec<Dimensions>)> {
     let mut sheet = Sheet::new();
     let mut put = |(line, column): (u32, u32), entry: Option<Entry>| {
         if let Some(entry) = entry {
@@ -77,11 +78,12 @@ fn read_sheet(book: &mut Book, name: &str, mark: Mark) -> Result<(Sheet, Vec<Dim
             put((top + line as u32, left + column as u32), entry(data, mark));
         }
     }
+    let number = book.sheet_names().iter().position(|other| other == name);
     let merged = match book {
         Sheets::Xlsx(book) => book.merge_cells_by_sheet_name(name)?,
         Sheets::Xls(book) => book.merge_cells_by_sheet_name(name)?,
         Sheets::Xlsb(book) => book.merge_cells_by_sheet_name(name)?,
-        Sheets::Ods(_) => Vec::new(),
+        Sheets::Ods(_) => number.and_then(|number| grids.merged.get(number)).cloned().unwrap_or_default(),
     };
     Ok((sheet, merged))
 }
@@ -131,8 +133,9 @@ impl Workbook {
     /// The first sheet that has the wanted columns, or else the first that has most of them.
     pub fn open(source: &Source, options: &Options, wanted: &[String]) -> Result<Self> {
         let bytes = Arc::<[u8]>::from(source.bytes()?);
+        let grids = super::grids::grids(&bytes);
         // A cell takes 4 doubles' room, in the grid and in its copy.
-        crate::base::limits::reserve_for_file(8.0 * super::grids::grid_cells(&bytes), &source.name)?;
+        crate::base::limits::reserve_for_file(8.0 * grids.cells, &source.name)?;
         let mut book = guarded(|| Ok(calamine::open_workbook_auto_from_rs(Cursor::new(bytes))?)).map_err(|_| {
             let cause = format!("{} is a truncated zip archive or workbook, or one that cannot be read", source.name);
             refusal(cause, "fetch it again, or save the workbook as xlsx without a password")
@@ -141,7 +144,7 @@ impl Workbook {
         let mut best: Option<(usize, Self)> = None;
         for name in candidates(&book, source, options)? {
             let (rows, merged) =
-                guarded(|| read_sheet(&mut book, &name, mark)).map_err(|error| source.unreadable(error))?;
+                guarded(|| read_sheet(&mut book, &name, mark, &grids)).map_err(|error| source.unreadable(error))?;
             let Some(mut table) = Self::of_sheet(rows, source, options, wanted) else { continue };
             fill_merged(&mut table.rows, &merged);
             if options.sheet.is_none() && book.sheet_names().len() > 1 {

@@ -1,4 +1,4 @@
-"""Writes tests/recorded/types.*, a column of each type that pandas has. Needs pandas, pyarrow, fastparquet and openpyxl."""
+"""Writes tests/recorded/types.*, a column of each type that pandas has. Needs pandas, pyarrow, fastparquet, openpyxl and odfpy."""
 
 import bz2
 import datetime
@@ -74,3 +74,8 @@ for method in ["bzip2", "lzma"]:
     with zipfile.ZipFile(FOLDER / f"{method}.zip", "w", getattr(zipfile, f"ZIP_{method.upper()}")) as archive:
         archive.writestr("README.txt", "Invented.\n")
         archive.writestr("data.csv", "x\n1\n2\n")
+
+nested = pd.DataFrame({"g": list("aaabb"), "h": list("vwxyz"), "y": [1, 2, 3, 4, 5]}).set_index(["g", "h"])
+with pd.ExcelWriter(FOLDER / "merged.ods", engine="odf") as writer:
+    pd.DataFrame({"about": ["Invented"]}).to_excel(writer, sheet_name="about")
+    nested.to_excel(writer, sheet_name="data")
