@@ -80,7 +80,7 @@ fn matching(pattern: &str) -> Vec<PathBuf> {
     glob::glob_with(pattern, options).into_iter().flatten().flatten().collect()
 }
 
-pub fn is_table(file: &Path) -> bool {
+fn is_table(file: &Path) -> bool {
     let name = file.file_name().unwrap_or_default().to_string_lossy().to_lowercase();
     name.split('.').skip(1).any(|extension| TABLES.contains(&extension))
 }

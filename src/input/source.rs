@@ -1,7 +1,7 @@
 //! Where bytes come from: a file or standard input, perhaps compressed, told apart by content.
 
 use super::compression::{BGZIP_END, Compression, Stream};
-use super::paths::is_table;
+
 use crate::base::error::refusal;
 use crate::base::rows::spill_error;
 use crate::base::text::{count, list};
@@ -129,6 +129,13 @@ fn keep(mut stream: impl Read, unreadable: impl Fn(io::Error) -> anyhow::Error) 
     Ok(Backing::Spool(Arc::new(spool)))
 }
 
+/// What comes with a table in an archive. Any other file might hold more of its rows.
+fn is_documentation(name: &str) -> bool {
+    let name = name.rsplit('/').next().unwrap_or(name).to_lowercase();
+    ["readme", "licence", "license", "citation", "codebook"].iter().any(|word| name.starts_with(word))
+        || [".md", ".pdf", ".html", ".rtf", ".doc", ".docx"].iter().any(|extension| name.ends_with(extension))
+}
+
 impl Source {
     pub fn open(path: Option<&Path>, name: String) -> Result<Self> {
         let unreadable = |error| refusal(format!("cannot read {name}: {error}"), "give a file that you may read");
@@ -183,9 +190,8 @@ impl Source {
             !name.ends_with('/')
                 && !name.split('/').any(|part| part.starts_with("__") || (part.starts_with('.') && part != "."))
         });
-        // Beside one table, the rest is its documentation.
-        if names.iter().filter(|name| is_table(Path::new(name))).count() == 1 {
-            names.retain(|name| is_table(Path::new(name)));
+        if names.len() > 1 {
+            names.retain(|name| !is_documentation(name));
         }
         let [name] = names.as_slice() else {
             let cause =
