@@ -13,6 +13,7 @@ mod decimals;
 mod declarations;
 mod delimited;
 mod dialect;
+mod drawn;
 mod evidence;
 mod format;
 mod grids;

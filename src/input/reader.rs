@@ -89,6 +89,15 @@ fn open_format(source: Source, options: &Options, wanted: &[String]) -> Result<B
         Content::Text => match JsonLines::recognise(&source, options)? {
             Some(is_array) => Box::new(JsonLines::open(source, options, is_array, wanted)?),
             None => {
+                let redrawn = if options.separator.is_none() && options.encoding.is_none() {
+                    super::drawn::redrawn(&source)?
+                } else {
+                    None
+                };
+                let source = match redrawn {
+                    Some(text) => source.with_text(text),
+                    None => source,
+                };
                 let (sample, ended) = delimited::read_sample(&source, options, SAMPLE_BYTES)?;
                 Box::new(Delimited::open(source, options, sample, ended, wanted)?)
             }

@@ -166,6 +166,11 @@ impl Source {
         Err(refusal(format!("{} is packed over and over", source.name), "unpack it"))
     }
 
+    /// The same source with other text in place of its own.
+    pub fn with_text(self, text: Vec<u8>) -> Self {
+        Self { backing: Backing::Memory(text.into()), compression: None, ..self }
+    }
+
     fn ends_with(&self, mark: &[u8]) -> Result<bool> {
         let mut file = self.seekable()?;
         let mut end = Vec::new();

@@ -223,3 +223,14 @@ fn cells_merged_down_a_column_of_an_ods_all_have_its_value() {
     let found = matrix(&Scratch::new(), "g + y", &fixture("recorded/merged.ods"));
     assert_eq!(found, "ga,gb,y 1,0,1 1,0,2 1,0,3 0,1,4 0,1,5");
 }
+
+#[test]
+fn the_tables_that_sqlite_draws_may_have_spaces_and_gaps() {
+    let columns = "town       x    y\n---------  ---  -\nNew Town   1.5  1\n東京            2\nSt \"Anne\"  3    4\n";
+    let boxed = "┌───────────┬─────┬───┐\n│   town    │  x  │ y │\n├───────────┼─────┼───┤\n│ New Town  │ 1.5 │ 1 │\n\
+        │ 東京      │     │ 2 │\n│ St \"Anne\" │ 3   │ 4 │\n└───────────┴─────┴───┘\n";
+    for text in [columns, boxed, &format!("{columns}\n(3 rows affected)\n")] {
+        assert_eq!(of_text(text, "x + y", ""), "x,y 1.5,1 3,4", "{text}");
+        assert!(of_text(text, "town", "").starts_with("townNew Town,\"townSt \"\"Anne\"\"\",town東京 "), "{text}");
+    }
+}
