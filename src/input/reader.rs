@@ -356,6 +356,19 @@ impl Reader {
                 "name the file's own encoding with --encoding",
             ));
         }
+        let wholly = |kind: Trait| findings.iter().position(|(it, _)| it.present > 0 && it.count(kind) == it.present);
+        if let Some((truths, numbers)) =
+            wholly(Trait::Logical).zip(wholly(Trait::Number)).filter(|_| want != Want::Text)
+        {
+            doubt = Some(Doubt {
+                cause: format!(
+                    "holds truth values in {}, but numbers in {}",
+                    self.files[truths].name, self.files[numbers].name
+                ),
+                row: findings[..truths.max(numbers)].iter().map(|(it, _)| it.cells).sum(),
+                remedy: "write it alike in all the files".to_string(),
+            });
+        }
         let (mut readings, mut misparsed) = (Vec::new(), false);
         let mut rows_before = 0;
         for (file, (evidence, _)) in self.files.iter().zip(findings) {

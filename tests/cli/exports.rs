@@ -234,3 +234,12 @@ fn the_tables_that_sqlite_draws_may_have_spaces_and_gaps() {
         assert!(of_text(text, "town", "").starts_with("townNew Town,\"townSt \"\"Anne\"\"\",town東京 "), "{text}");
     }
 }
+
+#[test]
+fn truth_values_in_one_file_and_numbers_in_another_are_not_four_levels() {
+    let scratch = Scratch::with("y,x\n1,TRUE\n2,FALSE\n3,TRUE\n");
+    scratch.write("e.csv", "y,x\n1,0\n2,1\n");
+    for files in ["d.csv e.csv", "e.csv d.csv"] {
+        scratch.run(&format!("'y ~ x' {files}")).refuses(1, &["truth values in d.csv", "numbers in e.csv"]);
+    }
+}
