@@ -38,6 +38,10 @@ impl Portion {
         sizes.iter().enumerate().map(portion).filter(|portion| !portion.share.is_empty()).collect()
     }
 
+    pub fn whole(file: usize) -> Self {
+        Self { file, share: 0.0..1.0, ..Self::default() }
+    }
+
     /// Its own among so many equal parts of the file.
     pub fn of(&self, parts: usize) -> Range<usize> {
         let cut = |share: f64| (share * parts as f64).round() as usize;

@@ -1,6 +1,7 @@
 //! Opens the files, reads the columns in use, and settles each column's type from all of its cells.
 
 use super::blocks::SAMPLE_BYTES;
+use super::cells::Cells;
 use super::cells::{MissingMarks, Reading, Type};
 use super::columnar::Columnar;
 use super::delimited::{self, Delimited};
@@ -282,11 +283,43 @@ impl Reader {
                 file.format.remark(&mut own);
             }
             remarks.add_from_all(own)?;
-            if let Some(message) = suspects::total_row(&table)? {
+            if let Some(message) = suspects::total_row(&table, self.labelled_elsewhere(&picked, table.rows()))? {
                 remarks.warn(Code::SuspectData, message);
             }
             return Ok(table);
         }
+    }
+
+    /// In one small file such as people print, the rows that a first column which is not in use calls totals.
+    fn labelled_elsewhere(&self, picked: &IndexMap<usize, Want>, rows: usize) -> Vec<usize> {
+        const PRINTED_BYTES: u64 = 1 << 18;
+        const LABEL_COLUMNS: usize = 3;
+        let [file] = self.files.as_slice() else { return Vec::new() };
+        let unused =
+            (0..file.format.names().len().min(LABEL_COLUMNS)).filter(|position| !picked.contains_key(position));
+        let picks: Vec<Pick> = unused.map(|position| Pick { position, as_text: true, verbatim: false }).collect();
+        if picks.is_empty()
+            || file.bytes > PRINTED_BYTES
+            || rows > suspects::MOST_ROWS_WITH_SUBTOTALS
+            || !file.format.settings().contains(&Setting::Margins)
+        {
+            return Vec::new();
+        }
+        let mut labelled = Vec::new();
+        let mut rows_before = 0;
+        let outcome = file.format.read(&picks, &mut Portion::whole(0), &mut |Examined(piece, _)| {
+            for cells in &piece.columns {
+                if let Cells::Text(labels) = cells {
+                    labelled.extend(suspects::total_labels(labels, rows_before));
+                }
+            }
+            rows_before += piece.rows;
+            Ok(())
+        });
+        labelled.sort_unstable();
+        labelled.dedup();
+        // A flaw in a column that is not in use does no harm.
+        if outcome.is_ok() && rows_before == rows { labelled } else { Vec::new() }
     }
 
     /// The rows of this process's portions, and by file what they show of each column. A fault cuts the portions short.

@@ -1,8 +1,9 @@
 //! Rows and values that were read rightly, but are probably no observations: totals, and codes for a missing value.
 
+use super::cells::Labels;
 use super::cells::Type;
 use super::spelling::is_total_label;
-use super::table::{Rows, Table};
+use super::table::Table;
 use crate::base::sum::{Extremes, Gathered, sum};
 use crate::base::text::printable;
 use anyhow::Result;
@@ -10,13 +11,35 @@ use anyhow::Result;
 /// Notes that fill a row may follow the total.
 const LAST_ROWS: usize = 4;
 /// Subtotals are looked for in a table of up to so many rows. A larger one is no printed table.
-const MOST_ROWS_WITH_SUBTOTALS: usize = 20_000;
+pub(super) const MOST_ROWS_WITH_SUBTOTALS: usize = 20_000;
 /// The share by which a total of rounded or suppressed figures may miss their sum, if its label says that it is one.
 const ROUNDED: f64 = 0.005;
 
-fn is_labelled(table: &Table, rows: &Rows, row: usize) -> bool {
-    let mut labelled = rows.columns.iter().zip(&table.columns).filter(|(_, info)| info.has_total_label);
-    labelled.any(|(column, _)| column.labels().cell(row).is_some_and(is_total_label))
+/// The rows with a word such as "Total" in a column in use, added to those that are known from other columns.
+fn labelled_rows(table: &Table, known: Vec<usize>) -> Result<Vec<usize>> {
+    let columns: Vec<usize> = (0..table.columns.len()).filter(|&at| table.columns[at].has_total_label).collect();
+    if columns.is_empty() {
+        return Ok(known);
+    }
+    let Gathered(mut labelled) = table.fold(0, |found: &mut Gathered<usize>, place, rows| {
+        // In a large table, only the ends can hold a total.
+        let matters =
+            |row: &usize| table.rows() <= MOST_ROWS_WITH_SUBTOTALS || *row == 0 || row + LAST_ROWS >= table.rows();
+        for &column in &columns {
+            found.0.extend(total_labels(&rows.columns[column].labels(), place.first_row).into_iter().filter(matters));
+        }
+        Ok(())
+    })?;
+    labelled.extend(known);
+    labelled.sort_unstable();
+    labelled.dedup();
+    Ok(labelled)
+}
+
+/// The rows of some cells, numbered from `first_row`, that hold such a word.
+pub(super) fn total_labels(labels: &Labels, first_row: usize) -> Vec<usize> {
+    let rows = (first_row..).zip(labels.map(|cell| cell.is_some_and(is_total_label)));
+    rows.filter(|(_, is_total)| *is_total).map(|(row, _)| row).collect()
 }
 
 /// Whether `total` is `sum`, as it stands or rounded. A 1 among 0s and one other 1 is no total.
@@ -31,7 +54,7 @@ fn numeric(table: &Table) -> Vec<usize> {
 }
 
 /// The first or one of the last rows, if it is the total of the others, with the columns in which it is.
-fn grand_total(table: &Table) -> Result<Option<(usize, Vec<usize>)>> {
+fn grand_total(table: &Table, labelled: &[usize]) -> Result<Option<(usize, Vec<usize>)>> {
     let columns = numeric(table);
     let sum_of = |column: usize| {
         table.fold(0, |total: &mut f64, _, rows| {
@@ -46,7 +69,7 @@ fn grand_total(table: &Table) -> Result<Option<(usize, Vec<usize>)>> {
     let last = (1..table.rows()).rev().take(LAST_ROWS).find(has_numbers);
     for row in last.into_iter().chain([0]) {
         let cells = table.row(row)?;
-        let is_labelled = is_labelled(table, &cells, 0);
+        let is_labelled = labelled.contains(&row);
         let is_total = |&(&at, sum): &(&usize, &f64)| {
             let value = cells.columns[at].numbers()[0];
             adds_up(value, sum - value, is_labelled)
@@ -65,14 +88,10 @@ fn grand_total(table: &Table) -> Result<Option<(usize, Vec<usize>)>> {
 }
 
 /// A row that is labelled as a total, and is that of the run of rows before or after it.
-fn subtotal(table: &Table) -> Result<Option<(usize, Vec<usize>)>> {
-    if table.rows() > MOST_ROWS_WITH_SUBTOTALS || table.columns.iter().all(|info| !info.has_total_label) {
+fn subtotal(table: &Table, labelled: &[usize]) -> Result<Option<(usize, Vec<usize>)>> {
+    if table.rows() > MOST_ROWS_WITH_SUBTOTALS || labelled.is_empty() {
         return Ok(None);
     }
-    let Gathered(labelled) = table.fold(0, |found: &mut Gathered<usize>, place, rows| {
-        found.0.extend((0..rows.len).filter(|&row| is_labelled(table, rows, row)).map(|row| place.first_row + row));
-        Ok(())
-    })?;
     for column in numeric(table) {
         let Gathered(values) = table.fold(0, |values: &mut Gathered<f64>, _, rows| {
             values.0.extend(rows.columns[column].numbers().iter());
@@ -95,11 +114,13 @@ fn subtotal(table: &Table) -> Result<Option<(usize, Vec<usize>)>> {
     Ok(None)
 }
 
-pub(super) fn total_row(table: &Table) -> Result<Option<String>> {
+/// `labelled` are the rows that a column not in use calls totals.
+pub(super) fn total_row(table: &Table, labelled: Vec<usize>) -> Result<Option<String>> {
     if table.rows() < 4 {
         return Ok(None);
     }
-    let found = grand_total(table)?.map_or_else(|| subtotal(table), |found| Ok(Some(found)))?;
+    let labelled = labelled_rows(table, labelled)?;
+    let found = grand_total(table, &labelled)?.map_or_else(|| subtotal(table, &labelled), |found| Ok(Some(found)))?;
     Ok(found.map(|(row, columns)| {
         let names: Vec<String> =
             columns.iter().map(|&at| format!("`{}`", printable(&table.columns[at].name))).collect();

@@ -127,6 +127,7 @@ fn totals_and_sentinels_get_a_warning() {
     };
     assert!(warns("a,30.2\nb,41.3\na,28.4\nb,50.4\nTotal,150\n", "'y ~ g'"));
     assert!(warns("a,3\nb,4\nSubtotal,7\na,6\nb,9\nSubtotal,15\na,2\n", "'y ~ g'"));
+    assert!(warns("a,3\nb,4\nNorth total,7\na,6\nb,9\nSouth total,15\na,2\n", "'y ~ 1'"));
     let coded = "a,3\nb,4\na,-999\nb,9\na,2\n";
     assert!(warns(coded, "'y ~ g'") && !warns(coded, "'y ~ g' --subset 'y > 0'"));
     assert!(!warns("a,30\nb,64\na,99\nb,19\na,72\n", "'y ~ g'"));
