@@ -2,6 +2,7 @@
 
 use super::error::refusal;
 use anyhow::Result;
+use std::path::Path;
 use std::sync::OnceLock;
 
 pub const FORMULA_BYTES: usize = 100_000;
@@ -41,7 +42,7 @@ fn machine_memory() -> usize {
         let known = [
             system.map(|system| system.total_memory()),
             container,
-            own_cgroup_limit(),
+            own_cgroup_limit(Path::new("/")),
             room("Max address space", "VmSize:"),
             room("Max data size", "VmData:"),
         ];
@@ -50,17 +51,17 @@ fn machine_memory() -> usize {
 }
 
 /// The least limit of the process's own cgroup and those above it, in either version.
-fn own_cgroup_limit() -> Option<u64> {
-    let groups = std::fs::read_to_string("/proc/self/cgroup").ok()?;
+fn own_cgroup_limit(system: &Path) -> Option<u64> {
+    let groups = std::fs::read_to_string(system.join("proc/self/cgroup")).ok()?;
     let mut limits = Vec::new();
     for line in groups.lines() {
         let (root, group, file) = match (line.strip_prefix("0::"), line.split_once(":memory:")) {
-            (Some(group), _) => ("/sys/fs/cgroup", group, "memory.max"),
-            (None, Some((_, group))) => ("/sys/fs/cgroup/memory", group, "memory.limit_in_bytes"),
+            (Some(group), _) => ("sys/fs/cgroup", group, "memory.max"),
+            (None, Some((_, group))) => ("sys/fs/cgroup/memory", group, "memory.limit_in_bytes"),
             (None, None) => continue,
         };
-        for group in std::path::Path::new(group).ancestors() {
-            let text = std::fs::read_to_string(format!("{root}{}/{file}", group.display()));
+        for group in Path::new(group).ancestors() {
+            let text = std::fs::read_to_string(system.join(format!("{root}{}/{file}", group.display())));
             limits.extend(text.ok().and_then(|text| text.trim().parse::<u64>().ok()));
         }
     }
@@ -101,4 +102,28 @@ fn reserve_or(numbers: f64, what: &str, remedy: &str) -> Result<()> {
         ),
         remedy,
     ))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_least_limit_of_a_cgroup_and_those_above_it_holds() {
+        for (membership, root, file) in
+            [("0::/a/b\n", "", "memory.max"), ("5:cpu:/\n4:memory:/a/b\n", "memory/", "memory.limit_in_bytes")]
+        {
+            let system = tempfile::tempdir().unwrap();
+            let write = |name: String, text: &str| {
+                let path = system.path().join(name);
+                std::fs::create_dir_all(path.parent().unwrap()).unwrap();
+                std::fs::write(path, text).unwrap();
+            };
+            write("proc/self/cgroup".into(), membership);
+            for (group, limit) in [("", "9000\n"), ("a/", "500\n"), ("a/b/", "max\n"), ("c/", "1\n")] {
+                write(format!("sys/fs/cgroup/{root}{group}{file}"), limit);
+            }
+            assert_eq!(own_cgroup_limit(system.path()), Some(500));
+        }
+    }
 }

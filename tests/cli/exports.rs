@@ -244,3 +244,16 @@ fn truth_values_in_one_file_and_numbers_in_another_are_not_four_levels() {
         scratch.run(&format!("'y ~ x' {files}")).refuses(1, &["truth values in d.csv", "numbers in e.csv"]);
     }
 }
+
+#[cfg(target_os = "linux")]
+#[test]
+fn a_limit_on_the_process_is_a_limit_on_the_model() {
+    let rows: String = (0..120_000).map(|row| format!("{},{row}\n", row % 7)).collect();
+    let scratch = Scratch::with(format!("y,x\n{rows}"));
+    for limit in ["-v", "-d"] {
+        let run = scratch.shell(&format!(
+            "ulimit {limit} 1000000; glmfit 'y ~ factor(x %% 9000) + factor(x %% 9001)' d.csv --threads 2"
+        ));
+        run.refuses(1, &["memory", "limit"]);
+    }
+}
