@@ -2,6 +2,7 @@
 
 use crate::base::limits;
 use calamine::Dimensions;
+use std::collections::HashMap;
 use std::io::{BufRead, BufReader, Cursor, Read};
 
 /// Longer text between two tags is read in pieces.
@@ -27,12 +28,15 @@ fn of_ods(bytes: &[u8]) -> Option<Grids> {
     let mut grids = Grids::default();
     let [mut row, mut column, mut height, mut width] = [0.0; 4];
     let mut piece = Vec::new();
+    // By column, the number of its latest merged cell.
+    let mut open = HashMap::<u32, usize>::new();
     while (&mut content).take(LONGEST_TAG).read_until(b'>', &mut piece).ok()? > 0 {
         let text = String::from_utf8_lossy(&piece);
         let tag = text.rsplit('<').next().unwrap_or_default();
         match tag.split([' ', '\n', '>']).next().unwrap_or_default().trim_end_matches('/') {
             "table:table" => {
                 grids.merged.push(Vec::new());
+                open.clear();
                 grids.cells += height * width;
                 [row, height, width] = [0.0; 3];
             }
@@ -46,10 +50,20 @@ fn of_ods(bytes: &[u8]) -> Option<Grids> {
                 if tag.contains("value-type") {
                     height = row;
                     width = f64::max(width, column);
+                    let merged = grids.merged.last_mut()?;
+                    let line = (row - 1.0) as u32;
                     let spanned = repeats(tag, "number-rows-spanned");
-                    for at in (first as u32..column as u32).take(if spanned > 1.0 { limits::FIELDS } else { 0 }) {
-                        let start = ((row - 1.0) as u32, at);
-                        grids.merged.last_mut()?.push(Dimensions { start, end: ((row + spanned - 2.0) as u32, at) });
+                    for at in
+                        (first as u32..column as u32).take(limits::FIELDS).filter(|_| !tag.starts_with("table:covered"))
+                    {
+                        // pandas writes spans that reach over the next value.
+                        if let Some(above) = open.remove(&at) {
+                            merged[above].end.0 = merged[above].end.0.min(line.saturating_sub(1));
+                        }
+                        if spanned > 1.0 {
+                            open.insert(at, merged.len());
+                            merged.push(Dimensions { start: (line, at), end: ((row + spanned - 2.0) as u32, at) });
+                        }
                     }
                 }
             }

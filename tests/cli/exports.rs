@@ -222,7 +222,7 @@ fn a_time_that_is_copied_keeps_its_zone() {
 #[test]
 fn cells_merged_down_a_column_of_an_ods_all_have_its_value() {
     let found = matrix(&Scratch::new(), "g + y", &fixture("recorded/merged.ods"));
-    assert_eq!(found, "ga,gb,y 1,0,1 1,0,2 1,0,3 0,1,4 0,1,5");
+    assert_eq!(found, "ga,gb,gc,y 1,0,0,1 1,0,0,2 0,1,0,3 0,1,0,4 0,0,1,5");
 }
 
 #[test]

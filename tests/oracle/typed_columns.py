@@ -75,7 +75,7 @@ for method in ["bzip2", "lzma"]:
         archive.writestr("README.txt", "Invented.\n")
         archive.writestr("data.csv", "x\n1\n2\n")
 
-nested = pd.DataFrame({"g": list("aaabb"), "h": list("vwxyz"), "y": [1, 2, 3, 4, 5]}).set_index(["g", "h"])
+nested = pd.DataFrame({"g": list("aabbc"), "h": list("vwxyz"), "y": [1, 2, 3, 4, 5]}).set_index(["g", "h"])
 with pd.ExcelWriter(FOLDER / "merged.ods", engine="odf") as writer:
     pd.DataFrame({"about": ["Invented"]}).to_excel(writer, sheet_name="about")
     nested.to_excel(writer, sheet_name="data")
