@@ -69,13 +69,11 @@ pub fn check_target(target: &Path, others: &[PathBuf]) -> Result<()> {
             "choose another name",
         ));
     }
-    if target.is_dir() && crate::base::cluster::is_in_use() {
-        return Err(refusal(format!("will not overwrite the folder {name}"), "choose a name that does not exist yet"));
-    }
+
     if target.is_dir() || target.parent().is_some_and(|folder| !folder.as_os_str().is_empty() && !folder.is_dir()) {
         return Err(refusal(
-            format!("cannot write {name}: it is a folder, or its folder does not exist"),
-            "name a file in a folder that exists",
+            format!("cannot write {name}: it is a folder already, or its folder does not exist"),
+            "give a new name, in a folder that exists",
         ));
     }
     if target.metadata().is_ok_and(|about| about.is_file() && about.permissions().readonly()) {

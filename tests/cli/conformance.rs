@@ -17,18 +17,19 @@ fn is_close(got: f64, want: f64, key: &str, case: &Value) -> bool {
 }
 
 /// The first place where `got` departs from `want`. Keys that `want` lacks are not compared.
-fn difference(got: &Value, want: &Value, key: &str, case: &Value) -> Option<String> {
+pub fn difference(got: &Value, want: &Value, key: &str, is_close: &dyn Fn(f64, f64, &str) -> bool) -> Option<String> {
     match (got, want) {
         (Value::Object(got), Value::Object(want)) => want.iter().find_map(|(key, want)| {
-            let found = got.get(key).map_or(Some(" is absent".to_string()), |got| difference(got, want, key, case))?;
+            let found =
+                got.get(key).map_or(Some(" is absent".to_string()), |got| difference(got, want, key, is_close))?;
             Some(format!(".{key}{found}"))
         }),
         (Value::Array(got), Value::Array(want)) if got.len() == want.len() => got
             .iter()
             .zip(want)
             .enumerate()
-            .find_map(|(at, (got, want))| Some(format!("[{at}]{}", difference(got, want, key, case)?))),
-        (Value::Number(a), Value::Number(b)) if is_close(a.as_f64()?, b.as_f64()?, key, case) => None,
+            .find_map(|(at, (got, want))| Some(format!("[{at}]{}", difference(got, want, key, is_close)?))),
+        (Value::Number(a), Value::Number(b)) if is_close(a.as_f64()?, b.as_f64()?, key) => None,
         _ => (got != want).then(|| format!(" is {got}, expected {want}")),
     }
 }
@@ -75,7 +76,8 @@ pub fn fault(case: &Value, run: Run) -> Option<String> {
     let none = serde_json::json!([]);
     let infinite =
         raised.iter().position(|code| *code == "separation").map_or(&none, |at| &result["warnings"][at]["terms"]);
-    difference(&result, want, "", case).or_else(|| difference(infinite, case.get("infinite")?, "", case))
+    let is_close = |got: f64, want: f64, key: &str| is_close(got, want, key, case);
+    difference(&result, want, "", &is_close).or_else(|| difference(infinite, case.get("infinite")?, "", &is_close))
 }
 
 fn check(area: &str) {

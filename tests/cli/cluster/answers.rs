@@ -1,7 +1,7 @@
 //! A cluster gives R's answers, and those of one machine.
 
 use super::Cluster;
-use crate::conformance::{AREAS, cases, command, fault};
+use crate::conformance::{AREAS, cases, command, difference, fault};
 use crate::invariance::served_on_a_cluster;
 use crate::support::{Scratch, in_parallel, root, simulated};
 use serde_json::{Value, json};
@@ -10,22 +10,6 @@ use serde_json::{Value, json};
 const TOLERANCE: f64 = 1e-9;
 
 const REFUSAL: &str = "needs all the rows at once";
-
-fn difference(got: &Value, want: &Value, tolerance: f64) -> Option<String> {
-    match (got, want) {
-        (Value::Object(got), Value::Object(want)) if got.keys().eq(want.keys()) => {
-            want.iter().find_map(|(key, want)| Some(format!(".{key}{}", difference(&got[key], want, tolerance)?)))
-        }
-        (Value::Array(got), Value::Array(want)) if got.len() == want.len() => {
-            got.iter().zip(want).find_map(|(got, want)| difference(got, want, tolerance))
-        }
-        (Value::Number(a), Value::Number(b)) => {
-            let (a, b) = (a.as_f64()?, b.as_f64()?);
-            ((a - b).abs() > tolerance * b.abs().max(1.0)).then(|| format!(" is {a}, not {b}"))
-        }
-        _ => (got != want).then(|| format!(" is {got}, not {want}")),
-    }
-}
 
 /// Where a command's result on the cluster departs from that on one machine.
 pub fn departure(cluster: &Cluster, scratch: &Scratch, line: &str, tolerance: f64) -> Option<String> {
@@ -36,7 +20,9 @@ pub fn departure(cluster: &Cluster, scratch: &Scratch, line: &str, tolerance: f6
         return Some(format!("{line}: {got:?}"));
     }
     let [got, want] = [got, want].map(|run| serde_json::from_str(&run.stdout).unwrap());
-    Some(format!("{line}: {}", difference(&got, &want, tolerance)?))
+    let is_close = |a: f64, b: f64, _: &str| (a - b).abs() <= tolerance * b.abs().max(1.0);
+    let found = difference(&got, &want, "", &is_close).or_else(|| difference(&want, &got, "", &|_, _, _| true))?;
+    Some(format!("{line}: {found}"))
 }
 
 #[track_caller]
@@ -125,7 +111,7 @@ fn a_saved_model_scores_files_into_a_folder_of_parts() {
     assert_eq!(scratch.shell("ls -A out").text(), "part-00000.csv\npart-00001.csv\npart-00002.csv\n");
     let joined = scratch.shell("head -1 out/part-00000.csv; tail -q -n +2 out/*").text();
     assert_eq!(joined, scratch.run("predict --model m.json '*.csv' --csv").text());
-    cluster.run(&scratch, "predict --model m.json '*.csv' -o out").refuses(1, &["will not overwrite"]);
+    cluster.run(&scratch, "predict --model m.json '*.csv' -o out").refuses(1, &["a folder already"]);
 }
 
 #[test]
