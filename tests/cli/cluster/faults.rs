@@ -76,7 +76,7 @@ fn a_killed_worker_is_replaced_and_the_answer_is_the_same() {
 fn a_worker_with_another_version_or_another_file_is_named() {
     let scratch = Scratch::new();
     scratch.shell("mkdir bin; touch bin/glmfit; chmod +x bin/glmfit").text();
-    let cluster = Cluster::start_with(&scratch.path("bin"));
+    let cluster = Cluster::start_with(&scratch.path("bin"), "tcp");
     let data = scratch.path("d.csv");
     for (before, words) in [
         ("echo glmfit 0.9; exit".to_string(), "another version of glmfit, glmfit 0.9"),
@@ -124,4 +124,26 @@ fn no_name_reaches_a_shell() {
     scratch.write(name, simulated(1, 50, 5));
     Run::of(scratch.command(BINARY).args(["count ~ x", name, "--dask", "local:1"]), b"").text();
     assert!(!scratch.path("a").exists() && !scratch.path("b").exists());
+}
+
+#[test]
+#[ignore = "needs Dask and openssl"]
+fn dasks_configuration_for_tls_is_honoured() {
+    let cluster = Cluster::start_with(std::path::Path::new(BINARY).parent().unwrap(), "tls");
+    let scratch = Scratch::new();
+    assert!(cluster.address.starts_with("tls://127.0.0.1:"));
+    assert_eq!(cluster.run(&scratch, &small()).text(), scratch.run(&small()).text());
+    let unconfigured =
+        format!("DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT=1s glmfit {} --dask {}", small(), cluster.address);
+    scratch.shell(&unconfigured).refuses(1, &["cannot reach"]);
+}
+
+#[test]
+#[ignore = "needs Dask"]
+fn a_terminal_shows_a_progress_bar() {
+    let scratch = Scratch::with(simulated(1, 100_000, 5));
+    let mut command = scratch.command(&python());
+    command.env("TERM", "xterm").args(["-c", "import pty, sys; pty.spawn(sys.argv[1:])", BINARY]);
+    let shown = Run::of(command.args(shlex::split(LONG).unwrap()).args(["--dask", "local:2"]), b"").text();
+    assert!(shown.contains("fitting  [") && shown.contains("conf_low"), "{shown}");
 }

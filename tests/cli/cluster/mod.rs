@@ -4,7 +4,7 @@ mod answers;
 mod faults;
 
 use crate::support::{BINARY, Run, Scratch};
-use serde_json::Value;
+use serde_json::{Value, json};
 use std::path::Path;
 use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
@@ -41,13 +41,14 @@ pub struct Cluster {
 
 impl Cluster {
     pub fn start() -> Self {
-        Self::start_with(Path::new(BINARY).parent().unwrap())
+        Self::start_with(Path::new(BINARY).parent().unwrap(), "tcp")
     }
 
-    /// Three workers of one thread, which find glmfit in `folder`.
-    fn start_with(folder: &Path) -> Self {
+    /// Three workers of one thread, which find glmfit in `folder`. Under `tls`, Dask's configuration is in the cluster's home.
+    fn start_with(folder: &Path, protocol: &str) -> Self {
         let mut cluster = Self { address: String::new(), home: Scratch::new(), nodes: Vec::new() };
-        cluster.node(folder, "dask_scheduler --port 0");
+        cluster.home.write("dask.yaml", if protocol == "tls" { cluster.certify() } else { String::new() });
+        cluster.node(folder, &format!("dask_scheduler --port 0 --protocol {protocol}"));
         let mut about = Value::Null;
         wait_until("the scheduler runs", || {
             assert!(cluster.nodes[0].try_wait().unwrap().is_none(), "{} has no Dask", python());
@@ -56,10 +57,26 @@ impl Cluster {
             about["address"].is_string()
         });
         cluster.address = about["address"].as_str().unwrap().to_string();
-        cluster.node(folder, "dask_worker --nworkers 3 --nthreads 1 --memory-limit 4G");
+        cluster.node(folder, &format!("dask_worker --nworkers 3 --nthreads 1 --memory-limit 4G --protocol {protocol}"));
         let script = "import distributed, sys; distributed.Client(sys.argv[1]).wait_for_workers(3, 180)";
-        Run::of(cluster.home.command(&python()).args(["-c", script, &cluster.address]), b"").text();
+        Run::of(cluster.configured(&mut cluster.home.command(&python())).args(["-c", script, &cluster.address]), b"")
+            .text();
         cluster
+    }
+
+    /// Makes one certificate for all parties, and returns a configuration that requires it.
+    fn certify(&self) -> String {
+        self.home
+            .shell("openssl req -x509 -newkey rsa:2048 -nodes -subj /CN=localhost -keyout key.pem -out cert.pem")
+            .text();
+        let [key, cert] = ["key.pem", "cert.pem"].map(|name| self.home.path(name));
+        let party = json!({"key": key, "cert": cert});
+        let tls = json!({"ca-file": cert, "scheduler": party, "worker": party, "client": party});
+        json!({"distributed": {"comm": {"require-encryption": true, "tls": tls}}}).to_string()
+    }
+
+    fn configured<'a>(&self, command: &'a mut Command) -> &'a mut Command {
+        command.env("DASK_CONFIG", self.home.path("dask.yaml"))
     }
 
     fn node(&mut self, folder: &Path, line: &str) {
@@ -67,7 +84,9 @@ impl Cluster {
             "-m distributed.cli.{line} --scheduler-file scheduler.json --host 127.0.0.1 --no-dashboard --dashboard-address 127.0.0.1:0"
         );
         let mut command = self.home.command(&python());
-        command.args(line.split(' ')).env("PATH", format!("{}:{}", folder.display(), std::env::var("PATH").unwrap()));
+        self.configured(&mut command)
+            .args(line.split(' '))
+            .env("PATH", format!("{}:{}", folder.display(), std::env::var("PATH").unwrap()));
         self.nodes.push(command.stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap());
     }
 
@@ -77,7 +96,7 @@ impl Cluster {
 
     /// Runs glmfit on the cluster. A folder of JSON parts is joined, and stands for standard output.
     pub fn run_command(&self, command: &mut Command) -> Run {
-        command.args(["--dask", &self.address]);
+        self.configured(command).args(["--dask", &self.address]);
         let has = |word: &str| command.get_args().any(|argument| argument == word);
         if !(has("predict") || has("residuals")) || has("-o") {
             return Run::of(command, b"");
