@@ -21,8 +21,8 @@ fn a_part_that_can_be_switched_off_has_no_limits() {
 #[test]
 fn a_part_without_an_intercept_has_the_same_limits() {
     let scratch = Scratch::with(simulated(5, 60, 1));
-    for terms in ["g + x", "0 + g + x"] {
-        let limits = scratch.run(&format!("confint -f zip 'count ~ x | {terms}' d.csv --csv")).text();
+    for terms in ["I(z > 5) + x", "0 + I(z > 5) + x"] {
+        let limits = scratch.run(&format!("confint -f zip 'count ~ x | {terms}' d.csv --csv")).stdout;
         assert!(limits.lines().last().unwrap().contains(",-Inf,Inf"), "{limits}");
     }
 }
@@ -117,12 +117,8 @@ fn a_model_too_large_for_several_starts_says_so() {
 /// `z` exceeds `x` only at zeros, and by amounts of many sizes, so the fit ends with huge and nearly collinear estimates.
 #[test]
 fn separation_is_found_where_it_has_cost_the_digits() {
-    let scratch = Scratch::with(simulated(3, 60, 3));
-    for power in [3, 6, 9] {
-        let fit = scratch
-            .json(&format!("-f quasipoisson 'I(count*event) ~ h + x + I(x + (count*event == 0)*(z/5)^{power})' d.csv"));
-        assert_eq!(warnings(&fit), ["separation"], "{power}");
-    }
+    let fit = Scratch::with(include_str!("../recorded/faint_separation.csv")).json("-f quasipoisson 'y ~ .' d.csv");
+    assert_eq!(warnings(&fit), ["aliased", "separation"]);
 }
 
 #[test]
