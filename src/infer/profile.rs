@@ -1,12 +1,14 @@
 //! Confidence limits where the profile deviance crosses its threshold, found by root finding.
 
 use super::analysis::{Analysis, Estimate};
+use super::verdict::lesser_peak;
 use crate::base::parallel::map_folding;
 use crate::base::text::list;
 use crate::base::warning::{Code, Warning};
 use crate::family::tails;
 use crate::model::{Fit, NoValidMeans, Request};
 use crate::solve::{Controls, Direction};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 /// The limit is found to this many standard errors.
 const ACCURACY: f64 = 1e-7;
@@ -17,24 +19,36 @@ const FURTHEST: f64 = 1e7;
 /// Each failure halves the distance, so these bring it in a million times.
 const MOST_FAILURES: usize = 20;
 
-impl Analysis<'_> {
+struct Profile<'a> {
+    analysis: &'a Analysis<'a>,
+    /// The root of the rise at a limit.
+    critical: f64,
+    /// Some refit was better than the fit itself.
+    has_found_higher: AtomicBool,
+}
+
+impl Profile<'_> {
     /// The root of the scaled rise in deviance with one coefficient held `by` from its estimate.
     /// It is infinite where no coefficients are valid, and NaN where the fit fails.
-    fn root_of_rise(&self, index: usize, by: f64, critical: f64, is_warm: bool) -> f64 {
-        let fit = &self.fit;
+    fn root_of_rise(&self, index: usize, by: f64, is_warm: bool) -> f64 {
+        let Analysis { study, model, fit, .. } = self.analysis;
+        let scale = self.analysis.scale();
         let mut fixed: Vec<(usize, f64)> =
             (0..fit.aliased.len()).filter(|&at| fit.aliased[at]).map(|at| (at, 0.0)).collect();
         fixed.push((index, fit.coefficients[index] + by));
         let trace = fit.unscaled.apply_sparse(&[(index, by / fit.unscaled.variance(index))]);
-        let is_near =
-            fit.conditions.infinite.is_empty() && by * by < 100.0 * self.scale() * fit.unscaled.variance(index);
+        let is_near = fit.conditions.infinite.is_empty() && by * by < 100.0 * scale * fit.unscaled.variance(index);
         let start = is_near.then(|| fit.coefficients.iter().zip(trace).map(|(value, shift)| value + shift).collect());
-        let controls = Controls { tolerance: self.study.controls.tolerance.min(1e-10), ..self.study.controls.clone() };
-        let root = |held: &Fit| ((held.objective() - fit.objective()).clamp(0.0, f64::INFINITY) / self.scale()).sqrt();
-        match self.model.refit(fit, self.study.frame(), &controls, &Request { start, fixed, is_inner: true, is_warm }) {
+        let controls = Controls { tolerance: study.controls.tolerance.min(1e-10), ..study.controls.clone() };
+        let root = |held: &Fit| ((held.objective() - fit.objective()).clamp(0.0, f64::INFINITY) / scale).sqrt();
+        let held = model.refit(fit, study.frame(), &controls, &Request { start, fixed, is_inner: true, is_warm });
+        if held.as_ref().is_ok_and(|held| lesser_peak((model, held), (model, fit), &study.controls).is_some()) {
+            self.has_found_higher.store(true, Relaxed);
+        }
+        match held {
             Ok(held) if held.converged => root(&held),
             // A fit that was still climbing shows only that it lies inside the limits.
-            Ok(held) if root(&held) < critical => 0.0,
+            Ok(held) if root(&held) < self.critical => 0.0,
             Err(error) if error.is::<NoValidMeans>() => f64::INFINITY,
             _ => f64::NAN,
         }
@@ -42,17 +56,21 @@ impl Analysis<'_> {
 
     /// The limit on one `side`, -1 or 1. Warm starts follow the peak that was fitted. If another one is higher at the
     /// limit, the search is made again from every start.
-    fn limit(&self, index: usize, side: f64, critical: f64) -> f64 {
-        let limit = self.search(index, side, critical, true);
-        let is_beaten = self.model.description.has_several_peaks
+    fn limit(&self, index: usize, side: f64) -> f64 {
+        let Analysis { model, fit, .. } = self.analysis;
+        let limit = self.search(index, side, true);
+        let is_beaten = model.description.has_several_peaks
             && limit.is_finite()
-            && self.root_of_rise(index, limit - self.fit.coefficients[index], critical, false) < critical - 1e-3;
-        if is_beaten { self.search(index, side, critical, false) } else { limit }
+            && self.root_of_rise(index, limit - fit.coefficients[index], false) < self.critical - 1e-3;
+        if is_beaten { self.search(index, side, false) } else { limit }
     }
 
-    fn search(&self, index: usize, side: f64, critical: f64, is_warm: bool) -> f64 {
-        let (estimate, error) = (self.fit.estimate(index), (self.scale() * self.fit.unscaled.variance(index)).sqrt());
-        let heading = self.fit.conditions.infinite.iter().find(|(at, _)| *at == index).map(|(_, heading)| *heading);
+    fn search(&self, index: usize, side: f64, is_warm: bool) -> f64 {
+        let fit = &self.analysis.fit;
+        let critical = self.critical;
+        let estimate = fit.estimate(index);
+        let error = (self.analysis.scale() * fit.unscaled.variance(index)).sqrt();
+        let heading = fit.conditions.infinite.iter().find(|(at, _)| *at == index).map(|(_, heading)| *heading);
         if heading.is_some_and(|heading| heading == Direction::Either || heading == Direction::of(side)) {
             return side * f64::INFINITY;
         }
@@ -70,7 +88,7 @@ impl Analysis<'_> {
         // An infinite estimate can lie so far off that a tiny share of the distance is still more than the limit itself.
         let narrowest = |far: f64| (NARROWEST * far.min((estimate + side * far).abs())).max(4.0 * f64::EPSILON * far);
         for round in 0..200 {
-            let gap = self.root_of_rise(index, side * distance, critical, is_warm) - critical;
+            let gap = self.root_of_rise(index, side * distance, is_warm) - critical;
             if gap.abs() < ACCURACY {
                 return estimate + side * distance;
             }
@@ -101,21 +119,23 @@ impl Analysis<'_> {
         }
         f64::NAN
     }
+}
 
+impl Analysis<'_> {
     pub fn why_no_profile(&self) -> Option<&'static str> {
         let reasons = [(self.study.is_robust(), "with robust errors"), (self.study.controls.firth, "with --firth")];
         reasons.into_iter().find_map(|(applies, reason)| applies.then_some(reason)).or(self.model.kind.profiles().err())
     }
 
     /// Replaces the limits of `Analysis::estimates`. As in R, the threshold is a normal quantile for every family.
-    pub fn profile(&self, estimates: &mut [Estimate], level: f64) -> anyhow::Result<Option<Warning>> {
+    pub fn profile(&self, estimates: &mut [Estimate], level: f64) -> anyhow::Result<Vec<Warning>> {
         let (critical, shown) = (tails::critical_value(level, f64::INFINITY), self.model.coefficients());
         let found = self.limits_together(critical)?;
         let sides = shown
             .iter()
             .flat_map(|it| [-1.0, 1.0].into_iter().zip(found[it.index]).map(|(side, found)| (it.index, side, found)));
-        let limits =
-            map_folding(sides, |(index, side, found)| found.unwrap_or_else(|| self.limit(index, side, critical)));
+        let profile = Profile { analysis: self, critical, has_found_higher: AtomicBool::new(false) };
+        let limits = map_folding(sides, |(index, side, found)| found.unwrap_or_else(|| profile.limit(index, side)));
         for (estimate, limits) in estimates.iter_mut().zip(limits.chunks(2)) {
             estimate.low = limits[0];
             estimate.high = limits[1];
@@ -130,6 +150,12 @@ impl Analysis<'_> {
             .collect();
         let message =
             format!("the profile of {} did not converge; raise --max-iter, or use --method wald", list(&failed, 8));
-        Ok((!failed.is_empty()).then(|| Warning::new(Code::NotConverged, message)))
+        let higher = "the profile found a higher likelihood than the fit's, so the estimates are not the highest maximum, and the limits are too wide; simplify the model, or use --method wald";
+        let faults = [(!failed.is_empty(), message.as_str()), (profile.has_found_higher.into_inner(), higher)];
+        Ok(faults
+            .into_iter()
+            .filter(|(is_so, _)| *is_so)
+            .map(|(_, message)| Warning::new(Code::NotConverged, message))
+            .collect())
     }
 }

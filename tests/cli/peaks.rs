@@ -127,3 +127,10 @@ fn an_exact_beta_fit_has_an_infinite_precision() {
     assert_eq!(warnings(&fit), ["boundary"]);
     assert_close(&column(&fit, "estimate"), &[1.0, 2.0], 1e-7, "estimates");
 }
+
+/// A zero part with slopes in the thousands cuts off a corner of zeros, and beats the ordinary peak.
+#[test]
+fn a_profile_that_finds_a_higher_peak_says_so() {
+    let run = Scratch::with(include_str!("../recorded/steep_zeros.csv")).run("confint -f zinb 'y ~ g + x + z' d.csv");
+    assert!(run.code == Some(3) && run.stderr.contains("higher likelihood"), "{}", run.stderr);
+}
