@@ -1,5 +1,10 @@
 //! Binds an expression to a table. What it must learn from the data is recorded, or replayed from a record.
 
+use std::collections::VecDeque;
+
+use anyhow::Result;
+use indexmap::IndexMap;
+
 use super::givens::{FactorOptions, Input, Learned};
 use super::levels::Twins;
 use super::value::{Constant, Eval, Value};
@@ -7,9 +12,6 @@ use crate::base::error::refusal;
 use crate::base::text::printable;
 use crate::formula::{Expr, Kind};
 use crate::input::{Numbers, Table, Type};
-use anyhow::Result;
-use indexmap::IndexMap;
-use std::collections::VecDeque;
 
 pub struct Binder<'a> {
     pub table: &'a Table,
@@ -136,6 +138,11 @@ impl Binder<'_> {
         count: usize,
         learn: impl FnOnce(&Table) -> Result<Vec<f64>>,
     ) -> Result<Vec<f64>> {
+        Some(self.learn_list(expr, learn)?).filter(|numbers| numbers.len() == count).ok_or_else(|| damaged(expr))
+    }
+
+    /// The same, where the data say how many.
+    pub fn learn_list(&mut self, expr: &Expr, learn: impl FnOnce(&Table) -> Result<Vec<f64>>) -> Result<Vec<f64>> {
         match self.learn(|binder| learn(binder.table).map(Learned::Numbers))? {
             Some(Learned::Numbers(numbers)) if numbers.iter().any(|number| !number.is_finite()) => {
                 Err(expr.span.error(
@@ -143,7 +150,7 @@ impl Binder<'_> {
                     "check the column, or use it without this function",
                 ))
             }
-            Some(Learned::Numbers(numbers)) if numbers.len() == count => Ok(numbers),
+            Some(Learned::Numbers(numbers)) => Ok(numbers),
             _ => Err(damaged(expr)),
         }
     }

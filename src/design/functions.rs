@@ -1,5 +1,10 @@
 //! The table of functions that a formula may call, and those that work on plain numbers.
 
+use std::sync::Arc;
+
+use anyhow::Result;
+use indexmap::IndexSet;
+
 use super::arguments::{fixed, matched, required};
 use super::binder::Binder;
 use super::elementary::{ELEMENTARY, Elementary};
@@ -13,9 +18,6 @@ use crate::base::error::suggestion;
 use crate::base::number;
 use crate::formula::{Argument, Expr, Span};
 use crate::input::{Labels, Numbers, Type, iso_date};
-use anyhow::Result;
-use indexmap::IndexSet;
-use std::sync::Arc;
 
 #[derive(Clone, Copy)]
 enum Function {
@@ -31,6 +33,7 @@ enum Function {
     Sequence,
     Statistic(Statistic),
     Numeric { is_whole: bool },
+    Rank,
     Date,
     Columns,
     Scale,
@@ -45,6 +48,7 @@ enum Function {
 
 #[derive(Clone, Copy, PartialEq)]
 enum Statistic {
+    Total,
     Mean,
     Median,
     StdDev,
@@ -66,6 +70,7 @@ const FUNCTIONS: &[(&str, Function)] = &[
     ("is.na", Function::IsNa),
     ("c", Function::Concatenate),
     ("seq", Function::Sequence),
+    ("sum", Function::Statistic(Statistic::Total)),
     ("mean", Function::Statistic(Statistic::Mean)),
     ("median", Function::Statistic(Statistic::Median)),
     ("sd", Function::Statistic(Statistic::StdDev)),
@@ -75,6 +80,8 @@ const FUNCTIONS: &[(&str, Function)] = &[
     ("quantile", Function::Statistic(Statistic::Quantiles)),
     ("as.numeric", Function::Numeric { is_whole: false }),
     ("as.integer", Function::Numeric { is_whole: true }),
+    ("unclass", Function::Numeric { is_whole: false }),
+    ("rank", Function::Rank),
     ("as.Date", Function::Date),
     ("factor", Function::Factor { is_ordered: false }),
     ("as.factor", Function::Factor { is_ordered: false }),
@@ -149,23 +156,16 @@ impl Binder<'_> {
                 let lists = arguments.iter().map(|argument| self.constants(&argument.value));
                 Ok(Value::Constants(lists.collect::<Result<Vec<_>>>()?.concat()))
             }
-            Function::Sequence => {
-                let (from, [_, to, by]) = fixed(call, arguments, ["from", "to", "by"])?;
-                self.sequence(call, from, required(call, to, "to")?, by)
-            }
+            Function::Sequence => match fixed(call, arguments, ["from", "to", "by", "length.out"])? {
+                (from, [_, to, by, None]) => self.sequence(call, from, required(call, to, "to")?, by),
+                (from, [_, to, by, Some(length)]) => self.sequence_of_length(call, from, [to, by], length),
+            },
             Function::Statistic(statistic) => self.statistic(call, arguments, statistic),
             Function::Numeric { is_whole } => {
-                let x = only()?;
-                if let Some(codes) = self.codes_of_labels(x)? {
-                    return Ok(Value::Numbers(if is_whole { codes.each(f64::trunc) } else { codes }));
-                }
-                let numbers = match self.bind(x)? {
-                    Value::Factor(factor) => factor.numbers(1.0),
-                    Value::Text(_) => self.factor(x)?.numbers(1.0),
-                    other => other.numbers().ok_or_else(|| self.not_numeric(x))?,
-                };
+                let numbers = self.as_numbers(only()?)?;
                 Ok(Value::Numbers(if is_whole { numbers.each(f64::trunc) } else { numbers }))
             }
+            Function::Rank => self.rank(call, arguments),
             Function::Date => match self.plain(only()?)? {
                 Value::Constants(texts) => {
                     let days =
@@ -185,6 +185,47 @@ impl Binder<'_> {
             Function::Strata => self.strata(call, arguments),
             Function::Factor { is_ordered } => self.declared_factor(call, arguments, is_ordered),
         }
+    }
+
+    /// A factor gives the places of its levels.
+    fn as_numbers(&mut self, x: &Expr) -> Result<Eval<Numbers>> {
+        if let Some(codes) = self.codes_of_labels(x)? {
+            return Ok(codes);
+        }
+        Ok(match self.bind(x)? {
+            Value::Factor(factor) => factor.numbers(1.0),
+            Value::Text(_) => self.factor(x)?.numbers(1.0),
+            other => other.numbers().ok_or_else(|| self.not_numeric(x))?,
+        })
+    }
+
+    /// The rank among the values that were learned. One that is new lies between its neighbours.
+    fn rank(&mut self, call: &Expr, arguments: &[Argument]) -> Result<Value> {
+        let (x, [_, ties]) = fixed(call, arguments, ["x", "ties.method"])?;
+        let x = if self.column(x).is_some_and(|(_, input)| input.kind == Type::Number) {
+            self.numbers(x)?
+        } else {
+            self.as_numbers(x)?
+        };
+        let method = ties.map(|ties| self.constant_labels(ties)).transpose()?.map(|words| words.concat());
+        // The share of the way from the first of some ties to the last.
+        let share = match method.as_deref() {
+            None | Some("average") => 0.5,
+            Some("min") => 0.0,
+            Some("max") => 1.0,
+            Some(_) => {
+                let cause = "ties must not be broken by the order of the rows, or by chance";
+                return Err(call.span.error(cause, "use ties.method = \"average\", \"min\" or \"max\""));
+            }
+        };
+        let learned = self.learn_list(call, |table| learn::running_counts(table, &x))?;
+        Ok(Value::Numbers(x.each(move |x| {
+            let steps = learned.as_chunks::<2>().0;
+            let count_before = |step: usize| step.checked_sub(1).map_or(0.0, |last| steps[last][1]);
+            let first = count_before(steps.partition_point(|step| step[0] < x)) + 1.0;
+            let last = count_before(steps.partition_point(|step| step[0] <= x));
+            if x.is_nan() { x } else { first + share * (last - first) }
+        })))
     }
 
     /// The numbers under the labels of a Stata or SPSS column. Its record starts with numbers, as no other text's does.
@@ -289,6 +330,7 @@ impl Binder<'_> {
         }
         let x = self.numbers(x)?;
         let learned = self.learn_numbers(call, shares.len(), |table| match statistic {
+            Statistic::Total => Ok(vec![learn::weighted_sum(table, &x, |x| (1.0, x))?.sum]),
             Statistic::Mean => Ok(vec![learn::mean(table, &x)?]),
             Statistic::StdDev => Ok(vec![learn::spread(table, &x, learn::mean(table, &x)?)?]),
             Statistic::Variance => Ok(vec![learn::spread(table, &x, learn::mean(table, &x)?)?.powi(2)]),

@@ -1,15 +1,16 @@
 //! Summaries of whole columns, as passes over the chunks, so that they need no column in memory.
 
+use std::sync::Arc;
+
+use anyhow::{Result, anyhow};
+use compact_str::CompactString;
+
 use super::value::Eval;
-use crate::base::cluster;
-use crate::base::limits;
 use crate::base::rows::Place;
 use crate::base::sizes::sizes;
 use crate::base::sum::{ByKey, Extremes, Gathered, sum};
+use crate::base::{cluster, limits};
 use crate::input::{Labels, Numbers, Rows, Table};
-use anyhow::{Result, anyhow};
-use compact_str::CompactString;
-use std::sync::Arc;
 
 /// Evaluates on the rows that the levels were learned from, where none can be unseen.
 pub fn known<T: 'static>(eval: &Eval<T>, rows: &Rows) -> Result<T> {
@@ -69,6 +70,26 @@ pub fn distinct(table: &Table, labels: &Eval<Arc<Labels>>, name: &str) -> Result
         "`{name}` has more than the limit of {most} levels\n  help: leave it out of the model"
     );
     Ok(found.into_keys().map(String::from).collect())
+}
+
+/// Each distinct value in rising order, followed by the number of values up to it.
+pub fn running_counts(table: &Table, x: &Eval<Numbers>) -> Result<Vec<f64>> {
+    limits::reserve(8.0 * table.rows() as f64, "ranking a column")?;
+    let counts = table.fold(0, |counts: &mut ByKey<u64, usize>, _, rows| {
+        for value in known(x, rows)?.iter().filter(|value| !value.is_nan()) {
+            *counts.entry((value + 0.0).to_bits()).or_default() += 1;
+        }
+        Ok(())
+    })?;
+    let mut counts: Vec<(f64, usize)> = counts.into_iter().map(|(bits, count)| (f64::from_bits(bits), count)).collect();
+    counts.sort_unstable_by(|a, b| a.0.total_cmp(&b.0));
+    let mut steps = Vec::new();
+    let mut total = 0;
+    for (value, count) in counts {
+        total += count;
+        steps.extend([value, total as f64]);
+    }
+    Ok(steps)
 }
 
 /// A column, by chunk. NaN is left out.

@@ -1,5 +1,10 @@
 //! Arithmetic, comparison and logic, with R's rules for missing values.
 
+use std::cmp::Ordering;
+use std::sync::Arc;
+
+use anyhow::Result;
+
 use super::binder::Binder;
 use super::levels::{Lookup, Matching};
 use super::value::{Constant, Eval, Value};
@@ -7,9 +12,6 @@ use crate::base::limits;
 use crate::base::text::{collate, quoted};
 use crate::formula::Expr;
 use crate::input::{Numbers, Type, iso_date};
-use anyhow::Result;
-use std::cmp::Ordering;
-use std::sync::Arc;
 
 fn arithmetic(operator: &str) -> fn(f64, f64) -> f64 {
     fn remainder(a: f64, b: f64) -> f64 {
@@ -111,6 +113,26 @@ impl Binder<'_> {
             return Err(whole.span.error(cause, "check its ends and its step"));
         }
         Ok(Value::Constants((0..=steps as usize).map(|step| Constant::Number(from + step as f64 * by)).collect()))
+    }
+
+    pub fn sequence_of_length(
+        &mut self,
+        whole: &Expr,
+        from: &Expr,
+        ends: [Option<&Expr>; 2],
+        length: &Expr,
+    ) -> Result<Value> {
+        let from = self.constant_number(from)?;
+        let length = self.count(length, 1)?;
+        let by = match ends {
+            [Some(to), None] => (self.constant_number(to)? - from) / (length - 1).max(1) as f64,
+            [None, Some(by)] => self.constant_number(by)?,
+            [None, None] => 1.0,
+            [Some(_), Some(_)] => {
+                return Err(whole.span.error("the end, the step and the length are all given", "leave one out"));
+            }
+        };
+        Ok(Value::Constants((0..length).map(|step| Constant::Number(from + step as f64 * by)).collect()))
     }
 
     /// Text constants that stand against a column of numbers, dates or truth values, as numbers.
