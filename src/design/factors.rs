@@ -1,21 +1,21 @@
 //! Everything that makes a factor: text, `factor`, `relevel`, `cut`, `interaction`, `Diag` and `Symm`.
 
+use std::sync::Arc;
+
+use anyhow::Result;
+use indexmap::IndexSet;
+
 use super::arguments::{fixed, matched, required};
 use super::binder::Binder;
 use super::learn;
-use super::levels::{Lookup, Matching, Twins, code_names, coded};
+use super::levels::{Lookup, Matching, Twins, code_names, coded, distinct_rows};
 use super::value::{Eval, Factor, LOGICAL_LEVELS, MISSING_CODE, Value};
 use crate::base::error::{refusal, suggestion};
 use crate::base::text::{collate, list, quoted};
 use crate::base::{limits, number};
-use crate::formula::Kind;
-use crate::formula::{Argument, Expr};
-use crate::input::Labels;
-use crate::input::Type;
+use crate::formula::{Argument, Expr, Kind};
+use crate::input::{Labels, Type};
 use crate::linalg::Codes;
-use anyhow::Result;
-use indexmap::IndexSet;
-use std::sync::Arc;
 
 fn sorted(mut levels: Vec<String>, by_value: bool) -> Vec<String> {
     let value = |label: &String| label.replace("Inf", "inf").parse::<f64>().unwrap_or(f64::NAN);
@@ -122,10 +122,7 @@ impl Binder<'_> {
                 if levels.iter().collect::<IndexSet<_>>().len() < levels.len() {
                     return Err(written.span.error("a level is listed twice", "list each once"));
                 }
-                let cells = match self.column(x) {
-                    Some((column, _)) => Eval::new(move |rows| Ok(rows.columns[column].labels())),
-                    None => self.bind(x)?.labels().ok_or_else(|| self.not_numeric(x))?,
-                };
+                let cells = self.cells(x)?;
                 if !self.is_replay && self.column(x).is_some() {
                     check_no_merge(written, &learn::distinct(self.table, &cells, &x.to_string())?, &levels)?;
                 }
@@ -280,18 +277,7 @@ impl Binder<'_> {
 
 /// Each row's levels, joined by colons. A colon within a level is escaped, so that no two cells share a label.
 fn cell_labels(factors: &[Factor], codes: &[Codes]) -> Labels {
-    let mut cells = vec![0; codes[0].len()];
-    let mut first_rows = Vec::new();
-    for codes in codes {
-        let mut known = foldhash::HashMap::default();
-        first_rows.clear();
-        for (row, (cell, &code)) in cells.iter_mut().zip(codes.iter()).enumerate() {
-            *cell = *known.entry((*cell, code)).or_insert_with(|| {
-                first_rows.push(row);
-                first_rows.len() as u32 - 1
-            });
-        }
-    }
+    let (cells, first_rows) = distinct_rows(codes);
     let label = |row: usize| {
         let mut label = String::new();
         for (factor, codes) in factors.iter().zip(codes) {
@@ -304,7 +290,7 @@ fn cell_labels(factors: &[Factor], codes: &[Codes]) -> Labels {
         label.pop();
         Some(label)
     };
-    Labels::new(first_rows.into_iter().map(label), Arc::new(cells))
+    Labels::new(first_rows.into_iter().map(label), cells)
 }
 
 /// Refuses listed levels if two codes of the data would find the same one.

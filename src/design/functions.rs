@@ -13,6 +13,7 @@ use super::givens::Learned;
 use super::learn;
 use super::levels::{Matching, coded};
 use super::operators::{combined, mapped};
+use super::strings::TextFunction;
 use super::value::{Constant, Eval, Value};
 use crate::base::error::suggestion;
 use crate::base::number;
@@ -34,6 +35,7 @@ enum Function {
     Statistic(Statistic),
     Numeric { is_whole: bool },
     Rank,
+    Text(TextFunction),
     Date,
     Columns,
     Scale,
@@ -83,6 +85,13 @@ const FUNCTIONS: &[(&str, Function)] = &[
     ("unclass", Function::Numeric { is_whole: false }),
     ("rank", Function::Rank),
     ("as.Date", Function::Date),
+    ("as.character", Function::Text(TextFunction::Whole(str::to_string))),
+    ("tolower", Function::Text(TextFunction::Whole(str::to_lowercase))),
+    ("toupper", Function::Text(TextFunction::Whole(str::to_uppercase))),
+    ("trimws", Function::Text(TextFunction::Trim)),
+    ("substr", Function::Text(TextFunction::Substring)),
+    ("paste", Function::Text(TextFunction::Paste(" "))),
+    ("paste0", Function::Text(TextFunction::Paste(""))),
     ("factor", Function::Factor { is_ordered: false }),
     ("as.factor", Function::Factor { is_ordered: false }),
     ("ordered", Function::Factor { is_ordered: true }),
@@ -121,10 +130,11 @@ pub fn check_known(expr: &Expr) -> Result<()> {
     expr.function().map_or(Ok(()), |_| function_of(expr).map(|_| ()))
 }
 
-/// Whether it is a call whose bare arguments are factors, so that a code's spelling matters.
+/// Whether it is a call whose bare arguments are factors or text, so that a code's spelling matters.
 pub fn makes_factor(expr: &Expr) -> bool {
-    use Function::{Combination, Factor, Relevel, Strata};
-    expr.function().is_some() && matches!(function_of(expr), Ok(Factor { .. } | Relevel | Combination(_) | Strata))
+    use Function::{Combination, Factor, Relevel, Strata, Text};
+    expr.function().is_some()
+        && matches!(function_of(expr), Ok(Factor { .. } | Relevel | Combination(_) | Strata | Text(_)))
 }
 
 impl Binder<'_> {
@@ -162,10 +172,13 @@ impl Binder<'_> {
             },
             Function::Statistic(statistic) => self.statistic(call, arguments, statistic),
             Function::Numeric { is_whole } => {
-                let numbers = self.as_numbers(only()?)?;
+                let x = only()?;
+                let numbers =
+                    if matches!(function_of(x), Ok(Function::Text(_))) { self.parsed(x)? } else { self.as_numbers(x)? };
                 Ok(Value::Numbers(if is_whole { numbers.each(f64::trunc) } else { numbers }))
             }
             Function::Rank => self.rank(call, arguments),
+            Function::Text(function) => self.text_function(call, arguments, function),
             Function::Date => match self.plain(only()?)? {
                 Value::Constants(texts) => {
                     let days =
@@ -185,6 +198,12 @@ impl Binder<'_> {
             Function::Strata => self.strata(call, arguments),
             Function::Factor { is_ordered } => self.declared_factor(call, arguments, is_ordered),
         }
+    }
+
+    /// The numbers that some text spells. Other text is missing.
+    fn parsed(&mut self, x: &Expr) -> Result<Eval<Numbers>> {
+        let number = |cell: Option<&str>| cell.and_then(|cell| cell.trim().parse().ok()).unwrap_or(f64::NAN);
+        Ok(self.cells(x)?.map(move |cells| Arc::new(cells.map(number))))
     }
 
     /// A factor gives the places of its levels.

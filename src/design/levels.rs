@@ -1,11 +1,14 @@
 //! The levels of a factor: how cells find them, and what a numeric code is called.
 
+use std::sync::Arc;
+
+use compact_str::CompactString;
+use foldhash::HashMap;
+
 use super::value::{Eval, Factor, MISSING_CODE, Unseen};
 use crate::base::number;
 use crate::input::Labels;
-use compact_str::CompactString;
-use foldhash::HashMap;
-use std::sync::Arc;
+use crate::linalg::Codes;
 
 const UNSEEN_CODE: u32 = MISSING_CODE - 1;
 
@@ -111,4 +114,21 @@ pub fn code_names(codes: &[String]) -> (Vec<String>, Option<[String; 2]>) {
 pub fn equal_as_number<'a>(label: &str, levels: &'a [String]) -> Option<&'a String> {
     let value = plain_form(label)?;
     levels.iter().find(|level| plain_form(level).as_ref() == Some(&value))
+}
+
+/// Numbers the combinations of some codes as they occur. Returns each row's number, and the first row of each.
+pub fn distinct_rows(columns: &[Codes]) -> (Codes, Vec<usize>) {
+    let mut cells = vec![0; columns[0].len()];
+    let mut first_rows = Vec::new();
+    for codes in columns {
+        let mut known = HashMap::default();
+        first_rows.clear();
+        for (row, (cell, &code)) in cells.iter_mut().zip(codes.iter()).enumerate() {
+            *cell = *known.entry((*cell, code)).or_insert_with(|| {
+                first_rows.push(row);
+                first_rows.len() as u32 - 1
+            });
+        }
+    }
+    (Arc::new(cells), first_rows)
 }

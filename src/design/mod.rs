@@ -23,6 +23,7 @@ mod prepare;
 mod recipe;
 mod response;
 mod spline;
+mod strings;
 mod value;
 
 pub use absorbed::{Absorbed, AbsorbedFactor, LevelEstimates, SIGNATURE_MODULUS};
