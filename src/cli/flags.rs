@@ -1,5 +1,11 @@
 //! The flags that every modelling command has.
 
+use std::path::PathBuf;
+
+use anyhow::Result;
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+use clap::{Args, value_parser};
+
 use super::values::{self, List, NumberList};
 use crate::base::error::misuse;
 use crate::design::{Contrast, FactorOptions};
@@ -9,10 +15,6 @@ use crate::input::{self, DateOrder, Mark};
 use crate::model::{FamilyOptions, family_names};
 use crate::report::Format;
 use crate::report::estimates::View;
-use anyhow::Result;
-use clap::builder::{PossibleValuesParser, TypedValueParser};
-use clap::{Args, value_parser};
-use std::path::PathBuf;
 
 /// A parser of one of some words, in any letter case if the flag ignores it.
 pub fn choice<T: Copy + Send + Sync + 'static>(
@@ -81,7 +83,7 @@ pub struct ModelFlags {
     /// Added to the linear predictor: a column or an expression
     #[arg(long, value_name = "EXPR", allow_hyphen_values = true, hide_short_help = true)]
     pub offset: Option<String>,
-    /// Use only the rows where this is true
+    /// Use only the rows where this is true, or rows by number, as in 5:30 or -c(1, 6)
     #[arg(long, value_name = "EXPR", allow_hyphen_values = true, hide_short_help = true)]
     pub subset: Option<String>,
     /// These columns are factors, even if they hold numbers

@@ -1,17 +1,20 @@
 //! Decides which rows are used, counts the others by cause, and refuses values that no model could take.
 
+use std::sync::Arc;
+
+use anyhow::{Result, anyhow};
+
 use super::frame::{Block, Frame};
 use super::learn::known;
 use super::recipe::{Bound, Computed, assemble, picked};
 use super::response::{self, ResponseRule};
+use super::subset::Subset;
 use super::value::Eval;
 use crate::base::error::refusal;
 use crate::base::number;
 use crate::base::rows::Place;
 use crate::base::sum::sum;
 use crate::input::{Numbers, Rows, Table, count_codes};
-use anyhow::{Result, anyhow};
-use std::sync::Arc;
 
 /// Everything that has a say in whether a row is used.
 pub struct RowFilter<'a> {
@@ -23,7 +26,7 @@ pub struct RowFilter<'a> {
     pub variables: usize,
     pub rule: Option<&'a ResponseRule>,
     pub weights: Option<(String, Eval<Numbers>)>,
-    pub subset: Option<(String, Eval<Numbers>)>,
+    pub subset: Option<(String, Subset)>,
 }
 
 sum! {
@@ -66,9 +69,8 @@ impl RowFilter<'_> {
         let compute =
             |(_, bound): &(String, Bound)| bound.on(rows).map_err(|it| anyhow!("unexpected level {}", it.level));
         let computed: Vec<Computed> = self.columns.iter().map(compute).collect::<Result<_>>()?;
-        let evaluate =
-            |option: &Option<(String, Eval<Numbers>)>| option.as_ref().map(|(_, eval)| known(eval, rows)).transpose();
-        let (weights, subset) = (evaluate(&self.weights)?, evaluate(&self.subset)?);
+        let weights = self.weights.as_ref().map(|(_, weights)| known(weights, rows)).transpose()?;
+        let subset = self.subset.as_ref().map(|(_, subset)| subset.on(rows, chunk.first_row)).transpose()?;
         let search =
             |(computed, &is_complete): (&Computed, &bool)| if is_complete { Vec::new() } else { computed.gaps() };
         let gaps_of = |column: &Option<Numbers>| {

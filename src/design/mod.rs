@@ -24,6 +24,7 @@ mod recipe;
 mod response;
 mod spline;
 mod strings;
+mod subset;
 mod value;
 
 pub use absorbed::{Absorbed, AbsorbedFactor, LevelEstimates, SIGNATURE_MODULUS};

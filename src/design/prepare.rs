@@ -1,5 +1,8 @@
 //! Learns the recipe and builds the model frame, for all of a command's formulas at once.
 
+use anyhow::Result;
+use indexmap::{IndexMap, IndexSet};
+
 use super::binder::Binder;
 use super::contrast::Contrast;
 use super::filter::{RowCounts, RowFilter};
@@ -9,15 +12,13 @@ use super::levels::Twins;
 use super::plan::{Plan, Resolved};
 use super::recipe::{Bound, Recipe, Shape, Variable};
 use super::response::{self, Form, Response};
+use super::subset::Subset;
 use super::value::{Factor, LOGICAL_LEVELS, MISSING_CODE, Value};
 use crate::base::error::{refusal, suggestion};
 use crate::base::text::{self, count, list, quoted};
 use crate::base::warning::{Code, Remarks};
-use crate::formula::Term;
-use crate::formula::{Expr, Kind, OFFSET_FLAG, RandomTerm, Terms};
-use crate::input::{Numbers, Table, sentinel};
-use anyhow::Result;
-use indexmap::{IndexMap, IndexSet};
+use crate::formula::{Expr, Kind, OFFSET_FLAG, RandomTerm, Term, Terms};
+use crate::input::{Table, sentinel};
 
 pub struct Prepared {
     pub table: Table,
@@ -77,7 +78,7 @@ impl Plan {
             .columns
             .iter()
             .map(|it| Some(&it.0))
-            .chain([&filter.weights, &filter.subset].map(|it| it.as_ref().map(|it| &it.0)));
+            .chain([filter.weights.as_ref().map(|it| &it.0), filter.subset.as_ref().map(|it| &it.0)]);
         let gaps: IndexMap<String, usize> = labels
             .zip(&row_counts.gaps)
             .filter(|(_, gaps)| **gaps > 0)
@@ -203,7 +204,7 @@ impl Plan {
         let weights =
             self.weights.as_ref().map(|expr| anyhow::Ok((expr.to_string(), binder.numbers(expr)?))).transpose()?;
         let subset =
-            self.subset.as_ref().map(|expr| anyhow::Ok((expr.to_string(), condition(binder, expr)?))).transpose()?;
+            self.subset.as_ref().map(|expr| anyhow::Ok((expr.to_string(), Subset::new(binder, expr)?))).transpose()?;
         let filter = RowFilter { table, columns, is_complete, variables: variables.len(), rule, weights, subset };
         Ok((variables, filter))
     }
@@ -275,17 +276,6 @@ fn presence(binder: &mut Binder, expr: &Expr) -> Result<Bound> {
     };
     let missing = value.missingness().ok_or_else(|| binder.not_numeric(expr))?;
     Ok(Bound::single(missing.each(|missing| if missing == 1.0 { f64::NAN } else { 0.0 })))
-}
-
-fn condition(binder: &mut Binder, expr: &Expr) -> Result<super::Eval<Numbers>> {
-    let value = binder.plain(expr)?;
-    let wrong = || {
-        expr.span.error(
-            "--subset needs a condition that is true or false for each row",
-            "write a comparison, as in \"age > 40\"",
-        )
-    };
-    value.numbers().filter(|_| value.is_logical()).ok_or_else(wrong)
 }
 
 /// Runs the screen, and once more if some level turns out to have no rows.
