@@ -1,5 +1,9 @@
 //! The functions that turn a number into columns, with what they learn: `scale`, `poly`, `ns` and `bs`.
 
+use std::sync::Arc;
+
+use anyhow::Result;
+
 use super::arguments::{fixed, matched};
 use super::binder::Binder;
 use super::learn;
@@ -8,8 +12,6 @@ use super::value::{Constant, Eval, Value};
 use crate::base::limits;
 use crate::formula::{Argument, Expr};
 use crate::input::{Numbers, Table};
-use anyhow::Result;
-use std::sync::Arc;
 
 fn numbered(count: usize) -> Vec<String> {
     (1..=count).map(|number| number.to_string()).collect()
@@ -182,7 +184,9 @@ impl Binder<'_> {
             return Err(call.span.error(cause, "move them, or widen the range with Boundary.knots"));
         }
         let spline = if is_natural {
-            Spline::natural(&inner, [low, high], intercept)
+            Spline::natural(&inner, [low, high], intercept).ok_or_else(|| {
+                call.span.error("the knots of this spline coincide with its ends", "use fewer, or give them")
+            })?
         } else {
             Spline::new(&inner, [low, high], degree, intercept)
         };

@@ -1,6 +1,7 @@
 //! B-splines by the recurrence of Cox and de Boor, and natural cubic splines from them.
 
 use crate::base::simd;
+use crate::linalg::free_directions;
 
 pub struct Spline {
     /// The boundary knots, each `order` times, around the inner ones.
@@ -20,7 +21,7 @@ impl Spline {
     }
 
     /// The cubic splines with no curvature at the boundary, in the basis that R's `ns` has.
-    pub fn natural(inner: &[f64], boundary: [f64; 2], intercept: bool) -> Self {
+    pub fn natural(inner: &[f64], boundary: [f64; 2], intercept: bool) -> Option<Self> {
         let mut spline = Self::new(inner, boundary, 3, intercept);
         let size = spline.width();
         let curvature = |x: f64| {
@@ -29,20 +30,8 @@ impl Spline {
             all[first..first + 4].copy_from_slice(&local);
             all.split_off(spline.skipped)
         };
-        let mut constraints = boundary.map(curvature);
-        let mut rows: Vec<Vec<f64>> = (0..size).map(|i| (0..size).map(|j| f64::from(i == j)).collect()).collect();
-        // Two Householder reflections turn the constraints into the first two coordinates.
-        for k in 0..2 {
-            let mut vector = constraints[k][k..].to_vec();
-            vector[0] += simd::dot(&vector, &vector).sqrt() * if vector[0] < 0.0 { -1.0 } else { 1.0 };
-            let scale = -2.0 / simd::dot(&vector, &vector);
-            for target in rows.iter_mut().chain(&mut constraints) {
-                let amount = scale * simd::dot(&vector, &target[k..]);
-                simd::add_scaled(&mut target[k..], amount, &vector);
-            }
-        }
-        spline.projection = Some(rows.into_iter().map(|mut row| row.split_off(2)).collect());
-        spline
+        spline.projection = Some(free_directions(boundary.map(curvature).into())?);
+        Some(spline)
     }
 
     pub fn width(&self) -> usize {

@@ -1,6 +1,7 @@
 //! Cross products, factorisations and aliasing. Nothing here knows statistics.
 
 mod cholesky;
+mod complement;
 mod covariance;
 mod echelon;
 mod gram;
@@ -11,6 +12,7 @@ mod tally;
 mod tile;
 
 pub use cholesky::{Inverse, Pivots, invert_dense, lower_root};
+pub use complement::free_directions;
 pub use covariance::{BlockRow, Covariance};
 pub use echelon::{orthogonal_complement, trailing_pivots};
 pub use gram::Gram;
