@@ -7,8 +7,8 @@ use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{Args, value_parser};
 
 use super::values::{self, List, NumberList};
-use crate::base::error::misuse;
-use crate::design::{Contrast, FactorOptions};
+use crate::base::error::{misuse, refusal};
+use crate::design::{Contrast, ContrastChoice, FactorOptions};
 use crate::infer::Robust;
 use crate::infer::anova::Test;
 use crate::input::{self, DateOrder, Mark};
@@ -95,9 +95,9 @@ pub struct ModelFlags {
     /// A factor's whole order (repeatable)
     #[arg(long, value_name = "A=L1,L2", value_parser = values::levels, hide_short_help = true)]
     pub levels: Vec<(String, Vec<String>)>,
-    /// treatment, sum, helmert or poly, for one factor or for all unordered ones (repeatable)
+    /// treatment, sas, sum, helmert or poly, for one factor or for all unordered ones; or A=FILE for a matrix (repeatable)
     #[arg(long, value_name = "[A=]KIND", value_parser = values::contrast, hide_short_help = true)]
-    pub contrasts: Vec<(Option<String>, Contrast)>,
+    pub contrasts: Vec<(Option<String>, String)>,
     /// For quasi: constant, mu, mu^2, mu^3 or mu(1-mu)
     #[arg(long, hide_short_help = true)]
     pub variance: Option<String>,
@@ -266,6 +266,12 @@ pub struct FoldFlags {
     seed: Option<u64>,
 }
 
+/// The bytes of a file that a flag names. Only the driver of a cluster needs to have it.
+pub fn read_whole(path: &std::path::Path, what: &str, remedy: &str) -> Result<Vec<u8>> {
+    let unreadable = |error| refusal(format!("cannot read {what} {}: {error}", path.display()), remedy);
+    crate::base::cluster::from_driver(|| std::fs::read(path).map_err(unreadable))
+}
+
 fn joined(lists: &[List]) -> Vec<String> {
     lists.iter().flat_map(|list| list.0.clone()).collect()
 }
@@ -325,14 +331,27 @@ impl ModelFlags {
         FamilyOptions { link: self.link.clone(), variance: self.variance.clone(), theta: self.theta, power: self.power }
     }
 
-    pub fn factor_options(&self) -> FactorOptions {
+    pub fn factor_options(&self) -> Result<FactorOptions> {
         let factors = joined(&self.factor).iter().map(|name| name.trim_matches('`').to_string()).collect();
-        FactorOptions {
-            factors,
-            references: self.reference.clone(),
-            levels: self.levels.clone(),
-            contrasts: self.contrasts.clone(),
+        let mut contrasts = Vec::new();
+        for (name, kind) in &self.contrasts {
+            let choice = match Contrast::named(kind) {
+                Some(contrast) => ContrastChoice::Named(contrast),
+                None => {
+                    let bytes =
+                        read_whole(kind.as_ref(), "the contrasts", "name a file with a row of numbers for each level")?;
+                    let matrix = input::NumberMatrix::parse(&bytes, kind, name.as_deref().unwrap_or_default())?;
+                    ContrastChoice::Matrix { columns: Some(matrix.rows[0].len()), matrix }
+                }
+            };
+            contrasts.push((name.clone(), choice));
         }
+        Ok(FactorOptions { factors, references: self.reference.clone(), levels: self.levels.clone(), contrasts })
+    }
+
+    /// The files that its flags name.
+    pub fn files(&self) -> Vec<PathBuf> {
+        self.contrasts.iter().filter(|(_, kind)| Contrast::named(kind).is_none()).map(|(_, file)| file.into()).collect()
     }
 }
 

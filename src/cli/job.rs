@@ -1,28 +1,25 @@
 //! What every command does around its own work: read the data, fit, write the report, and choose the exit code.
 
+use std::io::{IsTerminal, Write};
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use anstyle::AnsiColor;
+use anyhow::Result;
+
 use super::flags::{KeepFlag, Shared};
-use super::output;
-use super::parts;
-use crate::base::cluster;
+use super::{output, parts};
 use crate::base::error::misuse;
-use crate::base::sizes;
 use crate::base::warning::{Code, Remarks};
-use crate::base::{limits, number, progress};
-use crate::design::SecondPart;
-use crate::design::{Plan, cluster_ways};
+use crate::base::{cluster, limits, number, progress, sizes};
+use crate::design::{Plan, SecondPart, cluster_ways};
 use crate::formula::{Expr, Formula, Term, parse_expression};
-use crate::infer::Robust;
-use crate::infer::{Analysis, FittedModel, Study};
+use crate::infer::{Analysis, FittedModel, Robust, Study};
 use crate::input::{Reader, Table, Want};
 use crate::model::{Description, FamilyChoice, Flag, Model};
 use crate::report::by_row::Kept;
 use crate::report::{Format, Report, Sink, Style, Subject};
 use crate::solve::Controls;
-use anstyle::AnsiColor;
-use anyhow::Result;
-use std::io::{IsTerminal, Write};
-use std::path::{Path, PathBuf};
-use std::time::{Duration, Instant};
 
 /// What a command needs of the data beyond its formula.
 #[derive(Default)]
@@ -175,7 +172,13 @@ impl<'a> Job<'a> {
         if cluster::partition().is_some() {
             return Ok(());
         }
-        let mut taken = [Reader::paths(&self.files), Reader::paths(more_inputs), vec!["/dev/stdin".into()]].concat();
+        let mut taken = [
+            Reader::paths(&self.files),
+            Reader::paths(more_inputs),
+            self.flags.model.files(),
+            vec!["/dev/stdin".into()],
+        ]
+        .concat();
         for target in self.flags.output.output.iter().chain(saved) {
             output::check_target(target, &taken)?;
             taken.push(target.clone());
@@ -220,7 +223,7 @@ impl<'a> Job<'a> {
             offset: optional(&flags.offset)?,
             subset: optional(&flags.subset)?,
             clusters: cluster_ways(&clusters)?,
-            factors: flags.factor_options(),
+            factors: flags.factor_options()?,
             rule: (!needs.ignores_response).then(|| description.response.clone()),
         };
         plan.check().map(|()| plan)

@@ -1,12 +1,14 @@
-use super::flags::{KeepFlag, LevelFlag, choice, refuse_idle};
+use std::path::{Path, PathBuf};
+
+use anyhow::Result;
+
+use super::flags::{KeepFlag, LevelFlag, choice, read_whole, refuse_idle};
 use super::job::{Job, Needs};
-use crate::base::error::{misuse, refusal};
+use crate::base::error::misuse;
 use crate::base::text::count;
 use crate::infer::{FittedModel, Predictor, Scale, Scoring};
 use crate::input::Table;
 use crate::report::by_row;
-use anyhow::Result;
-use std::path::{Path, PathBuf};
 
 const SCALES: [(&str, Scale); 2] = [("response", Scale::Response), ("link", Scale::Link)];
 
@@ -59,12 +61,8 @@ pub struct Flags {
     keep: KeepFlag,
 }
 
-fn load(path: &Path) -> Result<Predictor> {
-    let name = path.to_string_lossy();
-    let unreadable =
-        |error| refusal(format!("cannot read the model {name}: {error}"), "make one with `glmfit fit --save`");
-    let bytes = crate::base::cluster::from_driver(|| std::fs::read(path).map_err(unreadable))?;
-    crate::saved::read(&bytes, &name)
+pub fn load(path: &Path) -> Result<Predictor> {
+    crate::saved::read(&read_whole(path, "the model", "make one with `glmfit fit --save`")?, &path.to_string_lossy())
 }
 
 impl Flags {

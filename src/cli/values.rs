@@ -39,14 +39,15 @@ pub fn levels(text: &str) -> Parsed<(String, Vec<String>)> {
     reference(text).and_then(|(name, levels)| Ok((name, list(&levels)?.0)))
 }
 
-pub fn contrast(text: &str) -> Parsed<(Option<String>, Contrast)> {
-    let (name, kind) = text.rsplit_once('=').map_or((None, text), |(name, kind)| (Some(name.trim().to_string()), kind));
-    match kind.trim().to_lowercase().trim_start_matches("contr.") {
-        "treatment" => Ok((name, Contrast::Treatment)),
-        "sum" => Ok((name, Contrast::Sum)),
-        "helmert" => Ok((name, Contrast::Helmert)),
-        "poly" => Ok((name, Contrast::Poly)),
-        _ => Err("use treatment, sum, helmert or poly".to_string()),
+/// The factor if one is named, and the kind of contrasts or their file.
+pub fn contrast(text: &str) -> Parsed<(Option<String>, String)> {
+    let by_kind = text.rsplit_once('=').filter(|(_, kind)| Contrast::named(kind).is_some());
+    match by_kind
+        .or(text.split_once('=').filter(|(_, file)| file.contains(['.', '/']) || std::path::Path::new(file).exists()))
+    {
+        Some((name, kind)) => Ok((Some(name.trim().to_string()), kind.trim().to_string())),
+        None if Contrast::named(text).is_some() => Ok((None, text.to_string())),
+        None => Err("use treatment, sas, sum, helmert or poly, or write FACTOR=FILE for a matrix".to_string()),
     }
 }
 

@@ -44,6 +44,7 @@ enum Function {
     Cut,
     Factor { is_ordered: bool },
     Relevel,
+    Contrasts,
     Combination(Combination),
     Strata,
 }
@@ -97,6 +98,7 @@ const FUNCTIONS: &[(&str, Function)] = &[
     ("ordered", Function::Factor { is_ordered: true }),
     ("as.ordered", Function::Factor { is_ordered: true }),
     ("relevel", Function::Relevel),
+    ("C", Function::Contrasts),
     ("cut", Function::Cut),
     ("interaction", Function::Combination(Combination::All)),
     ("Diag", Function::Combination(Combination::Diagonal)),
@@ -116,7 +118,6 @@ fn function_of(call: &Expr) -> Result<Function> {
         let known: IndexSet<&str> =
             FUNCTIONS.iter().map(|(name, _)| *name).chain(ELEMENTARY.map(|(name, _)| name)).collect();
         let remedy = match name {
-            "C" => "did you mean `factor`?".to_string(),
             "ln" => "did you mean `log`?".to_string(),
             "s" | "te" | "rcs" => "for a smooth curve, use a spline such as ns(x, 4)".to_string(),
             unknown => suggestion(unknown, &Vec::from_iter(known), "functions"),
@@ -132,9 +133,9 @@ pub fn check_known(expr: &Expr) -> Result<()> {
 
 /// Whether it is a call whose bare arguments are factors or text, so that a code's spelling matters.
 pub fn makes_factor(expr: &Expr) -> bool {
-    use Function::{Combination, Factor, Relevel, Strata, Text};
+    use Function::{Combination, Contrasts, Factor, Relevel, Strata, Text};
     expr.function().is_some()
-        && matches!(function_of(expr), Ok(Factor { .. } | Relevel | Combination(_) | Strata | Text(_)))
+        && matches!(function_of(expr), Ok(Factor { .. } | Relevel | Contrasts | Combination(_) | Strata | Text(_)))
 }
 
 impl Binder<'_> {
@@ -194,6 +195,7 @@ impl Binder<'_> {
             Function::Spline { is_natural } => self.spline(call, arguments, is_natural),
             Function::Cut => self.cut(call, arguments),
             Function::Relevel => self.relevel(call, arguments),
+            Function::Contrasts => self.with_contrasts(call, arguments),
             Function::Combination(combination) => self.combination(call, arguments, combination),
             Function::Strata => self.strata(call, arguments),
             Function::Factor { is_ordered } => self.declared_factor(call, arguments, is_ordered),

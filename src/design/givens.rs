@@ -1,6 +1,6 @@
 //! What binding an expression is given: the flags, the columns' types, and what was learned before.
 
-use super::contrast::Contrast;
+use super::contrast_choice::ContrastChoice;
 use crate::input::{Table, Type};
 
 /// What the flags say about factors, by column or variable.
@@ -10,7 +10,7 @@ pub struct FactorOptions {
     pub references: Vec<(String, String)>,
     pub levels: Vec<(String, Vec<String>)>,
     /// `None` stands for every unordered factor.
-    pub contrasts: Vec<(Option<String>, Contrast)>,
+    pub contrasts: Vec<(Option<String>, ContrastChoice)>,
 }
 
 impl FactorOptions {

@@ -1,5 +1,10 @@
 //! Terms as the columns of a design matrix, with R's choice of contrasts and R's names.
 
+use std::ops::Range;
+use std::sync::Arc;
+
+use anyhow::{Result, ensure};
+
 use super::absorbed::{Absorbed, LevelEstimates};
 use super::contrast::indicators;
 use super::recipe::{Recipe, Shape};
@@ -8,11 +13,7 @@ use crate::base::sizes::sizes;
 use crate::base::text::quoted;
 use crate::base::{limits, simd};
 use crate::formula::{Term, Terms};
-use crate::linalg::Entries;
-use crate::linalg::{Coding, Columns, Layout, Part, Product, Spread, Tile};
-use anyhow::{Result, ensure};
-use std::ops::Range;
-use std::sync::Arc;
+use crate::linalg::{Coding, Columns, Entries, Layout, Part, Product, Spread, Tile};
 
 #[derive(Clone, Debug)]
 struct Coded {
@@ -44,6 +45,13 @@ fn has_margin(terms: &Terms, index: usize, variable: &String) -> bool {
         || terms.terms[..index].iter().chain(&terms.absorbed).any(|earlier| earlier.contains(&margin))
 }
 
+/// Whether each level but the last has a column, and the last is their negated sum.
+fn sums_to_zero(coding: &Coding) -> bool {
+    let Some((last, others)) = coding.rows.split_last() else { return false };
+    others.iter().enumerate().all(|(level, row)| *row == [(level, 1.0)])
+        && last.iter().copied().eq((0..others.len()).map(|column| (column, -1.0)))
+}
+
 fn too_wide(what: &str) -> anyhow::Error {
     refusal(
         format!("{what} has more than the limit of {} coefficients", limits::COEFFICIENTS),
@@ -69,6 +77,7 @@ impl Design {
                                 "leave it out, or check --subset",
                             ));
                         }
+                        ensure!(contrast.fits(levels.len()), "the contrasts of `{label}` do not match its levels");
                         let is_full = std::mem::take(&mut lacks_constant) || !has_margin(terms, index, label);
                         if !is_full && contrast.is_dense() {
                             limits::reserve(
@@ -136,11 +145,7 @@ impl Design {
     /// instead, and its columns. That spans the same space, and its block of the cross product is diagonal.
     pub fn with_last_baseline(&self) -> Option<(Self, Range<usize>)> {
         let sum_coding = |at: usize| match self.coded[at].product.0.as_slice() {
-            [Part::Codes(column, coding)]
-                if coding.width >= sizes().rebased_columns
-                    && coding.rows[0] == [(0, 1.0)]
-                    && coding.rows[coding.rows.len() - 1].len() == coding.width =>
-            {
+            [Part::Codes(column, coding)] if coding.width >= sizes().rebased_columns && sums_to_zero(coding) => {
                 Some((at, *column, coding))
             }
             _ => None,

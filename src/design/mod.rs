@@ -6,6 +6,7 @@ mod bases;
 mod binder;
 mod constant_groups;
 mod contrast;
+mod contrast_choice;
 mod elementary;
 mod factors;
 mod filter;
@@ -29,6 +30,7 @@ mod value;
 
 pub use absorbed::{Absorbed, AbsorbedFactor, LevelEstimates, SIGNATURE_MODULUS};
 pub use contrast::Contrast;
+pub use contrast_choice::ContrastChoice;
 pub use elementary::Elementary;
 pub use folds::Folds;
 pub use frame::{Block, Frame};

@@ -5,6 +5,7 @@ use indexmap::{IndexMap, IndexSet};
 
 use super::binder::Binder;
 use super::contrast::Contrast;
+use super::contrast_choice::ContrastChoice;
 use super::filter::{RowCounts, RowFilter};
 use super::frame::Frame;
 use super::givens::Input;
@@ -104,6 +105,10 @@ impl Plan {
             {
                 *levels = factor.levels.to_vec();
             }
+            if let (Shape::Factor { levels, contrast }, Bound::Factor(factor)) = (&mut variable.shape, bound) {
+                let expr = &resolved.catalogue[&variable.label];
+                *contrast = self.contrast(&variable.label, expr, factor)?.for_levels(&variable.label, levels)?;
+            }
             if let Some(levels) = variable.levels() {
                 review_levels(&variable.label, levels, (!variable.is_grouping()).then_some(frame.rows()), remarks);
             }
@@ -180,9 +185,7 @@ impl Plan {
             let shape = match &bound {
                 Bound::Numeric(_, names) => Shape::Numeric { columns: names.clone() },
                 Bound::Factor(_) if is_grouping => Shape::Grouping { levels: Vec::new() },
-                Bound::Factor(factor) => {
-                    Shape::Factor { levels: Vec::new(), contrast: self.contrast(label, expr, factor) }
-                }
+                Bound::Factor(_) => Shape::Factor { levels: Vec::new(), contrast: Contrast::Treatment },
             };
             let (expression, learned) = (expr.span.text().to_string(), std::mem::take(&mut binder.learned).into());
             variables.push(Variable { label: label.clone(), expression, learned, shape });
@@ -227,12 +230,19 @@ impl Plan {
         Ok(())
     }
 
-    fn contrast(&self, label: &str, expr: &Expr, factor: &Factor) -> Contrast {
+    fn contrast(&self, label: &str, expr: &Expr, factor: &Factor) -> Result<ContrastChoice> {
         let given = || self.factors.contrasts.iter().rev();
         let named = given()
             .find(|(name, _)| name.as_ref().is_some_and(|name| name == label || expr.names().eq([name.as_str()])));
-        let general = given().find(|(name, _)| name.is_none()).map_or(Contrast::Treatment, |(_, contrast)| *contrast);
-        named.map_or(if factor.is_ordered { Contrast::Poly } else { general }, |(_, contrast)| *contrast)
+        let general = given().find(|(name, _)| name.is_none());
+        Ok(match (named, &factor.contrast) {
+            (Some(_), Some(_)) => {
+                return Err(expr.span.error("both C() and --contrasts code this factor", "leave one out"));
+            }
+            (Some((_, choice)), None) | (None, Some(choice)) => choice.clone(),
+            (None, None) if factor.is_ordered => ContrastChoice::Named(Contrast::Poly),
+            (None, None) => general.map_or(ContrastChoice::Named(Contrast::Treatment), |(_, choice)| choice.clone()),
+        })
     }
 
     fn check_contrast_names(&self, variables: &[Variable]) -> Result<()> {
@@ -297,7 +307,11 @@ fn without_unused_levels(mut filter: RowFilter<'_>, variables: usize) -> Result<
                 .filter(|(_, rows)| **rows > 0)
                 .map(|(level, _)| level.clone())
                 .collect();
-            *factor = Factor { is_alphabetical: factor.is_alphabetical, ..factor.recoded(codes, levels) };
+            *factor = Factor {
+                is_alphabetical: factor.is_alphabetical,
+                contrast: factor.contrast.take(),
+                ..factor.recoded(codes, levels)
+            };
             has_changed = true;
         }
     }

@@ -1,9 +1,11 @@
 //! An expression bound to data: its type, and a function that computes it for any rows.
 
+use std::sync::Arc;
+
+use super::contrast_choice::ContrastChoice;
 use crate::base::number;
 use crate::input::{Labels, Numbers, Rows};
 use crate::linalg::Codes;
-use std::sync::Arc;
 
 pub const MISSING_CODE: u32 = u32::MAX;
 
@@ -90,11 +92,13 @@ pub struct Factor {
     pub is_ordered: bool,
     /// Nothing but the alphabet chose the order of the levels.
     pub is_alphabetical: bool,
+    /// What `C()` asked for.
+    pub contrast: Option<ContrastChoice>,
 }
 
 impl Factor {
     pub fn new(codes: Eval<Codes>, levels: Vec<String>) -> Self {
-        Self { codes, levels: Arc::new(levels), is_ordered: false, is_alphabetical: false }
+        Self { codes, levels: Arc::new(levels), is_ordered: false, is_alphabetical: false, contrast: None }
     }
 
     pub fn labels(&self) -> Eval<Arc<Labels>> {
@@ -116,7 +120,13 @@ impl Factor {
         let recode = move |codes: Codes| {
             Arc::new(codes.iter().map(|&code| new_codes.get(code as usize).copied().unwrap_or(MISSING_CODE)).collect())
         };
-        Self { codes: self.codes.clone().map(recode), levels: Arc::new(levels), is_alphabetical: false, ..*self }
+        Self {
+            codes: self.codes.clone().map(recode),
+            levels: Arc::new(levels),
+            is_alphabetical: false,
+            contrast: None,
+            ..*self
+        }
     }
 }
 

@@ -1,10 +1,12 @@
 //! The syntax tree, which remembers where each node was written and prints itself as R would.
 
-use crate::base::error::refusal;
-use crate::base::{number, text};
 use std::fmt::{self, Display};
 use std::sync::Arc;
+
 use unicode_width::UnicodeWidthStr;
+
+use crate::base::error::refusal;
+use crate::base::{number, text};
 
 #[derive(Clone, Debug)]
 pub struct Span {
@@ -80,12 +82,23 @@ impl Expr {
         }
     }
 
-    /// Every node, parents first, from left to right.
+    /// The children that may name columns. In `C(g, sum)`, `sum` does not.
+    fn operands(&self) -> Vec<&Expr> {
+        match &self.kind {
+            Kind::Call(_, arguments) if self.function() == Some("C") => {
+                let named = arguments.iter().find(|it| it.name.as_ref().is_some_and(|name| "object".starts_with(name)));
+                Vec::from_iter(named.or(arguments.iter().find(|it| it.name.is_none())).map(|it| &it.value))
+            }
+            _ => self.children(),
+        }
+    }
+
+    /// Every node that may read the data, parents first, from left to right.
     pub fn walk(&self) -> impl Iterator<Item = &Expr> {
         let mut pending = vec![self];
         std::iter::from_fn(move || {
             let next = pending.pop()?;
-            pending.extend(next.children().into_iter().rev());
+            pending.extend(next.operands().into_iter().rev());
             Some(next)
         })
     }

@@ -1,14 +1,14 @@
 //! The lines above a table, which say what was fitted to what.
 
+use serde_json::{Map, json};
+
 use super::Subject;
 use super::content::{Listing, Report};
-use crate::base::text::count;
-use crate::base::text::{list, shortened};
-use crate::design::{Contrast, Shape};
+use crate::base::text::{count, list, shortened};
+use crate::design::Shape;
 use crate::formula::Term;
 use crate::infer::{Robust, Study};
 use crate::model::Model;
-use serde_json::{Map, json};
 
 fn rows_fact(study: &Study) -> String {
     let data = &study.data;
@@ -60,15 +60,10 @@ impl<'a> Report<'a> {
         for variable in &study.data.recipe.for_terms(&model.structure.parts).variables {
             match &variable.shape {
                 Shape::Factor { .. } if !model.designs.iter().any(|design| design.contrasts(&variable.label)) => {}
-                Shape::Factor { levels, contrast: Contrast::Treatment } => {
-                    baselines.push(format!("{} = {}", variable.label, shortened(&levels[0], 40)))
-                }
-                Shape::Factor { levels, contrast } => contrasts.push(format!(
-                    "{}: {} over {}",
-                    variable.label,
-                    format!("{contrast:?}").to_lowercase(),
-                    list(levels, 8)
-                )),
+                Shape::Factor { levels, contrast } => match contrast.baseline(levels.len()) {
+                    Some(level) => baselines.push(format!("{} = {}", variable.label, shortened(&levels[level], 40))),
+                    None => contrasts.push(format!("{}: {} over {}", variable.label, contrast.name(), list(levels, 8))),
+                },
                 _ => {}
             }
         }

@@ -27,7 +27,7 @@ macro_rules! as_they_are {
     )*};
 }
 
-as_they_are!(bool, u32, usize, f64, String);
+as_they_are!(bool, u32, usize, f64, String, (usize, f64));
 
 macro_rules! item_by_item {
     ($($container:ident),*) => {$(

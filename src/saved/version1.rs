@@ -1,9 +1,10 @@
 //! Version 1 of the saved model, as released. Nothing here may change what it reads. docs/saved-models.md describes it.
 
-use super::mirror::{Mirror, mirror};
-use crate::{design, family, formula, input, linalg, model};
 use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
+
+use super::mirror::{Mirror, mirror};
+use crate::{design, family, formula, input, linalg, model};
 
 #[derive(Serialize, Deserialize)]
 pub struct File {
@@ -75,7 +76,12 @@ mirror! { #[serde(tag = "kind")] enum Shape = design::Shape {
     Factor { levels: Vec<String>, contrast: Contrast },
     Grouping { levels: Vec<String> },
 } }
-mirror! { enum Contrast = design::Contrast { Treatment, Sum, Helmert, Poly } }
+// Only version 2 writes the last two.
+mirror! {
+    enum Contrast = design::Contrast {
+        Treatment, Sum, Helmert, Poly, Sas, Given { rows: Vec<Vec<(usize, f64)>>, names: Vec<String> },
+    }
+}
 
 mirror! { struct Covariance = linalg::Covariance {
     root: Vec<Vec<f64>>,
