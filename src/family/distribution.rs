@@ -136,6 +136,11 @@ impl Family {
         matches!(self.distribution, Distribution::Binomial | Distribution::Poisson)
     }
 
+    /// Whether it is the normal linear model.
+    pub fn is_least_squares(&self) -> bool {
+        self.distribution == Distribution::Normal && self.glm().is_linear()
+    }
+
     /// Minus twice the log-likelihood up to a constant, where R's `drop1` estimates the dispersion for each model.
     pub fn profiled_misfit(&self, deviance: f64, rows: f64) -> Option<f64> {
         (self.distribution == Distribution::Normal).then(|| rows * deviance.ln())

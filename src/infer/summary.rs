@@ -1,13 +1,14 @@
 //! The figures of a summary that go beyond the fit itself.
 
+use anyhow::Result;
+use serde::{Deserialize, Serialize};
+
 use super::analysis::{Analysis, Estimate};
 use super::hypothesis::JointTest;
 use crate::base::sum::{ByKey, Sum};
 use crate::design::Block;
 use crate::family::tails;
-use crate::model::Saturated;
-use anyhow::Result;
-use serde::{Deserialize, Serialize};
+use crate::model::{Fit, Saturated};
 
 pub struct Summary {
     pub estimates: Vec<Estimate>,
@@ -17,6 +18,17 @@ pub struct Summary {
     pub against_poisson: Option<JointTest>,
     /// For a categorical response whose rows group.
     pub against_saturated: Option<JointTest>,
+    /// For a linear model.
+    pub explained: Option<Explained>,
+}
+
+/// The share of the null model's sum of squares that the terms explain, and the F test that they explain none.
+pub struct Explained {
+    pub r_squared: f64,
+    pub adjusted: f64,
+    pub df: f64,
+    pub statistic: f64,
+    pub p_value: f64,
 }
 
 /// Beyond this many patterns of predictors, the rows are taken not to group.
@@ -49,7 +61,22 @@ impl Analysis<'_> {
             df_null,
             against_poisson,
             against_saturated: self.against_saturated()?,
+            explained: self
+                .glm
+                .filter(|family| family.is_least_squares())
+                .map(|_| self.explained(null_deviance, df_null)),
         })
+    }
+
+    fn explained(&self, null_deviance: f64, df_null: f64) -> Explained {
+        let Fit { deviance, df_residual, .. } = self.fit;
+        let df = df_null - df_residual;
+        let left = if df == 0.0 { 1.0 } else { (deviance / null_deviance).clamp(0.0, 1.0) };
+        let left_by_df = if df_residual > 0.0 { left / df_residual } else { f64::NAN };
+        // The F distribution rests on equal variances, which robust errors do not assume.
+        let statistic = if self.study.is_robust() { f64::NAN } else { (1.0 - left) / df / left_by_df };
+        let p_value = tails::f_upper(statistic, df, df_residual);
+        Explained { r_squared: 1.0 - left, adjusted: 1.0 - left_by_df * df_null, df, statistic, p_value }
     }
 
     /// The deviance of a categorical model against one with free probabilities for each pattern of predictors.

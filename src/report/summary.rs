@@ -1,14 +1,15 @@
 //! The summary of a fit. From "Coefficients:" down, a GLM's reads as R's does.
 
+use serde_json::{Value, json};
+
 use super::content::{Field, Grid, Listing, Report, Section, Subject, figure};
 use super::estimates::{self, View, test_figure};
 use super::numbers;
 use crate::base::number::{format, format_together};
 use crate::base::text::{capitalised, count};
-use crate::infer::summary::Summary;
+use crate::infer::summary::{Explained, Summary};
 use crate::infer::{Analysis, Estimate};
 use crate::model::{Coefficient, RandomEffects, ShapeEstimate};
-use serde_json::{Value, json};
 
 fn add_coefficients(
     report: &mut Report,
@@ -221,6 +222,22 @@ pub fn report(subject: &Subject, analysis: &Analysis, summary: &Summary, view: V
     if let Some(test) = &summary.against_saturated {
         report.set("goodness_of_fit", test_figure(test));
         closing.push(format!("Deviance against the saturated grouped model: {}", report.test_phrase(test)));
+    }
+    if let Some(Explained { r_squared, adjusted, df, statistic, p_value }) = summary.explained {
+        report.set_numbers([
+            ("r_squared", r_squared),
+            ("adj_r_squared", adjusted),
+            ("f_statistic", statistic),
+            ("f_p", p_value),
+        ]);
+        let [r_squared, adjusted, f_value] =
+            [r_squared, adjusted, statistic].map(|value| format(value, report.digits()));
+        closing.push(format!("Multiple R-squared: {r_squared},  Adjusted R-squared: {adjusted}"));
+        if !statistic.is_nan() {
+            let p_value = numbers::p_phrase(p_value, report.digits());
+            closing
+                .push(format!("F-statistic: {f_value} on {df} and {} degrees of freedom, {p_value}", fit.df_residual));
+        }
     }
     if !closing.is_empty() {
         report.gap();

@@ -8,20 +8,22 @@ mod precision;
 mod search;
 mod system;
 
+use std::sync::Arc;
+
+use anyhow::Result;
+use faer::Mat;
+
 use super::description::ratio_name;
 use super::{
     Comparison, Description, FamilyChoice, Flag, ModelKind, OfBlock, Residuals, Role, Saturated, Scores, Structure,
 };
 use crate::base::error::refusal;
 use crate::design::{Frame, Response};
-use crate::family::{Distribution, Family};
+use crate::family::Family;
 use crate::formula::Terms;
 use crate::linalg::Covariance;
 use crate::model::{Conditions, Fit, Model, Request, glm};
 use crate::solve::{Controls, Rank, moved};
-use anyhow::Result;
-use faer::Mat;
-use std::sync::Arc;
 use system::System;
 
 /// What either kind of fit finds, in the system's whitened coordinates.
@@ -67,9 +69,7 @@ struct Mixed {
 
 /// The model that random effects make of another.
 pub fn around(choice: &FamilyChoice, fixed: &dyn ModelKind) -> Result<Arc<dyn ModelKind>> {
-    let is_served = |family: &Family| {
-        family.has_unit_scale() || (family.distribution == Distribution::Normal && family.glm().is_linear())
-    };
+    let is_served = |family: &Family| family.has_unit_scale() || family.is_least_squares();
     let Some(family) = fixed.penalised().filter(is_served) else {
         let cause = format!(
             "random effects are not available for the {} family with the {} link",
