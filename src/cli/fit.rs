@@ -1,10 +1,12 @@
+use std::path::PathBuf;
+
+use anyhow::Result;
+
 use super::flags::{ViewFlags, refuse_idle};
 use super::job::Job;
 use crate::base::error::refusal;
 use crate::infer::FittedModel;
 use crate::report::summary;
-use anyhow::Result;
-use std::path::PathBuf;
 
 #[derive(clap::Args)]
 #[command(before_long_help = "Examples:
@@ -14,6 +16,9 @@ use std::path::PathBuf;
 pub struct Flags {
     #[command(flatten)]
     view: ViewFlags,
+    /// Add each baseline, and the rows and weight at each level
+    #[arg(long, conflicts_with = "ranef")]
+    all_levels: bool,
     /// Save the model for `predict --model`
     #[arg(long, value_name = "FILE")]
     save: Option<PathBuf>,
@@ -32,7 +37,7 @@ impl Flags {
         let (analysis, view) = (job.analysis()?, self.view.view());
         let subject = job.subject(analysis.study);
         let report = match (self.ranef, &analysis.fit.random) {
-            (false, _) => summary::report(&subject, &analysis, &analysis.summary(view.level)?, view),
+            (false, _) => summary::report(&subject, &analysis, &analysis.summary(view.level, self.all_levels)?, view),
             (true, Some(random)) => summary::modes(&subject, &analysis, random),
             (true, None) => {
                 return Err(refusal("--ranef needs a model with random effects", "add one, as in y ~ x + (1 | group)"));

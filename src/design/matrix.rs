@@ -222,6 +222,15 @@ impl Design {
             .collect()
     }
 
+    /// The stored codes and the coding of each variable of a term, if all are factors.
+    pub fn factors_of(&self, term: &Term) -> Option<Vec<(usize, &Coding)>> {
+        let Product(parts) = &self.coded.iter().find(|it| it.term.as_ref() == Some(term))?.product;
+        parts
+            .iter()
+            .map(|part| if let Part::Codes(column, coding) = part { Some((*column, &**coding)) } else { None })
+            .collect()
+    }
+
     /// Whether some term codes a factor by contrasts, rather than by a column for each level.
     pub fn contrasts(&self, label: &str) -> bool {
         let parts = self.coded.iter().flat_map(|it| it.term.iter().flat_map(|term| term.0.iter().zip(&it.product.0)));

@@ -1,5 +1,6 @@
 //! Tests, intervals, residuals and predictions: a fit in, plain values out. Nothing here prints.
 
+pub mod all_levels;
 mod analysis;
 pub mod anova;
 pub mod classification;

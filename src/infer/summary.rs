@@ -3,7 +3,8 @@
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
-use super::analysis::{Analysis, Estimate};
+use super::all_levels::Level;
+use super::analysis::Analysis;
 use super::hypothesis::JointTest;
 use crate::base::sum::{ByKey, Sum};
 use crate::design::Block;
@@ -11,7 +12,8 @@ use crate::family::tails;
 use crate::model::{Fit, Saturated};
 
 pub struct Summary {
-    pub estimates: Vec<Estimate>,
+    pub lines: Vec<Level>,
+    pub has_all_levels: bool,
     pub null_deviance: f64,
     pub df_null: f64,
     /// For a negative binomial model.
@@ -47,7 +49,7 @@ impl Sum for Patterns {
 }
 
 impl Analysis<'_> {
-    pub fn summary(&self, level: f64) -> Result<Summary> {
+    pub fn summary(&self, level: f64, has_all_levels: bool) -> Result<Summary> {
         let (null_deviance, df_null) =
             if self.model.kind.saturated().is_err() { (f64::NAN, f64::NAN) } else { self.null()? };
         // Poisson lies on the boundary of theta's range, so half of the null distribution is at 0.
@@ -56,7 +58,8 @@ impl Analysis<'_> {
             JointTest { statistic, df: 1, p_value: tails::chi_squared_upper(statistic, 1.0) / 2.0 }
         });
         Ok(Summary {
-            estimates: self.estimates(level),
+            lines: if has_all_levels { self.all_levels(level)? } else { self.levels_fitted(level) },
+            has_all_levels,
             null_deviance,
             df_null,
             against_poisson,

@@ -1,15 +1,16 @@
 //! A kind of model and its terms, bound to a recipe: everything about a model but its estimates.
 
+use std::ops::Range;
+use std::sync::Arc;
+
+use anyhow::Result;
+
 use super::{Description, Fit, Flag, ModelKind, ModelPart, Outcome, RandomPart, Role, Structure, glm};
 use crate::base::error::refusal;
-use crate::design::{Absorbed, LevelEstimates};
-use crate::design::{Block, Design, Form, Frame, Recipe, Response};
+use crate::design::{Absorbed, Block, Design, Form, Frame, LevelEstimates, Recipe, Response};
 use crate::formula::{Term, Terms};
 use crate::linalg::Columns;
 use crate::solve::Controls;
-use anyhow::Result;
-use std::ops::Range;
-use std::sync::Arc;
 
 /// A solve of so many operations takes about a second, and a term of so many columns is worth absorbing.
 const SLOW_SOLVE_OPERATIONS: f64 = 1e10;
@@ -48,6 +49,8 @@ pub struct Coefficient {
 }
 
 impl Coefficient {
+    /// The index of a line that is shown among the coefficients, such as a baseline.
+    pub const NO_PARAMETER: usize = usize::MAX;
     /// A name that is unique within the model.
     pub fn label(&self) -> String {
         match &self.part {

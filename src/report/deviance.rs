@@ -53,7 +53,7 @@ fn grid(names: Vec<String>, lines: &[Line], fields: &[(&str, Quantity)], digits:
             (Quantity::Df | Quantity::DfResidual, _) => numbers::column(&values, digits),
             _ => numbers::zapped(&values, digits),
         };
-        (heading.to_string(), texts.into_iter().map(|text| if text == "NA" { String::new() } else { text }).collect())
+        (heading.to_string(), numbers::blanked(texts))
     };
     Grid {
         names,

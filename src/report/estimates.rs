@@ -1,5 +1,7 @@
 //! Tables of estimates: coefficients, their limits, hypotheses and effects.
 
+use serde_json::{Value, json};
+
 use super::content::{Field, Grid, Listing, Report, Section, Subject, figure};
 use super::numbers;
 use crate::base::number::format_together;
@@ -7,7 +9,6 @@ use crate::infer::effects::Effect;
 use crate::infer::hypothesis::JointTest;
 use crate::infer::{Analysis, Estimate};
 use crate::model::{Coefficient, ModelPart};
-use serde_json::{Value, json};
 
 /// How estimates are to be shown.
 #[derive(Clone, Copy, Debug)]
@@ -46,15 +47,19 @@ pub fn label_columns(shown: &[Coefficient]) -> Vec<(&'static str, Field)> {
     parts.into_iter().chain([("term", Field::text(shown.iter().map(|it| &it.term)))]).collect()
 }
 
-pub fn table(mut columns: Vec<(&'static str, Field)>, estimates: &[Estimate]) -> Listing<'static> {
+pub fn columns(mut labels: Vec<(&'static str, Field)>, estimates: &[Estimate]) -> Vec<(&'static str, Field)> {
     let of = |field: fn(&Estimate) -> f64| Field::numbers(estimates, field);
-    columns.extend([
+    labels.extend([
         ("estimate", of(|it| it.value)),
         ("std_error", of(|it| it.std_error)),
         ("statistic", of(|it| it.statistic)),
     ]);
-    columns.extend([("p_value", of(|it| it.p_value)), ("conf_low", of(|it| it.low)), ("conf_high", of(|it| it.high))]);
-    Listing::whole(columns)
+    labels.extend([("p_value", of(|it| it.p_value)), ("conf_low", of(|it| it.low)), ("conf_high", of(|it| it.high))]);
+    labels
+}
+
+pub fn table(labels: Vec<(&'static str, Field)>, estimates: &[Estimate]) -> Listing<'static> {
+    Listing::whole(columns(labels, estimates))
 }
 
 /// Ratios span orders of magnitude, so each number has its own digits.

@@ -52,6 +52,11 @@ pub fn column(values: &[f64], digits: usize) -> Vec<String> {
     }
 }
 
+/// With nothing in place of NA.
+pub fn blanked(texts: Vec<String>) -> Vec<String> {
+    texts.into_iter().map(|text| if text == "NA" { String::new() } else { text }).collect()
+}
+
 pub fn whole(value: f64) -> String {
     if value.fract() == 0.0 { crate::base::number::level(value) } else { format(value, 7) }
 }

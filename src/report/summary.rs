@@ -7,45 +7,65 @@ use super::estimates::{self, View, test_figure};
 use super::numbers;
 use crate::base::number::{format, format_together};
 use crate::base::text::{capitalised, count};
+use crate::infer::all_levels::Level;
 use crate::infer::summary::{Explained, Summary};
 use crate::infer::{Analysis, Estimate};
 use crate::model::{Coefficient, RandomEffects, ShapeEstimate};
 
-fn add_coefficients(
-    report: &mut Report,
-    analysis: &Analysis,
-    shown: &[Coefficient],
-    estimates: &[Estimate],
-    view: View,
-) {
-    let (fit, pairs): (_, Vec<(&Coefficient, &Estimate)>) = (&analysis.fit, shown.iter().zip(estimates).collect());
-    if pairs.is_empty() {
+/// The rows and the weight at each level.
+fn volumes(lines: &[Level]) -> [(&'static str, Vec<f64>); 2] {
+    [
+        ("n", lines.iter().map(|line| line.volume.rows).collect()),
+        ("weight", lines.iter().map(|line| line.volume.weight).collect()),
+    ]
+}
+
+fn part_grid(analysis: &Analysis, lines: &[Level], view: View, has_volumes: bool, digits: usize) -> Grid {
+    let fit = &analysis.fit;
+    let names = lines.iter().map(|line| line.coefficient.term.clone()).collect();
+    let estimates = view.apply(&Vec::from_iter(lines.iter().map(|line| line.estimate)));
+    let ratio = analysis.model.role_of(lines[0].coefficient.part.as_ref()).ratio;
+    let mut grid = estimates::grid(names, &estimates, analysis.df, (view, ratio), false, digits);
+    grid.marks.resize(lines.len(), String::new());
+    for (row, Level { coefficient, estimate, .. }) in lines.iter().enumerate() {
+        if let Some((_, heading)) = fit.conditions.infinite.iter().find(|(at, _)| *at == coefficient.index) {
+            grid.marks[row] = format!("(tends to {})", heading.name());
+        }
+        if coefficient.index == Coefficient::NO_PARAMETER && estimate.value == 0.0 {
+            for (_, cells) in &mut grid.columns[1..] {
+                cells[row].clear();
+            }
+        }
+    }
+    // lme4 gives a linear mixed model no p-values, as its degrees of freedom are not settled.
+    if fit.random.as_ref().is_some_and(|random| random.residual_variance.is_some()) {
+        grid.columns.pop();
+        if let Some((heading, _)) = grid.columns.last_mut() {
+            *heading = "t value".to_string();
+        }
+        grid.marks.clear();
+    }
+    if has_volumes {
+        let column =
+            |(name, values): (&str, Vec<f64>)| (capitalised(name), numbers::blanked(numbers::column(&values, digits)));
+        grid.columns.splice(0..0, volumes(lines).map(column));
+    }
+    grid
+}
+
+fn add_coefficients(report: &mut Report, analysis: &Analysis, summary: &Summary, view: View) {
+    if summary.lines.is_empty() {
         report.blocks.push(Section::Heading("No Coefficients".to_string()));
     }
-    for (number, part) in pairs.chunk_by(|a, b| a.0.part == b.0.part).enumerate() {
-        let (name, aliased) = (part[0].0.part.as_ref(), part.iter().filter(|(it, _)| fit.aliased[it.index]).count());
+    for (number, lines) in summary.lines.chunk_by(|a, b| a.coefficient.part == b.coefficient.part).enumerate() {
+        let aliased =
+            lines.iter().filter(|line| analysis.fit.aliased.get(line.coefficient.index) == Some(&true)).count();
         let remark =
             if aliased > 0 { format!(" ({aliased} not defined because of singularities)") } else { String::new() };
-        let role = analysis.model.role_of(name);
-        let (names, estimates): (Vec<String>, Vec<Estimate>) =
-            part.iter().map(|(it, estimate)| (it.term.clone(), **estimate)).unzip();
-        let mut grid = estimates::grid(names, &estimates, analysis.df, (view, role.ratio), false, report.digits());
-        grid.marks.resize(part.len(), String::new());
-        for ((it, _), mark) in part.iter().zip(&mut grid.marks) {
-            fit.conditions
-                .infinite
-                .iter()
-                .filter(|(at, _)| *at == it.index)
-                .for_each(|(_, heading)| *mark = format!("(tends to {})", heading.name()));
-        }
-        // lme4 gives a linear mixed model no p-values, as its degrees of freedom are not settled.
-        if fit.random.as_ref().is_some_and(|random| random.residual_variance.is_some()) {
-            grid.columns.pop();
-            grid.columns.last_mut().into_iter().for_each(|(heading, _)| *heading = "t value".to_string());
-            grid.marks.clear();
-        }
+        let heading = analysis.model.role_of(lines[0].coefficient.part.as_ref()).heading.clone() + &remark;
+        let grid = part_grid(analysis, lines, view, summary.has_all_levels, report.digits());
         report.blocks.extend((number > 0).then(|| Section::Aside(String::new())));
-        report.blocks.extend([Section::Heading(role.heading.clone() + &remark), Section::Grid(grid)]);
+        report.blocks.extend([Section::Heading(heading), Section::Grid(grid)]);
     }
     report.legend();
     report.gap();
@@ -158,9 +178,17 @@ fn add_random_effects(report: &mut Report, analysis: &Analysis, random: &RandomE
 }
 
 pub fn report(subject: &Subject, analysis: &Analysis, summary: &Summary, view: View) -> Report<'static> {
-    let (fit, shown, estimates) = (&analysis.fit, analysis.model.coefficients(), view.apply(&summary.estimates));
-    let table = estimates::table(estimates::label_columns(&shown), &estimates);
-    let mut report = Report { key: "coefficients", ..Report::about(subject, analysis.study, &analysis.model, table) };
+    let fit = &analysis.fit;
+    let (shown, estimates): (Vec<Coefficient>, Vec<Estimate>) =
+        summary.lines.iter().map(|line| (line.coefficient.clone(), line.estimate)).unzip();
+    let mut columns = estimates::columns(estimates::label_columns(&shown), &view.apply(&estimates));
+    if summary.has_all_levels {
+        columns.extend(volumes(&summary.lines).map(|(name, values)| (name, Field::Numbers(values))));
+    }
+    let mut report = Report {
+        key: "coefficients",
+        ..Report::about(subject, analysis.study, &analysis.model, Listing::whole(columns))
+    };
     report.set_numbers([
         ("deviance", fit.deviance),
         ("null_deviance", summary.null_deviance),
@@ -180,11 +208,11 @@ pub fn report(subject: &Subject, analysis: &Analysis, summary: &Summary, view: V
     report.set("exponentiated", view.exponentiate);
     if let Some(random) = &fit.random {
         add_random_effects(&mut report, analysis, random);
-        add_coefficients(&mut report, analysis, &shown, &estimates, view);
+        add_coefficients(&mut report, analysis, summary, view);
         report.blocks.pop();
         return report;
     }
-    add_coefficients(&mut report, analysis, &shown, &estimates, view);
+    add_coefficients(&mut report, analysis, summary, view);
     if let Some(family) = analysis.glm {
         let dispersion = format(analysis.dispersion, 7).replace("NA", "NaN");
         report.line(format!(
