@@ -74,7 +74,7 @@ pub struct ModelFlags {
     /// The family, as NAME or NAME(LINK) [default: gaussian]
     #[arg(short, long, value_name = "NAME", long_help = family_help())]
     pub family: Option<String>,
-    /// identity, log, logit, probit, cloglog, loglog, cauchit, sqrt, inverse, 1/mu^2 or power(k)
+    /// identity, log, logit, probit, cloglog, loglog, cauchit, sqrt, inverse, 1/mu^2, power(k) or canonical
     #[arg(short, long, hide_short_help = true)]
     pub link: Option<String>,
     /// Prior weights: a column or an expression

@@ -100,16 +100,7 @@ impl Glm {
 
     /// Whether expected and observed information are the same.
     pub fn is_canonical(self) -> bool {
-        use Link as L;
-        use Variance as V;
-        matches!(
-            (self.link, self.variance),
-            (L::Identity, V::Constant)
-                | (L::Logit, V::Binomial)
-                | (L::Log, V::Mean)
-                | (L::Inverse, V::Square)
-                | (L::InverseSquare, V::Cube)
-        )
+        self.link == self.variance.canonical_link()
     }
 
     /// Whether the deviance is convex in the linear predictor, so that a local minimum is the least.

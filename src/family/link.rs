@@ -1,9 +1,10 @@
 //! Link functions. Each gives the mean, its complement and their logarithms without cancellation.
 
+use std::f64::consts::PI;
+
 use super::tails;
 use crate::base::error::{misuse, suggestion};
 use crate::base::{number, simd};
-use std::f64::consts::PI;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Link {
@@ -18,6 +19,8 @@ pub enum Link {
     Inverse,
     InverseSquare,
     Power(f64),
+    /// `ln(mu / (mu + theta))`, with its theta.
+    NegativeBinomial(f64),
 }
 
 const NAMED: [(&str, Link); 10] = [
@@ -139,7 +142,7 @@ impl Link {
             Some(1.0) => Ok(Link::Identity),
             Some(power) => Ok(Link::Power(power)),
             None => NAMED.iter().find(|(known, _)| *known == name).map(|(_, link)| *link).ok_or_else(|| {
-                let names: Vec<&str> = NAMED.iter().map(|(name, _)| *name).chain(["power(k)"]).collect();
+                let names: Vec<&str> = NAMED.iter().map(|(name, _)| *name).chain(["power(k)", "canonical"]).collect();
                 misuse(format!("there is no link `{name}`"), suggestion(&name, &names, "links"))
             }),
         }
@@ -148,6 +151,7 @@ impl Link {
     pub fn name(self) -> String {
         match self {
             Link::Power(power) => format!("power({})", number::format(power, 7)),
+            Link::NegativeBinomial(_) => "canonical".to_string(),
             _ => NAMED.iter().find(|(_, link)| *link == self).map_or("", |(name, _)| name).to_string(),
         }
     }
@@ -176,6 +180,7 @@ impl Link {
             Link::Inverse => 1.0 / mean,
             Link::InverseSquare => 1.0 / (mean * mean),
             Link::Power(power) => mean.powf(power),
+            Link::NegativeBinomial(theta) => -(theta / mean).ln_1p(),
         }
     }
 
@@ -248,6 +253,10 @@ impl Link {
                 let mean = positive.powf(1.0 / power);
                 Mean::plain(mean, mean / (power * eta), (1.0 / power - 1.0) / eta)
             }
+            Link::NegativeBinomial(theta) => {
+                let odds = if eta < 0.0 { 1.0 / (-eta).exp_m1() } else { f64::NAN };
+                Mean::plain(theta * odds, theta * odds * (1.0 + odds), 1.0 + 2.0 * odds)
+            }
         }
     }
 
@@ -255,6 +264,19 @@ impl Link {
     pub fn expectation(self, eta: &[f64]) -> Vec<(f64, Vec<f64>)> {
         let (mean, slope) = self.extrapolate(eta[0]);
         vec![(mean, (0..eta.len()).map(|at| if at == 0 { slope } else { 0.0 }).collect())]
+    }
+
+    /// The mean at `eta`, its standard error, and its limits at so many errors. A limit stops at a pole or a floor.
+    pub fn interval(self, eta: f64, error: f64, critical: f64) -> [f64; 4] {
+        const JUST_ABOVE_ZERO: f64 = 1e-320;
+        let limit = |end: f64| match self {
+            Link::NegativeBinomial(_) if eta < 0.0 && end >= 0.0 => f64::INFINITY,
+            _ if self.is_power() && eta > 0.0 && end < JUST_ABOVE_ZERO => self.extrapolate(JUST_ABOVE_ZERO).0,
+            _ => self.extrapolate(end).0,
+        };
+        let (mean, slope) = self.extrapolate(eta);
+        let [a, b] = [eta - critical * error, eta + critical * error].map(limit);
+        if a <= b { [mean, slope.abs() * error, a, b] } else { [mean, slope.abs() * error, b, a] }
     }
 
     /// The mean and its slope for a prediction, which R gives even where a fit would be invalid.

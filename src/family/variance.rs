@@ -1,7 +1,7 @@
 //! Variance functions, with the deviance that each implies.
 
 use super::link::Mean;
-use super::special;
+use super::{Link, special};
 use crate::base::error::misuse;
 use crate::base::simd::{exp, ln, ln_1p};
 
@@ -57,6 +57,19 @@ impl Variance {
             Variance::Cube => Some(3.0),
             Variance::Power(power) => Some(power),
             Variance::Binomial | Variance::NegativeBinomial(_) => None,
+        }
+    }
+
+    /// The link whose slope is the variance, up to a constant.
+    pub fn canonical_link(self) -> Link {
+        match self {
+            Variance::Constant => Link::Identity,
+            Variance::Binomial => Link::Logit,
+            Variance::Mean => Link::Log,
+            Variance::Square => Link::Inverse,
+            Variance::Cube => Link::InverseSquare,
+            Variance::Power(power) => Link::Power(1.0 - power),
+            Variance::NegativeBinomial(theta) => Link::NegativeBinomial(theta),
         }
     }
 

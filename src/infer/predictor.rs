@@ -2,16 +2,17 @@
 //!
 //! A live fit predicts through the form that is saved, so the two give the same bits.
 
+use std::sync::Arc;
+
+use anyhow::{Result, ensure};
+
 use super::analysis::Analysis;
 use super::vcov::Vcov;
-use crate::design::LevelEstimates;
-use crate::design::{Recipe, Response};
+use crate::design::{LevelEstimates, Recipe, Response};
 use crate::family::{Link, tails};
 use crate::formula::Terms;
 use crate::linalg::{Columns, Entries};
 use crate::model::{FamilyChoice, Model, Outcome, RandomEffects};
-use anyhow::{Result, ensure};
-use std::sync::Arc;
 
 /// All that a prediction needs.
 #[derive(Clone, Debug)]
@@ -248,14 +249,7 @@ impl Predictor {
         let link = if scale == Scale::Link { Link::Identity } else { inner };
         let is_direct =
             outcome.direct_link().is_some() || (scale == Scale::Link && !self.model.categories().is_empty());
-        // A limit beyond the pole or the floor of a link stops there.
-        let floor = if link.is_power() { 1e-320 } else { f64::NEG_INFINITY };
-        let around = |eta: f64, error: f64| {
-            let end = |eta_end: f64| link.extrapolate(if eta > 0.0 && eta_end < floor { floor } else { eta_end }).0;
-            let ((mean, slope), a, b) =
-                (link.extrapolate(eta), end(eta - critical * error), end(eta + critical * error));
-            if a <= b { [mean, slope.abs() * error, a, b] } else { [mean, slope.abs() * error, b, a] }
-        };
+        let around = |eta: f64, error: f64| link.interval(eta, error, critical);
         self.each_row(columns, self.fitted.vcov.is_some(), |eta, gradients, of_levels| {
             if is_direct {
                 return take(0, around(eta[0], error(&gradients[0], of_levels, eta[0])));

@@ -1,12 +1,14 @@
 //! The families by name, and the one way from a family to a kind of model.
 
+use std::sync::Arc;
+
+use anyhow::Result;
+
 use super::{Model, ModelKind, beta_binomial, categorical, clogit, glm, mixed, negbin, zero_heavy};
 use crate::base::error::{misuse, suggestion};
 use crate::design::{Recipe, Response};
 use crate::family::{Link, Variance};
 use crate::formula::Terms;
-use anyhow::Result;
-use std::sync::Arc;
 
 type Maker = fn(&FamilyChoice) -> Result<Arc<dyn ModelKind>>;
 
@@ -125,7 +127,26 @@ impl FamilyChoice {
         let &(name, usual_link, _) = find(name)?;
         let mut options = options.clone();
         options.absorb(name, arguments)?;
-        Self::named(name, options.link.as_deref().map_or(Ok(usual_link), Link::parse)?, options.variance(name)?)
+        let variance = options.variance(name)?;
+        let link = match options.link.as_deref() {
+            None => usual_link,
+            Some(link) if link.eq_ignore_ascii_case("canonical") => {
+                Self::named(name, usual_link, variance)?.canonical_link()?
+            }
+            Some(link) => Link::parse(link)?,
+        };
+        Self::named(name, link, variance)
+    }
+
+    fn canonical_link(&self) -> Result<Link> {
+        let family = self.kind(false)?.penalised().ok_or_else(|| {
+            let cause = format!(
+                "only a GLM of a known variance function has a canonical link, and this {} model is none",
+                self.name
+            );
+            misuse(cause, "name the link; negbin needs --theta for it, and tweedie --power")
+        })?;
+        Ok(family.variance.canonical_link())
     }
 
     pub fn named(name: &str, link: Link, variance: Option<Variance>) -> Result<Self> {

@@ -50,6 +50,8 @@ impl Mirror for Term {
 
 mirror! { enum Link = family::Link {
     Identity, Log, Logit, Probit, Cloglog, Loglog, Cauchit, Sqrt, Inverse, InverseSquare, Power(power: f64),
+        // Only version 2 writes this one.
+        NegativeBinomial(theta: f64),
 } }
 mirror! { enum Variance = family::Variance {
     Constant, Binomial, Mean, Square, Cube, Power(power: f64), NegativeBinomial(theta: f64),
