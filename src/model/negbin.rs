@@ -1,20 +1,17 @@
 //! The negative binomial model with theta estimated. Its summary is that of the GLM at that theta.
 
+use std::sync::Arc;
+
+use anyhow::Result;
+
 use super::joint::{Joint, Observation};
 use super::starts::{StartRows, climb_from};
-use super::{
-    Comparison, Description, FamilyChoice, Flag, ModelKind, OfBlock, Residuals, Saturated, Scores, ShapeEstimate,
-    Structure,
-};
+use super::{FamilyChoice, ModelKind, ShapeEstimate};
 use crate::base::sizes::sizes;
-use crate::design::Design;
-use crate::design::{Frame, Response};
+use crate::design::{Design, Frame};
 use crate::family::{Count, Derivatives, Family, Jet, Link, Variance};
-use crate::formula::Terms;
 use crate::model::{Fit, Model, Request, glm};
 use crate::solve::{Controls, Effort, Evaluation, Likelihood, Peak, climb, highest_peak, no_start};
-use anyhow::Result;
-use std::sync::Arc;
 
 /// The likelihood can have one peak at an infinite theta and a higher one at a small theta.
 const LOG_THETA_STARTS: [f64; 2] = [0.5, -2.5];
@@ -32,7 +29,7 @@ pub fn negbin(choice: &FamilyChoice) -> Result<Arc<dyn ModelKind>> {
         Some(Variance::NegativeBinomial(theta)) => {
             glm::of(choice, Family { estimates_dispersion: true, ..Family::negative_binomial(choice.link, theta) })
         }
-        Some(_) | None => Ok(Arc::new(NegativeBinomial(choice.link))),
+        Some(_) | None => glm::with_shape(choice, Family::poisson(choice.link), glm::ShapeSearch { fit, family_at }),
     }
 }
 
@@ -43,67 +40,10 @@ impl NegativeBinomial {
         let log_mean = if self.0 == Link::Log { mean } else { mean.log_shares(self.0).0 };
         out.take(Count { log_mean, log_theta: Some(Jet::variable(1, eta[1])) }.log_density(observed.values[0]))
     }
-
-    fn family(self, fit: &Fit) -> Family {
-        let theta = fit.shape.map(|theta| theta.value).filter(|theta| theta.is_finite());
-        theta.map_or(Family::poisson(self.0), |theta| Family::negative_binomial(self.0, theta))
-    }
 }
 
-impl ModelKind for NegativeBinomial {
-    fn description(&self) -> Description {
-        Description {
-            flags: &[Flag::Absorbed, Flag::Start, Flag::Dispersion],
-            comparison: Comparison::Likelihood,
-            overdispersed: None,
-            underdispersed: None,
-            ..glm::describe("negbin", Family::poisson(self.0), false)
-        }
-    }
-
-    fn structure(&self, parts: Vec<Terms>, _: &Response) -> Result<Structure> {
-        Structure::single("negbin", parts, super::description::ratio_name(self.0, Variance::Mean))
-    }
-
-    fn expectations(&self, eta: &[f64]) -> Vec<(f64, Vec<f64>)> {
-        self.0.expectation(eta)
-    }
-
-    fn fit(&self, model: &Model, frame: &Frame, controls: &Controls, request: &Request) -> Result<Fit> {
-        fit(*self, model, frame, controls, request)
-    }
-
-    fn glm(&self, fit: &Fit) -> Option<Family> {
-        Some(self.family(fit))
-    }
-
-    fn scores<'a>(&'a self, model: &'a Model, fit: &'a Fit, _: &Frame) -> Result<Scores<'a>> {
-        Ok(glm::row_scores(self.family(fit), model, fit))
-    }
-
-    fn residuals(&self, fit: &Fit) -> Result<Residuals<'_>> {
-        Ok(Residuals::Deviance(self.family(fit)))
-    }
-
-    fn held_out_deviance<'a>(&'a self, model: &'a Model, fit: &'a Fit) -> Result<OfBlock<'a, f64>> {
-        Ok(glm::row_deviance(self.family(fit), model, fit))
-    }
-
-    fn saturated(&self) -> Result<Saturated> {
-        Ok(Saturated::EachRow)
-    }
-
-    fn profiles(&self) -> Result<(), &'static str> {
-        Ok(())
-    }
-
-    fn marginal_effects(&self) -> Result<()> {
-        Ok(())
-    }
-
-    fn penalised(&self) -> Option<Family> {
-        None
-    }
+fn family_at(link: Link, theta: f64) -> Family {
+    if theta.is_finite() { Family::negative_binomial(link, theta) } else { Family::poisson(link) }
 }
 
 /// Fits the coefficients and theta in turn. IRLS can reach a mean of 0, where a joint Newton step would be stuck.
@@ -155,7 +95,8 @@ fn log_theta_by_moments(design: &Design, frame: &Frame, poisson: &Fit) -> Result
     Ok(if excess > 0.0 { (squares / excess).ln() } else { POISSON_LOG_THETA / 2.0 })
 }
 
-fn fit(kind: NegativeBinomial, model: &Model, frame: &Frame, controls: &Controls, request: &Request) -> Result<Fit> {
+fn fit(link: Link, model: &Model, frame: &Frame, controls: &Controls, request: &Request) -> Result<Fit> {
+    let kind = NegativeBinomial(link);
     let design = &model.designs[0];
     let request = Request { is_inner: false, ..request.clone() };
     let poisson = glm::fit(Family::poisson(kind.0), design, frame, &controls.quiet(), &request)?;

@@ -1,14 +1,16 @@
 //! The families of generalised linear models, and the responses and flags that each takes.
 
-use super::GeneralisedLinear;
+use std::sync::Arc;
+
+use anyhow::Result;
+
+use super::{GeneralisedLinear, ShapeSearch};
 use crate::base::error::misuse;
 use crate::base::number;
 use crate::design::ResponseRule;
 use crate::family::{Distribution, Family, Start, Variance};
 use crate::model::description::{numbers, shares};
 use crate::model::{Comparison, Description, FamilyChoice, Flag, ModelKind, Outcome};
-use anyhow::Result;
-use std::sync::Arc;
 
 type Made = Result<Arc<dyn ModelKind>>;
 
@@ -20,7 +22,21 @@ pub fn check_link(choice: &FamilyChoice) -> Result<()> {
 }
 
 pub fn of(choice: &FamilyChoice, family: Family) -> Made {
-    Ok(Arc::new(GeneralisedLinear { name: choice.name, family, is_variance_chosen: choice.variance.is_some() }))
+    Ok(Arc::new(GeneralisedLinear {
+        name: choice.name,
+        family,
+        is_variance_chosen: choice.variance.is_some(),
+        shape: None,
+    }))
+}
+
+pub fn with_shape(choice: &FamilyChoice, stand_in: Family, search: ShapeSearch) -> Made {
+    Ok(Arc::new(GeneralisedLinear {
+        name: choice.name,
+        family: stand_in,
+        is_variance_chosen: false,
+        shape: Some(search),
+    }))
 }
 
 /// A family whose dispersion is estimated.

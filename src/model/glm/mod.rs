@@ -15,23 +15,43 @@ pub use fit::{null_deviance, score_statistic, scores_at};
 pub(super) use irls::{Irls, Mode, SCORING};
 pub use safeguarded::NoValidMeans;
 
+use anyhow::Result;
+
 use super::description::ratio_name;
-use super::{Description, Fit, Model, ModelKind, OfBlock, Request, Residuals, Saturated, Scores, Structure};
+use super::{
+    Comparison, Description, Fit, Flag, Model, ModelKind, OfBlock, Request, Residuals, Saturated, Scores, Structure,
+};
 use crate::design::{Block, Frame, Response};
-use crate::family::Family;
+use crate::family::{Family, Link};
 use crate::formula::Terms;
 use crate::solve::Controls;
-use anyhow::Result;
 
 #[derive(Clone, Copy)]
 pub(super) struct GeneralisedLinear {
     pub name: &'static str,
     pub family: Family,
     pub is_variance_chosen: bool,
+    /// With one, `family` only stands in for the family that a fit finds.
+    pub shape: Option<ShapeSearch>,
+}
+
+/// How a GLM estimates a parameter of its variance function.
+#[derive(Clone, Copy)]
+pub(super) struct ShapeSearch {
+    pub fit: fn(Link, &Model, &Frame, &Controls, &Request) -> Result<Fit>,
+    pub family_at: fn(Link, f64) -> Family,
+}
+
+impl GeneralisedLinear {
+    fn family_of(&self, fit: &Fit) -> Family {
+        self.shape
+            .zip(fit.shape)
+            .map_or(self.family, |(search, shape)| (search.family_at)(self.family.link, shape.value))
+    }
 }
 
 /// As in R, a row's score is its working residual times the weight of the last solve.
-pub(super) fn row_scores<'a>(family: Family, model: &'a Model, fit: &'a Fit) -> Scores<'a> {
+fn row_scores<'a>(family: Family, model: &'a Model, fit: &'a Fit) -> Scores<'a> {
     Scores::ByRow(Box::new(move |block: &Block| {
         let [eta, earlier] =
             [&fit.coefficients, &fit.weights_at].map(|at| model.designs[0].predictors(&block.columns, at));
@@ -44,7 +64,7 @@ pub(super) fn row_scores<'a>(family: Family, model: &'a Model, fit: &'a Fit) -> 
     }))
 }
 
-pub(super) fn row_deviance<'a>(family: Family, model: &'a Model, fit: &'a Fit) -> OfBlock<'a, f64> {
+fn row_deviance<'a>(family: Family, model: &'a Model, fit: &'a Fit) -> OfBlock<'a, f64> {
     Box::new(move |block: &Block| {
         let eta = model.designs[0].predictors(&block.columns, &fit.coefficients);
         let of_row = |(row, &y): (usize, &f64)| {
@@ -56,7 +76,17 @@ pub(super) fn row_deviance<'a>(family: Family, model: &'a Model, fit: &'a Fit) -
 
 impl ModelKind for GeneralisedLinear {
     fn description(&self) -> Description {
-        describe(self.name, self.family, self.is_variance_chosen)
+        let known = describe(self.name, self.family, self.is_variance_chosen);
+        if self.shape.is_none() {
+            return known;
+        }
+        Description {
+            flags: &[Flag::Absorbed, Flag::Start, Flag::Dispersion],
+            comparison: Comparison::Likelihood,
+            overdispersed: None,
+            underdispersed: None,
+            ..known
+        }
     }
 
     fn structure(&self, parts: Vec<Terms>, _: &Response) -> Result<Structure> {
@@ -68,23 +98,26 @@ impl ModelKind for GeneralisedLinear {
     }
 
     fn fit(&self, model: &Model, frame: &Frame, controls: &Controls, request: &Request) -> Result<Fit> {
-        fit(self.family, &model.designs[0], frame, controls, request)
+        match self.shape {
+            Some(search) => (search.fit)(self.family.link, model, frame, controls, request),
+            None => fit(self.family, &model.designs[0], frame, controls, request),
+        }
     }
 
-    fn glm(&self, _: &Fit) -> Option<Family> {
-        Some(self.family)
+    fn glm(&self, fit: &Fit) -> Option<Family> {
+        Some(self.family_of(fit))
     }
 
     fn scores<'a>(&'a self, model: &'a Model, fit: &'a Fit, _: &Frame) -> Result<Scores<'a>> {
-        Ok(row_scores(self.family, model, fit))
+        Ok(row_scores(self.family_of(fit), model, fit))
     }
 
-    fn residuals(&self, _: &Fit) -> Result<Residuals<'_>> {
-        Ok(Residuals::Deviance(self.family))
+    fn residuals(&self, fit: &Fit) -> Result<Residuals<'_>> {
+        Ok(Residuals::Deviance(self.family_of(fit)))
     }
 
     fn held_out_deviance<'a>(&'a self, model: &'a Model, fit: &'a Fit) -> Result<OfBlock<'a, f64>> {
-        Ok(row_deviance(self.family, model, fit))
+        Ok(row_deviance(self.family_of(fit), model, fit))
     }
 
     fn saturated(&self) -> Result<Saturated> {
@@ -100,6 +133,6 @@ impl ModelKind for GeneralisedLinear {
     }
 
     fn penalised(&self) -> Option<Family> {
-        Some(self.family)
+        self.shape.is_none().then_some(self.family)
     }
 }
