@@ -104,7 +104,7 @@ pub struct ModelFlags {
     /// For negbin: a known theta
     #[arg(long, value_name = "X", value_parser = values::positive, hide_short_help = true)]
     pub theta: Option<f64>,
-    /// For tweedie: the power of the mean in the variance
+    /// For tweedie: the power of the mean in the variance [default: estimated]
     #[arg(long, value_name = "P", value_parser = values::not_negative, hide_short_help = true)]
     pub power: Option<f64>,
     /// For ordinal and adjacent: the terms whose slopes vary by threshold
@@ -121,9 +121,9 @@ pub struct FittingFlags {
     /// Standard errors that allow for dependence within these groups; A+B clusters both ways (repeatable)
     #[arg(long, value_name = "COL", hide_short_help = true)]
     pub cluster: Vec<String>,
-    /// A known dispersion
-    #[arg(long, value_name = "X", value_parser = values::positive, hide_short_help = true)]
-    pub dispersion: Option<f64>,
+    /// A known dispersion, or ml to estimate it by maximum likelihood
+    #[arg(long, value_name = "X|ml", value_parser = values::dispersion, hide_short_help = true)]
+    pub dispersion: Option<values::DispersionChoice>,
     /// Mean bias reduction, which gives finite estimates under separation
     #[arg(long, hide_short_help = true)]
     pub firth: bool,
@@ -277,6 +277,9 @@ fn joined(lists: &[List]) -> Vec<String> {
 }
 
 impl FittingFlags {
+    pub fn known_dispersion(&self) -> Option<f64> {
+        if let Some(values::DispersionChoice::Known(known)) = self.dispersion { Some(known) } else { None }
+    }
     /// The flags for robust errors, and whether each is given.
     pub fn robust(&self) -> [(&'static str, bool); 2] {
         [("--vcov", self.vcov != Robust::Model), ("--cluster", !self.cluster.is_empty())]

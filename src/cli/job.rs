@@ -295,7 +295,7 @@ impl<'a> Job<'a> {
         let controls = Controls {
             tolerance: fitting.tol.unwrap_or(usual.tolerance),
             max_iterations: fitting.max_iter.map_or(usual.max_iterations, |most| most as usize),
-            dispersion: fitting.dispersion,
+            dispersion: fitting.known_dispersion(),
             firth: fitting.firth,
             quadrature: fitting.quadrature.map_or(1, usize::from),
             reml: fitting.reml,
@@ -320,7 +320,8 @@ impl<'a> Job<'a> {
             controls,
             robust: fitting.vcov,
             clusters,
-            dispersion: fitting.dispersion,
+            dispersion: fitting.known_dispersion(),
+            is_dispersion_ml: fitting.dispersion == Some(super::values::DispersionChoice::MaximumLikelihood),
             wants_leverage: self.wants_leverage || matches!(fitting.vcov, Robust::Hc2 | Robust::Hc3),
         })))
     }

@@ -1,3 +1,7 @@
+use std::path::PathBuf;
+
+use anyhow::Result;
+
 use super::flags::FoldFlags;
 use super::job::{Job, Needs};
 use super::values;
@@ -6,8 +10,6 @@ use crate::infer::{FittedModel, Study, penalized_warnings};
 use crate::model::Model;
 use crate::model::penalized::{self, Penalized, Settings};
 use crate::report;
-use anyhow::Result;
-use std::path::PathBuf;
 
 #[derive(clap::Args)]
 pub struct PenaltyFlags {
@@ -36,7 +38,10 @@ impl PenaltyFlags {
     ) -> Result<(&'static Study, Model, Settings, Penalized)> {
         self.folds.check_seed(validates || self.folds.cv.is_some())?;
         let study: &Study = job.study(Needs::default())?;
-        if study.is_robust() || study.controls.firth || study.dispersion.is_some() || job.flags.fitting.start.is_some()
+        if study.is_robust()
+            || study.controls.firth
+            || job.flags.fitting.dispersion.is_some()
+            || job.flags.fitting.start.is_some()
         {
             return Err(misuse(
                 "a penalised fit takes no --vcov, --cluster, --dispersion, --firth or --start",

@@ -1,11 +1,12 @@
 //! `drop1`, `add1` and `step`.
 
+use anyhow::Result;
+
 use super::flags::TestFlag;
 use super::job::{Job, Needs};
 use crate::base::error::{misuse, refusal};
 use crate::infer::selection::{self, Scope};
 use crate::report::deviance::{self, TableStyle};
-use anyhow::Result;
 
 #[derive(clap::Args)]
 #[command(
@@ -94,6 +95,10 @@ impl StepFlags {
         }
         let scopes = self.scope.iter().chain(&self.lower).map(String::as_str).collect();
         let study = job.study_by_likelihood(Needs { scopes, ..Needs::default() })?;
+        super::flags::refuse_idle(
+            &[("--dispersion ml", study.is_dispersion_ml)],
+            "each model's criterion has its own dispersion already",
+        )?;
         if study.is_robust() {
             return Err(refusal(
                 "`step` compares likelihoods, which robust errors do not change",

@@ -64,6 +64,19 @@ pub fn positive(text: &str) -> Parsed<f64> {
     within(text, f64::MIN_POSITIVE, f64::MAX)
 }
 
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum DispersionChoice {
+    Known(f64),
+    MaximumLikelihood,
+}
+
+pub fn dispersion(text: &str) -> Parsed<DispersionChoice> {
+    if text.eq_ignore_ascii_case("ml") {
+        return Ok(DispersionChoice::MaximumLikelihood);
+    }
+    positive(text).map(DispersionChoice::Known).map_err(|error| error + ", or be `ml`")
+}
+
 pub fn not_negative(text: &str) -> Parsed<f64> {
     within(text, 0.0, f64::MAX)
 }

@@ -18,7 +18,7 @@ pub enum Distribution {
     Gamma,
     InverseGaussian,
     NegativeBinomial,
-    /// Its likelihood is not computed.
+    /// Its likelihood takes passes of its own.
     Tweedie,
     /// Only the mean and the variance are given.
     Quasi,
@@ -122,7 +122,8 @@ impl Family {
         match self.distribution {
             Distribution::Normal | Distribution::Gamma | Distribution::InverseGaussian => 1,
             Distribution::NegativeBinomial => usize::from(!self.estimates_dispersion),
-            Distribution::Binomial | Distribution::Poisson | Distribution::Tweedie | Distribution::Quasi => 0,
+            Distribution::Tweedie => usize::from(self.variance != Variance::Mean),
+            Distribution::Binomial | Distribution::Poisson | Distribution::Quasi => 0,
         }
     }
 
@@ -134,6 +135,18 @@ impl Family {
     /// Whether R studentises residuals by a scale of 1.
     pub fn has_unit_scale(&self) -> bool {
         matches!(self.distribution, Distribution::Binomial | Distribution::Poisson)
+    }
+
+    /// The power of its variance, if its density has a dispersion that the likelihood can estimate.
+    pub fn density_power(&self) -> Option<f64> {
+        match self.distribution {
+            Distribution::Normal | Distribution::Gamma | Distribution::InverseGaussian | Distribution::Tweedie => {
+                self.variance.power().filter(|power| *power != 1.0)
+            }
+            Distribution::Binomial | Distribution::Poisson | Distribution::NegativeBinomial | Distribution::Quasi => {
+                None
+            }
+        }
     }
 
     /// Whether it is the normal linear model.
@@ -194,6 +207,9 @@ impl Family {
     fn row_rest(&self, y: f64, weight: f64, trials: Option<f64>, eta: f64) -> Rest {
         let is_whole = |count: f64, slack: f64| (count - count.round()).abs() <= slack;
         match self.distribution {
+            Distribution::Tweedie if self.variance == Variance::Mean => {
+                Rest { has_fractional_counts: false, ..Self::poisson(self.link).row_rest(y, weight, trials, eta) }
+            }
             Distribution::Normal => Rest::of(if weight == 1.0 { 0.0 } else { weight.ln() }),
             Distribution::Gamma | Distribution::InverseGaussian => Rest::of(weight * y.ln()),
             Distribution::Poisson | Distribution::NegativeBinomial if y == 0.0 => Rest::of(0.0),
@@ -242,6 +258,7 @@ impl Family {
                 weight * (0.5 * shape.ln() - LN_ROOT_2_PI - stirling_rest(shape)[0] - 0.5) - rest
             }
             Distribution::Binomial | Distribution::Poisson | Distribution::NegativeBinomial => rest - deviance / 2.0,
+            Distribution::Tweedie if self.variance == Variance::Mean && rest.is_finite() => rest - deviance / 2.0,
             Distribution::Gamma | Distribution::Tweedie | Distribution::Quasi => f64::NAN,
         }
     }

@@ -8,6 +8,7 @@ mod jet;
 mod link;
 mod special;
 pub mod tails;
+mod tweedie;
 mod variance;
 
 pub use count::Count;
@@ -16,4 +17,5 @@ pub use glm::{Curvature, Glm};
 pub use jet::{Derivatives, Jet, pair_index};
 pub use link::{Link, Mean};
 pub use special::{gauss_hermite, ln_choose, rising, stirling_rest};
+pub use tweedie::TweedieDensity;
 pub use variance::Variance;

@@ -1,10 +1,12 @@
 //! Gamma-function differences that keep their digits, and quadrature rules.
 
-use super::jet::Jet;
-use super::tails::LN_ROOT_2_PI;
+use std::sync::LazyLock;
+
 use faer::{Mat, Side};
 use statrs::function::gamma::digamma;
-use std::sync::LazyLock;
+
+use super::jet::Jet;
+use super::tails::LN_ROOT_2_PI;
 
 pub fn ln_factorial(y: f64) -> f64 {
     static SMALL: LazyLock<Vec<f64>> = LazyLock::new(|| (0..256).map(|y| libm::lgamma(f64::from(y) + 1.0)).collect());
@@ -21,8 +23,7 @@ pub fn stirling_rest(x: f64) -> [f64; 3] {
     if x < 12.0 {
         let trigamma = (0..12).map(|k| (x + f64::from(k)).powi(-2)).sum::<f64>()
             + (stirling_rest(x + 12.0)[2] + 1.0 / (x + 12.0) + 0.5 / (x + 12.0).powi(2));
-        let rest = libm::lgamma(x) - (x - 0.5) * x.ln() + x - LN_ROOT_2_PI;
-        return [rest, digamma(x) - x.ln() + 0.5 / x, trigamma - 1.0 / x - 0.5 / (x * x)];
+        return [stirling_error(x), digamma(x) - x.ln() + 0.5 / x, trigamma - 1.0 / x - 0.5 / (x * x)];
     }
     let (inverse, mut power, mut sums) = (1.0 / x, 1.0 / x, [0.0; 3]);
     for (index, term) in SERIES.iter().enumerate() {
@@ -87,4 +88,36 @@ pub fn gauss_hermite(points: usize) -> Vec<(f64, f64)> {
 pub fn integral_to_one(function: impl Fn(f64) -> f64) -> f64 {
     static LEGENDRE: LazyLock<Vec<(f64, f64)>> = LazyLock::new(|| gauss_rule(48, |k| k / (4.0 * k * k - 1.0).sqrt()));
     LEGENDRE.iter().map(|(node, weight)| weight * function(0.5 + 0.5 * node)).sum()
+}
+
+/// The sums of terms at `centre` and at each `step` from it, down to `lowest`. The first of each must have one peak.
+pub fn sum_about<const N: usize>(centre: f64, step: f64, lowest: f64, terms: impl Fn(f64) -> [f64; N]) -> [f64; N] {
+    /// A falling term below this share of the sum changes no digit.
+    const NEGLIGIBLE: f64 = 1e-18;
+    const MOST_STEPS: u32 = 100_000;
+    let middle = terms(centre);
+    let mut sums = middle;
+    for side in [1.0, -1.0] {
+        let mut last = middle[0];
+        for at in (1..MOST_STEPS).map(|count| centre + side * step * f64::from(count)).take_while(|at| *at >= lowest) {
+            let next = terms(at);
+            crate::base::simd::add(&mut sums, &next);
+            if next[0].is_nan() || (next[0] <= last && next[0] <= NEGLIGIBLE * sums[0]) {
+                break;
+            }
+            last = next[0];
+        }
+    }
+    sums
+}
+
+/// The first of `stirling_rest`.
+pub fn stirling_error(x: f64) -> f64 {
+    if x < 12.0 { libm::lgamma(x) - (x - 0.5) * x.ln() + x - LN_ROOT_2_PI } else { stirling_rest(x)[0] }
+}
+
+/// Half the Poisson deviance of a count above 0.
+pub fn half_deviance(count: f64, mean: f64) -> f64 {
+    let excess = (count - mean) / mean;
+    count * if excess.abs() < 0.5 { excess.ln_1p() } else { (count / mean).ln() } - (count - mean)
 }

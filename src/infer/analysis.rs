@@ -1,22 +1,24 @@
 //! A fitted model together with the covariance that its tests and intervals use.
 
+use std::sync::Arc;
+
+use anyhow::{Context, Result};
+
 use super::residuals::working_weights;
 use super::robust::{self, Robust};
 use super::vcov::{Vcov, few_clusters};
 use super::verdict;
+use crate::base::error::misuse;
 use crate::base::sizes::sizes;
 use crate::base::text::count;
 use crate::base::warning::Warning;
-use crate::design::{Block, LevelEstimates};
-use crate::design::{Frame, Prepared};
+use crate::design::{Block, Frame, LevelEstimates, Prepared};
 use crate::family::{Family, tails};
 use crate::formula::{Term, Terms};
 use crate::linalg::{Entries, Pivots, invert_dense, orthogonal_complement};
 use crate::model::{FamilyChoice, Fit, Model, Request};
 use crate::solve::Controls;
 use crate::solve::absorbed::level_covariance;
-use anyhow::{Context, Result};
-use std::sync::Arc;
 
 /// The data and the settings that all of a command's models share.
 pub struct Study {
@@ -27,6 +29,8 @@ pub struct Study {
     /// Each way of clustering, as the variables whose cells are the clusters.
     pub clusters: Vec<Term>,
     pub dispersion: Option<f64>,
+    /// It is estimated by maximum likelihood, and not from Pearson's statistic.
+    pub is_dispersion_ml: bool,
     /// Leverages or the errors of predictions will be asked for, which under absorbed factors take more work.
     pub wants_leverage: bool,
 }
@@ -87,12 +91,27 @@ impl Study {
         self.family.model(parts, &self.data.recipe, &self.data.response)
     }
 
+    fn likeliest_dispersion(&self, glm: Option<Family>, fit: &Fit) -> Result<f64> {
+        let power = glm.and_then(|family| family.density_power()).ok_or_else(|| {
+            misuse(
+                "--dispersion ml needs a density that has a dispersion",
+                "use it with gaussian, gamma, inverse.gaussian or tweedie",
+            )
+        })?;
+        let found = crate::model::glm::Dispersion::by_likelihood(self.frame(), power, fit.deviance, None)?;
+        Ok(if fit.df_residual > 0.0 { found.value } else { f64::NAN })
+    }
+
     /// `start` has a value for each coefficient that the tables show.
     pub fn analyse(&self, model: Model, start: Option<&[f64]>) -> Result<Analysis<'_>> {
         let start = start.map(|start| parameters_from(&model, start)).transpose()?;
         let mut fit = model.fit(self.frame(), &self.controls, &Request { start, ..Request::default() })?;
-        let dispersion = self.dispersion.unwrap_or(fit.dispersion);
         let glm = model.kind.glm(&fit);
+        let dispersion = if self.is_dispersion_ml {
+            self.likeliest_dispersion(glm, &fit)?
+        } else {
+            self.dispersion.unwrap_or(fit.dispersion)
+        };
         if let Some((family, estimates)) = glm.zip(fit.absorbed.clone()).filter(|_| self.wants_leverage) {
             let fitted = model.holding(&fit.absorbed);
             let weights = |block: &Block| working_weights(family, &fitted, &fit, block);
@@ -100,8 +119,10 @@ impl Study {
             fit.absorbed = Some(Arc::new(LevelEstimates { covariance, ..LevelEstimates::clone(&estimates) }));
         }
         let model = model.holding(&fit.absorbed);
-        let has_t =
-            glm.is_some_and(|family| family.estimates_dispersion) && self.dispersion.is_none() && !self.is_robust();
+        let has_t = glm.is_some_and(|family| family.estimates_dispersion)
+            && self.dispersion.is_none()
+            && !self.is_dispersion_ml
+            && !self.is_robust();
         let covariance = if self.is_robust() {
             robust::covariance(self, &model, &fit)?
         } else {

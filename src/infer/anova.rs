@@ -1,5 +1,7 @@
 //! The analysis of deviance of one model: terms added in turn, or each tested last.
 
+use anyhow::Result;
+
 use super::analysis::Analysis;
 use super::verdict::{lesser_peak, not_converged};
 use crate::base::error::refusal;
@@ -8,7 +10,6 @@ use crate::base::warning::Warning;
 use crate::family::tails;
 use crate::formula::Term;
 use crate::model::{Fit, Model};
-use anyhow::Result;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Test {
@@ -83,6 +84,10 @@ impl Analysis<'_> {
             Some(test) if self.study.is_robust() && test != Test::Wald => Err(refusal(
                 "only a Wald test can use robust errors",
                 "use --test wald, or leave out --vcov and --cluster",
+            )),
+            Some(Test::F) if self.study.is_dispersion_ml => Err(refusal(
+                "the F test rests on Pearson's dispersion",
+                "use --test chisq, or leave out --dispersion ml",
             )),
             Some(Test::Rao | Test::F) if self.glm.is_none() => {
                 Err(refusal("the F and score tests are only available for a GLM", "use --test chisq or --test wald"))

@@ -1,5 +1,9 @@
 //! The analysis of deviance between several models of the same rows.
 
+use std::collections::BTreeSet;
+
+use anyhow::Result;
+
 use super::analysis::Analysis;
 use super::anova::{Line, Lines, Test};
 use super::verdict::lesser_peak;
@@ -9,11 +13,8 @@ use crate::base::warning::{Code, Warning};
 use crate::design::{Block, Design, Frame};
 use crate::formula::Terms;
 use crate::model::{Comparison, Fit, RandomPart};
-use crate::solve::Controls;
-use crate::solve::Rank;
 use crate::solve::absorbed::whole_rank;
-use anyhow::Result;
-use std::collections::BTreeSet;
+use crate::solve::{Controls, Rank};
 
 fn spans(frame: &Frame, outer: &Design, inner: &Design) -> Result<bool> {
     let (union, _) = Design::union(&[outer, inner]);
@@ -112,7 +113,8 @@ pub fn compare(models: &[Analysis], names: &[String], asked: Option<Test>) -> Re
     let largest = models.iter().min_by(|a, b| df(a).total_cmp(&df(b))).expect("there are models");
     let alone =
         |at: usize| Line { aic: models[at].fit.aic(), ..Line::alone(&names[at], misfit(&models[at]), df(&models[at])) };
-    let mut result = Lines { test: largest.choose_test(asked)?, lines: vec![alone(0)], warnings: Vec::new() };
+    let usual = (by_likelihood && !largest.study.is_robust()).then_some(Test::Chisq);
+    let mut result = Lines { test: largest.choose_test(asked.or(usual))?, lines: vec![alone(0)], warnings: Vec::new() };
     let mut unsupported = Vec::new();
     for (at, pair) in (1..).zip(models.windows(2)) {
         let line = Line {

@@ -1,17 +1,16 @@
 //! Checks of a fitted model: goodness of fit, overdispersion, explained deviance and collinearity.
 
+use anyhow::Result;
+use faer::{Mat, Side};
+
 use super::analysis::Analysis;
 use super::residuals::working_weights;
 use crate::base::limits;
-use crate::design::Block;
-use crate::design::Design;
+use crate::design::{Block, Design};
 use crate::family::tails;
-use crate::linalg::Tally;
-use crate::linalg::{Pivots, invert_dense};
+use crate::linalg::{Pivots, Tally, invert_dense};
 use crate::model::{Request, Saturated};
 use crate::solve::Centring;
-use anyhow::Result;
-use faer::{Mat, Side};
 
 pub struct Diagnosis {
     pub pearson: f64,
@@ -139,7 +138,7 @@ impl Analysis<'_> {
             Mat::from_fn(estimable.len(), estimable.len(), |i, j| self.covariance.get(estimable[i], estimable[j]));
         let eigenvalues = covariance.self_adjoint_eigenvalues(Side::Lower).unwrap_or_default();
         // The null deviance of a GLM holds any shape parameter at this model's, but the null model has its own.
-        let null_log_lik = match self.glm.and(fit.shape) {
+        let null_log_lik = match self.glm.and(fit.shape).filter(|_| description.is_discrete) {
             Some(_) => {
                 self.model.null().fit(self.study.frame(), &self.study.controls.quiet(), &Request::inner(None))?.log_lik
             }

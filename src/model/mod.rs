@@ -18,6 +18,7 @@ mod result;
 mod starts;
 #[cfg(test)]
 mod testing;
+mod tweedie;
 mod zero_heavy;
 
 pub use bound::{Coefficient, LinearPredictor, Model, Request};
@@ -27,12 +28,13 @@ pub use random::{RandomBlock, RandomEffects, RandomPart, Unidentified};
 pub use registry::{FamilyChoice, FamilyOptions, family_names};
 pub use result::{Conditions, Fit, ShapeEstimate};
 
+use anyhow::Result;
+
 use crate::base::error::refusal;
 use crate::design::{Block, Frame, Response};
 use crate::family::Family;
 use crate::formula::Terms;
 use crate::solve::Controls;
-use anyhow::Result;
 
 /// A function of a block of rows.
 pub type OfBlock<'a, T> = Box<dyn Fn(&Block) -> T + Sync + 'a>;

@@ -23,7 +23,7 @@ const FAMILIES: &[(&str, Link, Maker)] = &[
     ("quasipoisson", Link::Log, glm::quasipoisson),
     ("quasi", Link::Identity, glm::quasi),
     ("negbin", Link::Log, negbin::negbin),
-    ("tweedie", Link::Log, glm::tweedie),
+    ("tweedie", Link::Log, super::tweedie::tweedie),
     ("betabinomial", Link::Logit, beta_binomial::beta_binomial),
     ("beta", Link::Logit, super::beta::beta),
     ("zip", Link::Logit, zero_heavy::inflated::<2>),

@@ -84,6 +84,7 @@ impl<'a> Report<'a> {
             ("Baseline", (!baselines.is_empty()).then(|| baselines.join(", "))),
             ("Contrasts", (!contrasts.is_empty()).then(|| contrasts.join("; "))),
             ("Errors", errors_fact(study)),
+            ("Dispersion", study.is_dispersion_ml.then(|| "by maximum likelihood".to_string())),
             ("Method", study.controls.firth.then(|| "mean bias reduction (Firth)".to_string())),
         ];
         report.facts.extend(optional.into_iter().filter_map(|(label, fact)| Some((label, fact?))));

@@ -5,7 +5,6 @@ use std::sync::Arc;
 use anyhow::Result;
 
 use super::{GeneralisedLinear, ShapeSearch};
-use crate::base::error::misuse;
 use crate::base::number;
 use crate::design::ResponseRule;
 use crate::family::{Distribution, Family, Start, Variance};
@@ -72,7 +71,7 @@ pub fn quasipoisson(choice: &FamilyChoice) -> Made {
     check_link(choice).and(dispersed(choice, Distribution::Quasi, Variance::Mean, Start::PlusTenth))
 }
 
-fn start_of(variance: Variance) -> Start {
+pub fn start_of(variance: Variance) -> Start {
     if variance == Variance::Binomial {
         Start::Clamped
     } else {
@@ -83,18 +82,6 @@ fn start_of(variance: Variance) -> Start {
 pub fn quasi(choice: &FamilyChoice) -> Made {
     let variance = choice.variance.unwrap_or(Variance::Constant);
     dispersed(&FamilyChoice { variance: Some(variance), ..*choice }, Distribution::Quasi, variance, start_of(variance))
-}
-
-pub fn tweedie(choice: &FamilyChoice) -> Made {
-    let exists =
-        |variance: &Variance| variance.power().is_some_and(|power| power == 0.0 || (1.0..100.0).contains(&power));
-    let Some(variance) = choice.variance.filter(exists) else {
-        return Err(misuse("the tweedie family needs a power of 0, or of 1 or more", "add one, as in --power 1.5"));
-    };
-    if variance != Variance::Constant {
-        check_link(choice)?;
-    }
-    dispersed(choice, Distribution::Tweedie, variance, start_of(variance))
 }
 
 fn response_rule(family: Family) -> ResponseRule {

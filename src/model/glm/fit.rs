@@ -1,18 +1,35 @@
 //! A generalised linear model from start to finish: the route to the optimum, and the verdict on it.
 
+use anyhow::Result;
+
+use super::Dispersion;
 use super::final_pass::FinalPass;
 use super::irls::{Irls, Iterate, Purpose};
 use crate::base::{number, simd};
 use crate::design::{Design, Frame};
-use crate::family::{Curvature, Family, Glm, Link, Variance};
-use crate::linalg::Spread;
-use crate::linalg::TILE_ROWS;
+use crate::family::{Curvature, Distribution, Family, Glm, Link, Variance};
+use crate::linalg::{Spread, TILE_ROWS};
 use crate::model::{Conditions, Fit, Request};
 use crate::solve::tolerances::{HIGHER_PEAK, LOST_DIGITS, ON_THE_EDGE};
 use crate::solve::{Controls, Direction, Solver, TileRows};
-use anyhow::Result;
 
 pub fn fit(family: Family, design: &Design, frame: &Frame, controls: &Controls, request: &Request) -> Result<Fit> {
+    let mut fit = by_quickest_route(family, design, frame, controls, request)?;
+    if let Some(power) =
+        family.density_power().filter(|_| family.distribution == Distribution::Tweedie && !request.is_inner)
+    {
+        fit.log_lik = Dispersion::by_likelihood(frame, power, fit.deviance, None)?.log_lik;
+    }
+    Ok(fit)
+}
+
+fn by_quickest_route(
+    family: Family,
+    design: &Design,
+    frame: &Frame,
+    controls: &Controls,
+    request: &Request,
+) -> Result<Fit> {
     if !design.absorbed.is_empty() {
         return super::absorbed::fit(family, design, frame, controls, request);
     }

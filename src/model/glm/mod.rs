@@ -1,6 +1,7 @@
 //! Generalised linear models: the families, and their fit by iteratively reweighted least squares.
 
 mod absorbed;
+mod dispersion;
 mod families;
 mod final_pass;
 mod firth;
@@ -9,6 +10,8 @@ mod irls;
 mod safeguarded;
 mod separation;
 
+pub(super) use dispersion::Bracket;
+pub use dispersion::Dispersion;
 pub(super) use families::*;
 pub(super) use fit::fit;
 pub use fit::{null_deviance, score_statistic, scores_at};
@@ -64,7 +67,7 @@ fn row_scores<'a>(family: Family, model: &'a Model, fit: &'a Fit) -> Scores<'a> 
     }))
 }
 
-fn row_deviance<'a>(family: Family, model: &'a Model, fit: &'a Fit) -> OfBlock<'a, f64> {
+pub(super) fn row_deviance<'a>(family: Family, model: &'a Model, fit: &'a Fit) -> OfBlock<'a, f64> {
     Box::new(move |block: &Block| {
         let eta = model.designs[0].predictors(&block.columns, &fit.coefficients);
         let of_row = |(row, &y): (usize, &f64)| {
