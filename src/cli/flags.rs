@@ -156,7 +156,7 @@ pub struct FittingFlags {
     pub dask: Option<crate::base::cluster::Address>,
 }
 
-#[derive(Args)]
+#[derive(Args, Default, PartialEq)]
 #[command(next_help_heading = "Input (detected unless given)")]
 pub struct InputFlags {
     /// The field separator: a character, tab or space
@@ -272,7 +272,7 @@ pub fn read_whole(path: &std::path::Path, what: &str, remedy: &str) -> Result<Ve
     crate::base::cluster::from_driver(|| std::fs::read(path).map_err(unreadable))
 }
 
-fn joined(lists: &[List]) -> Vec<String> {
+pub fn joined(lists: &[List]) -> Vec<String> {
     lists.iter().flat_map(|list| list.0.clone()).collect()
 }
 
@@ -359,6 +359,9 @@ impl ModelFlags {
 }
 
 impl InputFlags {
+    pub fn is_given(&self) -> bool {
+        *self != Self::default()
+    }
     pub fn options(&self, is_scored: bool) -> input::Options {
         input::Options {
             separator: self.sep,

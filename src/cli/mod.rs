@@ -8,6 +8,7 @@ mod fit;
 mod flags;
 mod job;
 mod matrix;
+mod means;
 mod output;
 mod parts;
 mod penalized;
@@ -19,15 +20,17 @@ mod test;
 mod values;
 mod vcov;
 
-use crate::base::cluster;
-use crate::base::error::{misuse, nearest};
+use std::ffi::OsString;
+use std::io::Write;
+
 use anyhow::Result;
 use clap::{Arg, ArgMatches, Args, Command, FromArgMatches, value_parser};
 use clap_complete::Shell;
+
+use crate::base::cluster;
+use crate::base::error::{misuse, nearest};
 use flags::Shared;
 use job::Job;
-use std::ffi::OsString;
-use std::io::Write;
 
 const EXAMPLES: &str = "Examples:
   glmfit --family poisson \"dead ~ age*smoke + offset(log(pop))\" data/doctors.csv
@@ -74,6 +77,7 @@ fn commands() -> Vec<Modelling> {
         modelling("predict", "Predict from a formula or from a saved model", predict::Flags::run),
         modelling("residuals", "Residuals, leverage and influence for each row", residuals::Flags::run),
         modelling("diagnose", "Check fit, collinearity and classification; cross-validate", diagnose::Flags::run),
+        modelling("means", "Adjusted means, and their pairwise comparisons", means::Flags::run),
         modelling("effects", "Average marginal effects and first differences", effects::Flags::run),
         modelling("plot", "Draw a picture, as SVG or PNG or in the terminal", plot::Flags::run),
         modelling("penalized", "The lasso, ridge and elastic net", penalized::Flags::run),

@@ -10,11 +10,10 @@ use crate::infer::{FittedModel, Predictor, Scale, Scoring};
 use crate::input::Table;
 use crate::report::by_row;
 
-const SCALES: [(&str, Scale); 2] = [("response", Scale::Response), ("link", Scale::Link)];
+pub const SCALES: [(&str, Scale); 2] = [("response", Scale::Response), ("link", Scale::Link)];
 
 /// The flags that shape a fit, which a saved model is past.
-const FITTING: [&str; 24] = [
-    "new",
+pub const FITTING: [&str; 23] = [
     "family",
     "link",
     "weights",
@@ -47,7 +46,7 @@ const FITTING: [&str; 24] = [
   glmfit predict --model spine.json data/kyphosis.csv --csv")]
 pub struct Flags {
     /// Predict for these rows rather than for DATA
-    #[arg(long, value_name = "FILE")]
+    #[arg(long, value_name = "FILE", conflicts_with = "saved")]
     new: Option<PathBuf>,
     /// Use a model from `--save` in place of a formula
     #[arg(long = "model", value_name = "FILE", conflicts_with_all = FITTING)]

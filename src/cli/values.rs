@@ -2,12 +2,13 @@
 
 use crate::base::cluster::Address;
 use crate::design::Contrast;
+use crate::infer::Setting;
 use crate::input::{DateOrder, Mark};
 
 type Parsed<T> = Result<T, String>;
 
 /// A list, which clap must take as one value.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct List(pub Vec<String>);
 
 /// Items between commas. One that holds a comma goes in double quotes.
@@ -33,6 +34,11 @@ pub struct NumberList(pub Vec<f64>);
 pub fn reference(text: &str) -> Parsed<(String, String)> {
     let (name, value) = text.split_once('=').ok_or("write COLUMN=VALUE")?;
     Ok((name.trim().trim_matches('`').to_string(), crate::base::text::composed(value.trim()).into_owned()))
+}
+
+pub fn setting(text: &str) -> Parsed<Setting> {
+    let (name, text) = reference(text)?;
+    Ok(Setting { name, items: list(&text)?.0, text })
 }
 
 pub fn levels(text: &str) -> Parsed<(String, Vec<String>)> {

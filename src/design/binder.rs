@@ -46,7 +46,20 @@ pub fn damaged(variable: impl std::fmt::Display) -> anyhow::Error {
     )
 }
 
-impl Binder<'_> {
+impl<'a> Binder<'a> {
+    /// One that learns.
+    pub fn new(table: &'a Table, inputs: &'a IndexMap<String, Input>, options: &'a FactorOptions) -> Self {
+        Self {
+            table,
+            inputs,
+            options,
+            learned: VecDeque::new(),
+            is_replay: false,
+            is_lenient: false,
+            is_version_1: false,
+            twins: Vec::new(),
+        }
+    }
     pub fn bind(&mut self, expr: &Expr) -> Result<Value> {
         match &expr.kind {
             Kind::Number(value) => Ok(Value::number(*value)),

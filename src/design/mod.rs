@@ -36,6 +36,7 @@ pub use folds::Folds;
 pub use frame::{Block, Frame};
 pub use givens::{FactorOptions, Input, Learned};
 pub use learn::{WeightedSum, quantiles};
+pub use levels::{Lookup, Matching};
 pub use matrix::Design;
 pub use plan::{Plan, SecondPart, cluster_ways};
 pub use prepare::Prepared;

@@ -53,16 +53,7 @@ impl Plan {
             remarks.note(format!("a flag makes a factor of `{name}`, which the model does not use"));
         }
         self.check_sentinels(&inputs, &table, remarks)?;
-        let mut binder = Binder {
-            table: &table,
-            inputs: &inputs,
-            options: &self.factors,
-            learned: Default::default(),
-            is_replay: false,
-            is_lenient: false,
-            is_version_1: false,
-            twins: Vec::new(),
-        };
+        let mut binder = Binder::new(&table, &inputs, &self.factors);
         let (mut variables, filter) = self.bind(&resolved, &mut binder)?;
         for Twins { column, codes: [a, b] } in &binder.twins {
             // A flag makes the column a factor throughout, and then as.numeric() gives its levels' numbers.

@@ -1,5 +1,10 @@
 //! What the terms learned from the data, as a value that can be saved, and applied to any other rows.
 
+use std::sync::{Arc, LazyLock};
+
+use anyhow::{Result, anyhow, ensure};
+use indexmap::IndexMap;
+
 use super::binder::Binder;
 use super::contrast::Contrast;
 use super::givens::{FactorOptions, Input, Learned};
@@ -8,13 +13,9 @@ use super::value::{Eval, Factor, MISSING_CODE, Unseen, Value};
 use crate::base::error::{refusal, suggestion};
 use crate::base::text::quoted;
 use crate::base::warning::{Code, Warning};
-use crate::formula::Term;
-use crate::formula::{Expr, OFFSET_FLAG, Terms, parse_expression};
+use crate::formula::{Expr, OFFSET_FLAG, Term, Terms, parse_expression};
 use crate::input::{Numbers, Reader, Rows, Table, Type, Want};
 use crate::linalg::{Codes, Columns};
-use anyhow::{Result, anyhow, ensure};
-use indexmap::IndexMap;
-use std::sync::Arc;
 
 #[derive(Clone, Debug)]
 pub enum Shape {
@@ -73,6 +74,8 @@ pub struct Recipe {
     /// It was saved in version 1, whose rules for codes and for ordered comparisons still apply to it.
     pub is_version_1: bool,
 }
+
+static NO_OPTIONS: LazyLock<FactorOptions> = LazyLock::new(FactorOptions::default);
 
 /// A variable bound to a table.
 #[derive(Clone)]
@@ -235,6 +238,23 @@ impl Recipe {
         Ok(warnings)
     }
 
+    /// The numbers of a list such as `1, 2` or `seq(0, max(x), 5)`.
+    pub fn numbers_in(&self, text: &str, table: &Table) -> Result<Vec<f64>> {
+        let list = parse_expression(&format!("c({text})"))?;
+        Binder::new(table, &self.inputs, &NO_OPTIONS).constant_numbers(&list)
+    }
+
+    pub(super) fn replay<'a>(&'a self, variable: &Variable, table: &'a Table, is_lenient: bool) -> Binder<'a> {
+        let learned = variable.learned.iter().cloned().collect();
+        Binder {
+            learned,
+            is_replay: true,
+            is_lenient,
+            is_version_1: self.is_version_1,
+            ..Binder::new(table, &self.inputs, &NO_OPTIONS)
+        }
+    }
+
     /// Replays the recipe on a table that has its `wants`.
     /// If `is_lenient`, a row that the model cannot take counts as incomplete, and is no error.
     pub fn encoder(&self, table: &Table, is_lenient: bool) -> Result<Encoder> {
@@ -246,18 +266,7 @@ impl Recipe {
         }
         let replay = |variable: &Variable| -> Result<Bound> {
             let expr = parse_expression(&variable.expression)?;
-            let options = &FactorOptions::default();
-            let learned = variable.learned.iter().cloned().collect();
-            let mut binder = Binder {
-                table,
-                inputs: &self.inputs,
-                options,
-                learned,
-                is_replay: true,
-                is_lenient: is_lenient || variable.is_grouping(),
-                is_version_1: self.is_version_1,
-                twins: Vec::new(),
-            };
+            let mut binder = self.replay(variable, table, is_lenient || variable.is_grouping());
             let bound = match &variable.shape {
                 Shape::Grouping { levels } => Bound::Factor(new_or_known_group(&mut binder, &expr, levels)?),
                 Shape::Numeric { .. } if variable.label == OFFSET_FLAG => Bound::single(binder.numbers(&expr)?),
@@ -311,6 +320,27 @@ pub struct Encoder {
 }
 
 impl Encoder {
+    /// The encoder that computes only some variables, and gives the others zeros.
+    pub fn only(&self, labels: &[String]) -> Self {
+        let variable = |(bound, label): (&Bound, &String)| match bound {
+            _ if labels.contains(label) => bound.clone(),
+            Bound::Numeric(_, names) => {
+                let width = names.len();
+                Bound::Numeric(
+                    Eval::new(move |rows| Ok(std::iter::repeat_n(Arc::new(vec![0.0; rows.len]), width).collect())),
+                    names.clone(),
+                )
+            }
+            Bound::Factor(_) => {
+                Bound::Factor(Factor::new(Eval::new(|rows| Ok(Arc::new(vec![0; rows.len]))), Vec::new()))
+            }
+        };
+        Self {
+            variables: self.variables.iter().zip(&self.labels).map(variable).collect(),
+            labels: self.labels.clone(),
+            is_lenient: self.is_lenient,
+        }
+    }
     /// The stored numbers of all rows, gaps included.
     pub fn numbers(&self, rows: &Rows) -> Vec<Numbers> {
         let numeric = self

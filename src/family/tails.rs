@@ -3,10 +3,12 @@
 //! statrs serves where it is accurate. Its normal distribution has 10 digits, and its incomplete beta
 //! function stops short at large degrees of freedom, so those two are computed here.
 
-use super::special::stirling_rest;
+use std::f64::consts::SQRT_2;
+
 use statrs::function::erf::erfc_inv;
 use statrs::function::gamma::checked_gamma_ur;
-use std::f64::consts::SQRT_2;
+
+use super::special::{stirling_rest, sum_about};
 
 pub const LN_ROOT_2_PI: f64 = 0.918_938_533_204_672_7;
 
@@ -112,19 +114,53 @@ pub fn two_sided(statistic: f64, df: f64) -> f64 {
 
 /// The multiple of a standard error that gives two-sided limits at `level`.
 pub fn critical_value(level: f64, df: f64) -> f64 {
-    let mut low = -normal_quantile((1.0 - level) / 2.0);
+    let normal = -normal_quantile((1.0 - level) / 2.0);
     if df.is_infinite() || df <= 0.0 {
-        return if df > 0.0 { low } else { f64::NAN };
+        return if df > 0.0 { normal } else { f64::NAN };
     }
+    where_tail_falls_to(1.0 - level, normal, |statistic| two_sided(statistic, df))
+}
+
+/// By bisection of the logarithm, from a positive value that is known to be no larger.
+pub fn where_tail_falls_to(share: f64, mut low: f64, tail: impl Fn(f64) -> f64) -> f64 {
     let mut high = 2.0 * low;
-    while two_sided(high, df) > 1.0 - level {
+    while tail(high) > share {
         high *= high.max(2.0);
     }
     for _ in 0..64 {
         let middle = (low * high).sqrt();
-        *(if two_sided(middle, df) > 1.0 - level { &mut low } else { &mut high }) = middle;
+        *(if tail(middle) > share { &mut low } else { &mut high }) = middle;
     }
     high
+}
+
+/// The chance that k standard normal values span more than w: ∫ k φ(z) (Φ(z)^(k - 1) - (Φ(z) - Φ(z - w))^(k - 1)) dz.
+fn normal_range_upper(width: f64, count: f64) -> f64 {
+    const STEP: f64 = 0.2;
+    let term = |z: f64| {
+        let below = normal_upper(-z);
+        let some_far = -((count - 1.0) * (-normal_upper(width - z) / below).ln_1p()).exp_m1();
+        [count * (-0.5 * z * z - LN_ROOT_2_PI).exp() * below.powf(count - 1.0) * some_far]
+    };
+    (STEP * sum_about((width / 2.0).max(1.0), STEP, f64::MIN, term)[0]).min(1.0)
+}
+
+/// Tukey's p-value for a t statistic among all pairs of `count` means: the normal range, averaged over the logarithm of
+/// the estimated scale. Both integrands are smooth and fall fast, which makes the trapezoid rule exact to rounding.
+pub fn tukey_upper(statistic: f64, count: usize, df: f64) -> f64 {
+    let width = SQRT_2 * statistic.abs();
+    if count <= 2 || !width.is_finite() || df.is_nan() || df <= 0.0 {
+        return two_sided(statistic, df);
+    }
+    if df.is_infinite() {
+        return normal_range_upper(width, count as f64);
+    }
+    let step = (0.4 / df.sqrt()).min(0.06);
+    let constant = 0.5 * (2.0 * df).ln() - LN_ROOT_2_PI - stirling_rest(df / 2.0)[0];
+    let term = |u: f64| {
+        [(constant + df * (u - (2.0 * u).exp_m1() / 2.0)).exp() * normal_range_upper(width * u.exp(), count as f64)]
+    };
+    (step * sum_about(-0.5 * (statistic * statistic / df).ln_1p(), step, f64::MIN, term)[0]).min(1.0)
 }
 
 #[cfg(test)]

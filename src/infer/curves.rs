@@ -1,11 +1,12 @@
 //! The fitted response over each predictor, with the others held at typical values.
 
+use anyhow::Result;
+
 use super::analysis::Analysis;
 use super::inputs::{Regressor, Support};
 use super::predictor::{FittedModel, Scale};
-use crate::base::error::{refusal, suggestion};
+use crate::base::error::refusal;
 use crate::input::{Column, Rows, Type};
-use anyhow::Result;
 
 const GRID: usize = 101;
 const MOST_CURVES: usize = 8;
@@ -37,10 +38,7 @@ fn typical(input: &Regressor, rows: usize) -> Column {
 
 /// The factor to draw a curve for each level of, with those levels.
 fn splitter<'a>(analysis: &Analysis, inputs: &'a [Regressor], name: &str) -> Result<(&'a Regressor, Vec<String>)> {
-    let names: Vec<&String> = inputs.iter().map(|input| &input.name).collect();
-    let absent =
-        || refusal(format!("--by: the model has no predictor `{name}`"), suggestion(name, &names, "predictors"));
-    let input = inputs.iter().find(|input| input.name.eq_ignore_ascii_case(name)).ok_or_else(absent)?;
+    let input = &inputs[super::inputs::find_input("--by", name, inputs.iter().map(|input| &input.name))?];
     let levels: Vec<String> = match &input.values {
         Support::Levels(levels) => levels.iter().map(|(label, _)| label.clone()).collect(),
         Support::Continuous { .. } => {

@@ -1,12 +1,16 @@
 //! The columns of the data that a model's terms read, described over the rows that were used.
 
-use super::analysis::Analysis;
-use crate::base::rows::Place;
-use crate::base::sum::{ByKey, Sum};
-use crate::design::{Block, Variable, WeightedSum, quantiles};
-use crate::input::{Rows, Type};
 use anyhow::Result;
 use indexmap::IndexMap;
+
+use super::analysis::Analysis;
+use crate::base::error::{refusal, suggestion};
+use crate::base::rows::Place;
+use crate::base::sum::{ByKey, Sum};
+use crate::base::{number, text};
+use crate::design::{Block, Lookup, Matching, Recipe, Variable, WeightedSum, quantiles};
+use crate::formula::parse_expression;
+use crate::input::{Rows, Table, Type, iso_date, iso_text};
 
 pub struct Regressor {
     pub name: String,
@@ -25,6 +29,93 @@ pub enum Support {
     },
     /// In the model's order, with the weight of each.
     Levels(Vec<(String, f64)>),
+}
+
+/// Distinct values. It stops growing once there are more than `most`.
+#[derive(Default, serde::Serialize, serde::Deserialize)]
+struct FewValues {
+    most: usize,
+    found: Vec<f64>,
+}
+
+impl Sum for FewValues {
+    fn merge(&mut self, later: Self) {
+        self.most = self.most.max(later.most);
+        for value in later.found {
+            if self.found.len() <= self.most && !self.found.contains(&value) {
+                self.found.push(value);
+            }
+        }
+    }
+}
+
+/// The place of the name that a flag gave among a model's inputs. A term such as `factor(x)` stands for its column.
+pub fn find_input<'a>(flag: &str, typed: &str, names: impl Iterator<Item = &'a String>) -> Result<usize> {
+    let names: Vec<&String> = names.collect();
+    let within: Vec<String> =
+        parse_expression(typed).map(|expr| expr.names().map(String::from).collect()).unwrap_or_default();
+    let exact =
+        names.iter().position(|name| *name == typed).or(names.iter().position(|name| within == [name.as_str()]));
+    exact.or(names.iter().position(|name| text::fold(name) == text::fold(typed))).ok_or_else(|| {
+        refusal(
+            format!("{flag}: the model has no predictor `{}`", text::printable(typed)),
+            suggestion(typed, &names, "predictors"),
+        )
+    })
+}
+
+/// Those of `levels` that a flag named.
+pub fn find_levels(flag: &str, name: &str, typed: &[String], levels: &[String]) -> Result<Vec<usize>> {
+    let lookup = Lookup::new(levels, Matching::Value);
+    let find = |level: &String| {
+        let found = lookup
+            .find(level)
+            .map(|code| code as usize)
+            .or(levels.iter().position(|known| known.eq_ignore_ascii_case(level)));
+        found.ok_or_else(|| {
+            refusal(
+                format!("{flag}: `{name}` has no level {} in the rows fitted", text::quoted(level)),
+                suggestion(level, levels, "levels"),
+            )
+        })
+    };
+    typed.iter().map(find).collect()
+}
+
+/// What a flag gave for a column, whole and cut at its commas.
+#[derive(Clone, Debug)]
+pub struct Setting {
+    pub name: String,
+    pub text: String,
+    pub items: Vec<String>,
+}
+
+impl Setting {
+    pub fn numbers(&self, flag: &str, kind: Type, recipe: &Recipe, table: &Table) -> Result<Vec<f64>> {
+        let dates: Option<Vec<f64>> = self.items.iter().map(|item| iso_date(item)).collect();
+        let numbers = match dates {
+            Some(dates) if kind == Type::Date => dates,
+            None if kind != Type::Date || self.text.contains('(') => recipe.numbers_in(&self.text, table)?,
+            Some(_) | None => Vec::new(),
+        };
+        if numbers.is_empty() || numbers.iter().any(|number| !number.is_finite()) {
+            let example = if kind == Type::Date { "2024-03-15,2024-06-15" } else { "1,2" };
+            return Err(refusal(
+                format!("{flag}: these are no values of `{}`", self.name),
+                format!("write them as in {}={example}", self.name),
+            ));
+        }
+        Ok(numbers)
+    }
+}
+
+/// A number of a column, for people to read.
+pub fn value_name(value: f64, kind: Type) -> String {
+    match kind {
+        Type::Date => iso_text(value),
+        _ if value.fract() == 0.0 => number::level(value),
+        _ => number::format(value, 7),
+    }
 }
 
 impl Analysis<'_> {
@@ -127,13 +218,26 @@ impl Analysis<'_> {
 
     /// The two values of a column, if it has just two in the rows used.
     pub(super) fn two_values(&self, column: usize) -> Result<Option<[f64; 2]>> {
-        let ends = self.quantiles_of(column, &[0.0, 1.0])?;
+        let found = self.distinct_values(column, 2)?;
+        Ok(found.and_then(|values| values.try_into().ok()))
+    }
 
-        let any_other = |rows: &Rows, _: &Block| {
-            Ok(rows.columns[column].numbers().iter().any(|x| !x.is_nan() && !ends.contains(x)))
+    /// A column's values in the rows used, in order, unless there are more than `most`.
+    pub(super) fn distinct_values(&self, column: usize, most: usize) -> Result<Option<Vec<f64>>> {
+        let add = |FewValues { most: limit, found }: &mut FewValues, place, rows: &Rows| {
+            *limit = most;
+            for &value in self.used(place, rows)?.0.columns[column].numbers().iter() {
+                if found.len() > most {
+                    break;
+                } else if !value.is_nan() && !found.contains(&value) {
+                    found.push(value);
+                }
+            }
+            Ok(())
         };
-        let has_others: bool = self.fold_used(any_other)?;
-        Ok((!has_others && ends[0] < ends[1]).then(|| [ends[0], ends[1]]))
+        let mut found = self.study.data.table.fold(0, add)?.found;
+        found.sort_by(f64::total_cmp);
+        Ok((found.len() <= most).then_some(found))
     }
 
     pub(super) fn quantiles_of(&self, column: usize, shares: &[f64]) -> Result<Vec<f64>> {

@@ -103,7 +103,7 @@ impl FittedModel {
         }
     }
 
-    pub(super) fn for_typical_group(mut self) -> Self {
+    pub fn for_typical_group(mut self) -> Self {
         self.parts.iter_mut().for_each(|part| part.random.clear());
         Self { recipe: self.recipe.for_terms(&self.parts), random: None, ..self }
     }

@@ -1,5 +1,10 @@
 //! The columns in use, chunk by chunk, with the place that each row came from.
 
+use anyhow::{Context, Result};
+use indexmap::IndexMap;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
 use super::cells::{Cells, Column, Reading, Type};
 use super::evidence::Evidence;
 use super::verdict::Doubt;
@@ -8,11 +13,6 @@ use crate::base::error::refusal;
 use crate::base::rows::{Batch, Chunk, Chunks, Place};
 use crate::base::sum::{Extremes, First, Sum};
 use crate::base::text::{printable, quoted};
-use anyhow::Context;
-use anyhow::Result;
-use indexmap::IndexMap;
-use serde::de::DeserializeOwned;
-use serde::{Deserialize, Serialize};
 
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Piece {
@@ -96,6 +96,25 @@ pub struct Table {
 }
 
 impl Table {
+    /// A table with no rows, against which expressions are bound for rows that are made up.
+    pub fn of_columns(columns: impl Iterator<Item = (String, Type)>) -> Self {
+        let info = |(name, kind): (String, Type)| ColumnInfo {
+            name,
+            kind,
+            empty: true,
+            is_complete: false,
+            order: Vec::new(),
+            codes: Vec::new(),
+            range: Extremes::default(),
+            has_total_label: false,
+            doubt: None,
+            readings: Vec::new(),
+            sum: None,
+        };
+        let columns: Vec<ColumnInfo> = columns.map(info).collect();
+        let index = columns.iter().map(|column| column.name.clone()).zip(0..).collect();
+        Self { columns, index, origins: Vec::new(), store: Chunks::new() }
+    }
     pub fn position(&self, name: &str) -> Option<usize> {
         self.index.get(name).copied()
     }

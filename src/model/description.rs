@@ -1,10 +1,11 @@
 //! The plain facts that a kind of model states about itself.
 
+use anyhow::Result;
+
 use crate::base::error::refusal;
 use crate::design::{Form, ResponseRule};
 use crate::family::{Link, Variance};
 use crate::formula::Terms;
-use anyhow::Result;
 
 /// What a model predicts.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -79,6 +80,8 @@ pub struct Description {
     /// Its likelihood is a probability, and no density.
     pub is_discrete: bool,
     pub has_several_peaks: bool,
+    /// As in emmeans, its adjusted means take an estimated dispersion into account by Student's t.
+    pub means_by_t: bool,
     /// Its likelihood is a sum over the rows, so that they need never be together.
     pub is_sum_over_rows: bool,
     /// The responses that an infinite linear predictor fits exactly, in a model that absorbs factors.
@@ -104,6 +107,7 @@ impl Description {
             comparison: Comparison::Likelihood,
             is_discrete: true,
             has_several_peaks: false,
+            means_by_t: false,
             is_sum_over_rows: true,
             infinite_at: Vec::new(),
             aliasing: "empty, or a combination of earlier columns",

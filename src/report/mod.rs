@@ -10,6 +10,7 @@ pub mod estimates;
 mod facts;
 mod json;
 mod markdown;
+pub mod means;
 mod numbers;
 pub mod penalized;
 pub mod plot;
@@ -18,8 +19,9 @@ mod terminal;
 
 pub use content::{Report, Subject};
 
-use anyhow::Result;
 use std::io::Write;
+
+use anyhow::Result;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Format {

@@ -132,6 +132,7 @@ pub fn describe(name: &str, family: Family, is_variance_chosen: bool) -> Descrip
             .collect(),
         comparison: Comparison::Deviance,
         is_discrete: family.is_discrete(),
+        means_by_t: matches!(distribution, Distribution::Normal | Distribution::Gamma),
         overdispersed,
         underdispersed: overdispersed
             .and(Some("underdispersed, so the standard errors are too large: try the quasi family")),
