@@ -3,11 +3,15 @@
 //! Each is found by changing a column of the data and passing the rows through the recipe again, so
 //! that every transform and interaction follows.
 
+use std::sync::Arc;
+
+use anyhow::Result;
+
 use super::analysis::{Analysis, Estimate};
-use super::inputs::{Regressor, Support};
-use super::slopes::bare_slopes;
-use super::slopes::{Slopes, slopes};
+use super::inputs::{Regressor, Setting, Support, find_input, find_levels, value_name};
+use super::slopes::{Slopes, bare_slopes, slopes};
 use crate::base::error::refusal;
+use crate::base::sum::ByKey;
 use crate::base::text::list;
 use crate::base::warning::{Code, Warning};
 use crate::base::{number, simd};
@@ -15,8 +19,6 @@ use crate::design::{Block, Encoder, Shape, Variable};
 use crate::family::Link;
 use crate::input::{Column, Rows};
 use crate::linalg::Columns;
-use anyhow::Result;
-use std::sync::Arc;
 
 pub struct Effect {
     /// The category whose probability changes.
@@ -24,6 +26,14 @@ pub struct Effect {
     pub term: String,
     pub contrast: String,
     pub estimate: Estimate,
+}
+
+/// The two values that a first difference moves each predictor between.
+#[derive(Default)]
+pub struct Between {
+    pub given: Vec<Setting>,
+    /// Any other number goes from its least to its greatest, and not between its quartiles.
+    pub is_range: bool,
 }
 
 type NamedChanges = Vec<(String, Change)>;
@@ -265,8 +275,44 @@ impl Averager<'_> {
         }))
     }
 
+    /// The changes that `--between` gives, by column.
+    fn given_changes(&self, between: &Between) -> Result<ByKey<usize, NamedChanges>> {
+        let data = &self.analysis.study.data;
+        let inputs: Vec<&Regressor> = self.inputs.iter().filter(|input| !input.readers.is_empty()).collect();
+        let mut given = ByKey::default();
+        for setting in &between.given {
+            let Regressor { name, column, kind, values, .. } =
+                inputs[find_input("--between", &setting.name, inputs.iter().map(|input| &input.name))?];
+            let changes: NamedChanges = match values {
+                Support::Levels(levels) => {
+                    let labels: Vec<String> = levels.iter().map(|(label, _)| label.clone()).collect();
+                    let chosen = find_levels("--between", name, &setting.items, &labels)?;
+                    chosen
+                        .into_iter()
+                        .map(|at| (labels[at].clone(), Change::Label(*column, labels[at].clone())))
+                        .collect()
+                }
+                Support::Continuous { .. } => {
+                    let numbers = setting.numbers("--between", *kind, &data.recipe, &data.table)?;
+                    numbers
+                        .into_iter()
+                        .map(|value| (value_name(value, *kind), Change::Number(*column, value)))
+                        .collect()
+                }
+            };
+            if changes.len() != 2 || given.insert(*column, changes).is_some() {
+                return Err(refusal(
+                    format!("--between needs just two values of `{name}`"),
+                    format!("write --between {name}=FROM,TO once"),
+                ));
+            }
+        }
+        Ok(given)
+    }
+
     /// For each term, its named changes. Where there are several, each is compared with the first.
-    fn comparisons(&self) -> Result<Vec<(String, NamedChanges)>> {
+    fn comparisons(&self, between: &Between) -> Result<Vec<(String, NamedChanges)>> {
+        let mut given = self.given_changes(between)?;
         let (recipe, mut found) = (&self.analysis.study.data.recipe, Vec::<(String, NamedChanges)>::new());
         let by_codes = |variable: &Variable| -> Option<NamedChanges> {
             let column = recipe.find(&variable.label, false).ok()?.1;
@@ -274,6 +320,10 @@ impl Averager<'_> {
         };
         for input in self.inputs.iter().filter(|input| !input.readers.is_empty()) {
             let Regressor { name, column, values, readers, .. } = input;
+            if let Some(changes) = given.swap_remove(column) {
+                found.push((name.clone(), changes));
+                continue;
+            }
             let changes = match (values, readers.as_slice()) {
                 (Support::Levels(_), [only])
                     if only.levels().is_some() && only.inputs().len() == 1 && !input.is_in_offset =>
@@ -290,7 +340,7 @@ impl Averager<'_> {
                 _ => {
                     // A column that is mostly one value, such as a rare 0 or 1, goes from its least to its greatest.
                     let ends = self.analysis.quantiles_of(*column, &[0.25, 0.75, 0.0, 1.0])?;
-                    let ends = if ends[0] < ends[1] { &ends[..2] } else { &ends[2..] };
+                    let ends = if ends[0] < ends[1] && !between.is_range { &ends[..2] } else { &ends[2..] };
                     Some(ends.iter().map(|&end| (number::format(end, 7), Change::Number(*column, end))).collect())
                 }
             };
@@ -306,16 +356,17 @@ impl Averager<'_> {
 }
 
 impl Analysis<'_> {
-    pub fn effects(&self, first_difference: bool, level: f64) -> Result<(Vec<Effect>, Vec<Warning>)> {
+    /// With `between`, they are first differences.
+    pub fn effects(&self, between: Option<&Between>, level: f64) -> Result<(Vec<Effect>, Vec<Warning>)> {
         self.model.kind.marginal_effects()?;
         self.model.require_no_absorbed("marginal effects are")?;
         let encoder = self.study.data.recipe.encoder(&self.study.data.table, true)?;
         let (averager, mut effects) =
-            (Averager { analysis: self, encoder, inputs: self.inputs()?, at_means: first_difference }, Vec::new());
+            (Averager { analysis: self, encoder, inputs: self.inputs()?, at_means: between.is_some() }, Vec::new());
         let outputs = self.model.categories().len().max(1);
         let mut without_derivative = Vec::new();
         let mut has_crossed = false;
-        for (term, changes) in averager.comparisons()? {
+        for (term, changes) in averager.comparisons(between.unwrap_or(&Between::default()))? {
             let has_baseline = !matches!(changes[0].1, Change::Slope(..) | Change::NoDerivative);
             let baseline = if has_baseline { averager.average(&changes[0].1)? } else { Totals::new() };
             for (name, change) in &changes[usize::from(has_baseline)..] {
