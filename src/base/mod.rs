@@ -8,6 +8,7 @@ pub mod packed;
 pub mod pages;
 pub mod parallel;
 pub mod progress;
+pub mod random;
 pub mod rows;
 pub mod simd;
 pub mod sizes;

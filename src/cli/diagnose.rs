@@ -1,9 +1,10 @@
+use anyhow::Result;
+
 use super::flags::{FoldFlags, refuse_idle};
 use super::job::Job;
 use super::values;
 use crate::base::warning::Code;
 use crate::report::diagnosis;
-use anyhow::Result;
 
 #[derive(clap::Args)]
 #[command(before_long_help = "Examples:
@@ -20,7 +21,7 @@ pub struct Flags {
 impl Flags {
     pub fn run(&self, job: &mut Job) -> Result<()> {
         crate::base::cluster::require_one_machine("`diagnose`")?;
-        self.folds.check_seed(self.folds.cv.is_some())?;
+        job.is_random = self.folds.cv.is_some();
         let analysis = job.analysis()?;
         if !analysis.model.absorbed().is_empty() {
             refuse_idle(
@@ -38,7 +39,7 @@ impl Flags {
             report.add_classification(&analysis.ranking()?, threshold);
         }
         if let Some(folds) =
-            self.folds.cv.map(|count| crate::design::Folds { count: count as usize, seed: self.folds.seed() })
+            self.folds.cv.map(|count| crate::design::Folds { count: count as usize, seed: analysis.study.seed })
         {
             let validated = analysis.cross_validate(folds, threshold)?;
             if validated.has_not_converged {

@@ -142,6 +142,9 @@ pub struct FittingFlags {
     /// Starting coefficients
     #[arg(long, value_name = "B0,B1", value_parser = values::numbers, allow_hyphen_values = true, hide_short_help = true)]
     pub start: Option<NumberList>,
+    /// The seed of folds, quantile residuals and the bootstrap [default: 1]
+    #[arg(long, value_name = "N", hide_short_help = true)]
+    pub seed: Option<u64>,
     /// Print each iteration's deviance on standard error
     #[arg(long, hide_short_help = true)]
     pub trace: bool,
@@ -261,9 +264,6 @@ pub struct FoldFlags {
     /// Cross-validate over K folds
     #[arg(long, value_name = "K", value_parser = value_parser!(u32).range(2..))]
     pub cv: Option<u32>,
-    /// The seed that deals the rows into folds [default: 1]
-    #[arg(long, value_name = "N")]
-    seed: Option<u64>,
 }
 
 /// The bytes of a file that a flag names. Only the driver of a cluster needs to have it.
@@ -293,20 +293,6 @@ impl LevelFlag {
 
     pub fn given(&self) -> (&'static str, bool) {
         ("--level", self.level.is_some())
-    }
-}
-
-impl FoldFlags {
-    pub fn seed(&self) -> u64 {
-        self.seed.unwrap_or(1)
-    }
-
-    pub fn check_seed(&self, validates: bool) -> Result<()> {
-        refuse_idle(&[("--seed", self.seed.is_some() && !validates)], "nothing is cross-validated")
-    }
-
-    pub fn given(&self) -> [(&'static str, bool); 2] {
-        [("--cv", self.cv.is_some()), ("--seed", self.seed.is_some())]
     }
 }
 

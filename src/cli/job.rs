@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use anstyle::AnsiColor;
 use anyhow::Result;
 
-use super::flags::{KeepFlag, Shared};
+use super::flags::{KeepFlag, Shared, refuse_idle};
 use super::{output, parts};
 use crate::base::error::misuse;
 use crate::base::warning::{Code, Remarks};
@@ -40,6 +40,8 @@ pub struct Job<'a> {
     pub has_other_files: bool,
     /// See `Study::wants_leverage`.
     pub wants_leverage: bool,
+    /// Its own work draws random numbers.
+    pub is_random: bool,
     kept: Vec<String>,
     started: Instant,
     reading: Duration,
@@ -83,6 +85,7 @@ impl<'a> Job<'a> {
             remarks: Remarks::default(),
             has_other_files: false,
             wants_leverage: false,
+            is_random: false,
             kept: Vec::new(),
             started: Instant::now(),
             reading: Duration::ZERO,
@@ -277,6 +280,7 @@ impl<'a> Job<'a> {
         let (flags, files) = (self.flags, self.files.clone());
         let family =
             FamilyChoice::parse(flags.model.family.as_deref().unwrap_or("gaussian"), &flags.model.family_options())?;
+        refuse_idle(&[("--seed", flags.fitting.seed.is_some() && !self.is_random)], "nothing here is random")?;
         let description = family.kind(false)?.description();
         let plan = self.plan(&description, &needs)?;
         let (resolved, table) = self.read(&files, &plan.typed_names(), false, needs.keep, |reader| {
@@ -322,6 +326,7 @@ impl<'a> Job<'a> {
             clusters,
             dispersion: fitting.known_dispersion(),
             is_dispersion_ml: fitting.dispersion == Some(super::values::DispersionChoice::MaximumLikelihood),
+            seed: fitting.seed.unwrap_or(1),
             wants_leverage: self.wants_leverage || matches!(fitting.vcov, Robust::Hc2 | Robust::Hc3),
         })))
     }

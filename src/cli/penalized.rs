@@ -25,7 +25,7 @@ pub struct PenaltyFlags {
 
 impl PenaltyFlags {
     pub fn given(&self) -> Vec<(&'static str, bool)> {
-        [[("--alpha", self.alpha.is_some()), ("--adaptive", self.adaptive)], self.folds.given()].concat()
+        vec![("--alpha", self.alpha.is_some()), ("--adaptive", self.adaptive), ("--cv", self.folds.cv.is_some())]
     }
 
     /// `validates` says whether to cross-validate even if `--cv` is not given.
@@ -36,7 +36,7 @@ impl PenaltyFlags {
         wants_path: bool,
         validates: bool,
     ) -> Result<(&'static Study, Model, Settings, Penalized)> {
-        self.folds.check_seed(validates || self.folds.cv.is_some())?;
+        job.is_random = validates || self.folds.cv.is_some();
         let study: &Study = job.study(Needs::default())?;
         if study.is_robust()
             || study.controls.firth
@@ -50,7 +50,7 @@ impl PenaltyFlags {
         }
         let (model, rows) = (study.model(study.data.sides[0].clone())?, study.frame().rows());
         let count = self.folds.cv.map(|count| count as usize).or(validates.then(|| rows.clamp(2, 10)));
-        let folds = count.map(|count| crate::design::Folds { count, seed: self.folds.seed() });
+        let folds = count.map(|count| crate::design::Folds { count, seed: study.seed });
         let most_sweeps = job.flags.fitting.max_iter.map(|most| most as usize);
         let settings = Settings {
             alpha: self.alpha.unwrap_or(1.0),

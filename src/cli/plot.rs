@@ -1,3 +1,5 @@
+use anyhow::Result;
+
 use super::flags::{Shared, ViewFlags, refuse_idle};
 use super::job::Job;
 use super::penalized::PenaltyFlags;
@@ -5,7 +7,6 @@ use crate::base::error::{misuse, refusal};
 use crate::infer::Estimate;
 use crate::model::Coefficient;
 use crate::report::plot::{self, Figure};
-use anyhow::Result;
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
 enum PlotKind {
@@ -25,7 +26,7 @@ const MOST_FOREST_ROWS: usize = 150;
   glmfit plot -f poisson \"Days ~ Eth + Age\" data/quine.csv
   glmfit plot -f binomial \"low ~ lwt*factor(smoke)\" data/birthwt.csv --kind effects --by smoke -o effects.svg
   glmfit plot -f binomial \"low ~ smoke + ht + ui\" data/birthwt.csv --kind coefficients --exponentiate -o forest.png")]
-#[command(mut_args(|flag| if ["alpha", "adaptive", "cv", "seed"].contains(&flag.get_id().as_str()) { flag.hide_short_help(true).help_heading("For --kind path") } else { flag }))]
+#[command(mut_args(|flag| if ["alpha", "adaptive", "cv"].contains(&flag.get_id().as_str()) { flag.hide_short_help(true).help_heading("For --kind path") } else { flag }))]
 pub struct Flags {
     /// diagnostics, effects, coefficients, roc, influence, path
     #[arg(long, default_value = "diagnostics", hide_possible_values = true, hide_default_value = true)]

@@ -5,6 +5,7 @@ mod distribution;
 mod glm;
 mod jet;
 
+mod law;
 mod link;
 mod special;
 pub mod tails;
@@ -15,6 +16,7 @@ pub use count::Count;
 pub use distribution::{Distribution, Family, Rest, Start};
 pub use glm::{Curvature, Glm};
 pub use jet::{Derivatives, Jet, pair_index};
+pub use law::{CountLaw, Law};
 pub use link::{Link, Mean};
 pub use special::{gauss_hermite, ln_choose, rising, stirling_rest};
 pub use tweedie::TweedieDensity;

@@ -72,8 +72,27 @@ pub fn chi_squared_upper(statistic: f64, df: f64) -> f64 {
     }
 }
 
+/// The chances that a gamma variable of scale 1 lies below `x`, and above it.
+pub fn gamma_tails(shape: f64, x: f64) -> [f64; 2] {
+    /// Below this, the first term of the series has 10 digits, and statrs gives 0.
+    const TINY: f64 = 1e-10;
+    /// Above this shape, the cube root is normal to 8 digits (Wilson and Hilferty 1931), and the series is long.
+    const LARGE_SHAPE: f64 = 1e6;
+    if x < TINY {
+        let log_below = shape * x.ln() - libm::lgamma(shape + 1.0);
+        [log_below.exp(), -log_below.exp_m1()]
+    } else if shape > LARGE_SHAPE {
+        let z = 3.0 * shape.sqrt() * (((x / shape).ln() / 3.0).exp_m1() + 1.0 / (9.0 * shape));
+        [normal_upper(-z), normal_upper(z)]
+    } else if x < shape.max(1.0) {
+        statrs::function::gamma::checked_gamma_lr(shape, x).map_or([f64::NAN; 2], |below| [below, 1.0 - below])
+    } else {
+        checked_gamma_ur(shape, x).map_or([f64::NAN; 2], |above| [1.0 - above, above])
+    }
+}
+
 /// The regularised incomplete beta function at `x`, given also `1 - x`.
-fn incomplete_beta(a: f64, b: f64, x: f64, complement: f64) -> f64 {
+pub(super) fn incomplete_beta(a: f64, b: f64, x: f64, complement: f64) -> f64 {
     if x * (b + 1.0) > complement * (a + 1.0) {
         return 1.0 - incomplete_beta(b, a, complement, x);
     }

@@ -33,6 +33,7 @@ pub struct Study {
     pub is_dispersion_ml: bool,
     /// Leverages or the errors of predictions will be asked for, which under absorbed factors take more work.
     pub wants_leverage: bool,
+    pub seed: u64,
 }
 
 pub struct Analysis<'a> {

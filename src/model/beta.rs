@@ -1,17 +1,19 @@
 //! Beta regression (Ferrari and Cribari-Neto 2004). The predictors are the mean's and the logarithm of the precision.
 
+use std::sync::Arc;
+
+use anyhow::Result;
+
 use super::description::{numbers, ratio_name};
 use super::joint::Observation;
 use super::likelihood::{RowLikelihood, describe_shape};
 use super::starts::{StartRows, rough_fit};
-use super::{Description, FamilyChoice, Fit, Model, ModelKind, Outcome, RowVariance, Structure};
+use super::{Description, FamilyChoice, Fit, Model, ModelKind, Outcome, RowLaw, RowVariance, Structure};
 use crate::design::{Frame, Response};
 use crate::family::tails::LN_ROOT_2_PI;
-use crate::family::{Derivatives, Family, Jet, Link, Variance, stirling_rest};
+use crate::family::{Derivatives, Family, Jet, Law, Link, Variance, stirling_rest};
 use crate::formula::Terms;
 use crate::solve::Direction;
-use anyhow::Result;
-use std::sync::Arc;
 
 const NAME: &str = "beta";
 /// The residuals are then below 1e-10, and mere rounding stops the precision from growing.
@@ -61,6 +63,13 @@ impl RowLikelihood for Beta {
 
     fn variance(&self) -> Result<RowVariance<'_>> {
         Ok(Box::new(|eta, _| Variance::Binomial.at(self.0.invert(eta[0])) / (1.0 + eta[1].exp())))
+    }
+
+    fn law(&self) -> Result<RowLaw<'_>> {
+        Ok(Box::new(|eta, _, _| {
+            let share = self.0.invert(eta[0]);
+            Law::Beta { a: share.mean * eta[1].exp(), b: share.complement * eta[1].exp() }
+        }))
     }
 
     /// The quasi-binomial fit, with a low precision and with a high one.

@@ -1,17 +1,19 @@
 //! Successes out of trials that are correlated within a row. The predictors are the mean's and the logit of rho.
 
+use std::sync::Arc;
+
+use anyhow::Result;
+
 use super::description::{ratio_name, shares};
 use super::joint::Observation;
 use super::likelihood::{RowLikelihood, describe_shape};
 use super::starts::{StartRows, rough_fit};
-use super::{Description, FamilyChoice, Fit, Model, ModelKind, Outcome, RowVariance, Structure};
+use super::{Description, FamilyChoice, Fit, Model, ModelKind, Outcome, RowLaw, RowVariance, Structure};
 use crate::base::error::refusal;
 use crate::design::{Block, Frame, Response};
-use crate::family::{Derivatives, Family, Jet, Link, Variance, ln_choose, rising};
+use crate::family::{CountLaw, Derivatives, Family, Jet, Law, Link, Variance, ln_choose, rising};
 use crate::formula::Terms;
 use crate::solve::Direction;
-use anyhow::Result;
-use std::sync::Arc;
 
 const NAME: &str = "betabinomial";
 
@@ -62,6 +64,17 @@ impl RowLikelihood for BetaBinomial {
         Ok(Box::new(|eta, trials| {
             Variance::Binomial.at(self.0.invert(eta[0])) * (1.0 + (trials - 1.0) * Link::Logit.invert(eta[1]).mean)
                 / trials
+        }))
+    }
+
+    fn law(&self) -> Result<RowLaw<'_>> {
+        Ok(Box::new(|eta, trials, _| {
+            let share = self.0.invert(eta[0]);
+            let size = (-eta[1]).exp();
+            Law::Count {
+                counts: CountLaw::BetaBinomial { trials, a: share.mean * size, b: share.complement * size },
+                scale: 1.0,
+            }
         }))
     }
 

@@ -3,18 +3,22 @@
 //! A multinomial model has a predictor for each category but the first. An ordinal or adjacent-category
 //! model has the slopes' predictor first, and then one for each threshold.
 
+use std::sync::Arc;
+
+use anyhow::Result;
+
 use super::description::{numbers, ratio_name};
 use super::joint::Observation;
 use super::likelihood::RowLikelihood;
 use super::starts::{StartRows, constant, ones};
-use super::{Description, FamilyChoice, Fit, Flag, Model, ModelKind, ModelPart, Outcome, Role, RowVariance, Structure};
+use super::{
+    Description, FamilyChoice, Fit, Flag, Model, ModelKind, ModelPart, Outcome, Role, RowLaw, RowVariance, Structure,
+};
 use crate::base::error::refusal;
 use crate::base::{limits, simd};
 use crate::design::{Block, Form, Frame, Response, ResponseRule};
 use crate::family::{Derivatives, Link, Mean, Variance, pair_index};
 use crate::formula::Terms;
-use anyhow::Result;
-use std::sync::Arc;
 
 /// Which categories a predictor sets against each other.
 #[derive(Clone, Copy, PartialEq)]
@@ -253,6 +257,10 @@ impl RowLikelihood for Categorical {
     }
 
     fn variance(&self) -> Result<RowVariance<'_>> {
+        Err(super::no_residual(self.name))
+    }
+
+    fn law(&self) -> Result<RowLaw<'_>> {
         Err(super::no_residual(self.name))
     }
 

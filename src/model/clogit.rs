@@ -1,7 +1,14 @@
 //! Conditional logistic regression: the exact likelihood of which rows are the cases in each stratum.
 
+use std::sync::Arc;
+
+use anyhow::Result;
+use indexmap::IndexMap;
+
 use super::description::numbers;
-use super::{Description, FamilyChoice, Flag, ModelKind, OfBlock, Outcome, Residuals, Saturated, Scores, Structure};
+use super::{
+    Description, FamilyChoice, Flag, ModelKind, OfBlock, Outcome, Residuals, RowLaw, Saturated, Scores, Structure,
+};
 use crate::base::error::refusal;
 use crate::base::parallel::map_in_order;
 use crate::base::{limits, simd};
@@ -11,9 +18,6 @@ use crate::formula::Terms;
 use crate::linalg::{Gram, Pivots};
 use crate::model::{Fit, Model, Request};
 use crate::solve::{Centring, Controls, Evaluation, Likelihood, climb, judge, no_start};
-use anyhow::Result;
-use indexmap::IndexMap;
-use std::sync::Arc;
 
 /// A row less the first row of its stratum, which changes no conditional probability.
 #[derive(Clone)]
@@ -180,6 +184,10 @@ impl ModelKind for Clogit {
 
     fn held_out_deviance<'a>(&'a self, _: &'a Model, _: &'a Fit) -> Result<OfBlock<'a, f64>> {
         Err(refusal("a conditional likelihood cannot be cross-validated row by row", "leave out --cv"))
+    }
+
+    fn law(&self, _: &Fit) -> Result<RowLaw<'_>> {
+        Err(super::no_residual("clogit"))
     }
 
     fn saturated(&self) -> Result<Saturated> {

@@ -1,10 +1,12 @@
 //! Models that are a likelihood of each row at several linear predictors. They state that, and the rest follows here.
 
+use anyhow::Result;
+
 use super::joint::{Joint, Observation, each_row};
 use super::starts::{StartRows, climb_from};
 use super::{
-    Description, Fit, Model, ModelKind, OfBlock, Request, Residuals, RowVariance, Saturated, Scores, ShapeEstimate,
-    Structure,
+    Description, Fit, Model, ModelKind, OfBlock, Request, Residuals, RowLaw, RowVariance, Saturated, Scores,
+    ShapeEstimate, Structure,
 };
 use crate::base::sum::Extremes;
 use crate::design::{Block, Design, Frame, Response};
@@ -12,7 +14,6 @@ use crate::family::{Derivatives, Family, Link};
 use crate::formula::Terms;
 use crate::linalg::Entries;
 use crate::solve::{Controls, Direction, Likelihood, Rank, climb, judge, moved};
-use anyhow::Result;
 
 /// The first three methods are those of `ModelKind`.
 pub trait RowLikelihood: Send + Sync {
@@ -26,6 +27,7 @@ pub trait RowLikelihood: Send + Sync {
     fn log_likelihood(&self, eta: &[f64], observed: Observation, out: &mut Derivatives) -> f64;
 
     fn variance(&self) -> Result<RowVariance<'_>>;
+    fn law(&self) -> Result<RowLaw<'_>>;
 
     /// Values of all the parameters, the likeliest first; or the reason why the response cannot be fitted.
     fn starts(&self, model: &Model, frame: &Frame, trial: &StartRows) -> Result<Vec<Vec<f64>>>;
@@ -228,6 +230,10 @@ impl<L: RowLikelihood> ModelKind for L {
             each_fitted_row(self, model, fit, block, &mut |_, weight, log_lik, _| deviance -= 2.0 * weight * log_lik);
             deviance
         }))
+    }
+
+    fn law(&self, _: &Fit) -> Result<RowLaw<'_>> {
+        RowLikelihood::law(self)
     }
 
     fn saturated(&self) -> Result<Saturated> {

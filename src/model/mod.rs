@@ -32,7 +32,7 @@ use anyhow::Result;
 
 use crate::base::error::refusal;
 use crate::design::{Block, Frame, Response};
-use crate::family::Family;
+use crate::family::{Family, Law};
 use crate::formula::Terms;
 use crate::solve::Controls;
 
@@ -49,6 +49,9 @@ pub enum Scores<'a> {
 
 /// The variance of a response at its linear predictors and its trials.
 pub type RowVariance<'a> = Box<dyn Fn(&[f64], f64) -> f64 + 'a>;
+
+/// The law of a response at its linear predictors, its trials, and the dispersion over its weight.
+pub type RowLaw<'a> = Box<dyn Fn(&[f64], f64, f64) -> Law + Sync + 'a>;
 
 pub enum Residuals<'a> {
     /// Every kind, from a family's deviance.
@@ -86,6 +89,7 @@ pub trait ModelKind: Send + Sync {
 
     fn residuals(&self, fit: &Fit) -> Result<Residuals<'_>>;
 
+    fn law(&self, fit: &Fit) -> Result<RowLaw<'_>>;
     /// The deviance of rows that it was not fitted to.
     fn held_out_deviance<'a>(&'a self, model: &'a Model, fit: &'a Fit) -> Result<OfBlock<'a, f64>>;
 

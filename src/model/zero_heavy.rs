@@ -2,19 +2,23 @@
 //!
 //! As in pscl, the zero part models an extra zero when inflated, and a count above zero in a hurdle.
 
+use std::sync::Arc;
+
+use anyhow::Result;
+
 use super::description::numbers;
 use super::joint::Observation;
 use super::likelihood::{RowLikelihood, describe_shape};
 use super::starts::{StartRows, constant, ones, rough_fit};
-use super::{Description, FamilyChoice, Fit, Model, ModelKind, ModelPart, Outcome, Role, RowVariance, Structure};
+use super::{
+    Description, FamilyChoice, Fit, Model, ModelKind, ModelPart, Outcome, Role, RowLaw, RowVariance, Structure,
+};
 use crate::base::error::refusal;
 use crate::base::sizes::sizes;
 use crate::design::{Block, Frame, Response};
-use crate::family::{Count, Derivatives, Family, Jet, Link};
+use crate::family::{Count, CountLaw, Derivatives, Family, Jet, Law, Link};
 use crate::formula::Terms;
 use crate::solve::{Direction, moved};
-use anyhow::Result;
-use std::sync::Arc;
 
 struct ZeroHeavy<const N: usize> {
     name: &'static str,
@@ -59,11 +63,14 @@ impl<const N: usize> ZeroHeavy<N> {
         Count { log_mean: Jet::variable(0, eta[0]), log_theta: (N == 3).then(|| Jet::variable(2, eta[2])) }
     }
 
-    fn mean(&self, eta: &[f64]) -> Jet<N> {
-        let count = self.count(eta);
+    /// The logarithm of what the zero part multiplies the chance of each count above 0 by.
+    fn log_scale(&self, eta: &[f64]) -> Jet<N> {
         let (log_share, log_rest) = Jet::variable(1, eta[1]).log_shares(self.link);
-        let log_scale = if self.is_hurdle { log_share - count.log_density(0.0).ln_one_less_exp() } else { log_rest };
-        (log_scale + count.log_mean).exp()
+        if self.is_hurdle { log_share - self.count(eta).log_density(0.0).ln_one_less_exp() } else { log_rest }
+    }
+
+    fn mean(&self, eta: &[f64]) -> Jet<N> {
+        (self.log_scale(eta) + self.count(eta).log_mean).exp()
     }
 
     /// The share of the rows' weight that is on zeros. There must be both zeros and other counts.
@@ -146,6 +153,13 @@ impl<const N: usize> RowLikelihood for ZeroHeavy<N> {
             let mean = self.mean(eta).value;
             let excess = if N == 3 { (-eta[2]).exp() } else { 0.0 };
             mean * (1.0 + eta[0].exp() * (1.0 + excess) - mean)
+        }))
+    }
+
+    fn law(&self) -> Result<RowLaw<'_>> {
+        Ok(Box::new(|eta, _, _| {
+            let theta = if N == 3 { eta[2].exp() } else { f64::INFINITY };
+            Law::Count { counts: CountLaw::with_theta(eta[0].exp(), theta), scale: self.log_scale(eta).value.exp() }
         }))
     }
 

@@ -1,12 +1,15 @@
 //! The tables that have a line for each row of the data. They are made chunk by chunk as they are written.
 
+use anyhow::Result;
+
 use super::content::{Field, Listing, Report, Subject};
 use crate::base::rows::{Batch, Place};
 use crate::design::{Design, Frame};
+use crate::infer::partial::Component;
 use crate::infer::residuals::{self, Residual};
+use crate::infer::row_laws::RowLaws;
 use crate::infer::{Analysis, Scoring};
 use crate::input::{self, Rows};
-use anyhow::Result;
 
 /// Rows to a batch, so that a batch of many columns is still small.
 fn batch_rows(columns: usize) -> usize {
@@ -66,14 +69,24 @@ pub enum Changes {
     Exact(Vec<Vec<f64>>),
 }
 
-pub fn residuals<'a>(subject: &Subject, analysis: &'a Analysis, changes: Changes, kept: Kept<'a>) -> Report<'a> {
+/// The columns that flags add to the residuals.
+pub struct Extras<'a> {
+    pub laws: Option<RowLaws<'a>>,
+    pub components: Vec<Component<'a>>,
+    pub changes: Changes,
+}
+
+pub fn residuals<'a>(subject: &Subject, analysis: &'a Analysis, extras: Extras<'a>, kept: Kept<'a>) -> Report<'a> {
+    let Extras { laws, components, changes } = extras;
     let (frame, shown) = (
         analysis.study.frame(),
         if matches!(changes, Changes::None) { Vec::new() } else { analysis.model.coefficients() },
     );
     let has_residuals = analysis.require_residuals().is_ok();
     let own = ["row"].into_iter().chain(residuals::NAMES.into_iter().filter(|_| has_residuals)).map(String::from);
-    let mut names: Vec<String> = own.chain(shown.iter().map(|it| format!("dfbeta_{}", it.label()))).collect();
+    let mut names: Vec<String> = own.chain(laws.as_ref().map(|_| "quantile".to_string())).collect();
+    names.extend(components.iter().map(|it| format!("partial_{}", it.term.label())));
+    names.extend(shown.iter().map(|it| format!("dfbeta_{}", it.label())));
     kept.add_names(&mut names);
     let (batches, nth) = frame.batches(batch_rows(names.len()));
     let batch = move |index: usize| -> Result<Vec<Field>> {
@@ -86,6 +99,13 @@ pub fn residuals<'a>(subject: &Subject, analysis: &'a Analysis, changes: Changes
         cells.extend(
             (0..residuals::NAMES.len()).filter(|_| has_residuals).map(|at| Field::numbers(&values, |row| row[at])),
         );
+        cells.extend(
+            laws.as_ref().map(|laws| Field::Numbers(laws.quantile_residuals(&block, kept.table.first_row(place)))),
+        );
+        for component in &components {
+            let shares = analysis.component_of_rows(component, &block);
+            cells.push(Field::Numbers(shares.iter().zip(&found).map(|(share, it)| share + it.working).collect()));
+        }
         let parameters: Vec<usize> = shown.iter().map(|it| it.index).collect();
         match &changes {
             Changes::None => {}

@@ -22,8 +22,10 @@ use anyhow::Result;
 
 use super::description::ratio_name;
 use super::{
-    Comparison, Description, Fit, Flag, Model, ModelKind, OfBlock, Request, Residuals, Saturated, Scores, Structure,
+    Comparison, Description, Fit, Flag, Model, ModelKind, OfBlock, Request, Residuals, RowLaw, Saturated, Scores,
+    Structure,
 };
+use crate::base::error::refusal;
 use crate::design::{Block, Frame, Response};
 use crate::family::{Family, Link};
 use crate::formula::Terms;
@@ -77,6 +79,14 @@ pub(super) fn row_deviance<'a>(family: Family, model: &'a Model, fit: &'a Fit) -
     })
 }
 
+pub(super) fn row_law<'a>(family: Family) -> Result<RowLaw<'a>> {
+    if family.law(1.0, 1.0, 1.0).is_none() {
+        let cause = "this needs the distribution of each row, which is not known for a quasi family, nor computed for a Tweedie power of 1 or above 2";
+        return Err(refusal(cause, "use a family such as negbin, betabinomial or gamma"));
+    }
+    Ok(Box::new(move |eta, trials, dispersion| family.law(eta[0], trials, dispersion).expect("the family has a law")))
+}
+
 impl ModelKind for GeneralisedLinear {
     fn description(&self) -> Description {
         let known = describe(self.name, self.family, self.is_variance_chosen);
@@ -121,6 +131,10 @@ impl ModelKind for GeneralisedLinear {
 
     fn held_out_deviance<'a>(&'a self, model: &'a Model, fit: &'a Fit) -> Result<OfBlock<'a, f64>> {
         Ok(row_deviance(self.family_of(fit), model, fit))
+    }
+
+    fn law(&self, fit: &Fit) -> Result<RowLaw<'_>> {
+        row_law(self.family_of(fit))
     }
 
     fn saturated(&self) -> Result<Saturated> {

@@ -15,7 +15,8 @@ use faer::Mat;
 
 use super::description::ratio_name;
 use super::{
-    Comparison, Description, FamilyChoice, Flag, ModelKind, OfBlock, Residuals, Role, Saturated, Scores, Structure,
+    Comparison, Description, FamilyChoice, Flag, ModelKind, OfBlock, Residuals, Role, RowLaw, Saturated, Scores,
+    Structure,
 };
 use crate::base::error::refusal;
 use crate::design::{Frame, Response};
@@ -129,6 +130,10 @@ impl ModelKind for Mixed {
             "the rows of a mixed model are not independent, and cannot be held out one by one",
             "leave out --cv",
         ))
+    }
+
+    fn law(&self, _: &Fit) -> Result<RowLaw<'_>> {
+        glm::row_law(self.family)
     }
 
     fn saturated(&self) -> Result<Saturated> {
