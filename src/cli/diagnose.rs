@@ -1,3 +1,5 @@
+use std::path::PathBuf;
+
 use anyhow::Result;
 
 use super::flags::{FoldFlags, refuse_idle};
@@ -14,6 +16,9 @@ pub struct Flags {
     /// The least probability of a success [default: 0.5]
     #[arg(long, value_name = "P", value_parser = values::share)]
     threshold: Option<f64>,
+    /// Score and classify these rows too
+    #[arg(long, value_name = "FILE")]
+    new: Option<PathBuf>,
     #[command(flatten)]
     folds: FoldFlags,
 }
@@ -22,7 +27,7 @@ impl Flags {
     pub fn run(&self, job: &mut Job) -> Result<()> {
         crate::base::cluster::require_one_machine("`diagnose`")?;
         job.is_random = self.folds.cv.is_some();
-        let analysis = job.analysis()?;
+        let (analysis, new) = job.fit_and_judged(self.new.as_ref(), None)?;
         if !analysis.model.absorbed().is_empty() {
             refuse_idle(
                 &job.flags.fitting.robust(),
@@ -35,8 +40,12 @@ impl Flags {
             "this model classifies nothing",
         )?;
         let mut report = diagnosis::report(&job.subject(analysis.study), &analysis, &analysis.diagnose()?);
+        if let Some(new) = &new {
+            let rows = new.study.frame();
+            report.add_new_scores(rows.rows(), &new.held_out(&new.fit, rows, threshold)?, new.gini()?);
+        }
         if analysis.can_classify() {
-            report.add_classification(&analysis.ranking()?, threshold);
+            report.add_classification(&new.as_ref().unwrap_or(&analysis).ranking()?, threshold, new.is_some());
         }
         if let Some(folds) =
             self.folds.cv.map(|count| crate::design::Folds { count: count as usize, seed: analysis.study.seed })

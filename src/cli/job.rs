@@ -28,6 +28,8 @@ pub struct Needs<'a> {
     pub ignores_response: bool,
     pub scopes: Vec<&'a str>,
     pub keep: Option<&'a KeepFlag>,
+    /// A column that is read, but decides nothing of which rows are used.
+    pub also: Option<&'a str>,
 }
 
 pub struct Job<'a> {
@@ -289,7 +291,10 @@ impl<'a> Job<'a> {
             if !family.kind(has_random_effects)?.description().is_sum_over_rows {
                 cluster::require_one_machine("a model with random effects or strata")?;
             }
-            Ok((resolved.wants.clone(), resolved))
+            Ok((
+                resolved.wants.iter().cloned().chain(needs.also.map(|name| (name.to_string(), Want::Values))).collect(),
+                resolved,
+            ))
         })?;
         self.formulas.clone_from(&resolved.texts);
         let has_random_effects = resolved.sides.iter().flatten().any(|part| !part.random.is_empty());
@@ -313,7 +318,7 @@ impl<'a> Job<'a> {
                 "leave it out, or write the factors as terms",
             ));
         }
-        let mut data = plan.prepare(resolved, table, &mut self.remarks)?;
+        let mut data = plan.prepare(resolved, table.into(), &mut self.remarks)?;
         if !needs.ignores_response {
             data.drop_constant_groups(plan.formulas.len(), &description.infinite_at, &mut self.remarks)?;
         }
@@ -365,6 +370,28 @@ impl<'a> Job<'a> {
         }
         self.remarks.add(analysis.warnings());
         Ok(analysis)
+    }
+
+    /// The fit, set against the rows of `--new` if that is given. `also` is as in `Needs`, for the rows that are judged.
+    pub fn fit_and_judged(
+        &mut self,
+        new: Option<&PathBuf>,
+        also: Option<&str>,
+    ) -> Result<(Analysis<'static>, Option<Analysis<'static>>)> {
+        self.check_targets(None, &Vec::from_iter(new.cloned()))?;
+        self.has_other_files = new.is_some();
+        let study: &Study = self.study(Needs { also: also.filter(|_| new.is_none()), ..Needs::default() })?;
+        let analysis = self.analyse(study, 0)?;
+        let Some(new) = new else { return Ok((analysis, None)) };
+        let names: Vec<String> = study.data.recipe.inputs.keys().cloned().collect();
+        let more = also.map(|name| (name.to_string(), Want::Values));
+        let ((), table) = self.read(std::slice::from_ref(new), &names, true, None, |reader| {
+            Ok((study.data.wants(reader)?.into_iter().chain(more).collect(), ()))
+        })?;
+        let data = study.data.other_rows(table, &mut self.remarks)?;
+        let other = Box::leak(Box::new(analysis.study_of(data, &mut self.remarks)?));
+        let judged = analysis.against(other);
+        Ok((analysis, Some(judged)))
     }
 
     /// The study and the fit of a command that needs nothing more.

@@ -1,6 +1,7 @@
 //! The command line: a file for each command, with its flags and a few calls.
 
 mod anova;
+mod calibration;
 mod confint;
 mod diagnose;
 mod effects;
@@ -77,6 +78,7 @@ fn commands() -> Vec<Modelling> {
         modelling("predict", "Predict from a formula or from a saved model", predict::Flags::run),
         modelling("residuals", "Residuals, leverage and influence for each row", residuals::Flags::run),
         modelling("diagnose", "Check fit, collinearity and classification; cross-validate", diagnose::Flags::run),
+        modelling("calibration", "Observed against expected, by a column, decile or count", calibration::Flags::run),
         modelling("means", "Adjusted means, and their pairwise comparisons", means::Flags::run),
         modelling("effects", "Average marginal effects and first differences", effects::Flags::run),
         modelling("plot", "Draw a picture, as SVG or PNG or in the terminal", plot::Flags::run),

@@ -366,7 +366,7 @@ fn even_breaks(low: f64, high: f64, intervals: usize) -> Vec<f64> {
     [low - margin].into_iter().chain(inner).chain([high + margin]).collect()
 }
 
-fn interval_labels(breaks: &[f64], digits: usize, right: bool, closed: bool) -> Vec<String> {
+pub fn interval_labels(breaks: &[f64], digits: usize, right: bool, closed: bool) -> Vec<String> {
     let spell = |digits: usize| -> Vec<String> {
         breaks
             .iter()

@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use anyhow::{Result, anyhow};
+use anyhow::Result;
+use indexmap::IndexMap;
 
 use super::frame::{Block, Frame};
 use super::learn::known;
@@ -14,6 +15,8 @@ use crate::base::error::refusal;
 use crate::base::number;
 use crate::base::rows::Place;
 use crate::base::sum::sum;
+use crate::base::text::{count, list};
+use crate::base::warning::Remarks;
 use crate::input::{Numbers, Rows, Table, count_codes};
 
 /// Everything that has a say in whether a row is used.
@@ -64,10 +67,49 @@ impl RowFilter<'_> {
         Ok((Frame::new(blocks, row_counts.total_frequency), row_counts))
     }
 
+    /// Says which rows were left out, and refuses a frame without any. Returns the missing values of each variable.
+    pub fn account(
+        &self,
+        frame: &Frame,
+        counts: &RowCounts,
+        source: &str,
+        remarks: &mut Remarks,
+    ) -> Result<Vec<(String, usize)>> {
+        let flags = [self.weights.as_ref().map(|it| &it.0), self.subset.as_ref().map(|it| &it.0)];
+        let labels = self.columns.iter().map(|it| Some(&it.0)).chain(flags);
+        let gaps: IndexMap<String, usize> = labels
+            .zip(&counts.gaps)
+            .filter(|(_, gaps)| **gaps > 0)
+            .filter_map(|(label, gaps)| Some((label?.clone(), *gaps)))
+            .collect();
+        let causes = list(&gaps.iter().map(|(label, gaps)| format!("{label} ({gaps})")).collect::<Vec<_>>(), 12);
+        if frame.rows() == 0 {
+            let reasons = [
+                (counts.outside_subset, "outside --subset".to_string()),
+                (counts.incomplete, format!("with missing values in {causes}")),
+                (counts.weightless, "of weight 0".to_string()),
+            ];
+            let reasons: Vec<String> =
+                reasons.iter().filter(|(rows, _)| *rows > 0).map(|(rows, why)| format!("{rows} {why}")).collect();
+            let purpose = if source.is_empty() { " to fit" } else { "" };
+            let cause = format!("no rows{source} are left{purpose}: {}", reasons.join("; "));
+            return Err(refusal(cause, "check --subset and --na, or leave out a column that is mostly missing"));
+        }
+        if counts.incomplete > 0 {
+            remarks.note(format!(
+                "dropped {}{source} with missing or undefined values in {causes}",
+                count(counts.incomplete, "row")
+            ));
+        }
+        if counts.weightless > 0 {
+            remarks.note(format!("left out {}{source} of weight 0", count(counts.weightless, "row")));
+        }
+        Ok(gaps.into_iter().collect())
+    }
+
     fn block(&self, chunk: Place, rows: &Rows) -> Result<(Block, RowCounts)> {
         let place = |row: usize| self.table.own_place(chunk.first_row + row);
-        let compute =
-            |(_, bound): &(String, Bound)| bound.on(rows).map_err(|it| anyhow!("unexpected level {}", it.level));
+        let compute = |(_, bound): &(String, Bound)| bound.on(rows).map_err(|it| it.explained(&place));
         let computed: Vec<Computed> = self.columns.iter().map(compute).collect::<Result<_>>()?;
         let weights = self.weights.as_ref().map(|(_, weights)| known(weights, rows)).transpose()?;
         let subset = self.subset.as_ref().map(|(_, subset)| subset.on(rows, chunk.first_row)).transpose()?;

@@ -1,5 +1,7 @@
 //! Learns the recipe and builds the model frame, for all of a command's formulas at once.
 
+use std::sync::Arc;
+
 use anyhow::Result;
 use indexmap::{IndexMap, IndexSet};
 
@@ -10,22 +12,24 @@ use super::filter::{RowCounts, RowFilter};
 use super::frame::Frame;
 use super::givens::Input;
 use super::levels::Twins;
+use super::other_rows::Observed;
 use super::plan::{Plan, Resolved};
 use super::recipe::{Bound, Recipe, Shape, Variable};
 use super::response::{self, Form, Response};
 use super::subset::Subset;
 use super::value::{Factor, LOGICAL_LEVELS, MISSING_CODE, Value};
 use crate::base::error::{refusal, suggestion};
-use crate::base::text::{self, count, list, quoted};
+use crate::base::text::{self, list, quoted};
 use crate::base::warning::{Code, Remarks};
 use crate::formula::{Expr, Kind, OFFSET_FLAG, RandomTerm, Term, Terms};
 use crate::input::{Table, sentinel};
 
 pub struct Prepared {
-    pub table: Table,
+    pub table: Arc<Table>,
     pub recipe: Recipe,
     pub frame: Frame,
     pub response: Response,
+    pub(super) observed: Observed,
     /// The parts of each formula, and then of each scope.
     pub sides: Vec<Vec<Terms>>,
     pub incomplete: usize,
@@ -40,7 +44,7 @@ pub struct Prepared {
 }
 
 impl Plan {
-    pub fn prepare(&self, resolved: Resolved, table: Table, remarks: &mut Remarks) -> Result<Prepared> {
+    pub fn prepare(&self, resolved: Resolved, table: Arc<Table>, remarks: &mut Remarks) -> Result<Prepared> {
         let inputs = self.inputs(&resolved, &table);
         let used: Vec<Option<usize>> = resolved
             .catalogue
@@ -54,7 +58,7 @@ impl Plan {
         }
         self.check_sentinels(&inputs, &table, remarks)?;
         let mut binder = Binder::new(&table, &inputs, &self.factors);
-        let (mut variables, filter) = self.bind(&resolved, &mut binder)?;
+        let (mut variables, observed, filter) = self.bind(&resolved, &mut binder)?;
         for Twins { column, codes: [a, b] } in &binder.twins {
             // A flag makes the column a factor throughout, and then as.numeric() gives its levels' numbers.
             let flag = if inputs.get(column).is_some_and(|input| input.factor) {
@@ -66,30 +70,7 @@ impl Plan {
             remarks.warn(Code::SuspectData, format!("`{column}` has codes that are equal as numbers, such as {a} and {b}; they are kept apart, and factor(as.numeric({column})){flag} merges them"));
         }
         let (filter, frame, row_counts) = without_unused_levels(filter, variables.len())?;
-        let labels = filter
-            .columns
-            .iter()
-            .map(|it| Some(&it.0))
-            .chain([filter.weights.as_ref().map(|it| &it.0), filter.subset.as_ref().map(|it| &it.0)]);
-        let gaps: IndexMap<String, usize> = labels
-            .zip(&row_counts.gaps)
-            .filter(|(_, gaps)| **gaps > 0)
-            .filter_map(|(label, gaps)| Some((label?.clone(), *gaps)))
-            .collect();
-        let gaps: Vec<(String, usize)> = gaps.into_iter().collect();
-        let causes = list(&gaps.iter().map(|(label, gaps)| format!("{label} ({gaps})")).collect::<Vec<_>>(), 12);
-        if frame.rows() == 0 {
-            return Err(no_rows(&row_counts, &causes));
-        }
-        if row_counts.incomplete > 0 {
-            remarks.note(format!(
-                "dropped {} with missing or undefined values in {causes}",
-                count(row_counts.incomplete, "row")
-            ));
-        }
-        if row_counts.weightless > 0 {
-            remarks.note(format!("left out {} of weight 0", count(row_counts.weightless, "row")));
-        }
+        let gaps = filter.account(&frame, &row_counts, "", remarks)?;
         for (variable, (_, bound)) in variables.iter_mut().zip(&filter.columns) {
             if let (Shape::Factor { levels, .. } | Shape::Grouping { levels }, Bound::Factor(factor)) =
                 (&mut variable.shape, bound)
@@ -123,6 +104,7 @@ impl Plan {
             recipe,
             frame,
             response,
+            observed,
             sides,
             incomplete,
             gaps,
@@ -143,7 +125,11 @@ impl Plan {
         resolved.wants.iter().filter_map(input).collect()
     }
 
-    fn bind<'a>(&'a self, resolved: &Resolved, binder: &mut Binder<'a>) -> Result<(Vec<Variable>, RowFilter<'a>)> {
+    fn bind<'a>(
+        &'a self,
+        resolved: &Resolved,
+        binder: &mut Binder<'a>,
+    ) -> Result<(Vec<Variable>, Observed, RowFilter<'a>)> {
         let parts = || resolved.sides.iter().flatten();
         let predictors: IndexSet<&String> = parts().flat_map(Terms::variables).collect();
         let cells = parts().flat_map(|part| &part.absorbed).map(Term::label);
@@ -184,8 +170,16 @@ impl Plan {
         }
         self.check_contrast_names(&variables)?;
         let rule = self.rule.as_ref();
+        let record = |binder: &mut Binder, expr: &Expr| Variable {
+            label: expr.to_string(),
+            expression: expr.span.text().to_string(),
+            learned: std::mem::take(&mut binder.learned).into(),
+            shape: Shape::Numeric { columns: Vec::new() },
+        };
+        let mut observed = Observed::default();
         if let Some((rule, expr)) = rule.zip(self.response()) {
             enter(expr.to_string(), expr, response::bind(binder, expr, rule)?);
+            observed.response = Some((record(binder, expr), rule.clone()));
         }
         // As in R, a variable that was named and then taken out still decides which rows are complete.
         let removed = resolved
@@ -195,12 +189,14 @@ impl Plan {
         for expr in removed.map(|(_, expr)| expr).chain(self.response().filter(|_| rule.is_none())) {
             enter(expr.to_string(), expr, presence(binder, expr)?);
         }
+        binder.learned.clear();
         let weights =
             self.weights.as_ref().map(|expr| anyhow::Ok((expr.to_string(), binder.numbers(expr)?))).transpose()?;
+        observed.weights = self.weights.as_ref().map(|expr| record(binder, expr));
         let subset =
             self.subset.as_ref().map(|expr| anyhow::Ok((expr.to_string(), Subset::new(binder, expr)?))).transpose()?;
         let filter = RowFilter { table, columns, is_complete, variables: variables.len(), rule, weights, subset };
-        Ok((variables, filter))
+        Ok((variables, observed, filter))
     }
 
     /// A code that the formula or `--subset` already deals with needs no warning, nor one in a factor.
@@ -312,20 +308,6 @@ fn without_unused_levels(mut filter: RowFilter<'_>, variables: usize) -> Result<
     drop(frame);
     let (frame, _) = filter.run()?;
     Ok((filter, frame, row_counts))
-}
-
-fn no_rows(row_counts: &RowCounts, causes: &str) -> anyhow::Error {
-    let reasons = [
-        (row_counts.outside_subset, "outside --subset".to_string()),
-        (row_counts.incomplete, format!("with missing values in {causes}")),
-        (row_counts.weightless, "of weight 0".to_string()),
-    ];
-    let reasons: Vec<String> =
-        reasons.iter().filter(|(rows, _)| *rows > 0).map(|(rows, why)| format!("{rows} {why}")).collect();
-    refusal(
-        format!("no rows are left to fit: {}", reasons.join("; ")),
-        "check --subset and --na, or leave out a column that is mostly missing",
-    )
 }
 
 /// Warns of levels that look like slips. `rows` is given for a factor that gets coefficients.

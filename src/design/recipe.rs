@@ -319,7 +319,29 @@ pub struct Encoder {
     is_lenient: bool,
 }
 
+impl Unseen {
+    pub(super) fn explained(self, place: &dyn Fn(usize) -> String) -> anyhow::Error {
+        let Unseen { row, variable, level, known } = self;
+        let cause = format!(
+            "`{variable}` has the level {} ({}), which the model was not fitted to",
+            quoted(&level),
+            place(row)
+        );
+        let hint = match equal_as_number(&level, &known) {
+            Some(twin) => format!(
+                "{} is another code, though equal as a number; to take them as one, fit factor(as.numeric(x))",
+                quoted(twin)
+            ),
+            None => suggestion(&level, &known, "levels"),
+        };
+        refusal(cause, format!("{hint}; --na {} gives such rows no prediction", quoted(&level)))
+    }
+}
+
 impl Encoder {
+    pub(super) fn into_variables(self) -> Vec<Bound> {
+        self.variables
+    }
     /// The encoder that computes only some variables, and gives the others zeros.
     pub fn only(&self, labels: &[String]) -> Self {
         let variable = |(bound, label): (&Bound, &String)| match bound {
@@ -352,21 +374,7 @@ impl Encoder {
 
     /// The stored columns for the complete rows, and which rows those are. `place` says where a row came from.
     pub fn encode(&self, rows: &Rows, place: impl Fn(usize) -> String) -> Result<(Columns, Vec<u32>)> {
-        let unseen = |Unseen { row, variable, level, known }| {
-            let cause = format!(
-                "`{variable}` has the level {} ({}), which the model was not fitted to",
-                quoted(&level),
-                place(row)
-            );
-            let hint = match equal_as_number(&level, &known) {
-                Some(twin) => format!(
-                    "{} is another code, though equal as a number; to take them as one, fit factor(as.numeric(x))",
-                    quoted(twin)
-                ),
-                None => suggestion(&level, &known, "levels"),
-            };
-            refusal(cause, format!("{hint}; --na {} gives such rows no prediction", quoted(&level)))
-        };
+        let unseen = |unseen: Unseen| unseen.explained(&place);
         let computed: Vec<Computed> =
             self.variables.iter().map(|bound| bound.on(rows).map_err(unseen)).collect::<Result<_>>()?;
         let mut is_complete = vec![true; rows.len];

@@ -145,6 +145,18 @@ impl Law {
         }
     }
 
+    /// The chance of each count from 0, and last that of all the rest.
+    pub fn fill_chances(self, chances: &mut [f64]) {
+        let (Law::Count { counts, scale }, [listed @ .., rest]) = (self, chances) else { return };
+        for (target, chance) in listed.iter_mut().zip(counts.chances()) {
+            *target = scale * chance;
+        }
+        if let Some(zero) = listed.first_mut().filter(|_| scale != 1.0) {
+            *zero = 1.0 + scale * counts.log_zero().exp_m1();
+        }
+        *rest = (1.0 - listed.iter().sum::<f64>()).max(0.0);
+    }
+
     /// The normal deviate that has the same tails as `y` (Dunn and Smyth 1996). Where `y` has a chance of its own,
     /// `uniform` says how much of that counts as below it.
     pub fn quantile_residual(self, y: f64, uniform: f64) -> f64 {

@@ -1,5 +1,8 @@
 //! How well fitted probabilities sort successes from failures, and how well they are calibrated.
 
+use anyhow::Result;
+use rayon::prelude::*;
+
 use super::analysis::Analysis;
 use super::hypothesis::JointTest;
 use crate::base::error::refusal;
@@ -7,8 +10,6 @@ use crate::base::limits;
 use crate::base::sum::Gathered;
 use crate::design::Block;
 use crate::family::tails;
-use anyhow::Result;
-use rayon::prelude::*;
 
 /// The trials that share one fitted probability.
 #[derive(Clone, Copy, Debug, serde::Serialize, serde::Deserialize)]
@@ -121,7 +122,8 @@ impl Ranking {
     }
 
     /// The test of calibration over groups that are cut at the deciles of the fitted probabilities.
-    pub fn hosmer_lemeshow(&self) -> JointTest {
+    /// Rows that the model was not fitted to lose no degrees of freedom.
+    pub fn hosmer_lemeshow(&self, is_new: bool) -> JointTest {
         let ends: Vec<f64> = self.curve().skip(1).map(|it| it.true_negative + it.false_negative).collect();
         let at_rank =
             |rank: f64| self.ties[ends.partition_point(|&end| end <= rank + 1e-9).min(ends.len() - 1)].probability;
@@ -139,7 +141,8 @@ impl Ranking {
                 (sum(|it| it.successes + it.failures), sum(|it| it.probability * (it.successes + it.failures)));
             (sum(|it| it.successes) - expected).powi(2) / (expected * (1.0 - expected / size))
         };
-        let (statistic, df) = (groups.clone().map(misfit).sum(), groups.count().saturating_sub(2));
+        let (statistic, df) =
+            (groups.clone().map(misfit).sum(), groups.count().saturating_sub(if is_new { 0 } else { 2 }));
         JointTest { statistic, df, p_value: tails::chi_squared_upper(statistic, df as f64) }
     }
 }

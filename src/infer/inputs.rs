@@ -120,7 +120,7 @@ pub fn value_name(value: f64, kind: Type) -> String {
 
 impl Analysis<'_> {
     /// The table's own cells at the rows that were used, with their block.
-    fn used(&self, place: Place, rows: &Rows) -> Result<(Rows, std::sync::Arc<Block>)> {
+    pub(super) fn used(&self, place: Place, rows: &Rows) -> Result<(Rows, std::sync::Arc<Block>)> {
         let block = self.study.frame().at(place)?;
         Ok((block.origins.as_ref().map_or_else(|| rows.clone(), |origins| rows.select(origins)), block))
     }

@@ -176,6 +176,13 @@ impl Predictor {
         rows
     }
 
+    /// The rows that get a prediction.
+    pub(super) fn predicted_rows(&self, columns: &Columns) -> Vec<u32> {
+        let mut is_known = Vec::new();
+        self.each_row(columns, false, |eta, _, _| is_known.push(self.model.kind.expectations(eta)[0].0.is_finite()));
+        (0..columns.rows as u32).filter(|&row| is_known[row as usize]).collect()
+    }
+
     pub(super) fn is_robust(&self) -> bool {
         self.fitted.vcov.as_ref().is_some_and(|vcov| vcov.floor.is_some())
     }

@@ -1,12 +1,13 @@
 //! Residuals and influence, a block of rows at a time.
 
+use anyhow::Result;
+use rayon::prelude::*;
+
 use super::analysis::Analysis;
 use crate::base::error::refusal;
 use crate::design::Block;
 use crate::family::Family;
 use crate::model::{Fit, Model, Request, Residuals};
-use anyhow::Result;
-use rayon::prelude::*;
 
 pub const NAMES: [&str; 13] = [
     "observed",
@@ -135,6 +136,22 @@ impl Analysis<'_> {
         let mut eta = self.model.linear_predictors(&block.columns, &self.fit.coefficients);
         self.fit.random.iter().for_each(|random| random.add_to(&self.model.random, &block.columns, &mut eta[0]));
         eta
+    }
+
+    /// The mean of each row of a block, or each category's probability.
+    pub fn expected(&self, block: &Block) -> Vec<Vec<f64>> {
+        let mut eta = self.predictors(block);
+        if let Some(link) = self.model.description.outcome.direct_link() {
+            return vec![eta.swap_remove(0).into_iter().map(|eta| link.extrapolate(eta).0).collect()];
+        }
+        let mut means = vec![Vec::new(); self.model.categories().len().max(1)];
+        for row in 0..block.columns.rows {
+            let at: Vec<f64> = eta.iter().map(|eta| eta[row]).collect();
+            for (means, (mean, _)) in means.iter_mut().zip(self.model.kind.expectations(&at)) {
+                means.push(mean);
+            }
+        }
+        means
     }
 
     pub fn residuals(&self, block: &Block) -> Vec<Residual> {

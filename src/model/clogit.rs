@@ -183,7 +183,7 @@ impl ModelKind for Clogit {
     }
 
     fn held_out_deviance<'a>(&'a self, _: &'a Model, _: &'a Fit) -> Result<OfBlock<'a, f64>> {
-        Err(refusal("a conditional likelihood cannot be cross-validated row by row", "leave out --cv"))
+        Err(refusal("a conditional likelihood cannot be cross-validated row by row", "leave out --cv and --new"))
     }
 
     fn law(&self, _: &Fit) -> Result<RowLaw<'_>> {

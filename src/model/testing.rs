@@ -1,5 +1,7 @@
 //! Models on seeded data for unit tests, and checks of derivatives against differences.
 
+use std::io::Write;
+
 use super::joint::{Density, Observation};
 use super::{FamilyChoice, FamilyOptions, Model};
 use crate::base::warning::Remarks;
@@ -8,7 +10,6 @@ use crate::family::{Derivatives, pair_index};
 use crate::formula::Formula;
 use crate::input::{Options, Reader};
 use crate::solve::{Likelihood, moved};
-use std::io::Write;
 
 /// A central difference of this length errs by about 1e-10, and so does its rounding.
 pub const STEP: f64 = 1e-5;
@@ -37,7 +38,7 @@ pub fn model(family: &str, formula: &str) -> (Model, Prepared) {
     let reader = Reader::open(&[file.path().into()], &Options::default(), &[]).unwrap();
     let resolved = plan.resolve(&reader).unwrap();
     let table = reader.read(&resolved.wants, &mut Remarks::default()).unwrap();
-    let data = plan.prepare(resolved, table, &mut Remarks::default()).unwrap();
+    let data = plan.prepare(resolved, table.into(), &mut Remarks::default()).unwrap();
     (choice.model(data.sides[0].clone(), &data.recipe, &data.response).unwrap(), data)
 }
 

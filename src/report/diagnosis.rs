@@ -1,15 +1,17 @@
 //! The report of `diagnose`.
 
+use serde_json::json;
+
 use super::content::{Field, Grid, Listing, Report, Section, Subject, figure};
 use super::estimates::test_figure;
 use super::numbers;
 use crate::base::number::format;
+use crate::base::text::count;
 use crate::design::Folds;
 use crate::infer::Analysis;
 use crate::infer::classification::Ranking;
 use crate::infer::diagnose::Diagnosis;
 use crate::infer::validation::HeldOut;
-use serde_json::json;
 
 impl Report<'_> {
     fn section(&mut self, title: &str) {
@@ -29,9 +31,22 @@ impl Report<'_> {
         }
     }
 
-    pub fn add_classification(&mut self, ranking: &Ranking, threshold: f64) {
-        let (at, corner, calibration) = (ranking.at(threshold), ranking.nearest_corner(), ranking.hosmer_lemeshow());
-        self.section("Classification");
+    pub fn add_new_scores(&mut self, rows: usize, found: &HeldOut, gini: f64) {
+        let [deviance, squared_error, error_rate] = found.means();
+        self.section(&format!("New data ({})", count(rows, "row")));
+        self.set("new_n_obs", rows);
+        self.list_figures(&[
+            ("new_deviance", "Mean deviance", deviance),
+            ("new_mse", "Mean squared error", squared_error),
+            ("new_error_rate", "Error rate", error_rate),
+            ("gini", "Gini coefficient, normalised", gini),
+        ]);
+    }
+
+    pub fn add_classification(&mut self, ranking: &Ranking, threshold: f64, is_new: bool) {
+        let (at, corner, calibration) =
+            (ranking.at(threshold), ranking.nearest_corner(), ranking.hosmer_lemeshow(is_new));
+        self.section(if is_new { "Classification of the new data" } else { "Classification" });
         self.list_figures(&[("auc", "Area under the ROC curve", ranking.auc()), ("threshold", "Threshold", threshold)]);
         let counts = [at.true_positive, at.false_positive, at.true_negative, at.false_negative].map(figure);
         self.set("confusion", json!({"true_positive": counts[0], "false_positive": counts[1], "true_negative": counts[2], "false_negative": counts[3]}));

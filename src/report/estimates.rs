@@ -33,7 +33,7 @@ impl View {
         }
     }
 
-    fn limit_headings(self) -> [String; 2] {
+    pub(super) fn limit_headings(self) -> [String; 2] {
         [(1.0 - self.level) / 2.0, (1.0 + self.level) / 2.0].map(numbers::percent)
     }
 }

@@ -1,6 +1,7 @@
 //! One `Report` value to every format, and plots. Nothing here computes.
 
 pub mod by_row;
+pub mod calibration;
 mod columnar;
 mod content;
 mod delimited;

@@ -52,6 +52,15 @@ pub fn column(values: &[f64], digits: usize) -> Vec<String> {
     }
 }
 
+/// With the decimals that give the middle value its digits, so that a tiny one does not lengthen the rest.
+pub fn aligned(values: &[f64], digits: usize) -> Vec<String> {
+    let mut sizes: Vec<f64> = magnitudes(values).collect();
+    sizes.sort_by(f64::total_cmp);
+    let decimals = sizes.get(sizes.len() / 2).map_or(0, |size| (digits as i32 - 1 - size.floor() as i32).max(1));
+    let rounded: Vec<f64> = values.iter().map(|&value| round(value, decimals)).collect();
+    unless_vanished(column(&rounded, digits + 3), values, digits)
+}
+
 /// With nothing in place of NA.
 pub fn blanked(texts: Vec<String>) -> Vec<String> {
     texts.into_iter().map(|text| if text == "NA" { String::new() } else { text }).collect()
