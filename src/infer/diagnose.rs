@@ -26,6 +26,8 @@ pub struct Diagnosis {
     pub mcfadden_r2: f64,
     pub deviance_r2: f64,
     pub min_eigenvalue: f64,
+    /// Of the model's own information, scaled to a diagonal of 1.
+    pub min_normed_eigenvalue: f64,
     /// Each term's generalised variance inflation factor, and its degrees of freedom.
     pub inflations: Vec<(String, f64, usize)>,
 }
@@ -85,6 +87,20 @@ impl Analysis<'_> {
         Ok(Mat::from_fn(size, size, |i, j| centred(parameters[i], parameters[j])))
     }
 
+    /// With D the diagonal of the information V⁻¹, it is the reciprocal of the largest eigenvalue of √D V √D.
+    fn min_normed_eigenvalue(&self, parameters: &[usize]) -> f64 {
+        let covariance = self.fit.unscaled.submatrix(parameters);
+        let information = invert_dense(&covariance, &vec![true; parameters.len()], Pivots::Raise).covariance;
+        let scales: Vec<f64> = (0..parameters.len()).map(|at| information.variance(at).sqrt()).collect();
+        let normed =
+            Mat::from_fn(parameters.len(), parameters.len(), |i, j| scales[i] * covariance[(i, j)] * scales[j]);
+        normed
+            .self_adjoint_eigenvalues(Side::Lower)
+            .unwrap_or_default()
+            .last()
+            .map_or(f64::NAN, |largest| 1.0 / largest)
+    }
+
     /// Pearson's statistic, and whether every row is a single success or failure.
     fn pearson(&self) -> Result<(f64, bool)> {
         let is_summed = self.glm.is_none() && self.require_residuals().is_ok();
@@ -123,11 +139,12 @@ impl Analysis<'_> {
             Saturated::EachRow => (fit.df_residual == 0.0).then_some("the model is saturated"),
         };
         let own = (if self.glm.is_some() { fit.deviance } else { f64::NAN }, fit.df_residual);
-        let (deviance, df) = grouped.map_or(own, |test| (test.statistic, test.df as f64));
+        let ((deviance, df), pearson) =
+            grouped.map_or((own, pearson), |(test, pearson)| ((test.statistic, test.df as f64), pearson));
         let tail = |statistic: f64| {
             if withheld.is_some() { f64::NAN } else { tails::chi_squared_upper(statistic / self.scale(), df) }
         };
-        let (pearson_p, dispersion_ratio) = (tail(pearson), pearson / fit.df_residual);
+        let (pearson_p, dispersion_ratio) = (tail(pearson), pearson / df);
         let description = &self.model.description;
         let advice = description
             .overdispersed
@@ -161,6 +178,7 @@ impl Analysis<'_> {
                 .last()
                 .filter(|_| self.model.absorbed().is_empty())
                 .map_or(f64::NAN, |largest| 1.0 / largest),
+            min_normed_eigenvalue: self.min_normed_eigenvalue(&estimable),
             inflations: self.inflations()?,
         })
     }

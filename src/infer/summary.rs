@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use super::all_levels::Level;
 use super::analysis::Analysis;
 use super::hypothesis::JointTest;
-use crate::base::sum::{ByKey, Sum};
+use crate::base::sum::{ByKey, First, Sum};
 use crate::design::Block;
 use crate::family::tails;
 use crate::model::{Fit, Saturated};
@@ -36,9 +36,11 @@ pub struct Explained {
 /// Beyond this many patterns of predictors, the rows are taken not to group.
 const MOST_PATTERNS: usize = 50_000;
 
-/// The counts of the categories at each pattern of predictors. It stops growing once there are too many.
+/// The counts and the fitted probabilities of the categories at each pattern of predictors. It stops growing once there are too many.
 #[derive(Default, Serialize, Deserialize)]
-struct Patterns(ByKey<Vec<u64>, Vec<f64>>);
+struct Patterns(ByKey<Vec<u64>, CountsAndShares>);
+
+type CountsAndShares = (Vec<f64>, First<Vec<f64>>);
 
 impl Sum for Patterns {
     fn merge(&mut self, later: Self) {
@@ -63,7 +65,7 @@ impl Analysis<'_> {
             null_deviance,
             df_null,
             against_poisson,
-            against_saturated: self.against_saturated()?,
+            against_saturated: self.against_saturated()?.map(|(test, _)| test),
             explained: self
                 .glm
                 .filter(|family| family.is_least_squares())
@@ -82,8 +84,9 @@ impl Analysis<'_> {
         Explained { r_squared: 1.0 - left, adjusted: 1.0 - left_by_df * df_null, df, statistic, p_value }
     }
 
-    /// The deviance of a categorical model against one with free probabilities for each pattern of predictors.
-    pub(super) fn against_saturated(&self) -> Result<Option<JointTest>> {
+    /// The deviance of a categorical model against one with free probabilities for each pattern of predictors,
+    /// and Pearson's statistic over those patterns.
+    pub(super) fn against_saturated(&self) -> Result<Option<(JointTest, f64)>> {
         let (frame, categories) = (self.study.frame(), self.model.response.levels.len());
         if self.model.kind.saturated().ok() != Some(Saturated::EachPattern) {
             return Ok(None);
@@ -106,12 +109,21 @@ impl Analysis<'_> {
         };
         let most = MOST_PATTERNS.min(self.fit.size as usize / 2);
         let Patterns(groups) = frame.fold_runs(usize::MAX, Patterns::default, |Patterns(groups), _, block| {
+            let eta = if groups.len() <= most { self.predictors(block) } else { return Ok(()) };
             for row in 0..block.columns.rows {
                 if groups.len() <= most {
-                    block.add_categories(
-                        row,
-                        groups.entry(pattern(block, row)).or_insert_with(|| vec![0.0; categories]),
-                    );
+                    let shares = || {
+                        self.model
+                            .kind
+                            .expectations(&Vec::from_iter(eta.iter().map(|eta| eta[row])))
+                            .into_iter()
+                            .map(|it| it.0)
+                            .collect()
+                    };
+                    let (counts, _) = groups
+                        .entry(pattern(block, row))
+                        .or_insert_with(|| (vec![0.0; categories], First(Some(shares()))));
+                    block.add_categories(row, counts);
                 }
             }
             Ok(())
@@ -119,7 +131,16 @@ impl Analysis<'_> {
         if groups.len() > most {
             return Ok(None);
         }
-        let of_group = |counts: &Vec<f64>| {
+        let mut pearson = 0.0;
+        for (counts, First(shares)) in groups.values() {
+            let total: f64 = counts.iter().sum();
+            for (count, share) in
+                counts.iter().zip(shares.iter().flatten()).filter(|(count, share)| **count > 0.0 || **share != 0.0)
+            {
+                pearson += (count - total * share).powi(2) / (total * share);
+            }
+        }
+        let of_group = |(counts, _): &(Vec<f64>, _)| {
             counts
                 .iter()
                 .filter(|count| **count > 0.0)
@@ -128,6 +149,6 @@ impl Analysis<'_> {
         };
         let statistic = (2.0 * (groups.values().map(of_group).sum::<f64>() - self.fit.log_lik)).max(0.0);
         let df = (groups.len() * (categories - 1)).saturating_sub(self.fit.rank);
-        Ok(Some(JointTest { statistic, df, p_value: tails::chi_squared_upper(statistic, df as f64) }))
+        Ok(Some((JointTest { statistic, df, p_value: tails::chi_squared_upper(statistic, df as f64) }, pearson)))
     }
 }

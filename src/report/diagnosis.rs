@@ -147,6 +147,9 @@ pub fn report(subject: &Subject, analysis: &Analysis, found: &Diagnosis) -> Repo
         columns,
         ..Grid::default()
     }));
-    report.list_figures(&[("min_eigenvalue", "Smallest eigenvalue of the information", found.min_eigenvalue)]);
+    report.list_figures(&[
+        ("min_eigenvalue", "Smallest eigenvalue of the information", found.min_eigenvalue),
+        ("min_normed_eigenvalue", "Smallest eigenvalue of the normed information", found.min_normed_eigenvalue),
+    ]);
     report
 }
