@@ -1,13 +1,16 @@
+use anyhow::Result;
+
 use super::flags::ViewFlags;
 use super::job::Job;
-use crate::base::error::refusal;
+use crate::base::error::{misuse, refusal};
+use crate::infer::Robust;
 use crate::report::estimates;
-use anyhow::Result;
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
 enum Method {
     Profile,
     Wald,
+    Bootstrap,
 }
 
 #[derive(clap::Args)]
@@ -15,7 +18,7 @@ enum Method {
   glmfit confint -f binomial \"Kyphosis ~ Age + Start\" data/kyphosis.csv --exponentiate
   glmfit confint \"mpg ~ wt\" data/mtcars.csv --method wald --level 0.9")]
 pub struct Flags {
-    /// profile or wald [default: profile, where there is one]
+    /// profile (default, where there is one), wald or bootstrap
     #[arg(long, ignore_case = true, hide_possible_values = true)]
     method: Option<Method>,
     #[command(flatten)]
@@ -24,10 +27,20 @@ pub struct Flags {
 
 impl Flags {
     pub fn run(&self, job: &mut Job) -> Result<()> {
+        if self.method == Some(Method::Bootstrap) {
+            if !matches!(job.robust, Robust::Model | Robust::Bootstrap) {
+                return Err(misuse("limits by the bootstrap use no sandwich", "leave out --vcov"));
+            }
+            job.robust = Robust::Bootstrap;
+        }
         let (analysis, view) = (job.analysis()?, self.view.view());
         let (mut limits, mut method) = (analysis.estimates(view.level), "wald");
         match (self.method, analysis.why_no_profile()) {
             (Some(Method::Wald), _) => {}
+            (Some(Method::Bootstrap), _) => {
+                analysis.percentile_limits(&mut limits, view.level)?;
+                method = "bootstrap";
+            }
             (Some(Method::Profile), Some(reason)) => {
                 return Err(refusal(format!("there are no profile limits {reason}"), "use --method wald"));
             }

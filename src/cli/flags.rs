@@ -48,8 +48,14 @@ const FORMATS: [(&str, Format); 7] = [
     ("parquet", Format::Parquet),
     ("arrow", Format::Arrow),
 ];
-const COVARIANCES: [(&str, Robust); 5] =
-    [("model", Robust::Model), ("hc0", Robust::Hc0), ("hc1", Robust::Hc1), ("hc2", Robust::Hc2), ("hc3", Robust::Hc3)];
+const COVARIANCES: [(&str, Robust); 6] = [
+    ("model", Robust::Model),
+    ("hc0", Robust::Hc0),
+    ("hc1", Robust::Hc1),
+    ("hc2", Robust::Hc2),
+    ("hc3", Robust::Hc3),
+    ("bootstrap", Robust::Bootstrap),
+];
 const TESTS: [(&str, Test); 5] =
     [("chisq", Test::Chisq), ("lrt", Test::Chisq), ("f", Test::F), ("rao", Test::Rao), ("wald", Test::Wald)];
 
@@ -142,6 +148,9 @@ pub struct FittingFlags {
     /// Starting coefficients
     #[arg(long, value_name = "B0,B1", value_parser = values::numbers, allow_hyphen_values = true, hide_short_help = true)]
     pub start: Option<NumberList>,
+    /// The refits of the bootstrap [default: 1000]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(2..=1_000_000), hide_short_help = true)]
+    pub replicates: Option<u32>,
     /// The seed of folds, quantile residuals and the bootstrap [default: 1]
     #[arg(long, value_name = "N", hide_short_help = true)]
     pub seed: Option<u64>,

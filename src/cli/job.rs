@@ -44,6 +44,8 @@ pub struct Job<'a> {
     pub wants_leverage: bool,
     /// Its own work draws random numbers.
     pub is_random: bool,
+    /// The covariance, which a command may choose in place of `--vcov`.
+    pub robust: Robust,
     kept: Vec<String>,
     started: Instant,
     reading: Duration,
@@ -88,6 +90,7 @@ impl<'a> Job<'a> {
             has_other_files: false,
             wants_leverage: false,
             is_random: false,
+            robust: flags.fitting.vcov,
             kept: Vec::new(),
             started: Instant::now(),
             reading: Duration::ZERO,
@@ -282,7 +285,10 @@ impl<'a> Job<'a> {
         let (flags, files) = (self.flags, self.files.clone());
         let family =
             FamilyChoice::parse(flags.model.family.as_deref().unwrap_or("gaussian"), &flags.model.family_options())?;
-        refuse_idle(&[("--seed", flags.fitting.seed.is_some() && !self.is_random)], "nothing here is random")?;
+        if self.robust != Robust::Bootstrap {
+            refuse_idle(&[("--seed", flags.fitting.seed.is_some() && !self.is_random)], "nothing here is random")?;
+            refuse_idle(&[("--replicates", flags.fitting.replicates.is_some())], "there is no bootstrap")?;
+        }
         let description = family.kind(false)?.description();
         let plan = self.plan(&description, &needs)?;
         let (resolved, table) = self.read(&files, &plan.typed_names(), false, needs.keep, |reader| {
@@ -327,7 +333,8 @@ impl<'a> Job<'a> {
             data,
             family,
             controls,
-            robust: fitting.vcov,
+            robust: self.robust,
+            replicates: fitting.replicates.map_or(1000, |count| count as usize),
             clusters,
             dispersion: fitting.known_dispersion(),
             is_dispersion_ml: fitting.dispersion == Some(super::values::DispersionChoice::MaximumLikelihood),
@@ -365,7 +372,7 @@ impl<'a> Job<'a> {
         if analysis.fit.conditions.has_one_start {
             self.remarks.note("this likelihood can have several peaks, but a model so large is climbed from one start only; --start tries another".to_string());
         }
-        for note in analysis.absorbed_notes() {
+        for note in analysis.absorbed_notes().into_iter().chain(analysis.bootstrap_note()) {
             self.remarks.note(note);
         }
         self.remarks.add(analysis.warnings());

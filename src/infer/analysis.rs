@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result};
 
+use super::bootstrap::Replicates;
 use super::residuals::working_weights;
 use super::robust::{self, Robust};
 use super::vcov::{Vcov, few_clusters};
@@ -34,6 +35,8 @@ pub struct Study {
     /// Leverages or the errors of predictions will be asked for, which under absorbed factors take more work.
     pub wants_leverage: bool,
     pub seed: u64,
+    /// Of the bootstrap.
+    pub replicates: usize,
 }
 
 pub struct Analysis<'a> {
@@ -44,6 +47,7 @@ pub struct Analysis<'a> {
     pub glm: Option<Family>,
     pub dispersion: f64,
     pub covariance: Vcov,
+    pub(super) replicates: Option<Replicates>,
     /// Of t statistics. It is infinite where they are z statistics.
     pub df: f64,
 }
@@ -119,15 +123,17 @@ impl Study {
             let covariance = level_covariance(self.frame(), model.absorbed(), weights)?;
             fit.absorbed = Some(Arc::new(LevelEstimates { covariance, ..LevelEstimates::clone(&estimates) }));
         }
+        let drawn = (self.robust == Robust::Bootstrap).then(|| Replicates::draw(self, &model, &fit)).transpose()?;
+        let (replicates, bootstrapped) = drawn.unzip();
         let model = model.holding(&fit.absorbed);
         let has_t = glm.is_some_and(|family| family.estimates_dispersion)
             && self.dispersion.is_none()
             && !self.is_dispersion_ml
             && !self.is_robust();
-        let covariance = if self.is_robust() {
-            robust::covariance(self, &model, &fit)?
-        } else {
-            Vcov::of_model(fit.unscaled.scaled(dispersion))
+        let covariance = match bootstrapped {
+            Some(covariance) => covariance,
+            None if self.is_robust() => robust::covariance(self, &model, &fit)?,
+            None => Vcov::of_model(fit.unscaled.scaled(dispersion)),
         };
         Ok(Analysis {
             study: self,
@@ -137,6 +143,7 @@ impl Study {
             glm,
             dispersion,
             covariance,
+            replicates,
         })
     }
 }

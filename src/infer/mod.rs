@@ -3,6 +3,7 @@
 pub mod all_levels;
 mod analysis;
 pub mod anova;
+mod bootstrap;
 pub mod calibration;
 pub mod classification;
 pub mod comparison;

@@ -285,9 +285,7 @@ impl Analysis<'_> {
             let fit = fit.filter(|fit| fit.converged);
             let change = |at: usize| {
                 let is_finite = |fit: &&Fit| {
-                    fit.conditions.infinite.iter().all(|(other, _)| *other != at)
-                        && (fit.aliased == self.fit.aliased
-                            || super::predictor::is_estimable(&fit.null_space, &[(at, 1.0)]))
+                    fit.conditions.infinite.iter().all(|(other, _)| *other != at) && fit.keeps_meaning(&self.fit, at)
                 };
                 fit.as_ref().filter(is_finite).map_or(f64::NAN, |fit| self.fit.estimate(at) - fit.estimate(at))
             };

@@ -1,22 +1,21 @@
 //! Sandwich covariances, as `vcovHC` and `vcovCL` of R's sandwich package.
 
+use std::f64::consts::E;
+
+use anyhow::Result;
+use faer::Mat;
+use indexmap::IndexSet;
+
 use super::analysis::Study;
 use super::residuals::leverages;
 use super::vcov::Vcov;
 use crate::base::error::refusal;
 use crate::base::limits;
-use crate::base::sum::Sum;
-use crate::base::sum::{ByKey, Extremes};
+use crate::base::sum::{ByKey, Extremes, Sum};
 use crate::design::{Block, Design};
-use crate::linalg::Columns;
-use indexmap::IndexSet;
-
-use crate::linalg::{Covariance, Entries, Tally, lower_root};
+use crate::linalg::{Columns, Covariance, Entries, Tally, lower_root};
 use crate::model::{Fit, Model, OfBlock, Scores};
 use crate::solve::{Rank, Solver};
-use anyhow::Result;
-use faer::Mat;
-use std::f64::consts::E;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Robust {
@@ -25,6 +24,7 @@ pub enum Robust {
     Hc1,
     Hc2,
     Hc3,
+    Bootstrap,
 }
 
 type RowScores<'a> = OfBlock<'a, Vec<Vec<f64>>>;
@@ -145,7 +145,7 @@ impl Sum for ClusterSums {
 }
 
 /// A row's cell, as one number. Each variable is given by its stored codes and its number of levels.
-fn cell_of(variables: &[(usize, usize)], columns: &Columns, row: usize) -> u128 {
+pub(super) fn cell_of(variables: &[(usize, usize)], columns: &Columns, row: usize) -> u128 {
     variables.iter().fold(0, |cell, &(column, levels)| cell * levels as u128 + u128::from(columns.codes[column][row]))
 }
 
@@ -179,17 +179,20 @@ fn sums_of_strata(
     Ok(sums)
 }
 
-/// The sum of the scores of each cell of some variables, as a column.
-fn cluster_sums(study: &Study, model: &Model, scores: &Scores, variables: &[&str]) -> Result<Mat<f64>> {
-    let width = model.parameters();
-    let mut columns = Vec::new();
-    let mut most_cells = 1.0;
-    for label in variables.iter().collect::<IndexSet<_>>() {
+/// The stored codes and the number of levels of some grouping variables.
+pub(super) fn coded_by(study: &Study, labels: &[&str]) -> Result<Vec<(usize, usize)>> {
+    let find = |label: &&str| {
         let (variable, column) = study.data.recipe.find(label, true)?;
-        let levels = variable.levels().map_or(0, <[String]>::len);
-        columns.push((column, levels));
-        most_cells *= levels as f64;
-    }
+        Ok((column, variable.levels().map_or(0, <[String]>::len)))
+    };
+    labels.iter().collect::<IndexSet<_>>().into_iter().map(find).collect()
+}
+
+/// The sum of the scores of each cell of some variables, as a column.
+pub(super) fn cluster_sums(study: &Study, model: &Model, scores: &Scores, variables: &[&str]) -> Result<Mat<f64>> {
+    let width = model.parameters();
+    let columns = coded_by(study, variables)?;
+    let most_cells: f64 = columns.iter().map(|(_, levels)| *levels as f64).product();
     if most_cells >= u128::MAX as f64 {
         return Err(refusal(
             format!("`{}` has too many cells to count", variables.join(":")),
@@ -217,13 +220,19 @@ fn cluster_sums(study: &Study, model: &Model, scores: &Scores, variables: &[&str
     Ok(Mat::from_fn(width, sums.cells.len(), |i, j| sums.sums[j * width + i]))
 }
 
+/// The covariance that has this root, kept in no more columns than rows.
+pub(super) fn compacted(root: Mat<f64>) -> Covariance {
+    let root = if root.ncols() > root.nrows() { root.transpose().qr().thin_R().transpose().to_owned() } else { root };
+    Covariance::from_root(root.as_ref())
+}
+
 /// The sandwich of the units whose scores are the columns of `scores`.
 fn by_unit(fit: &Fit, scores: &Mat<f64>) -> Sandwich {
     // The bread goes on first, which keeps a column far from 0 from costing digits.
     let root = fit.unscaled.sandwich(scores).dense_root();
-    let root = if root.ncols() > root.nrows() { root.transpose().qr().thin_R().transpose().to_owned() } else { root };
+
     let total: Vec<f64> = scores.row_iter().map(|row| row.sum()).collect();
-    Sandwich { covariance: Covariance::from_root(root.as_ref()), imbalance: imbalance(&fit.unscaled, &total) }
+    Sandwich { covariance: compacted(root), imbalance: imbalance(&fit.unscaled, &total) }
 }
 
 /// The units are the rows, or the strata of a conditional likelihood.

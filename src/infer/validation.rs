@@ -75,6 +75,7 @@ impl Analysis<'_> {
             model: self.model.clone(),
             fit: self.fit.clone(),
             covariance: self.covariance.clone(),
+            replicates: None,
             ..*self
         }
     }

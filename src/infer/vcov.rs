@@ -1,10 +1,11 @@
 //! The covariance that tests and limits use, which knows the figures that it cannot support.
 
+use faer::Mat;
+
 use crate::base::simd;
 use crate::base::text::list;
 use crate::base::warning::{Code, Warning};
 use crate::linalg::{Covariance, Entries, Pivots, invert_dense};
-use faer::Mat;
 
 #[derive(Clone, Debug)]
 pub struct Vcov {
@@ -78,7 +79,7 @@ impl Vcov {
 pub fn few_clusters(figure: &str, names: Vec<String>) -> Option<Warning> {
     let names: Vec<String> = names.into_iter().collect::<indexmap::IndexSet<_>>().into_iter().collect();
     let message = format!(
-        "the robust covariance cannot support the {figure} of {}, which is shown as NA: too few clusters or rows inform the coefficients that it rests on, so that their variance is singular by construction; use more clusters or fewer terms, or leave out --vcov and --cluster",
+        "the robust covariance cannot support the {figure} of {}, which is shown as NA: too few clusters or rows inform the coefficients that it rests on, so that their variance is singular by construction or many replicates lack them; use more clusters or fewer terms, or leave out --vcov and --cluster",
         list(&names, 12)
     );
     (!names.is_empty()).then(|| Warning::new(Code::FewClusters, message).about(names))

@@ -124,6 +124,13 @@ impl Fit {
         penalty * self.counted as f64 - 2.0 * self.log_lik
     }
 
+    /// Whether a parameter of this refit to other rows means what it does in `whole`, as it does not once its baseline is gone.
+    pub fn keeps_meaning(&self, whole: &Fit, at: usize) -> bool {
+        let is_new = |vector: &&Entries| vector.iter().any(|&(other, _)| self.aliased[other] && !whole.aliased[other]);
+        !self.aliased[at]
+            && self.null_space.iter().filter(is_new).flatten().all(|&(other, value)| other != at || value == 0.0)
+    }
+
     /// NaN if it is aliased.
     pub fn estimate(&self, index: usize) -> f64 {
         if self.aliased[index] { f64::NAN } else { self.coefficients[index] }

@@ -157,9 +157,10 @@ pub fn limits(
         if view.exponentiate { ratios(&values, report.digits()) } else { format_together(&values, report.digits() + 1) }
     });
     let columns = [view.heading(ratio), low, high].into_iter().zip(texts).collect();
-    report
-        .blocks
-        .push(Section::Heading(format!("{} limits:", if method == "wald" { "Wald" } else { "Profile likelihood" })));
+    report.blocks.push(Section::Heading(format!(
+        "{} limits:",
+        if method == "profile" { "Profile likelihood".to_string() } else { crate::base::text::capitalised(method) }
+    )));
     report.blocks.push(Section::Grid(Grid {
         names: shown.iter().map(Coefficient::label).collect(),
         columns,

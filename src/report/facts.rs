@@ -34,14 +34,16 @@ fn response_fact(model: &Model) -> Option<(&'static str, String)> {
 
 fn errors_fact(study: &Study) -> Option<String> {
     let kind = format!("{:?}", if study.robust == Robust::Model { Robust::Hc0 } else { study.robust }).to_uppercase();
+    let drawn = (study.robust == Robust::Bootstrap)
+        .then(|| format!("bootstrap of {} replicates, seed {}", study.replicates, study.seed));
     let counted = |label: &String| Some(study.data.recipe.find(label, true).ok()?.0.levels()?.len());
     let describe = |way: &Term| match &way.0[..] {
         [label] => format!("{label} ({} clusters", counted(label).unwrap_or(0)),
         _ => format!("{} (their cells", way.label()),
     };
     match study.clusters.iter().map(describe).collect::<Vec<_>>() {
-        ways if ways.is_empty() => study.is_robust().then(|| format!("robust ({kind})")),
-        ways => Some(format!("clustered by {}, {kind})", ways.join(") and "))),
+        ways if ways.is_empty() => drawn.or(study.is_robust().then(|| format!("robust ({kind})"))),
+        ways => Some(format!("clustered by {}, {})", ways.join(") and "), drawn.unwrap_or(kind))),
     }
 }
 
