@@ -1,21 +1,28 @@
 use anyhow::Result;
 
+use super::calibration::JudgedFlags;
 use super::flags::{Shared, ViewFlags, refuse_idle};
 use super::job::Job;
 use super::penalized::PenaltyFlags;
 use crate::base::error::{misuse, refusal};
-use crate::infer::Estimate;
+use crate::infer::Analysis;
+use crate::infer::calibration::Grouping;
 use crate::model::Coefficient;
+use crate::report::estimates::View;
 use crate::report::plot::{self, Figure};
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
-enum PlotKind {
+pub enum PlotKind {
     Diagnostics,
     Effects,
     Coefficients,
     Roc,
     Influence,
     Path,
+    Calibration,
+    Rootogram,
+    Partial,
+    Halfnormal,
 }
 
 const MOST_PANELS: usize = 12;
@@ -26,18 +33,24 @@ const MOST_FOREST_ROWS: usize = 150;
   glmfit plot -f poisson \"Days ~ Eth + Age\" data/quine.csv
   glmfit plot -f binomial \"low ~ lwt*factor(smoke)\" data/birthwt.csv --kind effects --by smoke -o effects.svg
   glmfit plot -f binomial \"low ~ smoke + ht + ui\" data/birthwt.csv --kind coefficients --exponentiate -o forest.png")]
-#[command(mut_args(|flag| if ["alpha", "adaptive", "cv"].contains(&flag.get_id().as_str()) { flag.hide_short_help(true).help_heading("For --kind path") } else { flag }))]
+#[command(mut_args(|flag| if ["alpha", "adaptive", "cv"].contains(&flag.get_id().as_str()) { flag.hide_short_help(true).help_heading("For --kind path") } else if ["bins", "new"].contains(&flag.get_id().as_str()) {
+    flag.hide_short_help(true).help_heading("For --kind calibration; --new also for rootogram and roc")
+} else { flag }))]
 pub struct Flags {
-    /// diagnostics, effects, coefficients, roc, influence, path
+    /// diagnostics, effects, coefficients, roc, influence, path,
+    /// calibration, rootogram, partial or halfnormal
+    #[arg(verbatim_doc_comment)]
     #[arg(long, default_value = "diagnostics", hide_possible_values = true, hide_default_value = true)]
     kind: PlotKind,
-    /// For effects: a curve for each level of this predictor
-    #[arg(long, value_name = "FACTOR")]
+    /// For effects and calibration: the column to group by
+    #[arg(long, value_name = "COL")]
     by: Option<String>,
     #[command(flatten)]
     view: ViewFlags,
     #[command(flatten)]
     penalty: PenaltyFlags,
+    #[command(flatten)]
+    judged: JudgedFlags,
 }
 
 /// The first `most` items, with a note if there were more.
@@ -52,53 +65,93 @@ fn first<T>(job: &mut Job, mut items: Vec<T>, most: usize) -> Result<Vec<T>> {
     Ok(items)
 }
 
-impl Flags {
-    fn check_idle(&self, job: &Job) -> Result<()> {
-        let Shared { fitting, output, .. } = job.flags;
-        let [level, exponentiate] = self.view.given();
-        let mut idle = vec![("--digits", output.digits.is_some()), ("--raw", output.raw)];
-        if self.kind != PlotKind::Path {
-            idle.extend(self.penalty.given());
-        }
-        if self.kind != PlotKind::Coefficients {
-            idle.push(exponentiate);
-        }
-        if !matches!(self.kind, PlotKind::Coefficients | PlotKind::Effects) {
-            idle.push(level);
-            idle.extend(fitting.robust());
-        }
-        if matches!(self.kind, PlotKind::Roc | PlotKind::Influence) {
-            idle.push(("--dispersion", fitting.dispersion.is_some()));
-        }
-        refuse_idle(&idle, "this kind of plot does not use it")
-    }
+/// What a picture of a fit takes from the flags.
+pub struct Drawing<'a> {
+    pub title: &'a str,
+    pub view: View,
+    pub by: Option<&'a str>,
+    pub grouping: Grouping<'a>,
+}
 
-    fn figure(&self, job: &mut Job) -> Result<Figure> {
-        let (title, view) = (job.formulas.first().cloned().unwrap_or_default(), self.view.view());
-        if self.kind == PlotKind::Path {
-            let (_, model, _, found) = self.penalty.fit(job, None, true, true)?;
-            return Ok(plot::path(&title, &model.designs[0].names().cloned().collect::<Vec<_>>(), &found));
-        }
-        job.wants_leverage = matches!(self.kind, PlotKind::Diagnostics | PlotKind::Influence);
-        let analysis = job.analysis()?;
-        Ok(match self.kind {
+impl Drawing<'_> {
+    pub fn figure(&self, job: &mut Job, kind: PlotKind, analysis: &Analysis) -> Result<Figure> {
+        let Self { title, view, by, grouping } = *self;
+        Ok(match kind {
+            PlotKind::Diagnostics => plot::diagnostics(title, analysis, &analysis.diagnostics()?),
+            PlotKind::Halfnormal => plot::half_normal(title, analysis, &analysis.diagnostics()?),
             PlotKind::Effects => {
-                let profiles = first(job, analysis.profiles(self.by.as_deref(), view.level)?, MOST_PANELS)?;
-                plot::effects(&title, &analysis, &profiles, self.by.as_deref())
+                plot::effects(title, analysis, &first(job, analysis.profiles(by, view.level)?, MOST_PANELS)?, by)
             }
-            PlotKind::Coefficients => {
-                let rows: Vec<(String, Option<Estimate>)> = first(job, analysis.slopes(view.level), MOST_FOREST_ROWS)?;
-                plot::coefficients(&title, &rows, view, analysis.model.ratio_name())
-            }
-            PlotKind::Roc => plot::roc(&title, &analysis.ranking()?),
+            PlotKind::Coefficients => plot::coefficients(
+                title,
+                &first(job, analysis.slopes(view.level), MOST_FOREST_ROWS)?,
+                view,
+                analysis.model.ratio_name(),
+            ),
+            PlotKind::Roc => plot::roc(title, &analysis.ranking()?),
             PlotKind::Influence => {
                 let estimable = analysis.model.coefficients().into_iter().filter(|it| !analysis.fit.aliased[it.index]);
                 let shown = first(job, estimable.collect(), MOST_PANELS)?;
                 let spikes = analysis.influence(&shown.iter().map(|it| it.index).collect::<Vec<_>>())?;
-                plot::influence(&title, &shown.iter().map(Coefficient::label).collect::<Vec<_>>(), &spikes)
+                plot::influence(title, &shown.iter().map(Coefficient::label).collect::<Vec<_>>(), &spikes)
             }
-            _ => plot::diagnostics(&title, &analysis, &analysis.diagnostics()?),
+            PlotKind::Calibration => {
+                let lines = analysis.calibration(grouping, view.level)?;
+                plot::calibration(
+                    title,
+                    &first(job, lines.chunk_by(|a, b| a.part == b.part).collect(), MOST_PANELS)?,
+                    grouping,
+                )
+            }
+            PlotKind::Rootogram => plot::rootogram(title, &analysis.calibration(Grouping::Counts, view.level)?),
+            PlotKind::Partial => plot::partial(title, &first(job, analysis.partial_panels()?, MOST_PANELS)?),
+            PlotKind::Path => unreachable!("a path is of many fits"),
         })
+    }
+}
+
+impl Flags {
+    fn check_idle(&self, job: &Job) -> Result<()> {
+        use PlotKind::*;
+        let Shared { fitting, output, .. } = job.flags;
+        let [level, exponentiate] = self.view.given();
+        let [vcov, cluster] = fitting.robust();
+        let mut users: Vec<((&str, bool), &[PlotKind])> = vec![
+            (("--digits", output.digits.is_some()), &[]),
+            (("--raw", output.raw), &[]),
+            (("--by", self.by.is_some()), &[Effects, Calibration]),
+            (("--bins", self.judged.bins.is_some()), &[Calibration]),
+            (("--new", self.judged.new.is_some()), &[Calibration, Rootogram, Roc]),
+            (
+                ("--dispersion", fitting.dispersion.is_some()),
+                &[Diagnostics, Effects, Coefficients, Path, Calibration, Halfnormal],
+            ),
+            (exponentiate, &[Coefficients]),
+            (level, &[Coefficients, Effects, Calibration]),
+            (vcov, &[Coefficients, Effects]),
+            (cluster, &[Coefficients, Effects]),
+        ];
+        users.extend(self.penalty.given().into_iter().map(|flag| (flag, &[Path][..])));
+        let idle: Vec<(&str, bool)> =
+            users.into_iter().filter(|(_, kinds)| !kinds.contains(&self.kind)).map(|(flag, _)| flag).collect();
+        refuse_idle(&idle, "this kind of plot does not use it")
+    }
+
+    fn figure(&self, job: &mut Job) -> Result<Figure> {
+        let title = &job.formulas.first().cloned().unwrap_or_default();
+        if self.kind == PlotKind::Path {
+            let (_, model, _, found) = self.penalty.fit(job, None, true, true)?;
+            return Ok(plot::path(title, &model.designs[0].names().cloned().collect::<Vec<_>>(), &found));
+        }
+        job.wants_leverage = matches!(self.kind, PlotKind::Diagnostics | PlotKind::Halfnormal | PlotKind::Influence);
+        let by = self.by.as_deref().map(|name| name.trim_matches('`'));
+        let (analysis, new) =
+            job.fit_and_judged(self.judged.new.as_ref(), by.filter(|_| self.kind == PlotKind::Calibration))?;
+        Drawing { title, view: self.view.view(), by, grouping: self.judged.grouping(by) }.figure(
+            job,
+            self.kind,
+            &new.unwrap_or(analysis),
+        )
     }
 
     pub fn run(&self, job: &mut Job) -> Result<()> {
@@ -111,9 +164,7 @@ impl Flags {
                 "write -o plot.svg or -o plot.png, or neither to draw in the terminal",
             ));
         }
-        if self.by.is_some() && self.kind != PlotKind::Effects {
-            return Err(misuse("--by serves only the effects plot", "add --kind effects"));
-        }
+
         self.check_idle(job)?;
         crate::base::cluster::require_one_machine("`plot`")?;
         let figure = self.figure(job)?;

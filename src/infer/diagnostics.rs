@@ -1,5 +1,8 @@
 //! The numbers behind the diagnostic and influence plots.
 
+use anyhow::Result;
+use rayon::prelude::*;
+
 use super::analysis::{Analysis, Estimate};
 use crate::base::limits;
 use crate::base::rows::Place;
@@ -7,8 +10,6 @@ use crate::base::sum::{Gathered, Sum};
 use crate::design::Block;
 use crate::family::tails;
 use crate::model::Coefficient;
-use anyhow::Result;
-use rayon::prelude::*;
 
 /// One row, as the diagnostic plots see it. The standardised residuals are the plain ones where there is no leverage.
 #[derive(Clone, Copy, Debug, serde::Serialize, serde::Deserialize)]
@@ -30,7 +31,6 @@ pub struct Bin {
     pub size: f64,
     pub fitted: f64,
     pub observed: f64,
-    pub residual: f64,
 }
 
 /// All rows, by rising fitted value.
@@ -140,53 +140,74 @@ impl Diagnostics {
         self.0.iter().all(|case| case.observed == 0.0 || case.observed == 1.0)
     }
 
-    /// About `count` bins of equal size. Rows with one fitted value stay together.
     pub fn bins(&self, count: usize) -> Vec<Bin> {
-        let (mut bins, mut rest) = (Vec::new(), &self.0[..]);
-        while !rest.is_empty() {
-            let least = rest.len().div_ceil(count.saturating_sub(bins.len()).max(1));
-            let (cases, others) =
-                rest.split_at(rest.partition_point(|case| case.fitted <= rest[least - 1].fitted).max(least));
+        let describe = |cases: &[Case]| {
             let mean = |of: fn(&Case) -> f64| cases.iter().map(of).sum::<f64>() / cases.len() as f64;
-            bins.push(Bin {
-                size: cases.len() as f64,
-                fitted: mean(|it| it.fitted),
-                observed: mean(|it| it.observed),
-                residual: mean(|it| it.residual),
-            });
-            rest = others;
-        }
-        bins
+            Bin { size: cases.len() as f64, fitted: mean(|it| it.fitted), observed: mean(|it| it.observed) }
+        };
+        equal_runs(&self.0, count, |case| case.fitted).into_iter().map(describe).collect()
     }
 
-    /// The residuals over the fitted values by local linear regression, on the nearest two thirds of the bins.
-    pub fn smooth(&self) -> Vec<(f64, f64)> {
-        let bins = self.bins(200);
-        let at = |centre: &Bin| {
-            let mut distances: Vec<f64> = bins.iter().map(|bin| (bin.fitted - centre.fitted).abs()).collect();
-            distances.sort_by(f64::total_cmp);
-            let reach = distances[2 * (bins.len() - 1) / 3] * 1.001 + 1e-300;
-            let mut sums = [0.0; 5];
-            for (bin, x) in bins.iter().map(|bin| (bin, (bin.fitted - centre.fitted) / reach)) {
-                let weight = bin.size * (1.0 - x.abs().min(1.0).powi(3)).powi(3);
-                crate::base::simd::add_scaled(&mut sums, weight, &[1.0, x, x * x, bin.residual, x * bin.residual]);
-            }
-            let [n, x, xx, y, xy] = sums;
-            let slope = if n * xx - x * x > 1e-3 * n * n { (n * xy - x * y) / (n * xx - x * x) } else { 0.0 };
-            (centre.fitted, (y - slope * x) / n)
+    /// The sizes of the standardised residuals in order, each with its half-normal quantile and its row.
+    pub fn half_normal_quantiles(&self) -> Vec<(f64, f64, usize)> {
+        let sorted = self.sorted_by(|case| case.std_deviance.abs());
+        let count = sorted.len() as f64;
+        let point = |(at, &(value, row)): (usize, &(f64, usize))| {
+            (tails::normal_quantile((count + at as f64 + 1.0) / (2.0 * count + 1.0)), value, row)
         };
-        bins.iter().map(at).collect()
+        sorted.par_iter().enumerate().map(point).collect()
+    }
+
+    fn sorted_by(&self, of: fn(&Case) -> f64) -> Vec<(f64, usize)> {
+        let mut sorted: Vec<(f64, usize)> =
+            self.0.iter().map(|case| (of(case), case.row)).filter(|it| it.0.is_finite()).collect();
+        sorted.par_sort_unstable_by(|a, b| a.0.total_cmp(&b.0).then(a.1.cmp(&b.1)));
+        sorted
     }
 
     /// The standardised residuals in order, each with its normal quantile and its row.
     pub fn normal_quantiles(&self) -> Vec<(f64, f64, usize)> {
-        let mut sorted: Vec<(f64, usize)> =
-            self.0.iter().map(|case| (case.std_deviance, case.row)).filter(|it| it.0.is_finite()).collect();
-        sorted.par_sort_unstable_by(|a, b| a.0.total_cmp(&b.0).then(a.1.cmp(&b.1)));
+        let sorted = self.sorted_by(|case| case.std_deviance);
         let (count, shift) = (sorted.len() as f64, if sorted.len() <= 10 { 0.375 } else { 0.5 });
         let point = |(at, &(value, row)): (usize, &(f64, usize))| {
             (tails::normal_quantile((at as f64 + 1.0 - shift) / (count + 1.0 - 2.0 * shift)), value, row)
         };
         sorted.par_iter().enumerate().map(point).collect()
     }
+}
+
+/// About `count` runs of equal length, of items that are in the order of a key. Those with one key stay together.
+fn equal_runs<T>(mut rest: &[T], count: usize, key: impl Fn(&T) -> f64) -> Vec<&[T]> {
+    let mut runs = Vec::new();
+    while !rest.is_empty() {
+        let least = rest.len().div_ceil(count.saturating_sub(runs.len()).max(1));
+        let (run, others) = rest.split_at(rest.partition_point(|item| key(item) <= key(&rest[least - 1])).max(least));
+        runs.push(run);
+        rest = others;
+    }
+    runs
+}
+
+/// Points that are in the order of x, smoothed by local linear regression on the nearest two thirds of their bins.
+pub fn smooth<T>(items: &[T], place: impl Fn(&T) -> (f64, f64)) -> Vec<(f64, f64)> {
+    let describe = |run: &[T]| {
+        let (x, y) = run.iter().map(&place).fold((0.0, 0.0), |sums, point| (sums.0 + point.0, sums.1 + point.1));
+        [run.len() as f64, x / run.len() as f64, y / run.len() as f64]
+    };
+    let bins: Vec<[f64; 3]> = equal_runs(items, 200, |item| place(item).0).into_iter().map(describe).collect();
+    let at = |&[_, centre, _]: &[f64; 3]| {
+        let mut distances: Vec<f64> = bins.iter().map(|bin| (bin[1] - centre).abs()).collect();
+        distances.sort_by(f64::total_cmp);
+        let reach = distances[2 * (bins.len() - 1) / 3] * 1.001 + 1e-300;
+        let mut sums = [0.0; 5];
+        for &[size, x, y] in &bins {
+            let x = (x - centre) / reach;
+            let weight = size * (1.0 - x.abs().min(1.0).powi(3)).powi(3);
+            crate::base::simd::add_scaled(&mut sums, weight, &[1.0, x, x * x, y, x * y]);
+        }
+        let [n, x, xx, y, xy] = sums;
+        let slope = if n * xx - x * x > 1e-3 * n * n { (n * xy - x * y) / (n * xx - x * x) } else { 0.0 };
+        (centre, (y - slope * x) / n)
+    };
+    bins.iter().map(at).collect()
 }

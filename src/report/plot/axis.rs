@@ -2,6 +2,7 @@
 
 use crate::base::number::format_together;
 use crate::base::text::shortened;
+use crate::input::Type;
 
 #[derive(Clone, Debug, Default)]
 pub enum AxisScale {
@@ -41,6 +42,12 @@ impl Axis {
 
     pub fn linear(title: impl Into<String>) -> Self {
         Self::new(title, AxisScale::Linear)
+    }
+
+    /// For a column of the data, which is a factor if it has `levels`.
+    pub fn of_column(name: &str, kind: Type, levels: &[String]) -> Self {
+        let of_numbers = if kind == Type::Date { AxisScale::Dates } else { AxisScale::Linear };
+        Self::new(name, if levels.is_empty() { of_numbers } else { AxisScale::Names(levels.to_vec()) })
     }
 
     /// Sets the range to hold the values, with a margin.

@@ -3,7 +3,7 @@
 use super::axis::Axis;
 use super::figure::{ACCENT, Coordinates, Figure, Ink, Layer, MAIN, Panel};
 use crate::infer::Analysis;
-use crate::infer::diagnostics::{Case, Diagnostics};
+use crate::infer::diagnostics::{Case, Diagnostics, smooth};
 
 /// Labels the three rows for which `extremity` is largest.
 pub fn extremes<T>(
@@ -45,23 +45,23 @@ fn fit_panels(diagnostics: &Diagnostics, response: &str, residual: &str) -> [Pan
         )
     } else {
         let mut marks = cloud(cases, |it| (it.fitted, it.residual), |it| it.residual.abs());
-        marks.push((ACCENT, Layer::Line(diagnostics.smooth())));
+        marks.push((ACCENT, Layer::Line(smooth(cases, |it| (it.fitted, it.residual)))));
         Panel::new("Residuals against fitted", fitted(), Axis::linear(format!("{residual} residual")), marks)
     };
     let observed = Panel::new("Observed against fitted", fitted(), Axis::linear(response), observed);
     [observed.guided(|panel| panel.slope(0.0, 1.0)), residuals.guided(|panel| panel.level(0.0))]
 }
 
-fn quantile_panel(diagnostics: &Diagnostics, residual: &str) -> Panel {
-    let points = diagnostics.normal_quantiles();
+/// `points` are a quantile of the distribution that `kind` names, a residual and a row.
+fn quantile_panel(points: &[(f64, f64, usize)], kind: &str, measure: String) -> Panel {
     let marks = vec![
         (MAIN, Layer::Cloud(points.iter().map(|it| (it.0, it.1)).collect())),
-        extremes(&points, |it| it.1.abs(), |it| ((it.0, it.1), it.2)),
+        extremes(points, |it| it.1.abs(), |it| ((it.0, it.1), it.2)),
     ];
     let panel = Panel::new(
-        "Normal quantile plot",
-        Axis::linear("Normal quantile"),
-        Axis::linear(format!("Standardised {} residual", residual.replace('D', "d"))),
+        format!("{kind} quantile plot"),
+        Axis::linear(format!("{kind} quantile")),
+        Axis::linear(measure),
         marks,
     );
     match (points.get(points.len() / 4), points.get(3 * points.len() / 4)) {
@@ -103,7 +103,21 @@ pub fn diagnostics(title: &str, analysis: &Analysis, diagnostics: &Diagnostics) 
     let residual = if analysis.has_deviance_residuals() { "Deviance" } else { "Pearson" };
     let response = if analysis.can_classify() { "Observed share" } else { &analysis.model.response.label };
     let mut panels = Vec::from(fit_panels(diagnostics, response, residual));
-    panels.push(quantile_panel(diagnostics, residual));
+    panels.push(quantile_panel(
+        &diagnostics.normal_quantiles(),
+        "Normal",
+        format!("Standardised {} residual", residual.replace('D', "d")),
+    ));
     panels.extend(analysis.glm.is_some().then(|| leverage_panel(diagnostics, analysis.fit.rank)));
     Figure { title: title.to_string(), panels, legend: Vec::new() }
+}
+
+pub fn half_normal(title: &str, analysis: &Analysis, diagnostics: &Diagnostics) -> Figure {
+    let residual = if analysis.has_deviance_residuals() { "deviance" } else { "Pearson" };
+    let panel = quantile_panel(
+        &diagnostics.half_normal_quantiles(),
+        "Half-normal",
+        format!("|Standardised {residual} residual|"),
+    );
+    Figure { title: title.to_string(), panels: vec![panel], legend: Vec::new() }
 }

@@ -9,7 +9,6 @@ use crate::infer::classification::{Confusion, Ranking};
 use crate::infer::curves::EffectCurve;
 use crate::infer::diagnostics::Spikes;
 use crate::infer::{Analysis, Estimate};
-use crate::input::Type;
 use crate::model::penalized::Penalized;
 use crate::report::estimates::View;
 
@@ -33,12 +32,7 @@ pub fn effects(title: &str, analysis: &Analysis, profiles: &[EffectCurve], by: O
                 marks.push((ink, Layer::Dots(points.map(|point| (point[0] + dodge, point[1])).collect())));
             }
         }
-        let scale = match (profile.levels.is_empty(), profile.kind) {
-            (false, _) => AxisScale::Names(profile.levels.clone()),
-            (_, Type::Date) => AxisScale::Dates,
-            _ => AxisScale::Linear,
-        };
-        Panel::new("", Axis::new(&profile.name, scale), Axis::linear(&measure), marks)
+        Panel::new("", Axis::of_column(&profile.name, profile.kind, &profile.levels), Axis::linear(&measure), marks)
     };
     let names = profiles.iter().take(1).flat_map(|first| &first.curves).filter(|curve| !curve.name.is_empty());
     let legend = names.enumerate().map(|(number, curve)| {

@@ -2,13 +2,15 @@
 
 mod axis;
 mod braille;
+mod checks;
 mod diagnostics;
 mod figure;
 mod kinds;
 mod vector;
 
 pub use braille::to_text;
-pub use diagnostics::diagnostics;
+pub use checks::{calibration, partial, rootogram};
+pub use diagnostics::{diagnostics, half_normal};
 pub use figure::Figure;
 pub use kinds::{coefficients, effects, influence, path, roc};
 pub use vector::{to_png, to_svg};
