@@ -9,6 +9,7 @@ use crate::base::error::refusal;
 use crate::input::{Column, Rows, Type};
 
 const GRID: usize = 101;
+const MOST_RUG_MARKS: usize = 200;
 const MOST_CURVES: usize = 8;
 
 pub struct Curve {
@@ -23,6 +24,8 @@ pub struct EffectCurve {
     /// For a factor, whose places are then 0, 1, 2 and so on.
     pub levels: Vec<String>,
     pub curves: Vec<Curve>,
+    /// Where the data lie: each level's share of the weight, or values at evenly spaced ranks.
+    pub rug: Vec<f64>,
 }
 
 /// The mean of a number, and the commonest level of a factor.
@@ -66,6 +69,20 @@ fn splitter<'a>(analysis: &Analysis, inputs: &'a [Regressor], name: &str) -> Res
 }
 
 impl Analysis<'_> {
+    fn rug(&self, input: &Regressor) -> Result<Vec<f64>> {
+        let frame = self.study.frame();
+        if let Support::Levels(levels) = &input.values {
+            return Ok(levels.iter().map(|(_, weight)| weight / frame.total_frequency()).collect());
+        }
+        let last = (frame.rows() - 1).max(1);
+        let gaps = last.min(MOST_RUG_MARKS - 1);
+        let mut values = self.quantiles_of(
+            input.column,
+            &Vec::from_iter((0..=gaps).map(|mark| (mark * last / gaps) as f64 / last as f64)),
+        )?;
+        values.dedup();
+        Ok(values)
+    }
     /// A mixed model is drawn for a typical group, whose random effects are 0.
     pub fn profiles(&self, by: Option<&str>, level: f64) -> Result<Vec<EffectCurve>> {
         self.model.require_no_absorbed("curves of the fitted response are")?;
@@ -110,7 +127,13 @@ impl Analysis<'_> {
                 });
             }
             curves.iter_mut().for_each(|curve| curve.points.retain(|point| point[1].is_finite()));
-            profiles.push(EffectCurve { name: input.name.clone(), kind: input.kind, levels, curves });
+            profiles.push(EffectCurve {
+                name: input.name.clone(),
+                kind: input.kind,
+                levels,
+                curves,
+                rug: self.rug(input)?,
+            });
         }
         Ok(profiles)
     }

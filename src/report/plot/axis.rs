@@ -61,6 +61,10 @@ impl Axis {
             _ if high - low <= 1e-11 * high.abs().max(1e-3) => {
                 (low - 0.5 * low.abs().max(1.0), high + 0.5 * high.abs().max(1.0))
             }
+            // Ratios on both sides of 1 leave room for a tick on each.
+            AxisScale::Log if low < 0.0 && high > 0.0 => {
+                (1.05 * low.min(-0.2 * high) - 0.05 * high, 1.05 * high.max(-0.2 * low) - 0.05 * low)
+            }
             _ => (low - 0.05 * (high - low), high + 0.05 * (high - low)),
         };
     }
@@ -87,14 +91,26 @@ impl Axis {
             .into_iter()
             .find(|values| values.len() <= most)
             .filter(|values| values.len() > 2 || high > 20.0 * low);
-        let values = values.unwrap_or_else(|| round_values(low, high, most)).into_iter().filter(|value| *value > 0.0);
+        let mut values = values.unwrap_or_else(|| round_values(low, high, most));
+        values.retain(|value| *value > 0.0);
+        // Where the axis has room on a side of 1 but no tick there, it gets the furthest round value that fits.
+        let roomy = |value: &f64| (low..=high).contains(value) && value.ln().abs() > 0.08 * (self.high - self.low);
+        for side in [
+            [0.01, 0.1, 0.2, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99],
+            [100.0, 10.0, 5.0, 2.0, 1.5, 1.3, 1.2, 1.1, 1.05, 1.01],
+        ] {
+            if low < 1.0 && high > 1.0 && values.iter().all(|value: &f64| value.ln() * f64::ln(side[0]) < 1e-9) {
+                values.extend(side.into_iter().find(roomy));
+            }
+        }
+        values.sort_by(f64::total_cmp);
         let is_plain = low > 1e-6 && high < 1e7;
         let label = |value: f64| {
             format!("{value:.5e}")
                 .parse::<f64>()
                 .map_or(String::new(), |it| if is_plain { it.to_string() } else { format!("{it:e}") })
         };
-        values.map(|value| (value.ln(), label(value))).collect()
+        values.into_iter().map(|value| (value.ln(), label(value))).collect()
     }
 
     /// Ticks whose labels fit side by side in `room` characters, or if it is `None`, up to `most` of them.
@@ -123,5 +139,22 @@ impl Axis {
         };
         let needed = ticks.len() * (ticks.iter().map(|(_, label)| label.len()).max().unwrap_or(0) + 2);
         if most > 2 && room.is_some_and(|room| needed > room) { self.ticks(most - 1, room) } else { ticks }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_log_axis_has_a_tick_on_each_side_of_1_that_has_data() {
+        for low in [0.999, 0.9, 0.7, 0.3, 1e-3] {
+            for high in [1.01, 1.3, 12.0, 900.0, 1e6] {
+                let mut axis = Axis::new("", AxisScale::Log);
+                axis.cover([low, high].into_iter().map(f64::ln));
+                let ticks = axis.ticks(8, Some(50));
+                assert!(ticks[0].0 < -1e-6 && ticks[ticks.len() - 1].0 > 1e-6, "{low} {high}: {ticks:?}");
+            }
+        }
     }
 }

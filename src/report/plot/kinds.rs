@@ -12,6 +12,17 @@ use crate::infer::{Analysis, Estimate};
 use crate::model::penalized::Penalized;
 use crate::report::estimates::View;
 
+/// Along the foot of a panel: a tick for each value, or for each level a bar as wide as its share.
+fn rug(profile: &EffectCurve, y: &Axis) -> Layer {
+    let above = |share: f64| y.low + share * (y.high - y.low);
+    let reach = 0.45 / profile.rug.iter().copied().fold(0.0, f64::max);
+    let mark = |(&value, x): (&f64, f64)| match profile.levels.is_empty() {
+        true => [(value, y.low), (value, above(0.025))],
+        false => [(x - reach * value, above(0.015)), (x + reach * value, above(0.015))],
+    };
+    Layer::Segments(profile.rug.iter().zip((0..).map(f64::from)).map(mark).collect())
+}
+
 pub fn effects(title: &str, analysis: &Analysis, profiles: &[EffectCurve], by: Option<&str>) -> Figure {
     let measure = analysis.model.measure();
     let panel = |profile: &EffectCurve| {
@@ -38,7 +49,15 @@ pub fn effects(title: &str, analysis: &Analysis, profiles: &[EffectCurve], by: O
     let legend = names.enumerate().map(|(number, curve)| {
         (Ink::Series(number), format!("{} = {}", by.unwrap_or(&analysis.model.response.label), curve.name))
     });
-    Figure { title: title.to_string(), panels: profiles.iter().map(panel).collect(), legend: legend.collect() }
+    let mut panels: Vec<Panel> = profiles.iter().map(panel).collect();
+    let low = panels.iter().map(|panel| panel.y.low).fold(f64::INFINITY, f64::min);
+    let high = panels.iter().map(|panel| panel.y.high).fold(low, f64::max);
+    for (panel, profile) in panels.iter_mut().zip(profiles) {
+        panel.y.low = low;
+        panel.y.high = high;
+        panel.marks.insert(0, (Ink::Guide, rug(profile, &panel.y)));
+    }
+    Figure { title: title.to_string(), panels, legend: legend.collect() }
 }
 
 /// A forest plot. An estimate that does not exist is named, and not drawn.
