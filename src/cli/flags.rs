@@ -39,12 +39,14 @@ pub fn refuse_idle(flags: &[(&str, bool)], reason: &str) -> Result<()> {
     }
 }
 
-const FORMATS: [(&str, Format); 7] = [
+const FORMATS: [(&str, Format); 9] = [
     ("table", Format::Table),
     ("csv", Format::Csv),
     ("tsv", Format::Tsv),
     ("json", Format::Json),
     ("markdown", Format::Markdown),
+    ("latex", Format::Latex),
+    ("html", Format::Html),
     ("parquet", Format::Parquet),
     ("arrow", Format::Arrow),
 ];
@@ -209,8 +211,8 @@ pub struct InputFlags {
 #[derive(Args)]
 #[command(next_help_heading = "Output")]
 pub struct OutputFlags {
-    /// table, csv, tsv, json, markdown, parquet or arrow
-    #[arg(long, value_name = "KIND", value_parser = choice(&FORMATS), ignore_case = true, hide_possible_values = true, group = "formats")]
+    /// table, csv, json, markdown, latex, html and others
+    #[arg(long, value_name = "KIND", value_parser = choice(&FORMATS),  long_help = "table, csv, tsv, json, markdown, latex, html, parquet or arrow", ignore_case = true, hide_possible_values = true, group = "formats")]
     format: Option<Format>,
     /// Short for --format json
     #[arg(long, group = "formats", hide_short_help = true)]
@@ -221,7 +223,7 @@ pub struct OutputFlags {
     /// Write to this file, whole or not at all
     #[arg(short, long, value_name = "FILE")]
     pub output: Option<PathBuf>,
-    /// Significant digits in a table or Markdown; the other formats are exact
+    /// Significant digits in a table, Markdown, LaTeX or HTML; the other formats are exact
     #[arg(long, value_name = "N", value_parser = value_parser!(u8).range(1..=17), hide_short_help = true)]
     pub digits: Option<u8>,
     /// Write text to CSV and TSV as it is, even if a spreadsheet would run it
@@ -386,7 +388,13 @@ impl OutputFlags {
 
     pub fn format(&self) -> Format {
         let named = |extension: String| {
-            let other_names = [("md", Format::Markdown), ("pq", Format::Parquet), ("feather", Format::Arrow)];
+            let other_names = [
+                ("md", Format::Markdown),
+                ("tex", Format::Latex),
+                ("htm", Format::Html),
+                ("pq", Format::Parquet),
+                ("feather", Format::Arrow),
+            ];
             FORMATS.into_iter().chain(other_names).find(|(name, _)| *name == extension)
         };
         self.given_format().or_else(|| Some(named(self.extension()?)?.1)).unwrap_or(Format::Table)

@@ -155,8 +155,9 @@ impl<'a> Job<'a> {
     /// These are no errors, so that one set of flags can serve every format.
     fn note_idle_output_flags(&mut self) {
         let output = &self.flags.output;
-        if output.digits.is_some() && !matches!(output.format(), Format::Table | Format::Markdown) {
-            self.remarks.note("--digits rounds only a table or Markdown; this format is exact".to_string());
+        if output.digits.is_some() && !output.format().is_for_reading() {
+            self.remarks
+                .note("--digits rounds only a table, Markdown, LaTeX or HTML; this format is exact".to_string());
         }
         if output.raw && !matches!(output.format(), Format::Csv | Format::Tsv) {
             self.remarks.note("--raw changes only CSV and TSV".to_string());

@@ -1,13 +1,15 @@
 //! A table with a line for each row, written on a cluster: a folder with a part from each partition.
 
+use std::ffi::OsString;
+use std::path::Path;
+
+use anyhow::Result;
+
 use super::flags::OutputFlags;
 use super::output;
 use crate::base::cluster;
 use crate::base::error::{misuse, refusal};
 use crate::report::{Format, Report, Style};
-use anyhow::Result;
-use std::ffi::OsString;
-use std::path::Path;
 
 /// The folder that `-o` names, and the format and the extension of its parts.
 pub fn target(flags: &OutputFlags) -> Result<(&Path, Format, &'static str)> {
@@ -24,7 +26,7 @@ pub fn target(flags: &OutputFlags) -> Result<(&Path, Format, &'static str)> {
         Format::Json => (Format::Json, "json"),
         Format::Parquet => (Format::Parquet, "parquet"),
         Format::Arrow => (Format::Arrow, "arrow"),
-        Format::Table | Format::Markdown => {
+        Format::Table | Format::Markdown | Format::Latex | Format::Html => {
             return Err(misuse(
                 "a table for reading cannot be written in parts",
                 "use --format csv, tsv, json, parquet or arrow",

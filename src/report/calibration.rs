@@ -48,7 +48,7 @@ pub fn report(
     for (heading, (_, of)) in ["Rows", "Observed", "Expected", "Ratio", &low, &high].into_iter().zip(FIGURES) {
         columns.push((heading.to_string(), numbers::aligned(&Vec::from_iter(lines.iter().map(of)), report.digits())));
     }
-    let grid = Grid { names: vec![String::new(); lines.len()], columns, left, marks: Vec::new() };
+    let grid = Grid { names: vec![String::new(); lines.len()], columns, left, ..Grid::default() };
     report.blocks.extend([Section::Heading("Observed against expected:".to_string()), Section::Grid(grid)]);
     report
 }

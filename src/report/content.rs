@@ -1,15 +1,17 @@
 //! What a command has to say, apart from any format.
 
-use super::Sink;
+use std::borrow::Cow;
+use std::sync::Arc;
+
+use anyhow::Result;
+use serde_json::{Map, Value, json};
+
+use super::{Sink, Style};
 use crate::base::parallel::map_in_order;
 use crate::base::warning::Warning;
 use crate::base::{number, progress};
 use crate::input::{Labels, Type};
 use crate::model::FamilyChoice;
-use anyhow::Result;
-use serde_json::{Map, Value, json};
-use std::borrow::Cow;
-use std::sync::Arc;
 
 /// A column of a table. NaN and `None` are NA.
 #[derive(Clone, Debug)]
@@ -82,6 +84,21 @@ impl Listing<'_> {
         Self { names, is_numbered: false, batches: 1, batch: Box::new(move |_| Ok(cells.clone())) }
     }
 
+    /// Writes what `render` makes of each row, as people read it.
+    pub fn stream_rounded(&self, style: Style, render: impl Fn(&[&str]) -> String + Sync, out: Sink) -> Result<()> {
+        let of_batch = |columns: &[Field], bytes: &mut Vec<u8>| {
+            let texts: Vec<Vec<String>> = columns
+                .iter()
+                .zip(&self.names)
+                .map(|(cells, name)| cells.rounded(name, style.digits.unwrap_or(4)))
+                .collect();
+            for row in 0..texts.first().map_or(0, Vec::len) {
+                bytes.extend(render(&Vec::from_iter(texts.iter().map(|column| column[row].as_str()))).bytes());
+            }
+        };
+        self.stream(of_batch, 0, out)
+    }
+
     /// Makes and renders the batches on all cores, and writes them in order. `skip` bytes of the first are left out.
     pub fn stream(&self, render: impl Fn(&[Field], &mut Vec<u8>) + Sync, mut skip: usize, out: Sink) -> Result<()> {
         progress::sweep(self.batches as u64);
@@ -123,6 +140,8 @@ pub struct Grid {
     pub left: usize,
     /// What follows each row: its stars, or a mark.
     pub marks: Vec<String>,
+    /// How many of the last rows are about the columns as a whole.
+    pub footer: usize,
 }
 
 #[derive(Clone, Debug)]
@@ -134,6 +153,8 @@ pub enum Section {
     Grid(Grid),
     /// A grid that the report's table does not repeat.
     Extra(Grid),
+    /// An SVG, which only HTML shows.
+    Picture(String),
     /// The report's table itself.
     Table,
 }

@@ -59,6 +59,7 @@ fn grid(names: Vec<String>, lines: &[Line], fields: &[(&str, Quantity)], digits:
         names,
         columns: fields.iter().map(column).collect(),
         left: 0,
+        footer: 0,
         marks: numbers::stars(&Quantity::PValue.values(lines)),
     }
 }

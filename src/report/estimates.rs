@@ -113,7 +113,7 @@ pub fn grid(
             .filter(|(cell, it)| *cell == "NA" && !it.value.is_nan())
             .for_each(|(cell, _)| *cell = "NaN".to_string());
     }
-    Grid { names, columns, left: 0, marks: numbers::stars(&of(|it| it.p_value)) }
+    Grid { names, columns, left: 0, marks: numbers::stars(&of(|it| it.p_value)), footer: 0 }
 }
 
 impl Report<'_> {

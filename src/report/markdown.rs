@@ -1,9 +1,10 @@
 //! Markdown: the facts as a list, the table under its usual column names, and the closing figures.
 
+use anyhow::Result;
+
 use super::content::{Field, Grid, Report, Section};
 use super::{Sink, Style};
 use crate::base::text::printable;
-use anyhow::Result;
 
 fn escaped(text: &str) -> String {
     let letters: Vec<char> = printable(text).chars().collect();
@@ -30,16 +31,7 @@ fn rule(is_right: impl Iterator<Item = bool>) -> String {
 fn write_table(report: &Report, style: Style, out: Sink) -> Result<()> {
     let table = &report.table;
     write!(out, "{}{}", row(table.names.iter()), rule((table.batch)(0)?.iter().map(Field::is_numeric)))?;
-    let render = |columns: &[Field], bytes: &mut Vec<u8>| {
-        let texts: Vec<Vec<String>> = columns
-            .iter()
-            .zip(&table.names)
-            .map(|(cells, name)| cells.rounded(name, style.digits.unwrap_or(4)))
-            .collect();
-        (0..texts.first().map_or(0, Vec::len))
-            .for_each(|at| bytes.extend(row(texts.iter().map(|column| &column[at])).bytes()));
-    };
-    table.stream(render, 0, out)
+    table.stream_rounded(style, |cells| row(cells.iter()), out)
 }
 
 fn write_grid(grid: &Grid, out: Sink) -> Result<()> {

@@ -9,8 +9,11 @@ pub mod deviance;
 pub mod diagnosis;
 pub mod estimates;
 mod facts;
+mod html;
 mod json;
+mod latex;
 mod markdown;
+mod markup;
 pub mod means;
 mod numbers;
 pub mod penalized;
@@ -31,8 +34,17 @@ pub enum Format {
     Tsv,
     Json,
     Markdown,
+    Latex,
+    Html,
     Parquet,
     Arrow,
+}
+
+impl Format {
+    /// Whether it is for people, with rounded numbers.
+    pub fn is_for_reading(self) -> bool {
+        matches!(self, Format::Table | Format::Markdown | Format::Latex | Format::Html)
+    }
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -55,6 +67,8 @@ impl Report<'_> {
             Format::Tsv => delimited::write(&self.table, b'\t', style, out),
             Format::Json => json::write(self, out),
             Format::Markdown => markdown::write(self, style, out),
+            Format::Latex => markup::write(&latex::Latex, self, style, out),
+            Format::Html => markup::write(&html::Html, self, style, out),
             Format::Parquet => columnar::write_parquet(&self.table, out),
             Format::Arrow => columnar::write_arrow(&self.table, out),
         }

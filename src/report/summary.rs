@@ -168,7 +168,7 @@ fn add_random_effects(report: &mut Report, analysis: &Analysis, random: &RandomE
         });
         columns.push((if j == 0 { "Corr" } else { "" }.to_string(), cells.collect()));
     }
-    let grid = Grid { names: vec![String::new(); rows.len()], left: columns.len().min(4), columns, marks: Vec::new() };
+    let grid = Grid { names: vec![String::new(); rows.len()], left: columns.len().min(4), columns, ..Grid::default() };
     report.blocks.extend([Section::Heading("Random effects:".to_string()), Section::Extra(grid)]);
     let groups =
         random.blocks.iter().map(|block| format!("{}, {}", analysis.model.random[block.term].label, block.keys.len()));

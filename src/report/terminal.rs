@@ -1,12 +1,13 @@
 //! The table format: R's layout, with colour at a terminal.
 
-use super::content::{Field, Grid, Listing, Report, Section};
-use super::{Sink, Style};
-use crate::base::text::printable;
 use anstyle::AnsiColor;
 use anyhow::Result;
 use comfy_table::{CellAlignment, presets};
 use unicode_width::UnicodeWidthStr;
+
+use super::content::{Field, Grid, Listing, Report, Section};
+use super::{Sink, Style};
+use crate::base::text::printable;
 
 const BOLD: anstyle::Style = anstyle::Style::new().bold();
 
@@ -101,6 +102,7 @@ pub fn write(report: &Report, style: Style, out: Sink) -> Result<()> {
             Section::Line(text) | Section::Aside(text) => writeln!(out, "{}", printable(text))?,
             Section::Grid(grid) | Section::Extra(grid) => write_grid(grid, style, out)?,
             Section::Table => write_table(&report.table, style, out)?,
+            Section::Picture(_) => {}
         }
     }
     Ok(())
