@@ -1,9 +1,11 @@
+use anyhow::Result;
+
 use super::flags::{TestFlag, choice};
-use super::job::{Job, Needs};
+use super::job::Job;
+use super::study::Needs;
 use crate::base::error::misuse;
 use crate::infer::comparison;
 use crate::report::deviance::{self, TableStyle};
-use anyhow::Result;
 
 const TYPES: [(&str, TableStyle); 3] =
     [("1", TableStyle::Sequential), ("2", TableStyle::TypeTwo), ("3", TableStyle::TypeThree)];

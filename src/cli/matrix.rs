@@ -1,9 +1,11 @@
+use anyhow::Result;
+
 use super::flags::refuse_idle;
-use super::job::{Job, Needs};
+use super::job::Job;
+use super::study::Needs;
 use crate::base::error::refusal;
 use crate::design::Design;
 use crate::report::by_row;
-use anyhow::Result;
 
 #[derive(clap::Args)]
 #[command(before_long_help = "Examples:\n  glmfit matrix \"~ wool*tension\" data/warpbreaks.csv --contrasts sum --csv")]

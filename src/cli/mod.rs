@@ -17,6 +17,7 @@ mod plot;
 mod predict;
 mod residuals;
 mod selection;
+mod study;
 mod test;
 mod values;
 mod vcov;

@@ -3,7 +3,8 @@ use std::path::PathBuf;
 use anyhow::Result;
 
 use super::flags::FoldFlags;
-use super::job::{Job, Needs};
+use super::job::Job;
+use super::study::Needs;
 use super::values;
 use crate::base::error::misuse;
 use crate::infer::{FittedModel, Study, penalized_warnings};

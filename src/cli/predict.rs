@@ -3,7 +3,8 @@ use std::path::{Path, PathBuf};
 use anyhow::Result;
 
 use super::flags::{KeepFlag, LevelFlag, choice, read_whole, refuse_idle};
-use super::job::{Job, Needs};
+use super::job::Job;
+use super::study::Needs;
 use crate::base::error::misuse;
 use crate::base::text::count;
 use crate::infer::{FittedModel, Predictor, Scale, Scoring};

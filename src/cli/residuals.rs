@@ -1,7 +1,8 @@
 use anyhow::Result;
 
 use super::flags::{KeepFlag, refuse_idle};
-use super::job::{Job, Needs};
+use super::job::Job;
+use super::study::Needs;
 use crate::report::by_row::{self, Changes};
 
 #[derive(clap::Args)]

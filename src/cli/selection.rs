@@ -3,7 +3,8 @@
 use anyhow::Result;
 
 use super::flags::TestFlag;
-use super::job::{Job, Needs};
+use super::job::Job;
+use super::study::Needs;
 use crate::base::error::{misuse, refusal};
 use crate::infer::selection::{self, Scope};
 use crate::report::deviance::{self, TableStyle};

@@ -1,8 +1,10 @@
+use anyhow::Result;
+
 use super::flags::ViewFlags;
-use super::job::{Job, Needs};
+use super::job::Job;
+use super::study::Needs;
 use crate::infer::hypothesis::Hypotheses;
 use crate::report::estimates;
-use anyhow::Result;
 
 #[derive(clap::Args)]
 #[command(before_long_help = "Examples:

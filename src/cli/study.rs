@@ -1,0 +1,178 @@
+//! From the formulas and the flags to the data, made ready for fitting.
+
+use std::io::Write;
+
+use anyhow::Result;
+
+use super::flags::{KeepFlag, refuse_idle};
+use super::job::Job;
+use crate::base::error::misuse;
+use crate::base::{cluster, number};
+use crate::design::{Plan, SecondPart, cluster_ways};
+use crate::formula::{Expr, Formula, Term, parse_expression};
+use crate::infer::{Robust, Study};
+use crate::input::Want;
+use crate::model::{Description, FamilyChoice, Flag};
+use crate::solve::Controls;
+
+/// What a command needs of the data beyond its formula.
+#[derive(Default)]
+pub struct Needs<'a> {
+    pub takes_several_formulas: bool,
+    pub ignores_response: bool,
+    pub scopes: Vec<&'a str>,
+    pub keep: Option<&'a KeepFlag>,
+    /// A column that is read, but decides nothing of which rows are used.
+    pub also: Option<&'a str>,
+}
+
+fn trace(iteration: usize, deviance: f64) {
+    let _ = writeln!(std::io::stderr(), "Deviance = {} Iterations - {iteration}", number::format(deviance, 7));
+}
+
+/// A flag's value may be a column's name as the header has it, even one that no formula could spell bare.
+fn flag_expression(text: &str) -> Result<Expr> {
+    let is_name = |text: &str| {
+        text.chars().all(|letter| letter.is_alphanumeric() || " _.".contains(letter)) && !text.trim().is_empty()
+    };
+    parse_expression(text).or_else(|error| if is_name(text) { Ok(Expr::column(text.trim())) } else { Err(error) })
+}
+
+/// A one-sided formula, whose `~` may be left out.
+fn side(text: &str) -> Result<Formula> {
+    Formula::parse(&if text.contains('~') { text.to_string() } else { format!("~ {text}") })
+        .map(|formula| Formula { response: None, ..formula })
+}
+
+impl Job<'_> {
+    fn plan(&self, description: &Description, needs: &Needs) -> Result<Plan> {
+        let flags = &self.flags.model;
+        match self.formulas.len() {
+            0 => return Err(misuse("no formula is given", "write one in quotes, as in: glmfit \"y ~ x\" data.csv")),
+            2.. if !needs.takes_several_formulas => {
+                return Err(misuse(
+                    format!(
+                        "`{}` takes one formula; `{}` is a second, or a file that is not there",
+                        self.command, self.formulas[1]
+                    ),
+                    "compare several with `anova`",
+                ));
+            }
+            _ if flags.nominal.is_some() && !description.flags.contains(&Flag::Nominal) => {
+                return Err(misuse(
+                    "--nominal has no meaning for this family",
+                    "use it with --family ordinal or adjacent",
+                ));
+            }
+            _ => {}
+        }
+        let optional = |text: &Option<String>| text.as_deref().map(flag_expression).transpose();
+        let clusters: Vec<Expr> =
+            self.flags.fitting.cluster.iter().map(|text| flag_expression(text)).collect::<Result<_>>()?;
+        let plan = Plan {
+            formulas: self.formulas.iter().map(|text| Formula::parse(text)).collect::<Result<_>>()?,
+            nominal: flags.nominal.as_deref().map(side).transpose()?,
+            second_part: match description.flags {
+                flags if flags.contains(&Flag::Nominal) => SecondPart::Nominal,
+                flags if flags.contains(&Flag::Absorbed) => SecondPart::Absorbed,
+                _ => SecondPart::Predictor,
+            },
+            scopes: needs.scopes.iter().map(|text| side(text)).collect::<Result<_>>()?,
+            weights: optional(&flags.weights)?,
+            offset: optional(&flags.offset)?,
+            subset: optional(&flags.subset)?,
+            clusters: cluster_ways(&clusters)?,
+            factors: flags.factor_options()?,
+            rule: (!needs.ignores_response).then(|| description.response.clone()),
+        };
+        plan.check().map(|()| plan)
+    }
+
+    /// Refuses a flag that the model would ignore.
+    fn check_fitting(&self, description: &Description) -> Result<()> {
+        let flags = &self.flags.fitting;
+        let particular = [
+            (Flag::Firth, flags.firth, "--firth serves only a binomial or Poisson model without random effects"),
+            (Flag::Reml, flags.reml, "--reml serves only a Gaussian model with random effects"),
+            (Flag::Quadrature, flags.quadrature.is_some(), "--quadrature serves only a model with a random effect"),
+            (Flag::Dispersion, flags.dispersion.is_some(), "--dispersion serves only a GLM without random effects"),
+            (Flag::Start, flags.start.is_some(), "--start serves only a model without random effects"),
+        ];
+        let refused = particular.into_iter().find(|(flag, is_given, _)| *is_given && !description.flags.contains(flag));
+        refused.map_or(Ok(()), |(.., cause)| Err(misuse(cause, "leave it out")))
+    }
+
+    /// The study lasts as long as the process: freeing its chunks one by one would only take time.
+    pub fn study(&mut self, needs: Needs) -> Result<&'static mut Study> {
+        let (flags, files) = (self.flags, self.files.clone());
+        let family =
+            FamilyChoice::parse(flags.model.family.as_deref().unwrap_or("gaussian"), &flags.model.family_options())?;
+        if self.robust != Robust::Bootstrap {
+            refuse_idle(&[("--seed", flags.fitting.seed.is_some() && !self.is_random)], "nothing here is random")?;
+            refuse_idle(&[("--replicates", flags.fitting.replicates.is_some())], "there is no bootstrap")?;
+        }
+        let description = family.kind(false)?.description();
+        let plan = self.plan(&description, &needs)?;
+        let (resolved, table) = self.read(&files, &plan.typed_names(), false, needs.keep, |reader| {
+            let resolved = plan.resolve(reader)?;
+            let has_random_effects = resolved.sides.iter().flatten().any(|part| !part.random.is_empty());
+            if !family.kind(has_random_effects)?.description().is_sum_over_rows {
+                cluster::require_one_machine("a model with random effects or strata")?;
+            }
+            Ok((
+                resolved.wants.iter().cloned().chain(needs.also.map(|name| (name.to_string(), Want::Values))).collect(),
+                resolved,
+            ))
+        })?;
+        self.formulas.clone_from(&resolved.texts);
+        let has_random_effects = resolved.sides.iter().flatten().any(|part| !part.random.is_empty());
+        self.check_fitting(&family.kind(has_random_effects)?.description())?;
+        let fitting = &flags.fitting;
+        let usual = Controls::default();
+        let controls = Controls {
+            tolerance: fitting.tol.unwrap_or(usual.tolerance),
+            max_iterations: fitting.max_iter.map_or(usual.max_iterations, |most| most as usize),
+            dispersion: fitting.known_dispersion(),
+            firth: fitting.firth,
+            quadrature: fitting.quadrature.map_or(1, usize::from),
+            reml: fitting.reml,
+            trace: fitting.trace.then_some(trace),
+        };
+        if resolved.sides.iter().any(|parts| !parts[0].absorbed.is_empty())
+            && (fitting.firth || fitting.start.is_some())
+        {
+            return Err(misuse(
+                "--firth and --start do not serve a model with absorbed factors",
+                "leave it out, or write the factors as terms",
+            ));
+        }
+        let mut data = plan.prepare(resolved, table.into(), &mut self.remarks)?;
+        if !needs.ignores_response {
+            data.drop_constant_groups(plan.formulas.len(), &description.infinite_at, &mut self.remarks)?;
+        }
+        let clusters = plan.clusters.iter().map(|way| Term(way.iter().map(Expr::to_string).collect())).collect();
+        Ok(Box::leak(Box::new(Study {
+            data,
+            family,
+            controls,
+            robust: self.robust,
+            replicates: fitting.replicates.map_or(1000, |count| count as usize),
+            clusters,
+            dispersion: fitting.known_dispersion(),
+            is_dispersion_ml: fitting.dispersion == Some(super::values::DispersionChoice::MaximumLikelihood),
+            seed: fitting.seed.unwrap_or(1),
+            wants_leverage: self.wants_leverage || matches!(fitting.vcov, Robust::Hc2 | Robust::Hc3),
+        })))
+    }
+
+    /// For the commands that compare likelihoods, which REML's are not fit for.
+    pub fn study_by_likelihood(&mut self, needs: Needs) -> Result<&'static Study> {
+        let study = self.study(needs)?;
+        if std::mem::take(&mut study.controls.reml) {
+            self.remarks.note(
+                "the models are fitted by maximum likelihood, since REML cannot compare fixed effects".to_string(),
+            );
+        }
+        Ok(study)
+    }
+}
