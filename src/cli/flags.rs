@@ -12,7 +12,7 @@ use crate::design::{Contrast, ContrastChoice, FactorOptions};
 use crate::infer::Robust;
 use crate::infer::anova::Test;
 use crate::input::{self, DateOrder, Mark};
-use crate::model::{FamilyOptions, family_names};
+use crate::model::{FamilyChoice, FamilyOptions, family_names};
 use crate::report::Format;
 use crate::report::estimates::View;
 
@@ -81,7 +81,7 @@ pub struct Shared {
 pub struct ModelFlags {
     /// The family, as NAME or NAME(LINK) [default: gaussian]
     #[arg(short, long, value_name = "NAME", long_help = family_help())]
-    pub family: Option<String>,
+    pub family: Vec<String>,
     /// identity, log, logit, probit, cloglog, loglog, cauchit, sqrt, inverse, 1/mu^2, power(k) or canonical
     #[arg(short, long, hide_short_help = true)]
     pub link: Option<String>,
@@ -327,8 +327,16 @@ impl KeepFlag {
 }
 
 impl ModelFlags {
-    pub fn family_options(&self) -> FamilyOptions {
-        FamilyOptions { link: self.link.clone(), variance: self.variance.clone(), theta: self.theta, power: self.power }
+    /// One for each `--family`, or the default.
+    pub fn families(&self) -> Result<Vec<FamilyChoice>> {
+        let options = FamilyOptions {
+            link: self.link.clone(),
+            variance: self.variance.clone(),
+            theta: self.theta,
+            power: self.power,
+        };
+        let names = self.family.iter().map(String::as_str).chain(self.family.is_empty().then_some("gaussian"));
+        names.map(|name| FamilyChoice::parse(name, &options)).collect()
     }
 
     pub fn factor_options(&self) -> Result<FactorOptions> {

@@ -43,7 +43,7 @@ impl Flags {
         if model.offset.is_some() {
             job.remarks.note("--offset has no column in the design matrix".to_string());
         }
-        if model.family.is_some() || model.link.is_some() {
+        if !model.family.is_empty() || model.link.is_some() {
             job.remarks.note("the design matrix is the same for every family and link".to_string());
         }
         let design = Design::new(terms, &study.data.recipe)?;

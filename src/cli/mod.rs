@@ -2,6 +2,7 @@
 
 mod anova;
 mod calibration;
+mod compare;
 mod confint;
 mod diagnose;
 mod effects;
@@ -83,6 +84,7 @@ fn commands() -> Vec<Modelling> {
         modelling("means", "Adjusted means, and their pairwise comparisons", means::Flags::run),
         modelling("effects", "Average marginal effects and first differences", effects::Flags::run),
         modelling("plot", "Draw a picture, as SVG or PNG or in the terminal", plot::Flags::run),
+        modelling("compare", "Models side by side, on the same rows", compare::Flags::run),
         modelling("penalized", "The lasso, ridge and elastic net", penalized::Flags::run),
     ]
 }

@@ -1,6 +1,7 @@
 //! From the formulas and the flags to the data, made ready for fitting.
 
 use std::io::Write;
+use std::sync::Arc;
 
 use anyhow::Result;
 
@@ -8,7 +9,7 @@ use super::flags::{KeepFlag, refuse_idle};
 use super::job::Job;
 use crate::base::error::misuse;
 use crate::base::{cluster, number};
-use crate::design::{Plan, SecondPart, cluster_ways};
+use crate::design::{Plan, Prepared, Resolved, SecondPart, cluster_ways};
 use crate::formula::{Expr, Formula, Term, parse_expression};
 use crate::infer::{Robust, Study};
 use crate::input::Want;
@@ -45,17 +46,17 @@ fn side(text: &str) -> Result<Formula> {
 }
 
 impl Job<'_> {
-    fn plan(&self, description: &Description, needs: &Needs) -> Result<Plan> {
+    fn plan(&self, formulas: &[String], description: &Description, needs: &Needs) -> Result<Plan> {
         let flags = &self.flags.model;
-        match self.formulas.len() {
+        match formulas.len() {
             0 => return Err(misuse("no formula is given", "write one in quotes, as in: glmfit \"y ~ x\" data.csv")),
             2.. if !needs.takes_several_formulas => {
                 return Err(misuse(
                     format!(
                         "`{}` takes one formula; `{}` is a second, or a file that is not there",
-                        self.command, self.formulas[1]
+                        self.command, formulas[1]
                     ),
-                    "compare several with `anova`",
+                    "set several against each other with `anova` or `compare`",
                 ));
             }
             _ if flags.nominal.is_some() && !description.flags.contains(&Flag::Nominal) => {
@@ -70,7 +71,7 @@ impl Job<'_> {
         let clusters: Vec<Expr> =
             self.flags.fitting.cluster.iter().map(|text| flag_expression(text)).collect::<Result<_>>()?;
         let plan = Plan {
-            formulas: self.formulas.iter().map(|text| Formula::parse(text)).collect::<Result<_>>()?,
+            formulas: formulas.iter().map(|text| Formula::parse(text)).collect::<Result<_>>()?,
             nominal: flags.nominal.as_deref().map(side).transpose()?,
             second_part: match description.flags {
                 flags if flags.contains(&Flag::Nominal) => SecondPart::Nominal,
@@ -104,65 +105,97 @@ impl Job<'_> {
 
     /// The study lasts as long as the process: freeing its chunks one by one would only take time.
     pub fn study(&mut self, needs: Needs) -> Result<&'static mut Study> {
-        let (flags, files) = (self.flags, self.files.clone());
-        let family =
-            FamilyChoice::parse(flags.model.family.as_deref().unwrap_or("gaussian"), &flags.model.family_options())?;
+        let [family] = self.flags.model.families()?[..] else {
+            return Err(misuse(
+                format!("`{}` takes one --family", self.command),
+                "set several side by side with `compare`",
+            ));
+        };
+        Ok(self.studies(&needs, &[(family, self.formulas.clone())])?.remove(0))
+    }
+
+    /// A study for each family and its formulas, all on the same rows. Those formulas become the job's.
+    pub fn studies(
+        &mut self,
+        needs: &Needs,
+        models: &[(FamilyChoice, Vec<String>)],
+    ) -> Result<Vec<&'static mut Study>> {
+        let fitting = &self.flags.fitting;
         if self.robust != Robust::Bootstrap {
-            refuse_idle(&[("--seed", flags.fitting.seed.is_some() && !self.is_random)], "nothing here is random")?;
-            refuse_idle(&[("--replicates", flags.fitting.replicates.is_some())], "there is no bootstrap")?;
+            refuse_idle(&[("--seed", fitting.seed.is_some() && !self.is_random)], "nothing here is random")?;
+            refuse_idle(&[("--replicates", fitting.replicates.is_some())], "there is no bootstrap")?;
         }
-        let description = family.kind(false)?.description();
-        let plan = self.plan(&description, &needs)?;
-        let (resolved, table) = self.read(&files, &plan.typed_names(), false, needs.keep, |reader| {
-            let resolved = plan.resolve(reader)?;
-            let has_random_effects = resolved.sides.iter().flatten().any(|part| !part.random.is_empty());
-            if !family.kind(has_random_effects)?.description().is_sum_over_rows {
-                cluster::require_one_machine("a model with random effects or strata")?;
+        let plan = |(family, formulas): &(FamilyChoice, Vec<String>)| {
+            self.plan(formulas, &family.kind(false)?.description(), needs)
+        };
+        let plans: Vec<Plan> = models.iter().map(plan).collect::<Result<_>>()?;
+        let describe = |family: &FamilyChoice, resolved: &Resolved| {
+            anyhow::Ok(family.kind(resolved.sides.iter().flatten().any(|part| !part.random.is_empty()))?.description())
+        };
+        let typed: indexmap::IndexSet<String> = plans.iter().flat_map(Plan::typed_names).collect();
+        let (all, table) = self.read(&self.files.clone(), &Vec::from_iter(typed), false, needs.keep, |reader| {
+            let mut all: Vec<Resolved> = plans.iter().map(|plan| plan.resolve(reader)).collect::<Result<_>>()?;
+            for ((family, _), resolved) in models.iter().zip(&all) {
+                if !describe(family, resolved)?.is_sum_over_rows {
+                    cluster::require_one_machine("a model with random effects or strata")?;
+                }
             }
+            Resolved::share_rows(&mut all, &plans);
             Ok((
-                resolved.wants.iter().cloned().chain(needs.also.map(|name| (name.to_string(), Want::Values))).collect(),
-                resolved,
+                all[0].wants.iter().cloned().chain(needs.also.map(|name| (name.to_string(), Want::Values))).collect(),
+                all,
             ))
         })?;
-        self.formulas.clone_from(&resolved.texts);
-        let has_random_effects = resolved.sides.iter().flatten().any(|part| !part.random.is_empty());
-        self.check_fitting(&family.kind(has_random_effects)?.description())?;
-        let fitting = &flags.fitting;
-        let usual = Controls::default();
+        let table = Arc::new(table);
+        self.formulas = all.iter().flat_map(|resolved| resolved.texts.clone()).collect();
+        // Rows that say nothing to one model may say something to another.
+        let is_alike =
+            |at: usize| models[at].0 == models[0].0 && all[at].sides[0][0].absorbed == all[0].sides[0][0].absorbed;
+        let drops_groups = !needs.ignores_response && (0..all.len()).all(is_alike);
+        let mut studies = Vec::new();
+        for (((family, _), plan), resolved) in models.iter().zip(&plans).zip(all) {
+            let description = describe(family, &resolved)?;
+            self.check_fitting(&description)?;
+            if resolved.sides.iter().any(|parts| !parts[0].absorbed.is_empty())
+                && (fitting.firth || fitting.start.is_some())
+            {
+                return Err(misuse(
+                    "--firth and --start do not serve a model with absorbed factors",
+                    "leave it out, or write the factors as terms",
+                ));
+            }
+            let mut data = plan.prepare(resolved, table.clone(), &mut self.remarks)?;
+            if drops_groups {
+                data.drop_constant_groups(plan.formulas.len(), &description.infinite_at, &mut self.remarks)?;
+            }
+            studies.push(Box::leak(Box::new(self.with_settings(data, *family, plan))));
+        }
+        Ok(studies)
+    }
+
+    fn with_settings(&self, data: Prepared, family: FamilyChoice, plan: &Plan) -> Study {
+        let fitting = &self.flags.fitting;
         let controls = Controls {
-            tolerance: fitting.tol.unwrap_or(usual.tolerance),
-            max_iterations: fitting.max_iter.map_or(usual.max_iterations, |most| most as usize),
+            tolerance: fitting.tol.unwrap_or(Controls::USUAL.tolerance),
+            max_iterations: fitting.max_iter.map_or(Controls::USUAL.max_iterations, |most| most as usize),
             dispersion: fitting.known_dispersion(),
             firth: fitting.firth,
             quadrature: fitting.quadrature.map_or(1, usize::from),
             reml: fitting.reml,
             trace: fitting.trace.then_some(trace),
         };
-        if resolved.sides.iter().any(|parts| !parts[0].absorbed.is_empty())
-            && (fitting.firth || fitting.start.is_some())
-        {
-            return Err(misuse(
-                "--firth and --start do not serve a model with absorbed factors",
-                "leave it out, or write the factors as terms",
-            ));
-        }
-        let mut data = plan.prepare(resolved, table.into(), &mut self.remarks)?;
-        if !needs.ignores_response {
-            data.drop_constant_groups(plan.formulas.len(), &description.infinite_at, &mut self.remarks)?;
-        }
-        let clusters = plan.clusters.iter().map(|way| Term(way.iter().map(Expr::to_string).collect())).collect();
-        Ok(Box::leak(Box::new(Study {
+        Study {
             data,
             family,
             controls,
             robust: self.robust,
             replicates: fitting.replicates.map_or(1000, |count| count as usize),
-            clusters,
+            clusters: plan.clusters.iter().map(|way| Term(way.iter().map(Expr::to_string).collect())).collect(),
             dispersion: fitting.known_dispersion(),
             is_dispersion_ml: fitting.dispersion == Some(super::values::DispersionChoice::MaximumLikelihood),
             seed: fitting.seed.unwrap_or(1),
             wants_leverage: self.wants_leverage || matches!(fitting.vcov, Robust::Hc2 | Robust::Hc3),
-        })))
+        }
     }
 
     /// For the commands that compare likelihoods, which REML's are not fit for.

@@ -40,7 +40,7 @@ pub use givens::{FactorOptions, Input, Learned};
 pub use learn::{WeightedSum, quantiles};
 pub use levels::{Lookup, Matching};
 pub use matrix::Design;
-pub use plan::{Plan, SecondPart, cluster_ways};
+pub use plan::{Plan, Resolved, SecondPart, cluster_ways};
 pub use prepare::Prepared;
 pub use recipe::{Encoder, Recipe, Shape, Variable};
 pub use response::{Form, Response, ResponseRule};

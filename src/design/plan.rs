@@ -1,16 +1,17 @@
 //! From formulas and flags to the columns that must be read.
 
+use std::collections::BTreeSet;
+
+use anyhow::Result;
+use indexmap::IndexMap;
+
 use super::binder::constant_named;
 use super::functions::{check_known, makes_factor};
 use super::givens::FactorOptions;
 use super::response::ResponseRule;
 use crate::base::error::refusal;
-use crate::formula::parse_expression;
-use crate::formula::{Catalogue, Expr, Formula, Kind, OFFSET_FLAG, Term, Terms};
+use crate::formula::{Catalogue, Expr, Formula, Kind, OFFSET_FLAG, Term, Terms, parse_expression};
 use crate::input::{Reader, Want};
-use anyhow::Result;
-use indexmap::IndexMap;
-use std::collections::BTreeSet;
 
 /// What the terms after a `|` are to a model.
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -51,6 +52,31 @@ pub struct Resolved {
     pub wants: Vec<(String, Want)>,
     /// The names that some function makes a factor of.
     pub(super) spelled: Vec<String>,
+    /// The variables of other models, which a row must have too.
+    pub(super) companions: Catalogue,
+}
+
+impl Resolved {
+    /// Makes several plans use the same rows.
+    pub fn share_rows(all: &mut [Resolved], plans: &[Plan]) {
+        let responses =
+            plans.iter().filter_map(Plan::response).map(|response| (response.to_string(), response.clone()));
+        let variables = all
+            .iter()
+            .flat_map(|it| it.catalogue.clone())
+            .filter(|(_, expr)| !matches!(expr.kind, Kind::Binary(":", ..)));
+        let companions: Catalogue = variables.chain(responses).collect();
+        let wants: Vec<(String, Want)> = all.iter().flat_map(|it| it.wants.clone()).collect();
+        let spelled: Vec<String> = all.iter().flat_map(|it| it.spelled.clone()).collect();
+        for (own, plan) in all.iter_mut().zip(plans) {
+            own.companions = companions.clone();
+            own.companions.retain(|label, _| {
+                !own.catalogue.contains_key(label) && plan.response().is_none_or(|it| it.to_string() != *label)
+            });
+            own.wants.clone_from(&wants);
+            own.spelled.clone_from(&spelled);
+        }
+    }
 }
 
 impl Plan {
@@ -238,7 +264,7 @@ impl Plan {
         let coded =
             spelled.iter().chain(self.factors.columns()).map(String::as_str).chain(categorical.and_then(Expr::name));
         wants.extend(coded.chain(quoted).map(|name| (name.to_string(), Want::Spelling)));
-        Ok(Resolved { sides, texts, catalogue, wants, spelled })
+        Ok(Resolved { sides, texts, catalogue, wants, spelled, companions: Catalogue::new() })
     }
 }
 

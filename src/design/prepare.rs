@@ -49,6 +49,7 @@ impl Plan {
         let used: Vec<Option<usize>> = resolved
             .catalogue
             .values()
+            .chain(resolved.companions.values())
             .chain(self.expressions())
             .flat_map(Expr::names)
             .map(|name| table.position(name))
@@ -168,7 +169,7 @@ impl Plan {
             variables.push(Variable { label: label.clone(), expression, learned, shape });
             enter(if label == OFFSET_FLAG { expr.to_string() } else { label.clone() }, expr, bound);
         }
-        self.check_contrast_names(&variables)?;
+        self.check_contrast_names(&variables, resolved)?;
         let rule = self.rule.as_ref();
         let record = |binder: &mut Binder, expr: &Expr| Variable {
             label: expr.to_string(),
@@ -186,7 +187,9 @@ impl Plan {
             .catalogue
             .iter()
             .filter(|(label, _)| !predictors.contains(label) && !groupings.contains_key(*label));
-        for expr in removed.map(|(_, expr)| expr).chain(self.response().filter(|_| rule.is_none())) {
+        for expr in
+            removed.chain(&resolved.companions).map(|(_, expr)| expr).chain(self.response().filter(|_| rule.is_none()))
+        {
             enter(expr.to_string(), expr, presence(binder, expr)?);
         }
         binder.learned.clear();
@@ -232,10 +235,15 @@ impl Plan {
         })
     }
 
-    fn check_contrast_names(&self, variables: &[Variable]) -> Result<()> {
+    fn check_contrast_names(&self, variables: &[Variable], resolved: &Resolved) -> Result<()> {
+        let is_of_another_model = |name: &String| {
+            resolved.companions.iter().any(|(label, expr)| label == name || expr.names().eq([name.as_str()]))
+        };
         let factors = || variables.iter().filter(|variable| matches!(variable.shape, Shape::Factor { .. }));
         for name in self.factors.contrasts.iter().filter_map(|(name, _)| name.as_ref()) {
-            if !factors().any(|factor| factor.label == *name || factor.inputs() == [name.clone()]) {
+            if !factors().any(|factor| factor.label == *name || factor.inputs() == [name.clone()])
+                && !is_of_another_model(name)
+            {
                 let labels: Vec<&String> = factors().map(|factor| &factor.label).collect();
                 let remedy = if labels.is_empty() {
                     format!("make it one with --factor {name}")

@@ -197,9 +197,13 @@ impl Value {
     /// 1 where it is missing, and 0 elsewhere.
     pub fn missingness(&self) -> Option<Eval<Numbers>> {
         match self {
-            Value::Matrix(columns, _) => {
-                Some(columns.clone().map(|mut it| it.remove(0)).each(|x| f64::from(x.is_nan())))
-            }
+            Value::Matrix(columns, _) => Some(columns.clone().map(|columns| {
+                Arc::new(
+                    (0..columns[0].len())
+                        .map(|row| f64::from(columns.iter().any(|column| column[row].is_nan())))
+                        .collect(),
+                )
+            })),
             _ if self.is_textual() => {
                 Some(self.labels()?.map(|labels| Arc::new(labels.map(|cell| f64::from(cell.is_none())))))
             }

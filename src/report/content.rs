@@ -180,6 +180,8 @@ pub struct Report<'a> {
     /// Labelled lines above everything else.
     pub facts: Vec<(&'static str, String)>,
     pub blocks: Vec<Section>,
+    /// Its grid is laid out for a paper, and takes the table's place in Markdown too.
+    pub is_side_by_side: bool,
 }
 
 /// A whole number stays one, and what is not finite is null.
@@ -197,6 +199,7 @@ impl<'a> Report<'a> {
             table,
             facts: Vec::new(),
             blocks: Vec::new(),
+            is_side_by_side: false,
         }
     }
 

@@ -63,9 +63,10 @@ pub fn table(labels: Vec<(&'static str, Field)>, estimates: &[Estimate]) -> List
 }
 
 /// Ratios span orders of magnitude, so each number has its own digits.
-fn ratios(values: &[f64], digits: usize) -> Vec<String> {
-    let is_ordinary = |value: &f64| (1e-3..1e4).contains(value);
-    let decimals = |value: f64| (digits as i32 - 1).max(digits as i32 - 2 - value.log10().floor() as i32) as usize;
+pub(super) fn ratios(values: &[f64], digits: usize) -> Vec<String> {
+    let is_ordinary = |value: &f64| (1e-3..1e4).contains(&value.abs());
+    let decimals =
+        |value: f64| (digits as i32 - 1).max(digits as i32 - 2 - value.abs().log10().floor() as i32) as usize;
     values
         .iter()
         .map(|&value| {

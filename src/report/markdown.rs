@@ -21,7 +21,7 @@ fn escaped(text: &str) -> String {
 }
 
 fn row(cells: impl Iterator<Item = impl AsRef<str>>) -> String {
-    cells.fold("|".to_string(), |row, cell| format!("{row} {} |", escaped(cell.as_ref()))) + "\n"
+    cells.fold("|".to_string(), |row, cell| format!("{row} {} |", escaped(cell.as_ref().trim_end()))) + "\n"
 }
 
 fn rule(is_right: impl Iterator<Item = bool>) -> String {
@@ -50,7 +50,9 @@ pub fn write(report: &Report, style: Style, out: Sink) -> Result<()> {
     if !report.facts.is_empty() {
         writeln!(out)?;
     }
-    write_table(report, style, out)?;
+    if !report.is_side_by_side {
+        write_table(report, style, out)?;
+    }
     let mut is_in_list = false;
     for block in &report.blocks {
         match block {
@@ -58,6 +60,7 @@ pub fn write(report: &Report, style: Style, out: Sink) -> Result<()> {
                 let gap = if std::mem::replace(&mut is_in_list, true) { "" } else { "\n" };
                 writeln!(out, "{gap}- {}", escaped(&line.split_whitespace().collect::<Vec<_>>().join(" ")))?;
             }
+            Section::Grid(grid) if report.is_side_by_side => write_grid(grid, out)?,
             Section::Extra(grid) => {
                 is_in_list = false;
                 write_grid(grid, out)?;

@@ -3,6 +3,7 @@
 pub mod by_row;
 pub mod calibration;
 mod columnar;
+pub mod compare;
 mod content;
 mod delimited;
 pub mod deviance;
