@@ -16,6 +16,7 @@ mod parts;
 mod penalized;
 mod plot;
 mod predict;
+mod report;
 mod residuals;
 mod selection;
 mod study;
@@ -66,26 +67,95 @@ fn modelling<F: Args + 'static>(
     Modelling { name, about, add_flags: |command| Shared::augment_args(F::augment_args(command)), run: Box::new(run) }
 }
 
-fn commands() -> Vec<Modelling> {
+/// The commands by what they are for, in the order of a user's work.
+fn groups() -> Vec<(&'static str, Vec<Modelling>)> {
     vec![
-        modelling("fit", "Fit a model and print its summary (the default command)", fit::Flags::run),
-        modelling("anova", "Analysis of deviance, of one model's terms or between models", anova::Flags::run),
-        modelling("drop1", "Test dropping each term", selection::DropFlags::run),
-        modelling("add1", "Test adding each term of a scope", selection::AddFlags::run),
-        modelling("step", "Choose terms stepwise by AIC or BIC", selection::StepFlags::run),
-        modelling("confint", "Confidence limits by profile likelihood, or Wald's", confint::Flags::run),
-        modelling("test", "Test linear or non-linear hypotheses about the coefficients", test::Flags::run),
-        modelling("vcov", "The covariance matrix of the coefficients", vcov::Flags::run),
-        modelling("matrix", "The design matrix", matrix::Flags::run),
-        modelling("predict", "Predict from a formula or from a saved model", predict::Flags::run),
-        modelling("residuals", "Residuals, leverage and influence for each row", residuals::Flags::run),
-        modelling("diagnose", "Check fit, collinearity and classification; cross-validate", diagnose::Flags::run),
-        modelling("calibration", "Observed against expected, by a column, decile or count", calibration::Flags::run),
-        modelling("means", "Adjusted means, and their pairwise comparisons", means::Flags::run),
-        modelling("effects", "Average marginal effects and first differences", effects::Flags::run),
-        modelling("plot", "Draw a picture, as SVG or PNG or in the terminal", plot::Flags::run),
-        modelling("compare", "Models side by side, on the same rows", compare::Flags::run),
-        modelling("penalized", "The lasso, ridge and elastic net", penalized::Flags::run),
+        (
+            "Fit",
+            vec![
+                modelling("fit", "Fit a model and print its summary (the default command)", fit::Flags::run),
+                modelling("penalized", "The lasso, ridge and elastic net", penalized::Flags::run),
+                modelling("matrix", "The design matrix", matrix::Flags::run),
+            ],
+        ),
+        (
+            "Choose terms",
+            vec![
+                modelling("anova", "Analysis of deviance, of one model's terms or between models", anova::Flags::run),
+                modelling("drop1", "Test dropping each term", selection::DropFlags::run),
+                modelling("add1", "Test adding each term of a scope", selection::AddFlags::run),
+                modelling("step", "Choose terms stepwise by AIC or BIC", selection::StepFlags::run),
+            ],
+        ),
+        (
+            "Check the fit",
+            vec![
+                modelling(
+                    "diagnose",
+                    "Check fit, collinearity and classification; cross-validate",
+                    diagnose::Flags::run,
+                ),
+                modelling("residuals", "Residuals, leverage and influence for each row", residuals::Flags::run),
+                modelling(
+                    "calibration",
+                    "Observed against expected, by a column, decile or count",
+                    calibration::Flags::run,
+                ),
+            ],
+        ),
+        (
+            "Infer",
+            vec![
+                modelling(
+                    "confint",
+                    "Confidence limits by profile, Wald's method or the bootstrap",
+                    confint::Flags::run,
+                ),
+                modelling("test", "Test linear or non-linear hypotheses about the coefficients", test::Flags::run),
+                modelling("vcov", "The covariance matrix of the coefficients", vcov::Flags::run),
+            ],
+        ),
+        (
+            "Interpret",
+            vec![
+                modelling("means", "Adjusted means, and their pairwise comparisons", means::Flags::run),
+                modelling("effects", "Average marginal effects and first differences", effects::Flags::run),
+                modelling("predict", "Predict from a formula or from a saved model", predict::Flags::run),
+            ],
+        ),
+        (
+            "Present",
+            vec![
+                modelling("plot", "Draw a picture, as SVG or PNG or in the terminal", plot::Flags::run),
+                modelling("compare", "Models side by side, on the same rows", compare::Flags::run),
+                modelling("report", "One page with the summary, tests, checks and plots", report::Flags::run),
+            ],
+        ),
+    ]
+}
+
+fn commands() -> Vec<Modelling> {
+    groups().into_iter().flat_map(|(_, commands)| commands).collect()
+}
+
+const SETUP: [(&str, &str); 2] =
+    [("completions", "Print a completion script for a shell"), ("man", "Print the manual page")];
+
+/// The list of commands for `-h`, with a line for each group, and for `--help`, with a line for each command.
+fn command_lists() -> [String; 2] {
+    let described =
+        |(group, commands): (_, Vec<Modelling>)| (group, commands.iter().map(|it| (it.name, it.about)).collect());
+    let mut short = String::new();
+    let mut long = String::new();
+    for (group, commands) in groups().into_iter().map(described).chain([("Set up", SETUP.to_vec())]) {
+        short +=
+            &format!("  {:<15}{}\n", format!("{group}:"), Vec::from_iter(commands.iter().map(|it| it.0)).join(", "));
+        long += &format!("{group}:\n");
+        long.extend(commands.iter().map(|(name, about)| format!("  {name:<13}{about}\n")));
+    }
+    [
+        format!("{short}\n`glmfit --help` describes each command, and `glmfit COMMAND -h` its options."),
+        format!("{long}\n{MORE}"),
     ]
 }
 
@@ -94,18 +164,20 @@ fn cli() -> Command {
     let described = |it: Modelling| Command::new(it.name).about(it.about).defer(it.add_flags);
     let shell =
         Arg::new("shell").value_name("SHELL").help("The shell").required(true).value_parser(value_parser!(Shell));
+    let [short, long] = command_lists();
     Command::new("glmfit")
         .version(env!("CARGO_PKG_VERSION"))
         .about("R's glm() as one fast binary")
         .before_help(EXAMPLES)
-        .after_long_help(MORE)
+        .after_help(short)
+        .after_long_help(long)
         .disable_help_subcommand(true)
         .subcommand_required(true)
         .arg_required_else_help(true)
         // An example must stay on one line, to be copied.
         .term_width(0)
         .override_usage("glmfit [COMMAND] [OPTIONS] FORMULA [DATA]...")
-        .help_template("{before-help}{usage-heading} {usage}\n{subcommands}{after-help}")
+        .help_template("{before-help}{usage-heading} {usage}{after-help}")
         .subcommands(
             commands()
                 .into_iter()
@@ -113,14 +185,12 @@ fn cli() -> Command {
                 .map(|it| if it.get_name() == "fit" { it.alias("summary") } else { it }),
         )
         .subcommand(
-            Command::new("completions")
-                .about("Print a completion script for a shell")
+            Command::new(SETUP[0].0)
+                .about(SETUP[0].1)
                 .before_long_help("Examples:\n  glmfit completions bash > glmfit.bash")
                 .arg(shell),
         )
-        .subcommand(
-            Command::new("man").about("Print the manual page").before_long_help("Examples:\n  glmfit man > glmfit.1"),
-        )
+        .subcommand(Command::new(SETUP[1].0).about(SETUP[1].1).before_long_help("Examples:\n  glmfit man > glmfit.1"))
 }
 
 /// Whether a word is a flag of some command, and the next word its value.

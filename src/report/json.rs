@@ -1,11 +1,12 @@
 //! JSON: one object, with a line for each figure and for each row.
 
+use anyhow::Result;
+use serde_json::{Value, json};
+
 use super::Sink;
 use super::content::{Field, Report, write_exactly};
 use crate::base::text::is_hazard;
 use crate::input::Type;
-use anyhow::Result;
-use serde_json::{Value, json};
 
 /// JSON itself lets some control characters through.
 fn encoded(value: &Value) -> String {
@@ -75,4 +76,11 @@ pub fn write(report: &Report, out: Sink) -> Result<()> {
     };
     report.table.stream(render, 1, out)?;
     Ok(writeln!(out, "\n  ]\n}}")?)
+}
+
+/// A report's table, as `write` gives it.
+pub fn rows(report: &Report) -> Result<Value> {
+    let mut text = Vec::new();
+    write(report, &mut text)?;
+    Ok(serde_json::from_slice::<Value>(&text)?[report.key].take())
 }

@@ -17,6 +17,7 @@ mod markdown;
 mod markup;
 pub mod means;
 mod numbers;
+mod page;
 pub mod penalized;
 pub mod plot;
 pub mod summary;
