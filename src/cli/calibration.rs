@@ -2,13 +2,13 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 
-use super::flags::{LevelFlag, refuse_idle};
+use super::flags::{LevelFlag, ModelFlags, joined, refuse_idle};
 use super::job::Job;
 use crate::base::text::count;
 use crate::infer::calibration::Grouping;
 use crate::report::calibration;
 
-/// What `plot` takes too.
+// `plot` takes these too.
 #[derive(clap::Args)]
 pub struct JudgedFlags {
     /// How many groups to cut numbers into [default: 10]
@@ -20,9 +20,14 @@ pub struct JudgedFlags {
 }
 
 impl JudgedFlags {
-    pub fn grouping<'a>(&self, by: Option<&'a str>) -> Grouping<'a> {
+    pub fn grouping<'a>(&self, by: Option<&'a str>, model: &'a ModelFlags) -> Grouping<'a> {
         let bins = self.bins.map(usize::from);
-        by.map_or(Grouping::Fitted(bins.unwrap_or(10)), |name| Grouping::Column(name, bins))
+        let Some(name) = by else { return Grouping::Fitted(bins.unwrap_or(10)) };
+        let order = model.levels.iter().rfind(|(other, _)| other == name).map(|(_, levels)| &levels[..]);
+        let baseline =
+            model.reference.iter().rfind(|(other, _)| other == name).map(|(_, level)| std::slice::from_ref(level));
+        let is_factor = joined(&model.factor).iter().any(|other| other == name);
+        Grouping::Column { name, bins, order: order.or(baseline).or(is_factor.then_some(&[])) }
     }
 }
 
@@ -52,7 +57,7 @@ impl Flags {
             "the law of a count has none",
         )?;
         let by = self.by.as_deref().map(|name| name.trim_matches('`'));
-        let grouping = if self.counts { Grouping::Counts } else { self.judged.grouping(by) };
+        let grouping = if self.counts { Grouping::Counts } else { self.judged.grouping(by, &job.flags.model) };
         let (analysis, new) = job.fit_and_judged(self.judged.new.as_ref(), by)?;
         let lines = new.as_ref().unwrap_or(&analysis).calibration(grouping, self.limits.level())?;
         let mut report =

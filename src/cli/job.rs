@@ -226,7 +226,7 @@ impl<'a> Job<'a> {
     ) -> Result<(Analysis<'static>, Option<Analysis<'static>>)> {
         self.check_targets(None, &Vec::from_iter(new.cloned()))?;
         self.has_other_files = new.is_some();
-        let study: &Study = self.study(Needs { also: also.filter(|_| new.is_none()), ..Needs::default() })?;
+        let study: &Study = self.study(Needs { also, ..Needs::default() })?;
         let analysis = self.analyse(study, 0)?;
         let Some(new) = new else { return Ok((analysis, None)) };
         let names: Vec<String> = study.data.recipe.inputs.keys().cloned().collect();

@@ -147,7 +147,7 @@ impl Flags {
         let by = self.by.as_deref().map(|name| name.trim_matches('`'));
         let (analysis, new) =
             job.fit_and_judged(self.judged.new.as_ref(), by.filter(|_| self.kind == PlotKind::Calibration))?;
-        Drawing { title, view: self.view.view(), by, grouping: self.judged.grouping(by) }.figure(
+        Drawing { title, view: self.view.view(), by, grouping: self.judged.grouping(by, &job.flags.model) }.figure(
             job,
             self.kind,
             &new.unwrap_or(analysis),

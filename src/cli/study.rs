@@ -23,7 +23,7 @@ pub struct Needs<'a> {
     pub ignores_response: bool,
     pub scopes: Vec<&'a str>,
     pub keep: Option<&'a KeepFlag>,
-    /// A column that is read, but decides nothing of which rows are used.
+    /// A column that decides nothing of which rows are used. It is read from the other files, if there are any.
     pub also: Option<&'a str>,
 }
 
@@ -84,6 +84,7 @@ impl Job<'_> {
             subset: optional(&flags.subset)?,
             clusters: cluster_ways(&clusters)?,
             factors: flags.factor_options()?,
+            beside: needs.also.map(String::from),
             rule: (!needs.ignores_response).then(|| description.response.clone()),
         };
         plan.check().map(|()| plan)
@@ -132,6 +133,7 @@ impl Job<'_> {
         let describe = |family: &FamilyChoice, resolved: &Resolved| {
             anyhow::Ok(family.kind(resolved.sides.iter().flatten().any(|part| !part.random.is_empty()))?.description())
         };
+        let has_other_files = self.has_other_files;
         let typed: indexmap::IndexSet<String> = plans.iter().flat_map(Plan::typed_names).collect();
         let (all, table) = self.read(&self.files.clone(), &Vec::from_iter(typed), false, needs.keep, |reader| {
             let mut all: Vec<Resolved> = plans.iter().map(|plan| plan.resolve(reader)).collect::<Result<_>>()?;
@@ -141,10 +143,8 @@ impl Job<'_> {
                 }
             }
             Resolved::share_rows(&mut all, &plans);
-            Ok((
-                all[0].wants.iter().cloned().chain(needs.also.map(|name| (name.to_string(), Want::Values))).collect(),
-                all,
-            ))
+            let also = needs.also.filter(|_| !has_other_files).map(|name| (name.to_string(), Want::Values));
+            Ok((all[0].wants.iter().cloned().chain(also).collect(), all))
         })?;
         let table = Arc::new(table);
         self.formulas = all.iter().flat_map(|resolved| resolved.texts.clone()).collect();

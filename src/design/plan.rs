@@ -38,6 +38,8 @@ pub struct Plan {
     /// Each way of clustering, as the variables whose cells are the clusters.
     pub clusters: Vec<Vec<Expr>>,
     pub factors: FactorOptions,
+    /// A column that the command uses beside the model.
+    pub beside: Option<String>,
     /// `None` leaves the response as a column that must merely be present.
     pub rule: Option<ResponseRule>,
 }

@@ -54,7 +54,11 @@ impl Plan {
             .flat_map(Expr::names)
             .map(|name| table.position(name))
             .collect();
-        for name in self.factors.columns().filter(|name| !used.contains(&table.position(name))) {
+        for name in self
+            .factors
+            .columns()
+            .filter(|name| !used.contains(&table.position(name)) && self.beside.as_ref() != Some(*name))
+        {
             remarks.note(format!("a flag makes a factor of `{name}`, which the model does not use"));
         }
         self.check_sentinels(&inputs, &table, remarks)?;

@@ -20,8 +20,12 @@ const HIGHEST_COUNT: usize = 200;
 pub enum Grouping<'a> {
     /// In so many bins of about equal size.
     Fitted(usize),
-    /// Numbers are put in bins, which are 10 unless they are given.
-    Column(&'a str, Option<usize>),
+    /// Numbers are put in bins, which are 10 unless they are given. With an `order`, a flag made the column a factor.
+    Column {
+        name: &'a str,
+        bins: Option<usize>,
+        order: Option<&'a [String]>,
+    },
     Counts,
 }
 
@@ -155,16 +159,17 @@ impl Analysis<'_> {
             .collect())
     }
 
-    fn by_column(&self, name: &str, count: Option<usize>) -> Result<Vec<Groups>> {
+    fn by_column(&self, name: &str, count: Option<usize>, order: Option<&[String]>) -> Result<Vec<Groups>> {
         let data = &self.study.data;
         let column = data.table.position(name).expect("the column was read");
         let info = &data.table.columns[column];
         let input = data.recipe.inputs.iter().find(|(name, _)| data.table.position(name) == Some(column));
-        let has_levels = matches!(info.kind, Type::Text | Type::Logical)
+        let has_levels = order.is_some()
+            || matches!(info.kind, Type::Text | Type::Logical)
             || input.is_some_and(|(_, input)| input.factor || input.spelled);
         if has_levels && count.is_some() {
             return Err(refusal(format!("--bins cuts numbers, but `{name}` has levels"), "leave it out"));
-        } else if !has_levels || input.is_none() {
+        } else if !has_levels || (input.is_none() && order.is_none()) {
             data.table.require_sound(column)?;
         }
         let count = count.unwrap_or(10);
@@ -212,6 +217,7 @@ impl Analysis<'_> {
             data.recipe.variables.iter().filter(|it| input.is_some_and(|(name, _)| it.inputs() == [name.clone()]));
         let order: indexmap::IndexSet<&String> = bin_names
             .iter()
+            .chain(order.unwrap_or_default())
             .chain(readers.flat_map(|it| it.spellings()).filter(|_| has_levels))
             .chain(&info.order)
             .collect();
@@ -283,7 +289,7 @@ impl Analysis<'_> {
         }
         let by_category = match grouping {
             Grouping::Fitted(count) => self.by_fit(count)?,
-            Grouping::Column(name, count) => self.by_column(name, count)?,
+            Grouping::Column { name, bins, order } => self.by_column(name, bins, order)?,
             Grouping::Counts => vec![self.by_count()?],
         };
         let is_signed = matches!(self.model.kind.residuals(&self.fit), Ok(Residuals::Deviance(family)) if family.variance.power() == Some(0.0));

@@ -21,7 +21,7 @@ const FIGURES: [(&str, Figure); 6] = [
 pub fn group_title(grouping: Grouping<'_>) -> &str {
     match grouping {
         Grouping::Fitted(_) => "Fitted value",
-        Grouping::Column(name, _) => name,
+        Grouping::Column { name, .. } => name,
         Grouping::Counts => "Count",
     }
 }

@@ -19,7 +19,7 @@ fn calibration_panel(lines: &[CalibrationLine], grouping: Grouping) -> Panel {
         bars.push([(x, low), (x, high)]);
     }
     let marks = vec![(MAIN, Layer::Segments(bars)), (MAIN, Layer::Dots(dots))];
-    let Grouping::Column(name, _) = grouping else {
+    let Grouping::Column { name, .. } = grouping else {
         return Panel::new(title, Axis::linear("Expected mean"), Axis::linear("Observed mean"), marks)
             .guided(|panel| panel.slope(0.0, 1.0));
     };
@@ -53,7 +53,10 @@ pub fn rootogram(title: &str, lines: &[CalibrationLine]) -> Figure {
         MAIN,
         Layer::Segments(roots().map(|(x, top, length)| [(x - 0.42, top - length), (x + 0.42, top - length)]).collect()),
     ));
-    marks.push((ACCENT, Layer::Line(roots().map(|(x, top, _)| (x, top)).collect())));
+    // The last line has all the higher counts too, and so stands apart from the curve.
+    let mut curve: Vec<(f64, f64)> = roots().map(|(x, top, _)| (x, top)).collect();
+    let rest = curve.split_off(lines.len() - 1);
+    marks.extend([(ACCENT, Layer::Line(curve)), (ACCENT, Layer::Dots(rest))]);
     let names = AxisScale::Names(lines.iter().filter_map(|line| line.group.clone()).collect());
     let panel =
         Panel::new("Hanging rootogram", Axis::new("Count", names), Axis::linear("Square root of the frequency"), marks);
