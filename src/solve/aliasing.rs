@@ -145,14 +145,11 @@ impl Solver<'_> {
                 .filter(|(at, entry)| size(*at, **entry) < CENTRED_NULL_ENTRY * largest && *at != column)
                 .for_each(|(_, entry)| *entry = 0.0);
             self.centring.restore(&mut vector);
-            let largest = simd::largest(vector.iter().zip(&raw).map(|(entry, norm)| entry.abs() * norm));
-            self.null_space.push(
-                vector
-                    .into_iter()
-                    .enumerate()
-                    .filter(|&(at, entry)| entry.abs() * raw[at] > RAW_NULL_ENTRY * largest)
-                    .collect(),
-            );
+            // A column of zeros, once centred, is a constant: the intercept's entry then cancels, and leaves its rounding.
+            let size = |at: usize, entry: f64| size(at, entry).max(entry.abs() * raw[at]);
+            let largest = simd::largest(vector.iter().enumerate().map(|(at, &entry)| size(at, entry)));
+            let is_felt = |&(at, entry): &(usize, f64)| size(at, entry) > RAW_NULL_ENTRY * largest;
+            self.null_space.push(vector.into_iter().enumerate().filter(is_felt).collect());
         }
     }
 }
