@@ -89,6 +89,9 @@ impl Analysis<'_> {
 
     /// With D the diagonal of the information V⁻¹, it is the reciprocal of the largest eigenvalue of √D V √D.
     fn min_normed_eigenvalue(&self, parameters: &[usize]) -> f64 {
+        if !self.model.absorbed().is_empty() {
+            return f64::NAN;
+        }
         let covariance = self.fit.unscaled.submatrix(parameters);
         let information = invert_dense(&covariance, &vec![true; parameters.len()], Pivots::Raise).covariance;
         let scales: Vec<f64> = (0..parameters.len()).map(|at| information.variance(at).sqrt()).collect();

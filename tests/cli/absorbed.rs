@@ -47,7 +47,9 @@ fn formulas(response: &str, terms: &str, factors: &str) -> [String; 2] {
 fn assert_same_figures(got: &Value, want: &Value, what: &str) {
     match got {
         Value::Object(fields) => {
-            let is_own = |key: &str| ["absorbed", "iterations", "warnings", "min_eigenvalue"].contains(&key);
+            let is_own = |key: &str| {
+                ["absorbed", "iterations", "warnings", "min_eigenvalue", "min_normed_eigenvalue"].contains(&key)
+            };
             for (key, field) in fields.iter().filter(|(key, _)| !is_own(key)) {
                 assert_same_figures(field, &want[key], &format!("{what} {key}"));
             }
