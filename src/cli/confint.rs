@@ -18,7 +18,7 @@ enum Method {
   glmfit confint -f binomial \"Kyphosis ~ Age + Start\" data/kyphosis.csv --exponentiate
   glmfit confint \"mpg ~ wt\" data/mtcars.csv --method wald --level 0.9")]
 pub struct Flags {
-    /// profile (default, where there is one), wald or bootstrap
+    /// profile (the usual default), wald or bootstrap
     #[arg(long, ignore_case = true, hide_possible_values = true)]
     method: Option<Method>,
     #[command(flatten)]

@@ -107,7 +107,7 @@ pub trait ModelKind: Send + Sync {
 
 fn no_residual(name: &str) -> anyhow::Error {
     refusal(
-        format!("a row of a {name} model has no single residual"),
+        format!("a row of this {name} model has no single residual"),
         "compare `predict` with the response, or use `diagnose`",
     )
 }
