@@ -101,6 +101,11 @@ impl WayBack {
     }
 
     fn apply(self, estimate: Estimate, critical: f64) -> Estimate {
+        if self.link == Link::Sqrt && estimate.value <= 0.0 {
+            let [value, low, high] = [estimate.value, estimate.low, estimate.high]
+                .map(|root| root.clamp(0.0, f64::MAX).powi(2) - self.shift);
+            return Estimate { value, std_error: 0.0 * estimate.std_error, low, high, ..estimate };
+        }
         let [value, std_error, low, high] =
             self.link.interval(self.unit * estimate.value, self.unit * estimate.std_error, critical);
         Estimate { value: value - self.shift, std_error, low: low - self.shift, high: high - self.shift, ..estimate }
