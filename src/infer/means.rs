@@ -288,7 +288,15 @@ impl Predictor {
         }
         let names = |axes: &[usize]| Vec::from_iter(axes.iter().map(|&axis| grid.axes[axis].name.as_str())).join(" ");
         let facts = self.describe_grid(&grid, &kept, question)?;
-        Ok(Means { warnings: self.warn_of_gaps(&lines), lines, measure, of: names(&of), by: names(&by), facts, df })
+        let mut warnings = self.warn_of_gaps(&lines);
+        for axis in grid.axes.iter().filter(|axis| axis.has_gaps && !axis.is_set) {
+            let message = format!(
+                "`{}` is missing in some fitted rows, and the means are only for its other values; give those rows a value in the data",
+                axis.name
+            );
+            warnings.push(Warning::new(Code::SuspectData, message));
+        }
+        Ok(Means { warnings, lines, measure, of: names(&of), by: names(&by), facts, df })
     }
 
     fn describe_grid(

@@ -27,6 +27,8 @@ pub struct GridAxis {
     has_levels: bool,
     pub is_set: bool,
     pub is_in_terms: bool,
+    /// It is missing in some rows that were fitted, as it can be under `is.na()`.
+    pub has_gaps: bool,
 }
 
 impl GridAxis {
@@ -95,6 +97,7 @@ impl<'a> ReferenceGrid<'a> {
             has_levels: false,
             is_set: false,
             is_in_terms: in_terms.contains(name),
+            has_gaps: false,
         };
         let mut grid = Self {
             predictor,
@@ -124,6 +127,18 @@ impl<'a> ReferenceGrid<'a> {
             let Some(axis) = self.axes.iter_mut().find(|axis| axis.name == input.name && axis.is_in_terms) else {
                 continue;
             };
+            if !analysis.study.data.table.columns[input.column].is_complete {
+                axis.has_gaps = analysis.fold_used(|rows, _| {
+                    let column = &rows.columns[input.column];
+                    Ok(match input.values {
+                        Support::Levels(_) => {
+                            let labels = column.labels();
+                            (0..rows.len).any(|row| labels.cell(row).is_none())
+                        }
+                        _ => column.numbers().iter().any(|value| value.is_nan()),
+                    })
+                })?;
+            }
             if let Support::Levels(levels) = input.values {
                 axis.hold_at_levels(levels.into_iter().map(|(label, _)| label).collect(), input.kind);
             } else if let Some(values) = analysis.two_values(input.column)? {
