@@ -27,7 +27,8 @@ pub struct Level {
 /// The level that a column stands for, if it is just one.
 fn level_of(coding: &Coding) -> Vec<Option<usize>> {
     let mut levels = vec![Vec::new(); coding.width];
-    for (level, row) in coding.rows.iter().enumerate() {
+    // With too few columns to tell the levels apart, each column is a comparison of several.
+    for (level, row) in coding.rows.iter().enumerate().filter(|_| coding.width + 1 >= coding.rows.len()) {
         for &(column, value) in row.iter().filter(|(_, value)| *value > 0.0) {
             levels[column].push((row.len() == 1 && value == 1.0).then_some(level));
         }
@@ -76,7 +77,10 @@ impl Analysis<'_> {
             coding.rows[absent].iter().map(|&(column, value)| (lines[column].coefficient.index, value)).collect();
         let value = weights.iter().map(|&(at, weight)| weight * self.fit.estimate(at)).sum();
         let (variable, _) = self.study.data.recipe.find(&term.0[0], false)?;
-        let name = format!("{}{}", variable.label, variable.levels().unwrap_or_default()[absent]);
+        let labelled = |level: usize| format!("{}{}", variable.label, variable.levels().unwrap_or_default()[level]);
+        let are_labelled =
+            lines.iter().zip(cells.iter().flatten()).all(|(line, &cell)| line.coefficient.term == labelled(cell));
+        let name = if are_labelled { labelled(absent) } else { format!("{}{}", variable.label, absent + 1) };
         let coefficient = Coefficient { index: Coefficient::NO_PARAMETER, term: name, ..lines[0].coefficient.clone() };
         let estimate = if weights.is_empty() {
             Estimate::new(0.0, f64::NAN, self.df, f64::NAN)
