@@ -21,7 +21,7 @@ pub enum ContrastChoice {
     Numbered {
         kind: Contrast,
         levels: Option<usize>,
-        base: Option<usize>,
+        base: Option<String>,
         columns: Option<usize>,
     },
     /// Without a number of `columns`, too few are made up by columns that are orthogonal to them.
@@ -51,8 +51,9 @@ impl ContrastChoice {
             ContrastChoice::Numbered { levels: Some(stated), .. } if *stated != levels.len() => {
                 return Err(unfit(format!("are for {stated}")));
             }
-            ContrastChoice::Numbered { base: Some(base), .. } if *base > levels.len() => {
-                return Err(unfit(format!("have the base {base}")));
+            ContrastChoice::Numbered { base: Some(base), .. } if !levels.contains(base) => {
+                let cause = format!("the base of `{label}` is the level {}, which has no rows in use", quoted(base));
+                return Err(refusal(cause, "choose another"));
             }
             ContrastChoice::Numbered { kind, columns: None, .. } if kind.baseline(2).is_none() => {
                 return Ok(kind.clone());
@@ -60,7 +61,7 @@ impl ContrastChoice {
             ContrastChoice::Numbered { kind, base, columns, .. } => {
                 limits::reserve(4.0 * (levels.len() as f64).powi(1 + i32::from(kind.is_dense())), "the contrasts")?;
                 let mut numbers = numbers_to(levels.len());
-                let base = base.unwrap_or(1);
+                let base = 1 + levels.iter().position(|level| Some(level) == base.as_ref()).unwrap_or(0);
                 numbers[..base].rotate_right(1);
                 let (mut coding, names) = kind.coding(&numbers);
                 coding.rows[..base].rotate_left(1);
@@ -161,6 +162,11 @@ impl Binder<'_> {
         if base.is_some() && kind != Contrast::Treatment {
             return Err(call.span.error("only treatment contrasts have a base", "leave it out"));
         }
+        let level = |base: usize| {
+            let cause = format!("the base is {base}, but there are {}", count(factor.levels.len(), "level"));
+            factor.levels.get(base - 1).cloned().ok_or_else(|| call.span.error(cause, "give the position of one"))
+        };
+        let base = base.map(level).transpose()?;
         let is_function = written.is_some_and(|it| !matches!(it.kind, Kind::Text(_)))
             && name.is_some_and(|name| name.starts_with("contr."));
         let choice = if is_function || base.is_some() || columns.is_some() {
