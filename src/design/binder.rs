@@ -24,6 +24,8 @@ pub struct Binder<'a> {
     /// The record is replayed by the rules that version 1 of the saved model was fitted under.
     pub is_version_1: bool,
     pub twins: Vec<Twins>,
+    /// The columns whose levels were put in the order that the flags give.
+    pub ordered: Vec<usize>,
 }
 
 /// The value of a name that needs no column.
@@ -58,6 +60,7 @@ impl<'a> Binder<'a> {
             is_lenient: false,
             is_version_1: false,
             twins: Vec::new(),
+            ordered: Vec::new(),
         }
     }
     pub fn bind(&mut self, expr: &Expr) -> Result<Value> {

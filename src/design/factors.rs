@@ -9,6 +9,7 @@ use super::arguments::{fixed, matched, required};
 use super::binder::Binder;
 use super::learn;
 use super::levels::{Lookup, Matching, Twins, code_names, coded, distinct_rows};
+use super::recipe::Variable;
 use super::value::{Eval, Factor, LOGICAL_LEVELS, MISSING_CODE, Value};
 use crate::base::error::{refusal, suggestion};
 use crate::base::text::{collate, list, quoted};
@@ -71,12 +72,14 @@ impl Binder<'_> {
             let Some((column, _)) = column else { return Ok(levels) };
             let declared = &binder.table.columns[column].order;
             let (given, reference) = binder.options.order_of(binder.table, column);
+
             is_alphabetical &= declared.is_empty() && given.is_none();
             check_given_levels(&name, &levels, given, reference)?;
             Ok([declared.as_slice(), given.unwrap_or_default(), reference.cloned().as_slice()]
                 .into_iter()
                 .fold(levels, led_by))
         })?;
+        self.ordered.extend(column.map(|(column, _)| column));
         let has_codes = column.is_some() && kind == Type::Number;
         let (names, twins) = if has_codes { code_names(&levels) } else { (levels.clone(), None) };
         self.twins.extend(twins.map(|codes| Twins { column: name.clone(), codes }));
@@ -84,6 +87,25 @@ impl Binder<'_> {
         let matching = if has_codes && self.is_version_1 { Matching::Value } else { Matching::Spelling };
         let factor = coded(labels, levels, matching, (!self.is_lenient).then_some(name));
         Ok(Factor { is_alphabetical, levels: Arc::new(names), ..factor })
+    }
+
+    /// Refuses `--ref` or `--levels` for a column that a factor reads only as text.
+    pub fn check_orders_hold(&self, variables: &[Variable]) -> Result<()> {
+        for variable in variables.iter().filter(|variable| variable.levels().is_some()) {
+            for column in variable.inputs().iter().filter_map(|name| self.table.position(name)) {
+                if self.options.order_of(self.table, column) != (None, None) && !self.ordered.contains(&column) {
+                    let cause = format!(
+                        "a flag orders the levels of `{}`, but `{}` has levels of its own",
+                        self.table.columns[column].name, variable.label
+                    );
+                    return Err(refusal(
+                        cause,
+                        "leave the flag out, and use relevel() or factor(levels =) in the formula",
+                    ));
+                }
+            }
+        }
+        Ok(())
     }
 
     /// A factor that only says which rows belong together. `a:b` has a level for each cell that occurs.

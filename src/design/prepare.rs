@@ -64,6 +64,7 @@ impl Plan {
         self.check_sentinels(&inputs, &table, remarks)?;
         let mut binder = Binder::new(&table, &inputs, &self.factors);
         let (mut variables, observed, filter) = self.bind(&resolved, &mut binder)?;
+        binder.check_orders_hold(&variables)?;
         for Twins { column, codes: [a, b] } in &binder.twins {
             // A flag makes the column a factor throughout, and then as.numeric() gives its levels' numbers.
             let flag = if inputs.get(column).is_some_and(|input| input.factor) {
@@ -229,14 +230,18 @@ impl Plan {
         let named = given()
             .find(|(name, _)| name.as_ref().is_some_and(|name| name == label || expr.names().eq([name.as_str()])));
         let general = given().find(|(name, _)| name.is_none());
-        Ok(match (named, &factor.contrast) {
+        let choice = match (named, &factor.contrast) {
             (Some(_), Some(_)) => {
                 return Err(expr.span.error("both C() and --contrasts code this factor", "leave one out"));
             }
             (Some((_, choice)), None) | (None, Some(choice)) => choice.clone(),
             (None, None) if factor.is_ordered => ContrastChoice::Named(Contrast::Poly),
             (None, None) => general.map_or(ContrastChoice::Named(Contrast::Treatment), |(_, choice)| choice.clone()),
-        })
+        };
+        // `--ref` puts its level first, and makes it the baseline in place of the last.
+        let has_reference = self.factors.references.iter().any(|(name, _)| expr.names().eq([name.as_str()]));
+        let is_sas = matches!(choice, ContrastChoice::Named(Contrast::Sas));
+        Ok(if has_reference && is_sas { ContrastChoice::Named(Contrast::Treatment) } else { choice })
     }
 
     fn check_contrast_names(&self, variables: &[Variable], resolved: &Resolved) -> Result<()> {
