@@ -6,6 +6,11 @@ use crate::base::text::printable;
 
 pub struct Latex;
 
+/// Signs that pdflatex does not read, each followed by its command.
+const SIGNS: &str = "±pm ≤leq ≥geq ≠neq ≈approx ∞infty √surd αalpha βbeta γgamma δdelta εvarepsilon ζzeta ηeta θtheta \
+    ιiota κkappa λlambda μmu νnu ξxi πpi ρrho σsigma ςvarsigma τtau υupsilon φphi χchi ψpsi ωomega ΓGamma ΔDelta ΘTheta \
+    ΛLambda ΞXi ΠPi ΣSigma ΦPhi ΨPsi ΩOmega";
+
 /// Brackets and stars go in braces, since after `\\` they would be its arguments. Other braces part ligatures.
 fn escaped(text: &str) -> String {
     let mut markup = String::new();
@@ -20,8 +25,11 @@ fn escaped(text: &str) -> String {
             '"' => markup += "\\texttt{\"}",
             '<' | '>' | '|' => markup.extend(['$', letter, '$']),
             '²' => markup += "$^2$",
-            '±' => markup += r"$\pm$",
-            _ => markup.push(letter),
+            '−' => markup += "$-$",
+            _ => match SIGNS.split(' ').find_map(|entry| entry.strip_prefix(letter).filter(|_| !letter.is_ascii())) {
+                Some(command) => markup += &format!("$\\{command}$"),
+                None => markup.push(letter),
+            },
         }
     }
     markup
