@@ -62,6 +62,11 @@ impl Flags {
                 analysis,
             });
         }
+        let response = |model: &Compared| model.analysis.model.response.label.clone();
+        if compared.iter().any(|model| response(model) != response(&compared[0])) {
+            job.remarks
+                .note("the responses differ, so the likelihoods and the criteria cannot be compared".to_string());
+        }
         job.emit(compare::report(&job.subject(compared[compared.len() - 1].analysis.study), &compared, view))
     }
 }
