@@ -171,6 +171,10 @@ fn decode(
     Ok(PrimitiveArray::from_iter(digits).to(field.dtype.clone()).boxed())
 }
 
+fn has_inner_dictionary(field: &ipc::Field) -> bool {
+    field.children.iter().flatten().any(|child| child.dictionary.is_some() || has_inner_dictionary(child))
+}
+
 /// Keys of any width as those of one.
 fn widened(keys: &dyn Array) -> Option<PrimitiveArray<u32>> {
     macro_rules! of_types {
@@ -212,7 +216,10 @@ impl Arrow {
             |field: &ipc::Field| Field::new(field.name.as_deref().unwrap_or("").into(), ArrowDataType::Unknown, true);
         self.stored_fields()
             .iter()
-            .map(|field| self.described(field).map_or_else(|_| unknown(field), |(field, _)| field))
+            .map(|field| match self.described(field) {
+                Ok((described, _)) if !has_inner_dictionary(field) => described,
+                _ => unknown(field),
+            })
             .collect()
     }
 
