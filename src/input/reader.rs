@@ -290,36 +290,39 @@ impl Reader {
         }
     }
 
-    /// In one small file such as people print, the rows that a first column which is not in use calls totals.
+    /// In small files such as people print, the rows that a first column which is not in use calls totals.
     fn labelled_elsewhere(&self, picked: &IndexMap<usize, Want>, rows: usize) -> Vec<usize> {
         const PRINTED_BYTES: u64 = 1 << 18;
         const LABEL_COLUMNS: usize = 3;
-        let [file] = self.files.as_slice() else { return Vec::new() };
-        let unused =
-            (0..file.format.names().len().min(LABEL_COLUMNS)).filter(|position| !picked.contains_key(position));
-        let picks: Vec<Pick> = unused.map(|position| Pick { position, as_text: true, verbatim: false }).collect();
-        if picks.is_empty()
-            || file.bytes > PRINTED_BYTES
+        if self.files.iter().map(|file| file.bytes).sum::<u64>() > PRINTED_BYTES
             || rows > suspects::MOST_ROWS_WITH_SUBTOTALS
-            || !file.format.settings().contains(&Setting::Margins)
+            || self.files.iter().any(|file| !file.format.settings().contains(&Setting::Margins))
         {
             return Vec::new();
         }
         let mut labelled = Vec::new();
         let mut rows_before = 0;
-        let outcome = file.format.read(&picks, &mut Portion::whole(0), &mut |Examined(piece, _)| {
-            for cells in &piece.columns {
-                if let Cells::Text(labels) = cells {
-                    labelled.extend(suspects::total_labels(labels, rows_before));
+        for file in &self.files {
+            let is_unused = |own: &usize| picked.keys().all(|&position| file.positions[position] != *own);
+            let unused = (0..file.format.names().len().min(LABEL_COLUMNS)).filter(is_unused);
+            let picks: Vec<Pick> = unused.map(|position| Pick { position, as_text: true, verbatim: false }).collect();
+            let mut search = |Examined(piece, _)| {
+                for cells in &piece.columns {
+                    if let Cells::Text(labels) = cells {
+                        labelled.extend(suspects::total_labels(labels, rows_before));
+                    }
                 }
+                rows_before += piece.rows;
+                Ok(())
+            };
+            // A flaw in a column that is not in use does no harm.
+            if picks.is_empty() || file.format.read(&picks, &mut Portion::whole(0), &mut search).is_err() {
+                return Vec::new();
             }
-            rows_before += piece.rows;
-            Ok(())
-        });
+        }
         labelled.sort_unstable();
         labelled.dedup();
-        // A flaw in a column that is not in use does no harm.
-        if outcome.is_ok() && rows_before == rows { labelled } else { Vec::new() }
+        if rows_before == rows { labelled } else { Vec::new() }
     }
 
     /// The rows of this process's portions, and by file what they show of each column. A fault cuts the portions short.
@@ -390,15 +393,30 @@ impl Reader {
             ));
         }
         let wholly = |kind: Trait| findings.iter().position(|(it, _)| it.present > 0 && it.count(kind) == it.present);
-        if let Some((truths, numbers)) =
-            wholly(Trait::Logical).zip(wholly(Trait::Number)).filter(|_| want != Want::Text)
+        for (other, what) in [(Trait::Logical, "truth values"), (Trait::Date, "dates")] {
+            let Some((others, numbers)) = wholly(other).zip(wholly(Trait::Number)) else { continue };
+            if want != Want::Text && findings[others].0.count(Trait::Number) == 0 {
+                doubt = Some(Doubt {
+                    cause: format!(
+                        "holds {what} in {}, but numbers in {}",
+                        self.files[others].name, self.files[numbers].name
+                    ),
+                    row: findings[..others.max(numbers)].iter().map(|(it, _)| it.cells).sum(),
+                    remedy: "write it alike in all the files".to_string(),
+                });
+            }
+        }
+        // A stored 1.0 would be a level beside the text "1".
+        let stores_numbers = |(at, (evidence, First(own))): (usize, &&Finding)| {
+            (own.is_none() && evidence.parsed > 0 && !self.files[at].format.settings().contains(&Setting::Spelling))
+                .then_some(at)
+        };
+        if let Some(numbers) =
+            findings.iter().enumerate().find_map(stores_numbers).filter(|_| declared.is_some() && want != Want::Text)
         {
             doubt = Some(Doubt {
-                cause: format!(
-                    "holds truth values in {}, but numbers in {}",
-                    self.files[truths].name, self.files[numbers].name
-                ),
-                row: findings[..truths.max(numbers)].iter().map(|(it, _)| it.cells).sum(),
+                cause: format!("holds numbers in {}, but text in another file", self.files[numbers].name),
+                row: findings[..numbers].iter().map(|(it, _)| it.cells).sum(),
                 remedy: "write it alike in all the files".to_string(),
             });
         }

@@ -130,6 +130,9 @@ fn totals_and_sentinels_get_a_warning() {
     assert!(warns("a,3\nb,4\nNorth total,7\na,6\nb,9\nSouth total,15\na,2\n", "'y ~ 1'"));
     let coded = "a,3\nb,4\na,-999\nb,9\na,2\n";
     assert!(warns(coded, "'y ~ g'") && !warns(coded, "'y ~ g' --subset 'y > 0'"));
+    let parts = Scratch::with("g,y\na,3\nb,4\na,6\nTotal,13\n");
+    parts.write("e.csv", "y,g\n5,a\n9,b\n2,a\n16,Total\n");
+    assert_eq!(warnings(&parts.json("'y ~ 1' d.csv e.csv")), ["suspect_data"]);
     assert!(!warns("a,30\nb,64\na,99\nb,19\na,72\n", "'y ~ g'"));
 }
 
@@ -192,6 +195,8 @@ fn arrow_dictionaries_may_have_gaps_or_be_replaced() {
     let scratch = Scratch::new();
     assert_eq!(matrix(&scratch, "v", &fixture("recorded/gaps.arrow")), "vlo,vhi 0,1 1,0");
     assert!(matrix(&scratch, "v", &fixture("recorded/replaced.arrows")).starts_with("vlo,vmid,vhi "));
+    assert_eq!(matrix(&scratch, "y", &fixture("recorded/nested.arrow")), "y 1 2");
+    scratch.run(&format!("'y ~ v' {}", fixture("recorded/nested.arrow"))).refuses(1, &["`v`", "type"]);
 }
 
 #[test]
@@ -230,7 +235,8 @@ fn the_tables_that_sqlite_draws_may_have_spaces_and_gaps() {
     let columns = "town       x    y\n---------  ---  -\nNew Town   1.5  1\n東京            2\nSt \"Anne\"  3    4\n";
     let boxed = "┌───────────┬─────┬───┐\n│   town    │  x  │ y │\n├───────────┼─────┼───┤\n│ New Town  │ 1.5 │ 1 │\n\
         │ 東京      │     │ 2 │\n│ St \"Anne\" │ 3   │ 4 │\n└───────────┴─────┴───┘\n";
-    for text in [columns, boxed, &format!("{columns}\n(3 rows affected)\n")] {
+    let by_count = columns.replace("東京", "東京  ");
+    for text in [columns, boxed, &by_count, &format!("{columns}\n(3 rows affected)\n")] {
         assert_eq!(of_text(text, "x + y", ""), "x,y 1.5,1 3,4", "{text}");
         assert!(of_text(text, "town", "").starts_with("townNew Town,\"townSt \"\"Anne\"\"\",town東京 "), "{text}");
     }
@@ -243,6 +249,10 @@ fn truth_values_in_one_file_and_numbers_in_another_are_not_four_levels() {
     for files in ["d.csv e.csv", "e.csv d.csv"] {
         scratch.run(&format!("'y ~ x' {files}")).refuses(1, &["truth values in d.csv", "numbers in e.csv"]);
     }
+    scratch.write("dates.csv", "y,x\n1,2020-01-01\n2,2020-01-02\n");
+    scratch.run("'y ~ x' dates.csv e.csv").refuses(1, &["dates in dates.csv", "numbers in e.csv"]);
+    let typed = ["text", "floats"].map(|name| fixture(&format!("recorded/{name}.arrow"))).join(" ");
+    scratch.run(&format!("'y ~ code' {typed}")).refuses(1, &["floats.arrow", "text in another"]);
 }
 
 #[cfg(target_os = "linux")]
@@ -255,5 +265,16 @@ fn a_limit_on_the_process_is_a_limit_on_the_model() {
             "ulimit {limit} 1000000; glmfit 'y ~ factor(x %% 9000) + factor(x %% 9001)' d.csv --threads 2"
         ));
         run.refuses(1, &["memory", "limit"]);
+    }
+}
+
+#[test]
+fn a_printed_cell_that_wraps_is_not_two_rows() {
+    let columns = "g      y\n-----  -\nIn th  1\ne inn   \n\nIn th  9\ne bar   \n\nOther  4\n".to_string();
+    let rule = "+-------+---+\n";
+    let table = format!("{rule}|   g   | y |\n{rule}| In th | 1 |\n| e inn |   |\n{rule}| Other | 4 |\n{rule}");
+    let boxed = table.replacen('+', "┌", 1).replace("\n+", "\n├").replace('|', "│");
+    for text in [columns, table, boxed] {
+        Scratch::with(text).run("'y ~ g' d.csv").refuses(1, &["goes on with a cell", "CSV"]);
     }
 }

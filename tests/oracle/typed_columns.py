@@ -79,3 +79,10 @@ nested = pd.DataFrame({"g": list("aabbc"), "h": list("vwxyz"), "y": [1, 2, 3, 4,
 with pd.ExcelWriter(FOLDER / "merged.ods", engine="odf") as writer:
     pd.DataFrame({"about": ["Invented"]}).to_excel(writer, sheet_name="about")
     nested.to_excel(writer, sheet_name="data")
+
+inner = pa.ListArray.from_arrays([0, 1, 2], pa.array(["a", "b"]).dictionary_encode())
+nested = pa.record_batch({"v": inner, "y": pa.array([1.0, 2.0]), "code": pa.array(["1", "2"])})
+floats = pa.record_batch({"y": pa.array([3.0, 4.0]), "code": pa.array([1.0, 2.0])})
+for name, batch in [("nested.arrow", nested), ("text.arrow", nested.select(["y", "code"])), ("floats.arrow", floats)]:
+    with pa.ipc.new_file(FOLDER / name, batch.schema) as stream:
+        stream.write_batch(batch)
