@@ -112,5 +112,6 @@ areas!(
     further,
     faults,
     files,
-    absorbed
+    absorbed,
+    analysis
 );
