@@ -106,3 +106,15 @@ fn a_start_that_is_not_valid_is_passed_over_with_a_note() {
     assert!(run.stderr.contains("--start"), "{}", run.stderr);
     crate::support::assert_close(&column(&run.json(), "estimate"), &[3.0], 1e-9, "mean");
 }
+
+#[test]
+fn an_empty_cell_of_a_two_by_two_table_leaves_the_other_row_s_odds_finite() {
+    for (failures, successes, others) in [(2, 3, 1), (1, 1, 1), (5, 2, 4), (3, 7, 2), (6, 1, 3)] {
+        let text =
+            "y,x\n".to_string() + &"0,0\n".repeat(failures) + &"1,0\n".repeat(successes) + &"1,1\n".repeat(others);
+        let found = Scratch::with(text).json("confint -f binomial 'y ~ x' d.csv");
+        let odds = successes as f64 / failures as f64;
+        assert!((column(&found, "estimate")[0] - odds.ln()).abs() < 1e-6);
+        assert!(column(&found, "conf_low")[0].is_finite() && column(&found, "conf_high")[0].is_finite(), "{found}");
+    }
+}

@@ -1,6 +1,7 @@
 //! Tests that run the real binary.
 
 mod absorbed;
+mod after_the_fit;
 mod cluster;
 mod conformance;
 mod crossings;

@@ -2,12 +2,17 @@
 
 use crate::support::{Scratch, simulated};
 
-const KINDS: [(&str, &str); 6] = [
+const KINDS: [(&str, &str); 11] = [
     ("diagnostics", "Leverage"),
     ("effects --by g", "g = b"),
     ("coefficients --exponentiate", "Odds ratio"),
     ("roc", "Sensitivity"),
     ("influence", "Change due to the row"),
+    ("calibration", "Expected mean"),
+    ("calibration --by h --new d.csv", "h0002"),
+    ("rootogram", "Square root"),
+    ("partial", "Partial residual"),
+    ("halfnormal", "Half-normal"),
     ("path --cv 2", "Lambda"),
 ];
 
@@ -30,7 +35,7 @@ fn each_kind_is_drawn_as_svg_png_and_text() {
 #[test]
 fn many_rows_still_give_a_small_file() {
     let scratch = Scratch::with(simulated(101, 120_000, 3));
-    for (kind, _) in &KINDS[..5] {
+    for (kind, _) in &KINDS[..10] {
         scratch.run(&format!("plot -f binomial 'event ~ x + g' d.csv --kind {kind} -o p.svg")).text();
         assert!(scratch.read("p.svg").len() < 600_000, "{kind}");
     }

@@ -157,9 +157,12 @@ pub fn assert_same_fit(got: &Value, want: &Value, tolerance: f64, what: &str) {
     }
 }
 
+/// A run waits for much of its time, for the system or for its own threads, so there are more at once than cores.
 pub fn in_parallel<T: Sync, R: Send>(items: &[T], work: impl Fn(&T) -> R + Sync) -> Vec<R> {
     use rayon::prelude::*;
-    items.par_iter().with_max_len(1).map(&work).collect()
+    let threads = 3 * std::thread::available_parallelism().map_or(1, usize::from);
+    let pool = rayon::ThreadPoolBuilder::new().num_threads(threads).build().unwrap();
+    pool.install(|| items.par_iter().with_max_len(1).map(&work).collect())
 }
 
 pub fn normal(rng: &mut fastrand::Rng) -> f64 {
