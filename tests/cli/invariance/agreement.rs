@@ -128,7 +128,7 @@ fn a_standard_error_is_the_curvature_of_the_profile_likelihood() {
             .sum();
         // A GLM's errors are from the expected information, and a linear mixed model's take the variances as known.
         let is_observed =
-            !["--link", "--power", "negbin"].iter().any(|flag| case.model.flags.contains(&format!(" {flag}")))
+            !["--link", "tweedie", "negbin"].iter().any(|flag| case.model.flags.contains(&format!(" {flag}")))
                 && !case.model.more.contains("||");
         let ratio = (rise / (2.0 * step * step)).sqrt();
         let agrees = (ratio - 1.0).abs() < if is_observed || case.model.slope() == "count_x" { 1e-3 } else { 0.12 };

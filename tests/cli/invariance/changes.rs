@@ -31,19 +31,17 @@ enum Change {
     ShiftedAndRescaled,
     Repeated,
     WeightsTimes(f64),
-    Sizes(&'static str),
 }
 
-const CHANGES: [Change; 9] = [
-    Change::ShuffledAndRenamed,
-    Change::Sorted,
-    Change::ShiftedAndRescaled,
-    Change::Repeated,
-    Change::WeightsTimes(1e8),
-    Change::WeightsTimes(1e-8),
-    Change::Sizes(OTHER_SIDES[0]),
-    Change::Sizes(OTHER_SIDES[1]),
-    Change::Sizes(OTHER_SIDES[2]),
+/// Each change to the data, with the sizes that it is run under. One run serves for both.
+const CHANGES: [(Change, Option<&str>); 7] = [
+    (Change::ShuffledAndRenamed, Some(OTHER_SIDES[1])),
+    (Change::Sorted, Some(OTHER_SIDES[0])),
+    (Change::ShiftedAndRescaled, None),
+    (Change::Repeated, None),
+    (Change::WeightsTimes(1e8), None),
+    (Change::WeightsTimes(1e-8), None),
+    (Change::None, Some(OTHER_SIDES[2])),
 ];
 
 const ESTIMATES: [&str; 6] = ["estimate", "fit", "theta", "rho", "prob_low", "prob_top"];
@@ -58,7 +56,7 @@ struct Changed {
 }
 
 impl Changed {
-    fn new(change: Change) -> Self {
+    fn new((change, sizes): (Change, Option<&'static str>)) -> Self {
         let mut all = rows(1, 240);
         let mut new = rows(2, 6);
         let (mut levels, mut grades) = (LEVELS, GRADES);
@@ -78,11 +76,11 @@ impl Changed {
                 all = all.iter().flat_map(|row| vec![Row { w: 1.0, ..row.clone() }; row.w as usize]).collect()
             }
             Change::WeightsTimes(scale) => all.iter_mut().for_each(|row| row.w *= scale),
-            Change::None | Change::Sizes(_) => {}
+            Change::None => {}
         }
         let mut scratch = Scratch::with(csv(&all, levels, grades));
         scratch.write("new.csv", csv(&new, levels, grades));
-        if let Change::Sizes(sizes) = change {
+        if let Some(sizes) = sizes {
             scratch = scratch.with_sizes(sizes);
         }
         Self { change, scratch, levels, grades }
@@ -90,10 +88,13 @@ impl Changed {
 
     fn run(&self, case: &Case, command: &str) -> Result<Value, String> {
         let line = case.line(command).replace("top:x", &format!("{}:x", self.grades[2]));
+        let x = if self.change == Change::ShiftedAndRescaled { 0.5 * SCALE + SHIFT } else { 0.5 };
+        let twice = if case.is_aliased { format!(" --at twice={}", 2.0 * x) } else { String::new() };
+        let line = line.replace("x=0.5", &format!("x={x}{twice}"));
         let tolerance = if command == "matrix" { "" } else { "--tol 1e-12" };
         let orders = format!("--levels g={} --levels grade={}", self.levels.join(","), self.grades.join(","));
         // The tests already run side by side. The plain data keep their threads, which thus change nothing either.
-        let threads = if matches!(self.change, Change::None | Change::Sizes(_)) { "" } else { "--threads 1" };
+        let threads = if matches!(self.change, Change::None | Change::Sorted) { "" } else { "--threads 1" };
         let run = self.scratch.run(&format!("{line} {orders} {tolerance} {threads} --json"));
         if run.code != Some(0) {
             return Err(format!("exit {:?}: {}", run.code, run.stderr));
@@ -115,17 +116,24 @@ impl Changed {
         let model = case.model;
         // Cluster sums do not care how a weight is shared among rows, nor about its scale.
         let has_free_scale = case.is_clustered || model.weights == Weights::Precision;
-        let is_estimate = matches!(name, "fit" | "predict" | "test" | "effects" | "penalized");
+        let is_estimate = matches!(name, "fit" | "predict" | "test" | "effects" | "penalized" | "means" | "compare");
         match self.change {
+            // The random part of a residual goes with the row's number.
+            Change::ShuffledAndRenamed | Change::Sorted if command.contains("--quantile") => None,
             Change::ShuffledAndRenamed | Change::Sorted => (name != "matrix").then(Vec::new),
             // Uncorrelated effects and the odds of a conditional model are measured from x = 0.
             Change::ShiftedAndRescaled => {
                 let has_origin = model.more.contains("||") || (model.is("clogit") && name == "predict");
                 (!matches!(name, "matrix" | "vcov") && !has_origin).then(Vec::new)
             }
-            _ if !case.is_weighted && !matches!(self.change, Change::Sizes(_)) => None,
+            _ if !case.is_weighted && self.change != Change::None => None,
+            // A weight divides the dispersion, which gives another density than a repeat does, and so another power.
+            Change::Repeated if model.flags == "-f tweedie" => None,
             // Quartiles are those of the rows.
-            Change::Repeated if matches!(name, "matrix" | "residuals" | "diagnose") || command.contains("--first") => {
+            Change::Repeated if name == "calibration" => (model.more.is_empty()).then(|| vec!["observed", "expected"]),
+            Change::Repeated
+                if matches!(name, "matrix" | "residuals" | "diagnose" | "report") || command.contains("--first") =>
+            {
                 None
             }
             Change::Repeated if model.weights != Weights::Precision => {
@@ -134,14 +142,17 @@ impl Changed {
             Change::Repeated if case.is_clustered => Some([&ESTIMATES[..], &TESTS].concat()),
             Change::Repeated => (is_estimate && model.more.is_empty()).then(|| ESTIMATES.into()),
             Change::WeightsTimes(_)
-                if model.weights == Weights::WholeFrequency || matches!(name, "matrix" | "step" | "diagnose") =>
+                if model.weights == Weights::WholeFrequency
+                    || matches!(name, "matrix" | "step" | "diagnose" | "report")
+                    || command.contains("--quantile") =>
             {
                 None
             }
+            Change::WeightsTimes(_) if name == "calibration" => Some(vec!["ratio"]),
             Change::WeightsTimes(_) if name == "residuals" => Some(vec!["fitted", "hat", "working"]),
             Change::WeightsTimes(_) if has_free_scale => Some([&ESTIMATES[..], &TESTS].concat()),
             Change::WeightsTimes(_) => is_estimate.then(|| ESTIMATES.into()),
-            Change::None | Change::Sizes(_) => Some(Vec::new()),
+            Change::None => Some(Vec::new()),
         }
     }
 
@@ -183,7 +194,7 @@ impl Changed {
 
     fn is_compared(&self, case: &Case, path: &str, keys: &[&str]) -> bool {
         let key = path.rsplit('.').next().unwrap().split('[').next().unwrap();
-        let has_origin = path.contains("origin.") || path.contains("random_") || key == "min_eigenvalue";
+        let has_origin = path.contains("origin.") || path.contains("random_") || key.ends_with("_eigenvalue");
         // REML's likelihood is that of contrasts, whose Jacobian moves with the columns.
         let is_restricted = case.model.flags.contains("--reml") && ["deviance", "log_lik", "aic", "bic"].contains(&key);
         // The penalised aliased pair can share its effect in any way that the ridge part hardly minds.
@@ -223,7 +234,7 @@ impl Changed {
 
 #[test]
 fn no_idle_change_moves_an_answer() {
-    let plain = Changed::new(Change::None);
+    let plain = Changed::new((Change::None, None));
     let changed = CHANGES.map(Changed::new);
     for_each_case(&Case::all(), |case| {
         let mut faults = Vec::new();
@@ -262,7 +273,8 @@ fn wide_counts_are_long_rows() {
             long += &format!("{},{},{},{grade}\n", row.x, LEVELS[row.g], row.w).repeat(count as usize);
         }
     }
-    let [wide, long] = [wide, long].map(|text| Changed { scratch: Scratch::with(text), ..Changed::new(Change::None) });
+    let [wide, long] =
+        [wide, long].map(|text| Changed { scratch: Scratch::with(text), ..Changed::new((Change::None, None)) });
     let categories = ["multinomial", "ordinal", "adjacent"]
         .map(|family| (family, "cbind(low, mid, top)", "ordered(grade, c(\"low\", \"mid\", \"top\"))"));
     let keys = [&ESTIMATES[..], &TESTS].concat();
@@ -297,7 +309,7 @@ fn without_infinite(mut result: Value) -> Value {
 /// The switches that only particular designs reach: collinear columns, and sum contrasts.
 #[test]
 fn special_designs_are_the_same_on_both_sides_of_their_sizes() {
-    let plain = Changed::new(Change::None);
+    let plain = Changed::new((Change::None, None));
     let designs = [
         (
             "'count ~ g + poly(z + 300, 3, raw = TRUE) + x + twice'",
@@ -309,7 +321,7 @@ fn special_designs_are_the_same_on_both_sides_of_their_sizes() {
         ("'I(count*(g != \"b\")) ~ g + poly(z + 300, 3, raw = TRUE) + ns(x, 2)'", OTHER_SIDES[0]),
     ];
     for (design, sizes) in designs {
-        let other = Changed::new(Change::Sizes(sizes));
+        let other = Changed::new((Change::None, Some(sizes)));
         for command in ["fit", "fit --vcov hc3", "drop1", "predict"] {
             let [got, want] = [&other, &plain].map(|side| {
                 without_infinite(side.scratch.json(&format!("{command} -f poisson {design} d.csv --tol 1e-12")))

@@ -4,7 +4,7 @@ use super::data::{GRADES, LEVELS, csv, rows};
 use super::table::{COMMANDS, Case, MODELS, Need, for_each_case};
 use crate::support::Scratch;
 
-const SHARED: [&str; 25] = [
+const SHARED: [&str; 28] = [
     "--family cauchy",
     "--link cloglog",
     "--weights 'w - 1'",
@@ -21,6 +21,9 @@ const SHARED: [&str; 25] = [
     "--vcov hc1",
     "--cluster site",
     "--dispersion 2.5",
+    "--dispersion ml",
+    "--seed 2",
+    "--replicates 9",
     "--firth",
     "--quadrature 3",
     "--reml",
@@ -32,33 +35,37 @@ const SHARED: [&str; 25] = [
     "--raw",
 ];
 
-const OWN: [(&str, &[&str]); 12] = [
-    ("fit", &["--level 0.5", "--exponentiate", "--ranef"]),
+const OWN: [(&str, &[&str]); 16] = [
+    ("fit", &["--level 0.5", "--exponentiate", "--ranef", "--all-levels"]),
+    ("means", &["--level 0.5", "--adjust none", "--type link", "--by x"]),
+    ("calibration", &["--level 0.5", "--bins 3", "--counts", "--new new.csv"]),
+    ("compare", &["--level 0.5", "--exponentiate"]),
+    ("report", &["--level 0.5", "--exponentiate"]),
     ("anova", &["--type 3", "--test wald"]),
     ("drop1", &["--scope x", "--test rao"]),
     ("add1", &["--test wald"]),
     ("step", &["--criterion bic", "--lower z"]),
-    ("confint", &["--level 0.5", "--exponentiate", "--method wald"]),
+    ("confint", &["--level 0.5", "--exponentiate", "--method wald", "--method bootstrap --replicates 39"]),
     ("test", &["--level 0.5", "--exponentiate"]),
     ("predict", &["--level 0.5", "--type link", "--keep id"]),
-    ("residuals", &["--dfbeta"]),
-    ("diagnose", &["--threshold 0.3", "--cv 3", "--seed 2"]),
-    ("effects", &["--level 0.5", "--first-difference"]),
-    ("penalized", &["--adaptive", "--path", "--cv 3", "--seed 2", "--rule 1se"]),
+    ("residuals", &["--dfbeta", "--quantile", "--partial"]),
+    ("diagnose", &["--threshold 0.3", "--cv 3", "--new new.csv"]),
+    ("effects", &["--level 0.5", "--first-difference", "--between range"]),
+    ("penalized", &["--adaptive", "--path", "--cv 3", "--rule 1se"]),
 ];
 
-const OF_PLOTS: [&str; 7] =
-    ["--level 0.5", "--exponentiate", "--by g", "--alpha 0.3", "--adaptive", "--cv 3", "--seed 2"];
+const OF_PLOTS: [&str; 8] =
+    ["--level 0.5", "--exponentiate", "--by g", "--alpha 0.3", "--adaptive", "--cv 3", "--bins 3", "--new new.csv"];
 
 /// Those that other tests cover: of input, of where and how output goes, and what the commands here already have.
 const ELSEWHERE: &str = "--sep --decimal --encoding --na --also-na --skip --skip-rows --skip-footer --names --sheet --date-order --format --json --csv --output --timing \
-    --quiet --strict --threads --memory --dask --help --save --model --new --hypothesis --lambda --jackknife --direction --kind";
+    --quiet --strict --threads --memory --dask --help --save --model --of --at --pairwise --average --hypothesis --lambda --jackknife --direction --kind";
 
 /// Where mathematics says that an honoured flag leaves the output as it is.
 fn is_idle(case: &Case, command: &str, flag: &str) -> bool {
     let flag = flag.split(' ').next().unwrap();
     let name = command.split(' ').next().unwrap();
-    let shows_no_coefficient = matches!(name, "predict" | "residuals" | "plot" | "step");
+    let shows_no_coefficient = matches!(name, "predict" | "residuals" | "plot" | "step" | "calibration" | "means");
     let is_least_squares = case.model.is("gaussian") && case.model.more.is_empty() && name != "penalized";
     match flag {
         // The coding of a factor changes neither what is fitted, nor a term's test, nor the slope that `test` is given.
@@ -70,7 +77,9 @@ fn is_idle(case: &Case, command: &str, flag: &str) -> bool {
         // Least squares is solved in one step, and a picture is too coarse to show the last ones of any fit.
         "--tol" => name == "plot" || is_least_squares,
         "--max-iter" => is_least_squares,
-        "--type" => name == "predict" && case.model.is("gaussian"),
+        // The eigenvalues are all that `diagnose` scales by it, and absorbed factors have none.
+        "--dispersion" => name == "diagnose" && !case.model.absorbed.is_empty(),
+        "--type" => matches!(name, "predict" | "means") && case.model.is("gaussian"),
         "--quadrature" | "--reml" => name == "plot",
         // No column of the matrix depends on them, and a note says so.
         "--theta" | "--link" => name == "matrix",
@@ -95,7 +104,8 @@ fn every_flag_changes_something_or_is_refused() {
         "clogit",
     ];
     let is_shown = |case: &Case| kinds.iter().any(|kind| case.model.flags == format!("-f {kind}"));
-    let plots = ["diagnostics", "effects", "coefficients", "roc"].map(|kind| format!("plot --kind {kind} -o p.svg"));
+    let plots = ["diagnostics", "effects", "coefficients", "roc", "calibration", "partial"]
+        .map(|kind| format!("plot --kind {kind} -o p.svg"));
     for_each_case(&MODELS.iter().map(Case::plain).filter(is_shown).collect::<Vec<_>>(), |case| {
         let own = Scratch::with(scratch.read("d.csv"));
         own.write("new.csv", scratch.read("new.csv"));

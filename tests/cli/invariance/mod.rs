@@ -18,7 +18,7 @@ pub fn served_on_a_cluster() -> (Scratch, Vec<String>, f64) {
     // Each command meets each model in one of its three cases, in turn.
     for (number, case) in Case::all().iter().enumerate().filter(|(_, case)| case.model.more.is_empty()) {
         for command in COMMANDS.into_iter().skip((number + number / 3) % 3).step_by(3) {
-            if case.serves(command) && !["matrix", "diagnose"].contains(&command.0) {
+            if case.serves(command) && !["matrix", "diagnose", "report"].contains(&command.0) {
                 lines.push(case.line(command.0));
             }
         }

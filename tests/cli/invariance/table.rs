@@ -24,6 +24,12 @@ pub enum Need {
     Population,
     Diagnosis,
     Penalty,
+    /// The distribution of a row is known.
+    Law,
+    /// It has an intercept that is a coefficient.
+    Means,
+    /// It expects a total.
+    Totals,
 }
 
 pub struct Model {
@@ -42,19 +48,19 @@ const fn model(flags: &'static str, response: &'static str, weights: Weights, la
 }
 
 const fn absorbing(flags: &'static str, response: &'static str, absorbed: &'static str, weights: Weights) -> Model {
-    Model { absorbed, ..model(flags, response, weights, &[Population, Penalty]) }
+    Model { absorbed, ..model(flags, response, weights, &[Population, Penalty, Means]) }
 }
 
 const fn mixed(flags: &'static str, response: &'static str, more: &'static str, weights: Weights) -> Model {
     Model { more, ..model(flags, response, weights, &[Sandwich, Population, Diagnosis, Penalty]) }
 }
 
-use Need::{Aic, Diagnosis, Nothing, Penalty, Population, Residuals, Sandwich};
+use Need::{Aic, Diagnosis, Law, Means, Nothing, Penalty, Population, Residuals, Sandwich, Totals};
 use Weights::{Frequency, Precision, WholeFrequency};
 
 const SHARE: &str = "cbind(hits, 12 - hits)";
 
-pub const MODELS: [Model; 33] = [
+pub const MODELS: [Model; 36] = [
     model("-f gaussian", "amount", Precision, &[]),
     model("-f gaussian --link log", "amount", Precision, &[]),
     model("-f binomial", "event", Frequency, &[]),
@@ -64,10 +70,13 @@ pub const MODELS: [Model; 33] = [
     model("-f poisson --link sqrt", "count", Frequency, &[]),
     model("-f gamma --link log", "amount", Precision, &[]),
     model("-f inverse.gaussian --link log", "amount", Precision, &[]),
-    model("-f quasibinomial", SHARE, Precision, &[Aic]),
-    model("-f quasipoisson", "count", Precision, &[Aic]),
-    model("-f quasi --link log --variance mu^2", "count", Precision, &[Aic, Penalty]),
-    model("-f tweedie --power 1.5", "sparse", Precision, &[Aic]),
+    model("-f quasibinomial", SHARE, Precision, &[Aic, Law]),
+    model("-f quasipoisson", "count", Precision, &[Aic, Law]),
+    model("-f quasi --link log --variance mu^2", "count", Precision, &[Aic, Penalty, Law]),
+    model("-f tweedie --power 1.5", "sparse", Precision, &[]),
+    model("-f tweedie", "I(amount*(sparse > 0))", Precision, &[Penalty]),
+    model("-f gamma --link log --dispersion ml", "amount", Precision, &[Aic, Penalty]),
+    model("-f negbin --theta 3 --link canonical", "count", Precision, &[]),
     model("-f negbin --theta 3", "count", Precision, &[]),
     model("-f negbin", "count", Frequency, &[Penalty]),
     model("-f betabinomial", SHARE, Frequency, &[Penalty]),
@@ -76,11 +85,14 @@ pub const MODELS: [Model; 33] = [
     model("-f zinb", "sparse", Frequency, &[Penalty]),
     model("-f hurdle-poisson", "sparse", Frequency, &[Penalty]),
     model("-f hurdle-negbin", "sparse", Frequency, &[Penalty]),
-    model("-f multinomial", "grade", Frequency, &[Residuals, Penalty]),
-    model("-f ordinal", "grade", Frequency, &[Residuals, Penalty]),
-    model("-f ordinal --link probit --nominal 'I(year > 4)'", "grade", Frequency, &[Residuals, Penalty]),
-    model("-f adjacent", "grade", Frequency, &[Residuals, Penalty]),
-    Model { more: " + strata(set)", ..model("-f clogit", "event", WholeFrequency, &[Residuals, Population, Penalty]) },
+    model("-f multinomial", "grade", Frequency, &[Residuals, Penalty, Law]),
+    model("-f ordinal", "grade", Frequency, &[Residuals, Penalty, Law]),
+    model("-f ordinal --link probit --nominal 'I(year > 4)'", "grade", Frequency, &[Residuals, Penalty, Law]),
+    model("-f adjacent", "grade", Frequency, &[Residuals, Penalty, Law]),
+    Model {
+        more: " + strata(set)",
+        ..model("-f clogit", "event", WholeFrequency, &[Residuals, Population, Penalty, Law, Means, Totals])
+    },
     absorbing("-f gaussian", "amount", " | site + year", Precision),
     absorbing("-f binomial --link probit", SHARE, " | site:I(year > 4)", Frequency),
     absorbing("-f negbin", "count", " | site + year", Frequency),
@@ -90,8 +102,8 @@ pub const MODELS: [Model; 33] = [
     mixed("-f gaussian --reml", "amount", " + (1 | site)", Precision),
 ];
 
-pub const COMMANDS: [(&str, Need); 17] = [
-    ("fit", Nothing),
+pub const COMMANDS: [(&str, Need); 22] = [
+    ("fit --all-levels", Nothing),
     ("anova", Nothing),
     ("anova --type 2 --test wald", Nothing),
     ("anova '. ~ . - g'", Nothing),
@@ -104,7 +116,12 @@ pub const COMMANDS: [(&str, Need); 17] = [
     ("matrix", Nothing),
     ("predict --new new.csv", Nothing),
     ("residuals --keep id", Residuals),
+    ("residuals --keep id --quantile", Law),
     ("diagnose", Diagnosis),
+    ("calibration --by year", Totals),
+    ("means --of g --pairwise --average proportional --at x=0.5", Means),
+    ("compare '. ~ . - g'", Nothing),
+    ("report", Nothing),
     ("effects", Population),
     ("effects --first-difference", Population),
     ("penalized --lambda 0.02 --alpha 0.5", Penalty),
@@ -155,12 +172,12 @@ impl Case {
 
     pub fn serves(&self, (command, need): (&str, Need)) -> bool {
         let is_refused = match command.split(' ').next().unwrap() {
-            "step" | "residuals" | "penalized" => self.is_clustered,
+            "step" | "residuals" | "penalized" | "calibration" => self.is_clustered,
             "predict" => self.is_clustered && (self.model.response == "grade" || !self.model.absorbed.is_empty()),
             "diagnose" => self.is_clustered && !self.model.absorbed.is_empty(),
             "matrix" => {
                 self.is_clustered
-                    || ["--nominal", "--firth", "--reml", "--quadrature"]
+                    || ["--nominal", "--firth", "--reml", "--quadrature", "--dispersion"]
                         .iter()
                         .any(|flag| self.model.flags.contains(flag))
             }
