@@ -5,7 +5,7 @@
 
 use crate::support::{Scratch, root};
 
-pub const COMMANDS: [&str; 18] = [
+pub const COMMANDS: [&str; 22] = [
     "",
     "fit",
     "anova",
@@ -19,6 +19,10 @@ pub const COMMANDS: [&str; 18] = [
     "predict",
     "residuals",
     "diagnose",
+    "calibration",
+    "means",
+    "compare",
+    "report",
     "effects",
     "plot",
     "penalized",
