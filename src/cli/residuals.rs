@@ -10,7 +10,7 @@ use crate::report::by_row::{self, Changes};
   glmfit residuals -f poisson \"dead ~ age + smoke + offset(log(pop))\" data/doctors.csv --keep age,smoke --csv
   glmfit residuals -f binomial \"Kyphosis ~ Age + Start\" data/kyphosis.csv --jackknife -o influence.csv")]
 pub struct Flags {
-    /// Add quantile residuals, which are normal if the model holds
+    /// Add quantile residuals, normal if the model holds
     #[arg(long)]
     quantile: bool,
     /// Add the partial residuals of each term

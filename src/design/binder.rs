@@ -26,6 +26,8 @@ pub struct Binder<'a> {
     pub twins: Vec<Twins>,
     /// The columns whose levels were put in the order that the flags give.
     pub ordered: Vec<usize>,
+    /// The columns whose cells a function took as they are spelled.
+    pub read_as_text: Vec<usize>,
 }
 
 /// The value of a name that needs no column.
@@ -61,6 +63,7 @@ impl<'a> Binder<'a> {
             is_version_1: false,
             twins: Vec::new(),
             ordered: Vec::new(),
+            read_as_text: Vec::new(),
         }
     }
     pub fn bind(&mut self, expr: &Expr) -> Result<Value> {

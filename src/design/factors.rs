@@ -9,7 +9,6 @@ use super::arguments::{fixed, matched, required};
 use super::binder::Binder;
 use super::learn;
 use super::levels::{Lookup, Matching, Twins, code_names, coded, distinct_rows};
-use super::recipe::Variable;
 use super::value::{Eval, Factor, LOGICAL_LEVELS, MISSING_CODE, Value};
 use crate::base::error::{refusal, suggestion};
 use crate::base::text::{collate, list, quoted};
@@ -90,19 +89,14 @@ impl Binder<'_> {
     }
 
     /// Refuses `--ref` or `--levels` for a column that a factor reads only as text.
-    pub fn check_orders_hold(&self, variables: &[Variable]) -> Result<()> {
-        for variable in variables.iter().filter(|variable| variable.levels().is_some()) {
-            for column in variable.inputs().iter().filter_map(|name| self.table.position(name)) {
-                if self.options.order_of(self.table, column) != (None, None) && !self.ordered.contains(&column) {
-                    let cause = format!(
-                        "a flag orders the levels of `{}`, but `{}` has levels of its own",
-                        self.table.columns[column].name, variable.label
-                    );
-                    return Err(refusal(
-                        cause,
-                        "leave the flag out, and use relevel() or factor(levels =) in the formula",
-                    ));
-                }
+    pub fn check_orders_hold(&self) -> Result<()> {
+        for &column in self.read_as_text.iter().filter(|column| !self.ordered.contains(column)) {
+            if self.options.order_of(self.table, column) != (None, None) {
+                let cause = format!(
+                    "a flag orders the levels of `{}`, but the formula makes levels of its own from that column",
+                    self.table.columns[column].name
+                );
+                return Err(refusal(cause, "leave the flag out, and use relevel() or factor(levels =) in the formula"));
             }
         }
         Ok(())

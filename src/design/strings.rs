@@ -61,7 +61,10 @@ impl Binder<'_> {
     /// A column as the data spell it, or any other value as text.
     pub fn cells(&mut self, x: &Expr) -> Result<Eval<Arc<Labels>>> {
         match self.column(x) {
-            Some((column, _)) => Ok(Eval::new(move |rows| Ok(rows.columns[column].labels()))),
+            Some((column, _)) => {
+                self.read_as_text.push(column);
+                Ok(Eval::new(move |rows| Ok(rows.columns[column].labels())))
+            }
             None => self
                 .bind(x)?
                 .labels()
