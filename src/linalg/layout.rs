@@ -4,8 +4,8 @@
 //! slot has one non-zero entry, at the row's cell. Slots stand for full indicator columns, and the
 //! `expansion` maps those to the contrast columns.
 
-use super::Entries;
 use super::gram::Partition;
+use super::{Entries, Expanded};
 use crate::base::sizes::sizes;
 use std::ops::Range;
 use std::sync::Arc;
@@ -20,6 +20,7 @@ pub struct Coding {
 #[derive(Clone, Debug, PartialEq)]
 pub enum Part {
     Numbers(Range<usize>),
+    Expanded(Expanded),
     Codes(usize, Arc<Coding>),
 }
 
@@ -31,6 +32,7 @@ impl Part {
     fn width(&self) -> usize {
         match self {
             Part::Numbers(columns) => columns.len(),
+            Part::Expanded(expanded) => expanded.functions.width(),
             Part::Codes(_, coding) => coding.width,
         }
     }
@@ -40,7 +42,7 @@ impl Product {
     /// An upper bound on the entries of its expansion.
     pub fn weight(&self) -> f64 {
         let entries = |part: &Part| match part {
-            Part::Numbers(columns) => columns.len(),
+            Part::Numbers(_) | Part::Expanded(_) => part.width(),
             Part::Codes(_, coding) => coding.rows.iter().map(|row| row.len().max(1)).sum(),
         };
         self.0.iter().map(|part| entries(part) as f64).product()
@@ -78,10 +80,18 @@ impl Key {
     }
 }
 
+/// A column of numbers.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Source {
+    Stored(usize),
+    /// One of the layout's `expanded`, and which of its functions.
+    Expanded(usize, usize),
+}
+
 #[derive(Debug)]
 pub(super) struct Dense {
-    /// The stored columns to multiply.
-    pub sources: Vec<usize>,
+    /// The columns to multiply.
+    pub sources: Vec<Source>,
     /// A key, and a further factor for each of its cells.
     pub lookup: Option<(usize, Vec<f64>)>,
     pub column: Option<usize>,
@@ -90,7 +100,7 @@ pub(super) struct Dense {
 #[derive(Debug)]
 pub(super) struct Slot {
     pub key: usize,
-    pub sources: Vec<usize>,
+    pub sources: Vec<Source>,
     /// The index of its first cell among the cells of all slots.
     pub start: usize,
 }
@@ -111,6 +121,7 @@ pub struct Layout {
     pub width: usize,
     /// The first is all ones, whether or not the model has an intercept.
     pub(super) dense: Vec<Dense>,
+    pub(super) expanded: Vec<Expanded>,
     pub(super) keys: Vec<Key>,
     pub(super) slots: Vec<Slot>,
     /// For each cell of each slot, the columns that it feeds.
@@ -121,7 +132,7 @@ pub struct Layout {
 /// The columns that some factors give, times the product of some stored numbers.
 struct TermCells {
     key: Key,
-    sources: Vec<usize>,
+    sources: Vec<Source>,
     /// By cell.
     expansion: Vec<Entries>,
     width: usize,
@@ -161,28 +172,40 @@ fn shared(mut terms: Vec<TermCells>) -> Vec<TermCells> {
 impl Layout {
     pub fn new(products: &[Product]) -> Self {
         let ones = Dense { sources: Vec::new(), lookup: None, column: None };
-        let (keys, slots, expansion) = Default::default();
-        let mut layout = Self { width: 0, dense: vec![ones], keys, slots, expansion, partition: Arc::default() };
+        let (expanded, keys, slots, expansion) = Default::default();
+        let mut layout =
+            Self { width: 0, dense: vec![ones], expanded, keys, slots, expansion, partition: Arc::default() };
         let with_factors = products.iter().flat_map(|product| layout.append(product)).collect();
         shared(with_factors).into_iter().for_each(|cells| layout.place(cells));
         layout.partition = Arc::new(Partition::new(layout.width, layout.diagonal_blocks()));
         layout
     }
 
+    fn sources_of(&mut self, part: &Part) -> Vec<Source> {
+        match part {
+            Part::Numbers(columns) => columns.clone().map(Source::Stored).collect(),
+            Part::Expanded(expanded) => {
+                let known = self.expanded.iter().position(|known| known == expanded).unwrap_or(self.expanded.len());
+                self.expanded.extend((known == self.expanded.len()).then(|| expanded.clone()));
+                (0..part.width()).map(|function| Source::Expanded(known, function)).collect()
+            }
+            Part::Codes(..) => Vec::new(),
+        }
+    }
+
     /// Numbers a term's columns. A term with factors is returned, to be placed later.
     fn append(&mut self, product: &Product) -> Vec<TermCells> {
         let (mut factors, mut numeric, mut stride) = (Vec::new(), vec![(self.width, Vec::new())], 1);
         for part in &product.0 {
-            match part {
-                Part::Codes(column, coding) => factors.push((*column, coding, stride)),
-                Part::Numbers(columns) => {
-                    let with = |(step, source): (usize, usize)| {
-                        numeric
-                            .iter()
-                            .map(move |(first, sources)| (first + step * stride, [&sources[..], &[source]].concat()))
-                    };
-                    numeric = columns.clone().enumerate().flat_map(with).collect();
-                }
+            if let Part::Codes(column, coding) = part {
+                factors.push((*column, coding, stride));
+            } else {
+                let with = |(step, source): (usize, Source)| {
+                    numeric
+                        .iter()
+                        .map(move |(first, sources)| (first + step * stride, [&sources[..], &[source]].concat()))
+                };
+                numeric = self.sources_of(part).into_iter().enumerate().flat_map(with).collect();
             }
             stride *= part.width();
         }
@@ -204,7 +227,7 @@ impl Layout {
             Key(factors.iter().map(|(column, coding, _)| (*column, coding.rows.len())).collect()),
             stride / numeric.len(),
         );
-        let cells = |(first, sources): (usize, Vec<usize>)| {
+        let cells = |(first, sources): (usize, Vec<Source>)| {
             let mut expansion: Vec<Entries> = vec![vec![(first, 1.0)]];
             for (_, coding, stride) in &factors {
                 let times = |level: &Entries, cell: &Entries| -> Entries {

@@ -230,6 +230,7 @@ mod tests {
     fn dense_row(products: &[Product], columns: &Columns, row: usize) -> Vec<f64> {
         let part_row = |part: &Part| match part {
             Part::Numbers(range) => range.clone().map(|column| columns.numbers[column][row]).collect(),
+            Part::Expanded(_) => unreachable!("none is made here"),
             Part::Codes(column, coding) => {
                 let mut values = vec![0.0; coding.width];
                 coding.rows[columns.codes[*column][row] as usize].iter().for_each(|&(at, value)| values[at] = value);

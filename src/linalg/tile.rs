@@ -1,7 +1,7 @@
 //! A cache-sized run of rows of a design, and its products with vectors.
 
-use super::Entries;
-use super::layout::Layout;
+use super::layout::{Layout, Source};
+use super::{Entries, Strip};
 use crate::base::simd;
 use crate::base::sum::sum;
 use serde::{Deserialize, Serialize};
@@ -98,7 +98,11 @@ impl Layout {
         for start in (0..columns.rows).step_by(step) {
             let rows = start..columns.rows.min(start + step);
             let codes = |column: usize| &columns.codes[column][rows.clone()];
-            let numbers = |column: usize| &columns.numbers[column][rows.clone()];
+            let strips: Vec<Strip> = self.expanded.iter().map(|it| it.over(columns, rows.clone())).collect();
+            let numbers = |source: Source| match source {
+                Source::Stored(column) => &columns.numbers[column][rows.clone()],
+                Source::Expanded(number, function) => strips[number].column(function),
+            };
             let cells = self.keys.iter().zip(&mut combined).map(|(key, cells)| match key.0.as_slice() {
                 [(column, _)] => codes(*column),
                 factors => {
