@@ -4,6 +4,7 @@ mod count;
 mod distribution;
 mod glm;
 mod jet;
+pub mod quadratic_form;
 
 mod law;
 mod link;
