@@ -47,6 +47,7 @@ enum Function {
     Contrasts,
     Combination(Combination),
     Strata,
+    Smooth,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -109,6 +110,9 @@ const FUNCTIONS: &[(&str, Function)] = &[
     ("bs", Function::Spline { is_natural: false }),
     ("cbind", Function::Columns),
     ("strata", Function::Strata),
+    ("s", Function::Smooth),
+    ("te", Function::Smooth),
+    ("ti", Function::Smooth),
 ];
 
 fn function_of(call: &Expr) -> Result<Function> {
@@ -119,7 +123,9 @@ fn function_of(call: &Expr) -> Result<Function> {
             FUNCTIONS.iter().map(|(name, _)| *name).chain(ELEMENTARY.map(|(name, _)| name)).collect();
         let remedy = match name {
             "ln" => "did you mean `log`?".to_string(),
-            "s" | "te" | "rcs" => "for a smooth curve, use a spline such as ns(x, 4)".to_string(),
+            "t2" | "lo" | "pspline" | "rcs" => {
+                "for a smooth curve, use s(x), te(x, z) or a spline such as ns(x, 4)".to_string()
+            }
             unknown => suggestion(unknown, &Vec::from_iter(known), "functions"),
         };
         let span = Span { end: call.span.start + call.span.text().find('(').unwrap_or(0), ..call.span.clone() };
@@ -198,6 +204,9 @@ impl Binder<'_> {
             Function::Contrasts => self.with_contrasts(call, arguments),
             Function::Combination(combination) => self.combination(call, arguments, combination),
             Function::Strata => self.strata(call, arguments),
+            Function::Smooth => {
+                Err(call.span.error("a smooth is a term, and no value", "add it to the other terms with +"))
+            }
             Function::Factor { is_ordered } => self.declared_factor(call, arguments, is_ordered),
         }
     }

@@ -3,24 +3,35 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 
 use super::absorbed::{Absorbed, LevelEstimates};
 use super::contrast::indicators;
 use super::recipe::{Recipe, Shape};
+use super::smooth::Smooth;
 use crate::base::error::refusal;
 use crate::base::sizes::sizes;
 use crate::base::text::quoted;
 use crate::base::{limits, simd};
-use crate::formula::{Term, Terms};
+use crate::formula::{SmoothTerm, Term, Terms};
 use crate::linalg::{Coding, Columns, Entries, Layout, Part, Product, Spread, Tile};
 
 #[derive(Clone, Debug)]
 struct Coded {
-    /// `None` for the intercept.
+    /// `None` for the intercept and for a smooth.
     term: Option<Term>,
     product: Product,
     names: Vec<String>,
+}
+
+/// A smooth, or its curve for one level of its `by`.
+#[derive(Clone, Debug)]
+pub struct SmoothColumns {
+    pub label: String,
+    pub term: SmoothTerm,
+    pub smooth: Arc<Smooth>,
+    pub level: Option<u32>,
+    pub columns: Range<usize>,
 }
 
 /// A view of a frame. It holds no rows, so a refit on other terms copies nothing.
@@ -31,6 +42,8 @@ pub struct Design {
     /// The stored columns that are added to the linear predictor.
     offsets: Vec<usize>,
     pub absorbed: Absorbed,
+    /// Their columns come last.
+    pub smooths: Vec<SmoothColumns>,
 }
 
 /// Whether `variable` gets contrasts in a term: it does if the rest of the term is within an earlier one.
@@ -107,6 +120,21 @@ impl Design {
             width += names.len();
             coded.push(Coded { term: Some(term.clone()), product: Product(parts), names }.into());
         }
+        let mut smooths = Vec::new();
+        for term in &terms.smooths {
+            let smooth =
+                recipe.smooths.get(&term.written).with_context(|| format!("`{}` has no basis", term.written))?;
+            for (label, level, product) in smooth.products(term, recipe)? {
+                let first: usize = coded.iter().map(|it| it.names.len()).sum();
+                let columns = first..first + product.width();
+                if columns.end > limits::COEFFICIENTS {
+                    return Err(too_wide(&format!("with `{label}`, the model")));
+                }
+                let names = (1..=columns.len()).map(|number| format!("{label}.{number}")).collect();
+                coded.push(Coded { term: None, product, names }.into());
+                smooths.push(SmoothColumns { label, term: term.clone(), smooth: smooth.clone(), level, columns });
+            }
+        }
         limits::reserve(coded.iter().map(|it| 6.0 * it.product.weight()).sum(), "the model's terms")?;
         let offset = |label: &String| {
             let (variable, column) = recipe.find(label, false)?;
@@ -114,7 +142,7 @@ impl Design {
             Ok(column)
         };
         let design = Self::of(coded, terms.offsets.iter().map(offset).collect::<Result<_>>()?);
-        Ok(Self { absorbed: Absorbed::new(&terms.absorbed, recipe)?, ..design })
+        Ok(Self { absorbed: Absorbed::new(&terms.absorbed, recipe)?, smooths, ..design })
     }
 
     /// An intercept alone.
@@ -125,7 +153,7 @@ impl Design {
 
     fn of(coded: Vec<Arc<Coded>>, offsets: Vec<usize>) -> Self {
         let layout = Layout::new(&coded.iter().map(|it| it.product.clone()).collect::<Vec<_>>());
-        Self { coded, layout: Arc::new(layout), offsets, absorbed: Absorbed::default() }
+        Self { coded, layout: Arc::new(layout), offsets, absorbed: Absorbed::default(), smooths: Vec::new() }
     }
 
     /// Refuses a design whose cross products would not fit in memory.
@@ -163,7 +191,8 @@ impl Design {
 
     /// The intercept, the offsets, the absorbed factors and the terms that pass a test, coded as they are here.
     pub fn keeping(&self, keeps: impl Fn(&Term) -> bool) -> Self {
-        let coded = self.coded.iter().filter(|it| it.term.as_ref().is_none_or(&keeps)).cloned().collect();
+        let coded =
+            self.coded.iter().filter(|it| it.term.as_ref().map_or(it.product.0.is_empty(), &keeps)).cloned().collect();
         Self { absorbed: self.absorbed.without_estimates(), ..Self::of(coded, self.offsets.clone()) }
     }
 
@@ -203,6 +232,19 @@ impl Design {
 
     pub fn width(&self) -> usize {
         self.layout.width
+    }
+
+    /// The columns before those of any smooth.
+    pub fn parametric_width(&self) -> usize {
+        self.smooths.first().map_or(self.width(), |smooth| smooth.columns.start)
+    }
+
+    /// The label, the variables and the columns of each term, and then of each smooth.
+    pub fn pieces(&self) -> Vec<(String, Vec<String>, Range<usize>)> {
+        let terms = self.terms().into_iter().map(|(term, columns)| (term.label(), term.0.clone(), columns));
+        let of_smooth =
+            |it: &SmoothColumns| (it.label.clone(), it.term.all_variables().cloned().collect(), it.columns.clone());
+        terms.chain(self.smooths.iter().map(of_smooth)).collect()
     }
 
     pub fn names(&self) -> impl Iterator<Item = &String> {

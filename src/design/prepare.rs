@@ -16,6 +16,7 @@ use super::other_rows::Observed;
 use super::plan::{Plan, Resolved};
 use super::recipe::{Bound, Recipe, Shape, Variable};
 use super::response::{self, Form, Response};
+use super::smooth::Smooth;
 use super::subset::Subset;
 use super::value::{Factor, LOGICAL_LEVELS, MISSING_CODE, Value};
 use crate::base::error::{refusal, suggestion};
@@ -95,7 +96,20 @@ impl Plan {
             self.rule.as_ref().map(|rule| describe_response(&filter.columns[variables.len()], rule.form, remarks));
         let RowCounts { incomplete, outside_subset, weightless, .. } = row_counts;
         let response = response.unwrap_or_default();
-        let recipe = Recipe { inputs, variables, is_version_1: false };
+        let mut recipe = Recipe { inputs: inputs.clone(), variables, ..Recipe::default() };
+        let is_ordered = |label: &String| {
+            filter
+                .columns
+                .iter()
+                .any(|(own, bound)| own == label && matches!(bound, Bound::Factor(it) if it.is_ordered))
+        };
+        for term in resolved.sides.iter().flatten().flat_map(|part| &part.smooths) {
+            if !recipe.smooths.contains_key(&term.written) {
+                let mut smooth = Smooth::learn(term, &mut binder, &recipe, &frame, remarks)?;
+                smooth.skips_first_level = term.by.as_ref().is_some_and(is_ordered);
+                recipe.smooths.insert(term.written.clone(), Arc::new(smooth));
+            }
+        }
         let mut sides = resolved.sides;
         review_absorbed(&sides, &recipe, remarks);
         for part in sides.iter_mut().flatten() {

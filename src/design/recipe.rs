@@ -9,6 +9,7 @@ use super::binder::Binder;
 use super::contrast::Contrast;
 use super::givens::{FactorOptions, Input, Learned};
 use super::levels::{Lookup, Matching, coded, equal_as_number};
+use super::smooth::Smooth;
 use super::value::{Eval, Factor, MISSING_CODE, Unseen, Value};
 use crate::base::error::{refusal, suggestion};
 use crate::base::text::quoted;
@@ -71,6 +72,8 @@ impl Variable {
 pub struct Recipe {
     pub inputs: IndexMap<String, Input>,
     pub variables: Vec<Variable>,
+    /// By their calls.
+    pub smooths: IndexMap<String, Arc<Smooth>>,
     /// It was saved in version 1, whose rules for codes and for ordered comparisons still apply to it.
     pub is_version_1: bool,
 }
@@ -183,7 +186,10 @@ impl Recipe {
         };
         let variables: Vec<Variable> = self.variables.iter().filter(is_needed).cloned().collect();
         let names = variables.iter().flat_map(Variable::inputs);
+        let mut smooths = self.smooths.clone();
+        smooths.retain(|written, _| parts.iter().flat_map(|terms| &terms.smooths).any(|it| it.written == *written));
         Self {
+            smooths,
             inputs: names.filter_map(|name| self.inputs.get(&name).map(|input| (name, *input))).collect(),
             variables,
             is_version_1: self.is_version_1,

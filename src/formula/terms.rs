@@ -54,6 +54,27 @@ impl RandomTerm {
     }
 }
 
+/// `s()`, `te()` or `ti()`.
+#[derive(Clone, Debug, PartialEq)]
+pub struct SmoothTerm {
+    /// The whole call.
+    pub written: String,
+    pub variables: Vec<String>,
+    pub by: Option<String>,
+}
+
+impl SmoothTerm {
+    /// As mgcv names it, before any `by`.
+    pub fn label(&self) -> String {
+        let function = self.written.split('(').next().unwrap_or_default().rsplit("::").next().unwrap_or_default();
+        format!("{function}({})", self.variables.join(","))
+    }
+
+    pub fn all_variables(&self) -> impl Iterator<Item = &String> {
+        self.variables.iter().chain(&self.by)
+    }
+}
+
 /// One right-hand side, expanded.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Terms {
@@ -62,6 +83,7 @@ pub struct Terms {
     pub offsets: Vec<String>,
     pub strata: Vec<String>,
     pub random: Vec<RandomTerm>,
+    pub smooths: Vec<SmoothTerm>,
     /// The factors after a `|` whose effects are fitted but not listed. An interaction stands for its cells.
     pub absorbed: Vec<Term>,
 }
@@ -84,6 +106,7 @@ enum Special {
     /// With the labels of its arguments.
     Strata(Vec<String>),
     Random(RandomTerm),
+    Smooth(SmoothTerm),
 }
 
 struct Expansion<'a> {
@@ -118,17 +141,19 @@ impl Terms {
         self.offsets.iter().filter(|label| *label != OFFSET_FLAG)
     }
 
-    /// The offsets, strata and random terms, as a formula spells them.
+    /// The offsets, strata, random terms and smooths, as a formula spells them.
     pub fn specials(&self) -> Vec<String> {
         let offsets = self.written_offsets().cloned();
         let strata = self.strata.iter().map(|label| strata_label(std::slice::from_ref(label)));
-        offsets.chain(strata).chain(self.random.iter().map(RandomTerm::written)).collect()
+        let smooths = self.smooths.iter().map(|smooth| smooth.written.clone());
+        smooths.chain(offsets).chain(strata).chain(self.random.iter().map(RandomTerm::written)).collect()
     }
 
-    /// The variables of the fixed terms, the offsets and the random slopes.
+    /// The variables of the fixed terms, the smooths, the offsets and the random slopes.
     pub fn variables(&self) -> Vec<&String> {
         let slopes = self.random.iter().flat_map(|random| random.terms.variables());
-        self.terms.iter().flat_map(|term| &term.0).chain(&self.offsets).chain(slopes).collect()
+        let smoothed = self.smooths.iter().flat_map(SmoothTerm::all_variables);
+        self.terms.iter().flat_map(|term| &term.0).chain(smoothed).chain(&self.offsets).chain(slopes).collect()
     }
 
     /// The variables that only say which rows belong together.
@@ -139,7 +164,7 @@ impl Terms {
 
     /// Absorbs the terms of a second part. An offset counts the same on either side of the bar.
     pub fn absorb(&mut self, part: Terms) -> Result<()> {
-        if !part.random.is_empty() || !part.strata.is_empty() {
+        if !part.random.is_empty() || !part.strata.is_empty() || !part.smooths.is_empty() {
             return Err(refusal("only factors can stand after the `|`", "write them bare, as in y ~ x | firm + year"));
         }
         for offset in part.offsets {
@@ -180,7 +205,7 @@ impl Terms {
     /// A right-hand side that expands to these terms.
     pub fn written(&self) -> String {
         let mut pieces: Vec<String> = self.terms.iter().map(Term::label).collect();
-        if !self.intercept || pieces.is_empty() {
+        if !self.intercept || (pieces.is_empty() && self.smooths.is_empty()) {
             pieces.insert(0, u8::from(self.intercept).to_string());
         }
         pieces.extend(self.specials());
@@ -219,6 +244,11 @@ impl Expansion<'_> {
                     Special::Random(_) => {
                         let remedy = "add it with +; for a slope that varies by group, write x + (1 + x | group)";
                         return Err(written.span.error("a random term cannot be crossed with another term", remedy));
+                    }
+                    Special::Smooth(term) if rest.is_empty() => result.smooths.push(term.clone()),
+                    Special::Smooth(_) => {
+                        let remedy = "for a curve at each level write g + s(x, by = g), and for a surface te(x, z)";
+                        return Err(written.span.error("a smooth cannot be crossed with another term", remedy));
                     }
                     Special::Strata(labels) => {
                         let new: Vec<String> =
@@ -261,6 +291,9 @@ impl Expansion<'_> {
             let call = super::parse_expression(&strata_label(&arguments))?;
             sets.insert(self.special(strata_label(&arguments), Special::Strata(arguments), &call));
         }
+        for term in &dot.smooths {
+            sets.insert(self.special(term.written.clone(), Special::Smooth(term.clone()), written));
+        }
         for term in &dot.random {
             sets.insert(self.special(term.written(), Special::Random(term.clone()), written));
         }
@@ -289,6 +322,26 @@ impl Expansion<'_> {
             arguments.iter().map(|argument| self.enter(&argument.value)).collect::<Result<_>>()?;
         Ok(Sets::from([self.special(strata_label(&labels), Special::Strata(labels), call)]))
     }
+    fn smooth(&mut self, call: &Expr, arguments: &[Argument]) -> Result<Sets> {
+        let mut term = SmoothTerm { written: call.to_string(), variables: Vec::new(), by: None };
+        for Argument { name, value } in arguments {
+            let is_variable = name.as_ref().is_none_or(|name| name == "by");
+            if is_variable && (value.names().next().is_none() || value.names().any(|name| name == ".")) {
+                return Err(value
+                    .span
+                    .error("this is no column", "name the columns, and the other arguments, as in s(x, k = 5)"));
+            }
+            if name.is_none() && term.variables.contains(&value.to_string()) {
+                return Err(value.span.error("this is in the smooth twice", "name it once"));
+            } else if name.is_none() {
+                term.variables.push(self.enter(value)?);
+            } else if is_variable {
+                term.by = Some(self.enter(value)?);
+            }
+        }
+        Ok(Sets::from([self.special(term.written.clone(), Special::Smooth(term), call)]))
+    }
+
     fn enter(&mut self, variable: &Expr) -> Result<String> {
         if variable.depth > limits::OPERATIONS_IN_A_VARIABLE {
             let cause = format!("more than the limit of {} chained operations", limits::OPERATIONS_IN_A_VARIABLE);
@@ -336,6 +389,9 @@ impl Expansion<'_> {
                 Sets::from([self.special(label, Special::Offset, expr)])
             }
             Kind::Call(_, arguments) if expr.function() == Some("strata") => self.strata(expr, arguments)?,
+            Kind::Call(_, arguments) if matches!(expr.function(), Some("s" | "te" | "ti")) => {
+                self.smooth(expr, arguments)?
+            }
             _ => {
                 let label = self.enter(expr)?;
                 Sets::from([vec![self.order.insert_full(label).0]])

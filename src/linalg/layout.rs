@@ -39,6 +39,10 @@ impl Part {
 }
 
 impl Product {
+    pub fn width(&self) -> usize {
+        self.0.iter().map(Part::width).product()
+    }
+
     /// An upper bound on the entries of its expansion.
     pub fn weight(&self) -> f64 {
         let entries = |part: &Part| match part {

@@ -212,6 +212,24 @@ impl Tile<'_> {
         matrix
     }
 
+    /// X times a matrix.
+    pub fn times(&self, right: &faer::Mat<f64>) -> faer::Mat<f64> {
+        // Beyond this, most of the tile's matrix would be the zeros of a factor.
+        const DENSE_WIDTH: usize = 8;
+        if self.layout.width <= DENSE_WIDTH * (self.dense.len() + self.values.len()) {
+            return self.matrix() * right;
+        }
+        let mut product = faer::Mat::zeros(self.len(), right.ncols());
+        let mut entries = Entries::new();
+        for row in 0..self.len() {
+            self.row(row, &mut entries);
+            for j in 0..right.ncols() {
+                product[(row, j)] = entries.iter().map(|&(at, value)| value * right[(at, j)]).sum();
+            }
+        }
+        product
+    }
+
     /// Replaces `entries` with those of one row. A column appears at most once.
     pub fn row(&self, row: usize, entries: &mut Entries) {
         entries.clear();

@@ -60,13 +60,13 @@ mirror! { struct Response = design::Response { label: String, levels: Vec<String
 
 mirror! { struct Terms = formula::Terms {
 intercept: bool, terms: Vec<Term>, offsets: Vec<String>, strata: Vec<String>, random: Vec<RandomTerm>,
-} else { absorbed: Vec::new() } }
+} else { absorbed: Vec::new(), smooths: Vec::new() } }
 // A prediction needs only the modes, whether or not the effects were correlated.
 mirror! { struct RandomTerm = formula::RandomTerm { terms: Terms, group: Term } else { is_uncorrelated: false } }
 
 mirror! { struct Recipe = design::Recipe {
     inputs: IndexMap<String, Input>, variables: Vec<Variable>,
-} else { is_version_1: false } }
+} else { is_version_1: false, smooths: IndexMap::new() } }
 mirror! { struct Input = design::Input { #[serde(rename = "type")] kind: Type, factor: bool, spelled: bool } }
 mirror! { enum Type = input::Type { Number, Logical, Date, Text } }
 mirror! { struct Variable = design::Variable {
