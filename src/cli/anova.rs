@@ -32,7 +32,11 @@ impl Flags {
                 "give one formula, or leave out --type",
             ));
         }
-        let study = job.study_by_likelihood(Needs { takes_several_formulas: true, ..Needs::default() })?;
+        let study = job.study_by_likelihood(Needs {
+            takes_several_formulas: true,
+            refits_terms: count == 1,
+            ..Needs::default()
+        })?;
         let models: Vec<_> = (0..count).map(|formula| job.analyse(study, formula)).collect::<Result<_>>()?;
         let (last, mut layout) = (&models[count - 1], self.layout.unwrap_or(TableStyle::Sequential));
         let lines = match layout {

@@ -15,6 +15,9 @@ use crate::input::{self, DateOrder, Mark};
 use crate::model::{FamilyChoice, FamilyOptions, family_names};
 use crate::report::Format;
 use crate::report::estimates::View;
+use crate::solve::Smoothing;
+
+const SMOOTHINGS: [(&str, Smoothing); 3] = [("reml", Smoothing::Reml), ("ml", Smoothing::Ml), ("gcv", Smoothing::Gcv)];
 
 /// A parser of one of some words, in any letter case if the flag ignores it.
 pub fn choice<T: Copy + Send + Sync + 'static>(
@@ -141,6 +144,9 @@ pub struct FittingFlags {
     /// Fit a Gaussian mixed model by REML
     #[arg(long, hide_short_help = true)]
     pub reml: bool,
+    /// What chooses the smoothness of s(), te() and ti(): reml (default), ml or gcv
+    #[arg(long, value_name = "METHOD", value_parser = choice(&SMOOTHINGS), ignore_case = true, hide_possible_values = true, hide_short_help = true)]
+    pub smoothing: Option<Smoothing>,
     /// R's epsilon: the relative change in deviance at which to stop [default: 1e-8]
     #[arg(long, value_name = "X", value_parser = values::positive, hide_short_help = true)]
     pub tol: Option<f64>,

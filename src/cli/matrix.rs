@@ -20,6 +20,7 @@ impl Flags {
             ("--firth", fitting.firth),
             ("--quadrature", fitting.quadrature.is_some()),
             ("--reml", fitting.reml),
+            ("--smoothing", fitting.smoothing.is_some()),
             ("--tol", fitting.tol.is_some()),
             ("--max-iter", fitting.max_iter.is_some()),
             ("--start", fitting.start.is_some()),
@@ -36,7 +37,12 @@ impl Flags {
                     .to_string(),
             );
         }
-        if !terms.specials().is_empty() {
+        if !terms.smooths.is_empty() {
+            job.remarks.note(
+                "the columns of a smooth span mgcv's, but are turned so that its penalty is diagonal".to_string(),
+            );
+        }
+        if terms.specials().len() > terms.smooths.len() {
             job.remarks.note("offsets, strata and random terms have no columns in the design matrix".to_string());
         }
         let model = &job.flags.model;

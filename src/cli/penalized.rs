@@ -38,7 +38,7 @@ impl PenaltyFlags {
         validates: bool,
     ) -> Result<(&'static Study, Model, Settings, Penalized)> {
         job.is_random = validates || self.folds.cv.is_some();
-        let study: &Study = job.study(Needs::default())?;
+        let study: &Study = job.study(Needs { refits_terms: true, ..Needs::default() })?;
         if study.is_robust()
             || study.controls.firth
             || job.flags.fitting.dispersion.is_some()

@@ -23,6 +23,7 @@ pub enum PlotKind {
     Rootogram,
     Partial,
     Halfnormal,
+    Smooths,
 }
 
 const MOST_PANELS: usize = 12;
@@ -38,7 +39,7 @@ const MOST_FOREST_ROWS: usize = 150;
 } else { flag }))]
 pub struct Flags {
     /// diagnostics, effects, coefficients, roc, influence, path,
-    /// calibration, rootogram, partial or halfnormal
+    /// calibration, rootogram, partial, halfnormal or smooths
     #[arg(verbatim_doc_comment)]
     #[arg(long, default_value = "diagnostics", hide_possible_values = true, hide_default_value = true)]
     kind: PlotKind,
@@ -105,6 +106,7 @@ impl Drawing<'_> {
             }
             PlotKind::Rootogram => plot::rootogram(title, &analysis.calibration(Grouping::Counts, view.level)?),
             PlotKind::Partial => plot::partial(title, &first(job, analysis.partial_panels()?, MOST_PANELS)?),
+            PlotKind::Smooths => plot::smooths(title, &first(job, analysis.smooth_pictures(view.level)?, MOST_PANELS)?),
             PlotKind::Path => unreachable!("a path is of many fits"),
         })
     }
@@ -124,10 +126,10 @@ impl Flags {
             (("--new", self.judged.new.is_some()), &[Calibration, Rootogram, Roc]),
             (
                 ("--dispersion", fitting.dispersion.is_some()),
-                &[Diagnostics, Effects, Coefficients, Path, Calibration, Halfnormal],
+                &[Diagnostics, Effects, Coefficients, Path, Calibration, Halfnormal, Smooths],
             ),
             (exponentiate, &[Coefficients]),
-            (level, &[Coefficients, Effects, Calibration]),
+            (level, &[Coefficients, Effects, Calibration, Smooths]),
             (vcov, &[Coefficients, Effects]),
             (cluster, &[Coefficients, Effects]),
         ];

@@ -38,11 +38,14 @@ fn checks(subject: &Subject, analysis: &Analysis) -> Result<Report<'static>> {
 
 /// The pictures that suit a model, with their headings.
 fn pictures(analysis: &Analysis) -> Vec<(PlotKind, &'static str)> {
-    let has_terms = !analysis.model.terms().is_empty();
+    let has_smooths = !analysis.model.smooths().is_empty();
+    let has_slopes = !analysis.model.terms().is_empty();
+    let has_terms = has_slopes || has_smooths;
     let has_residuals = analysis.require_residuals().is_ok();
     let is_count = has_residuals && analysis.model.description.is_discrete && !analysis.can_classify();
     let all = [
-        (PlotKind::Coefficients, "Coefficients and their limits", has_terms),
+        (PlotKind::Coefficients, "Coefficients and their limits", has_slopes),
+        (PlotKind::Smooths, "The smooths", has_smooths),
         (PlotKind::Effects, "The fitted response over each predictor", has_terms),
         (PlotKind::Diagnostics, "Residuals", has_residuals),
         (PlotKind::Calibration, "Calibration", has_terms),
@@ -61,7 +64,7 @@ impl Flags {
         let subject = job.subject(analysis.study);
         let view = self.view.view();
         let mut page = report::summary::report(&subject, &analysis, &analysis.summary(view.level, false)?, view);
-        if !analysis.model.terms().is_empty() {
+        if !analysis.model.terms().is_empty() && analysis.model.smooths().is_empty() {
             page.append("tests", "Tests of the terms", tests_of_terms(job, &subject, &analysis))?;
         }
         page.append("checks", "Checks", checks(&subject, &analysis))?;

@@ -23,8 +23,11 @@ pub struct DropFlags {
 
 impl DropFlags {
     pub fn run(&self, job: &mut Job) -> Result<()> {
-        let study =
-            job.study_by_likelihood(Needs { scopes: self.scope.as_deref().into_iter().collect(), ..Needs::default() })?;
+        let study = job.study_by_likelihood(Needs {
+            refits_terms: true,
+            scopes: self.scope.as_deref().into_iter().collect(),
+            ..Needs::default()
+        })?;
         let analysis = job.analyse(study, 0)?;
         let lines =
             analysis.drop_each(study.data.sides.get(1).map(Vec::as_slice), analysis.choose_test(self.test.test)?)?;
@@ -47,7 +50,8 @@ pub struct AddFlags {
 
 impl AddFlags {
     pub fn run(&self, job: &mut Job) -> Result<()> {
-        let study = job.study_by_likelihood(Needs { scopes: vec![&self.scope], ..Needs::default() })?;
+        let study =
+            job.study_by_likelihood(Needs { refits_terms: true, scopes: vec![&self.scope], ..Needs::default() })?;
         let analysis = job.analyse(study, 0)?;
         let lines = analysis.add_each(&study.data.sides[1], analysis.choose_test(self.test.test)?)?;
         job.remarks.add(lines.warnings.clone());
@@ -95,7 +99,7 @@ impl StepFlags {
             return Err(misuse("a forward search needs terms to add", "name them, as in --scope \"~ a + b + a:b\""));
         }
         let scopes = self.scope.iter().chain(&self.lower).map(String::as_str).collect();
-        let study = job.study_by_likelihood(Needs { scopes, ..Needs::default() })?;
+        let study = job.study_by_likelihood(Needs { refits_terms: true, scopes, ..Needs::default() })?;
         super::flags::refuse_idle(
             &[("--dispersion ml", study.is_dispersion_ml)],
             "each model's criterion has its own dispersion already",

@@ -7,7 +7,7 @@ use anyhow::Result;
 
 use super::flags::{KeepFlag, refuse_idle};
 use super::job::Job;
-use crate::base::error::misuse;
+use crate::base::error::{misuse, refusal};
 use crate::base::{cluster, number};
 use crate::design::{Plan, Prepared, Resolved, SecondPart, cluster_ways};
 use crate::formula::{Expr, Formula, Term, parse_expression};
@@ -21,6 +21,8 @@ use crate::solve::Controls;
 pub struct Needs<'a> {
     pub takes_several_formulas: bool,
     pub ignores_response: bool,
+    /// It fits the terms anew in other selections, or under a penalty of its own.
+    pub refits_terms: bool,
     pub scopes: Vec<&'a str>,
     pub keep: Option<&'a KeepFlag>,
     /// A column that decides nothing of which rows are used. It is read from the other files, if there are any.
@@ -93,6 +95,9 @@ impl Job<'_> {
     /// Refuses a flag that the model would ignore.
     fn check_fitting(&self, description: &Description) -> Result<()> {
         let flags = &self.flags.fitting;
+        if description.flags.contains(&Flag::Smoothing) {
+            return self.check_smoothing(description);
+        }
         let particular = [
             (Flag::Firth, flags.firth, "--firth serves only a binomial or Poisson model without random effects"),
             (Flag::Reml, flags.reml, "--reml serves only a Gaussian model with random effects"),
@@ -102,6 +107,24 @@ impl Job<'_> {
         ];
         let refused = particular.into_iter().find(|(flag, is_given, _)| *is_given && !description.flags.contains(flag));
         refused.map_or(Ok(()), |(.., cause)| Err(misuse(cause, "leave it out")))
+    }
+
+    fn check_smoothing(&self, description: &Description) -> Result<()> {
+        let flags = &self.flags.fitting;
+        let is_dispersion_served = flags.known_dispersion().is_some() && description.flags.contains(&Flag::Dispersion);
+        let others = [
+            ("--firth", flags.firth),
+            ("--reml", flags.reml),
+            ("--quadrature", flags.quadrature.is_some()),
+            ("--start", flags.start.is_some()),
+            ("--dispersion", flags.dispersion.is_some() && !is_dispersion_served),
+        ];
+        refuse_idle(&others, "this model has smooths, which --smoothing fits")?;
+        if self.robust != Robust::Model || !flags.cluster.is_empty() {
+            let cause = "the errors of a model with smooths are Bayesian, with no robust or bootstrap form";
+            return Err(misuse(cause, "leave that out; for clusters, add s(cluster, bs = \"re\")"));
+        }
+        Ok(())
     }
 
     /// The study lasts as long as the process: freeing its chunks one by one would only take time.
@@ -127,11 +150,11 @@ impl Job<'_> {
             refuse_idle(&[("--replicates", fitting.replicates.is_some())], "there is no bootstrap")?;
         }
         let plan = |(family, formulas): &(FamilyChoice, Vec<String>)| {
-            self.plan(formulas, &family.kind(false)?.description(), needs)
+            self.plan(formulas, &family.kind()?.description(), needs)
         };
         let plans: Vec<Plan> = models.iter().map(plan).collect::<Result<_>>()?;
         let describe = |family: &FamilyChoice, resolved: &Resolved| {
-            anyhow::Ok(family.kind(resolved.sides.iter().flatten().any(|part| !part.random.is_empty()))?.description())
+            anyhow::Ok(family.kind_for(resolved.sides.iter().flatten())?.description())
         };
         let has_other_files = self.has_other_files;
         let typed: indexmap::IndexSet<String> = plans.iter().flat_map(Plan::typed_names).collect();
@@ -152,6 +175,14 @@ impl Job<'_> {
         let is_alike =
             |at: usize| models[at].0 == models[0].0 && all[at].sides[0][0].absorbed == all[0].sides[0][0].absorbed;
         let drops_groups = !needs.ignores_response && (0..all.len()).all(is_alike);
+        let has_smooths = all.iter().flat_map(|it| it.sides.iter().flatten()).any(|part| !part.smooths.is_empty());
+        refuse_idle(&[("--smoothing", fitting.smoothing.is_some() && !has_smooths)], "the model has no smooths")?;
+        if has_smooths && needs.refits_terms {
+            return Err(refusal(
+                format!("`{}` does not serve a model with smooths", self.command),
+                "read the summary's tests, or compare formulas with `anova`",
+            ));
+        }
         let mut studies = Vec::new();
         for (((family, _), plan), resolved) in models.iter().zip(&plans).zip(all) {
             let description = describe(family, &resolved)?;
@@ -182,6 +213,7 @@ impl Job<'_> {
             firth: fitting.firth,
             quadrature: fitting.quadrature.map_or(1, usize::from),
             reml: fitting.reml,
+            smoothing: fitting.smoothing.unwrap_or(Controls::USUAL.smoothing),
             trace: fitting.trace.then_some(trace),
         };
         Study {

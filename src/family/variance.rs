@@ -90,6 +90,12 @@ impl Variance {
         }
     }
 
+    /// V'(mu) / V(mu).
+    pub fn growth(self, at: Mean) -> f64 {
+        let (_, by_predictor) = self.leverage(at);
+        if by_predictor == 0.0 { 0.0 } else { by_predictor / at.slope }
+    }
+
     pub fn at(self, at: Mean) -> f64 {
         match self {
             Variance::Binomial => at.mean * at.complement,

@@ -16,6 +16,9 @@ use crate::model::{Comparison, Fit, RandomPart};
 use crate::solve::absorbed::whole_rank;
 use crate::solve::{Controls, Rank};
 
+/// On fewer degrees of freedom than this, a trifle of deviance would have a tiny p-value.
+const LEAST_DF: f64 = 0.1;
+
 fn spans(frame: &Frame, outer: &Design, inner: &Design) -> Result<bool> {
     let (union, _) = Design::union(&[outer, inner]);
     if !union.absorbed.is_empty() {
@@ -104,12 +107,21 @@ pub fn compare(models: &[Analysis], names: &[String], asked: Option<Test>) -> Re
     let by_likelihood = is_by_likelihood(models);
     let misfit = |it: &Analysis| if by_likelihood { -2.0 * it.fit.log_lik } else { it.fit.deviance };
     let df = |it: &Analysis| {
-        if models.iter().any(|it| it.model.description.comparison == Comparison::LikelihoodOfVariances) {
-            it.fit.size - it.fit.counted as f64
+        if let Some(smoothed) = &it.fit.smoothed {
+            smoothed.df_residual
+        } else if models.iter().any(|it| it.model.description.comparison == Comparison::LikelihoodOfVariances) {
+            it.fit.size - it.fit.counted
         } else {
             it.fit.df_residual
         }
     };
+    let has_smooths = models.iter().any(|it| it.fit.smoothed.is_some());
+    if has_smooths && matches!(asked, Some(Test::Rao | Test::Wald)) {
+        return Err(refusal(
+            "models with smooths are compared by their deviances alone",
+            "use --test chisq or --test f",
+        ));
+    }
     let largest = models.iter().min_by(|a, b| df(a).total_cmp(&df(b))).expect("there are models");
     let alone =
         |at: usize| Line { aic: models[at].fit.aic(), ..Line::alone(&names[at], misfit(&models[at]), df(&models[at])) };
@@ -117,18 +129,30 @@ pub fn compare(models: &[Analysis], names: &[String], asked: Option<Test>) -> Re
     let mut result = Lines { test: largest.choose_test(asked.or(usual))?, lines: vec![alone(0)], warnings: Vec::new() };
     let mut unsupported = Vec::new();
     for (at, pair) in (1..).zip(models.windows(2)) {
+        let spent = df(&pair[0]) - df(&pair[1]);
         let line = Line {
-            df: (df(&pair[0]) - df(&pair[1])).round(),
+            df: if has_smooths { spent } else { spent.round() },
             deviance: (misfit(&pair[0]) - pair[0].fit.floor_excess) - (misfit(&pair[1]) - pair[1].fit.floor_excess),
             ..alone(at)
         };
-        let (smaller, larger) = if line.df >= 0.0 { (&pair[0], &pair[1]) } else { (&pair[1], &pair[0]) };
+        // A smooth that has shrunk away can leave the larger model with the fewer degrees of freedom.
+        let is_rising = if has_smooths { pair[0].fit.rank <= pair[1].fit.rank } else { line.df >= 0.0 };
+        let (smaller, larger) = if is_rising { (&pair[0], &pair[1]) } else { (&pair[1], &pair[0]) };
         if !is_nested(smaller, larger)? {
             let message = format!(
                 "models {at} and {} are not nested, so there is no test between them; compare their AICs instead",
                 at + 1
             );
             result.warnings.push(Warning::new(Code::NotNested, message));
+            result.lines.push(line);
+            continue;
+        }
+        if has_smooths && (df(smaller) - df(larger) < LEAST_DF || misfit(smaller) < misfit(larger)) {
+            let message = format!(
+                "the larger of models {at} and {} is no freer, or fits no closer, once it is smoothed, so there is no test between them; compare their AICs instead",
+                at + 1
+            );
+            result.warnings.push(Warning::new(Code::Boundary, message));
             result.lines.push(line);
             continue;
         }
@@ -148,7 +172,7 @@ pub fn compare(models: &[Analysis], names: &[String], asked: Option<Test>) -> Re
             result.test,
             amount,
             if by_likelihood { 1.0 } else { largest.dispersion },
-            largest.df,
+            if has_smooths && largest.df.is_finite() { df(largest) } else { largest.df },
         ));
     }
     result.warnings.extend(largest.unsupported("Wald test", unsupported.into_iter()));

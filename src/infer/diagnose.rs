@@ -30,6 +30,7 @@ pub struct Diagnosis {
     pub min_normed_eigenvalue: f64,
     /// Each term's generalised variance inflation factor, and its degrees of freedom.
     pub inflations: Vec<(String, f64, usize)>,
+    pub basis_checks: Vec<super::basis_check::BasisCheck>,
 }
 
 fn log_determinant(matrix: &Mat<f64>) -> f64 {
@@ -153,7 +154,9 @@ impl Analysis<'_> {
             .overdispersed
             .filter(|_| pearson_p < 0.05)
             .or(description.underdispersed.filter(|_| pearson_p > 0.99));
-        let estimable: Vec<usize> = (0..fit.aliased.len()).filter(|&at| !fit.aliased[at]).collect();
+        // The scale of a smooth's coefficients means nothing.
+        let parametric = self.model.smooths().first().map_or(fit.aliased.len(), |smooth| smooth.columns.start);
+        let estimable: Vec<usize> = (0..parametric).filter(|&at| !fit.aliased[at]).collect();
         let covariance =
             Mat::from_fn(estimable.len(), estimable.len(), |i, j| self.covariance.get(estimable[i], estimable[j]));
         let eigenvalues = covariance.self_adjoint_eigenvalues(Side::Lower).unwrap_or_default();
@@ -183,6 +186,7 @@ impl Analysis<'_> {
                 .map_or(f64::NAN, |largest| 1.0 / largest),
             min_normed_eigenvalue: self.min_normed_eigenvalue(&estimable),
             inflations: self.inflations()?,
+            basis_checks: self.basis_checks()?,
         })
     }
 }

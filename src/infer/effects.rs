@@ -133,7 +133,8 @@ impl Averager<'_> {
         let is_factor = |label: &String| {
             study.data.recipe.find(label, false).is_ok_and(|(it, at)| at == column && it.levels().is_some())
         };
-        let interacts = model.terms().iter().any(|(_, term)| term.0.len() > 1 && term.0.iter().any(is_factor));
+        let interacts =
+            model.designs[0].pieces().iter().any(|(_, labels, _)| labels.len() > 1 && labels.iter().any(is_factor));
         if self.at_means || interacts || model.description.outcome.direct_link() != Some(Link::Log) {
             return Ok(None);
         }

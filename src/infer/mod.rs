@@ -3,6 +3,7 @@
 pub mod all_levels;
 mod analysis;
 pub mod anova;
+pub mod basis_check;
 mod bootstrap;
 pub mod calibration;
 pub mod classification;
@@ -25,6 +26,8 @@ pub mod row_laws;
 mod scoring;
 pub mod selection;
 mod slopes;
+pub mod smooth_pictures;
+pub mod smooth_tests;
 pub mod summary;
 pub mod validation;
 mod vcov;

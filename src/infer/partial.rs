@@ -8,13 +8,14 @@ use crate::base::error::refusal;
 use crate::base::simd;
 use crate::base::sum::{Gathered, Sum};
 use crate::design::Block;
-use crate::formula::Term;
+
 use crate::input::Type;
 use crate::linalg::{Spread, TILE_ROWS};
 
 /// A term's share of the linear predictor. As in R, it is centred if the model has an intercept.
-pub struct Component<'a> {
-    pub term: &'a Term,
+pub struct Component {
+    pub label: String,
+    variables: Vec<String>,
     coefficients: Spread,
     centre: f64,
 }
@@ -36,15 +37,15 @@ impl Analysis<'_> {
     pub fn partial_panels(&self) -> Result<Vec<PartialPanel>> {
         let components = self.components()?;
         let data = &self.study.data;
-        let reads_only = |term: &Term, name: &String| {
-            term.0.iter().all(|label| {
+        let reads_only = |variables: &[String], name: &String| {
+            variables.iter().all(|label| {
                 data.recipe.find(label, false).is_ok_and(|(it, _)| it.inputs().iter().all(|input| input == name))
             })
         };
         let mut panels = Vec::new();
         let mut sources = Vec::new();
         for input in self.inputs()? {
-            let own: Vec<&Component> = components.iter().filter(|it| reads_only(it.term, &input.name)).collect();
+            let own: Vec<&Component> = components.iter().filter(|it| reads_only(&it.variables, &input.name)).collect();
             let levels = if let Support::Levels(levels) = input.values {
                 levels.into_iter().map(|it| it.0).collect()
             } else {
@@ -85,7 +86,7 @@ impl Analysis<'_> {
         }
         Ok(panels)
     }
-    pub fn components(&self) -> Result<Vec<Component<'_>>> {
+    pub fn components(&self) -> Result<Vec<Component>> {
         if !self.has_deviance_residuals() {
             return Err(refusal(
                 "partial residuals need the working residuals, which only a GLM or a mixed model has",
@@ -106,12 +107,12 @@ impl Analysis<'_> {
         )?;
         let totals = design.layout.gather(&totals);
         let mut components = Vec::new();
-        for (term, columns) in design.terms() {
+        for (label, variables, columns) in design.pieces() {
             let mut own = vec![0.0; design.width()];
             own[columns.clone()].copy_from_slice(&self.fit.coefficients[columns]);
             let centre =
                 if self.model.parts()[0].intercept { simd::dot(&own, &totals) / frame.rows() as f64 } else { 0.0 };
-            components.push(Component { term, coefficients: design.layout.spread(&own), centre });
+            components.push(Component { label, variables, coefficients: design.layout.spread(&own), centre });
         }
         Ok(components)
     }

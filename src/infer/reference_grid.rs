@@ -10,7 +10,7 @@ use super::{Analysis, Predictor};
 use crate::base::error::refusal;
 use crate::base::limits;
 use crate::base::sum::ByKey;
-use crate::design::{Encoder, Learned, Recipe, Variable};
+use crate::design::{Design, Encoder, Learned, Recipe, Variable};
 use crate::formula::{Expr, parse_expression};
 use crate::input::{Column, Rows, Table, Type};
 use crate::linalg::Entries;
@@ -88,8 +88,13 @@ impl<'a> ReferenceGrid<'a> {
     pub fn new(predictor: &'a Predictor, analysis: Option<&'a Analysis<'a>>, settings: &[Setting]) -> Result<Self> {
         let recipe = &predictor.fitted.recipe;
         let blank = Table::of_columns(recipe.inputs.iter().map(|(name, input)| (name.clone(), input.kind)));
-        let in_terms: Vec<String> =
-            predictor.model.terms().into_iter().flat_map(|(_, term)| inputs_of(recipe, &term.0)).collect();
+        let in_terms: Vec<String> = predictor
+            .model
+            .designs
+            .iter()
+            .flat_map(Design::pieces)
+            .flat_map(|(_, labels, _)| inputs_of(recipe, &labels))
+            .collect();
         let axis = |name: &String| GridAxis {
             name: name.clone(),
             labels: Vec::new(),
@@ -343,7 +348,7 @@ impl<'a> ReferenceGrid<'a> {
         let mut by_design = Vec::new();
         for (number, design) in model.designs.iter().enumerate() {
             let mut pieces: Vec<_> =
-                design.terms().into_iter().map(|(term, columns)| (term.0.clone(), columns)).collect();
+                design.pieces().into_iter().map(|(_, labels, columns)| (labels, columns)).collect();
             for label in model.parts().get(number).map_or(&[][..], |part| &part.offsets) {
                 pieces.extend(self.has_offset(label)?.then(|| (vec![label.clone()], 0..0)));
             }

@@ -202,7 +202,7 @@ impl Analysis<'_> {
                 deviance,
                 anscombe,
                 hat,
-                cooks_distance: (pearson / standard).powi(2) * hat / (rest * self.fit.rank as f64),
+                cooks_distance: (pearson / standard).powi(2) * hat / (rest * self.fit.effective_rank()),
                 std_deviance: deviance / standard,
                 std_pearson: pearson / standard,
                 studentized: ((deviance * deviance + hat * pearson * pearson / rest) / left_out)

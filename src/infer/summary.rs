@@ -14,6 +14,7 @@ use crate::model::{Fit, Saturated};
 pub struct Summary {
     pub lines: Vec<Level>,
     pub has_all_levels: bool,
+    pub smooths: Vec<super::smooth_tests::SmoothTest>,
     pub null_deviance: f64,
     pub df_null: f64,
     /// For a negative binomial model.
@@ -62,13 +63,14 @@ impl Analysis<'_> {
         Ok(Summary {
             lines: if has_all_levels { self.all_levels(level)? } else { self.levels_fitted(level) },
             has_all_levels,
+            smooths: self.smooth_tests(),
             null_deviance,
             df_null,
             against_poisson,
             against_saturated: self.against_saturated()?.map(|(test, _)| test),
             explained: self
                 .glm
-                .filter(|family| family.is_least_squares())
+                .filter(|family| family.is_least_squares() && self.fit.smoothed.is_none())
                 .map(|_| self.explained(null_deviance, df_null)),
         })
     }

@@ -7,7 +7,7 @@ use anyhow::Result;
 
 use super::{Description, Fit, Flag, ModelKind, ModelPart, Outcome, RandomPart, Role, Structure, glm};
 use crate::base::error::refusal;
-use crate::design::{Absorbed, Block, Design, Form, Frame, LevelEstimates, Recipe, Response};
+use crate::design::{Absorbed, Block, Design, Form, Frame, LevelEstimates, Recipe, Response, SmoothColumns};
 use crate::formula::{Term, Terms};
 use crate::linalg::Columns;
 use crate::solve::Controls;
@@ -138,11 +138,12 @@ impl Model {
         &self.structure.parts
     }
 
-    /// The model with only the terms that pass a test, given their part. They keep their coding.
+    /// The model with only the terms that pass a test, given their part. They keep their coding, and no smooth stays.
     pub fn keeping(&self, keeps: impl Fn(usize, &Term) -> bool) -> Self {
         let mut model = self.clone();
         for (index, part) in model.structure.parts.iter_mut().enumerate() {
             part.terms.retain(|term| keeps(index, term));
+            part.smooths.clear();
             model.designs[index] = self.designs[index].keeping(|term| keeps(index, term));
         }
         model.numbered()
@@ -195,6 +196,10 @@ impl Model {
             format!("{what} not available with absorbed factors, whose effects are no coefficients"),
             "write the factors as terms, with + in place of the `|`",
         ))
+    }
+
+    pub fn smooths(&self) -> &[SmoothColumns] {
+        &self.designs[0].smooths
     }
 
     /// A right-hand side that gives this model.
@@ -284,7 +289,11 @@ impl Model {
         for (predictor, role) in
             self.predictors.iter().zip(&self.structure.roles).filter(|(it, _)| it.design < self.parts().len())
         {
-            for (column, name) in self.designs[predictor.design].names().enumerate() {
+            for (column, name) in self.designs[predictor.design]
+                .names()
+                .take(self.designs[predictor.design].parametric_width())
+                .enumerate()
+            {
                 // Thresholds come last, and those of one column stand together.
                 let (order, term) = match &role.prefix {
                     Some(prefix) if predictor.parameters.len() == 1 => (1, prefix.clone()),

@@ -202,6 +202,10 @@ impl ModelKind for Clogit {
         Err(super::no_marginal_effects())
     }
 
+    fn with_smooths(&self) -> Option<Arc<dyn ModelKind>> {
+        None
+    }
+
     fn penalised(&self) -> Option<Family> {
         None
     }

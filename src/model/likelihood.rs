@@ -248,6 +248,10 @@ impl<L: RowLikelihood> ModelKind for L {
         Ok(())
     }
 
+    fn with_smooths(&self) -> Option<std::sync::Arc<dyn ModelKind>> {
+        None
+    }
+
     fn penalised(&self) -> Option<Family> {
         None
     }

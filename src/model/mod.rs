@@ -1,5 +1,6 @@
 //! The kinds of model, a file or a folder for each, behind one trait. Nothing here prints.
 
+mod additive;
 mod beta;
 mod beta_binomial;
 mod bound;
@@ -21,6 +22,7 @@ mod testing;
 mod tweedie;
 mod zero_heavy;
 
+pub use additive::Smoothed;
 pub use bound::{Coefficient, LinearPredictor, Model, Request};
 pub use description::{Comparison, Description, Flag, ModelPart, Outcome, Role, Structure};
 pub use glm::NoValidMeans;
@@ -103,6 +105,9 @@ pub trait ModelKind: Send + Sync {
 
     /// The family whose deviance a penalty is added to.
     fn penalised(&self) -> Option<Family>;
+
+    /// The same kind with smooth terms.
+    fn with_smooths(&self) -> Option<std::sync::Arc<dyn ModelKind>>;
 }
 
 fn no_residual(name: &str) -> anyhow::Error {

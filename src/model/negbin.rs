@@ -19,6 +19,9 @@ const LOG_THETA_STARTS: [f64; 2] = [0.5, -2.5];
 /// The variance is Poisson's to the last digit.
 const POISSON_LOG_THETA: f64 = 60.0;
 
+const THETA: glm::ShapeSearch =
+    glm::ShapeSearch { fit, family_at, name: "theta", value_at: |log| (log.exp(), log.exp()), ends: [-12.0, 16.0] };
+
 #[derive(Clone, Copy)]
 struct NegativeBinomial(Link);
 
@@ -29,7 +32,7 @@ pub fn negbin(choice: &FamilyChoice) -> Result<Arc<dyn ModelKind>> {
         Some(Variance::NegativeBinomial(theta)) => {
             glm::of(choice, Family { estimates_dispersion: true, ..Family::negative_binomial(choice.link, theta) })
         }
-        Some(_) | None => glm::with_shape(choice, Family::poisson(choice.link), glm::ShapeSearch { fit, family_at }),
+        Some(_) | None => glm::with_shape(choice, Family::poisson(choice.link), THETA),
     }
 }
 
@@ -131,10 +134,10 @@ fn fit(link: Link, model: &Model, frame: &Frame, controls: &Controls, request: &
     let poisson_log_lik =
         if poisson.log_lik.is_finite() { poisson.log_lik } else { joint.evaluate(&start(POISSON_LOG_THETA))?.log_lik };
     if converged && height.log_lik <= poisson_log_lik + 1e-7 * frame.mean_weight().min(1.0) + 10.0 * height.noise {
-        let mut fit = Fit { log_lik: poisson_log_lik, counted: poisson.counted + 1, ..poisson };
+        let mut fit = Fit { log_lik: poisson_log_lik, counted: poisson.counted + 1.0, ..poisson };
         fit.conditions.boundary = Some("theta is infinite, so the Poisson family fits as well".to_string());
         return Ok(Fit {
-            shape: Some(ShapeEstimate { name: "theta", value: f64::INFINITY, std_error: f64::NAN }),
+            shape: Some(ShapeEstimate { name: THETA.name, value: f64::INFINITY, std_error: f64::NAN }),
             poisson_log_lik: Some(poisson_log_lik),
             ..fit
         });
@@ -143,7 +146,7 @@ fn fit(link: Link, model: &Model, frame: &Frame, controls: &Controls, request: &
     let last = parameters.len() - 1;
     let theta = parameters[last].exp();
     let shape = Some(ShapeEstimate {
-        name: "theta",
+        name: THETA.name,
         value: theta,
         std_error: theta / height.point.information.get(last, last).sqrt(),
     });

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use anyhow::Result;
 
 use super::{Model, ModelKind, beta_binomial, categorical, clogit, glm, mixed, negbin, zero_heavy};
-use crate::base::error::{misuse, suggestion};
+use crate::base::error::{misuse, refusal, suggestion};
 use crate::design::{Recipe, Response};
 use crate::family::{Link, Variance};
 use crate::formula::Terms;
@@ -139,7 +139,7 @@ impl FamilyChoice {
     }
 
     fn canonical_link(&self) -> Result<Link> {
-        let family = self.kind(false)?.penalised().ok_or_else(|| {
+        let family = self.kind()?.penalised().ok_or_else(|| {
             let cause = format!(
                 "only a GLM of a known variance function has a canonical link, and this {} model is none",
                 self.name
@@ -151,16 +151,36 @@ impl FamilyChoice {
 
     pub fn named(name: &str, link: Link, variance: Option<Variance>) -> Result<Self> {
         let choice = Self { name: find(name)?.0, link, variance };
-        choice.kind(false).map(|_| choice)
+        choice.kind().map(|_| choice)
     }
 
-    pub fn kind(&self, has_random_effects: bool) -> Result<Arc<dyn ModelKind>> {
-        let fixed = find(self.name)?.2(self)?;
-        if has_random_effects { mixed::around(self, &*fixed) } else { Ok(fixed) }
+    pub fn kind(&self) -> Result<Arc<dyn ModelKind>> {
+        find(self.name)?.2(self)
+    }
+
+    /// The kind that serves whatever random terms and smooths some parts have.
+    pub fn kind_for<'a>(&self, parts: impl Iterator<Item = &'a Terms> + Clone) -> Result<Arc<dyn ModelKind>> {
+        let has = |test: fn(&Terms) -> bool| parts.clone().any(test);
+        let fixed = self.kind()?;
+        if !has(|part| !part.smooths.is_empty()) {
+            return if has(|part| !part.random.is_empty()) { mixed::around(self, &*fixed) } else { Ok(fixed) };
+        }
+        if has(|part| !part.random.is_empty() || !part.absorbed.is_empty()) {
+            return Err(refusal(
+                "smooths cannot stand beside random terms or absorbed factors",
+                "write a random effect as s(group, bs = \"re\"), and an absorbed factor as a term",
+            ));
+        }
+        fixed.with_smooths().ok_or_else(|| {
+            refusal(
+                format!("smooths are not available for the {} family", self.name),
+                "use a spline such as ns(x, 4); smooths serve the GLM families, negbin and tweedie",
+            )
+        })
     }
 
     pub fn model(&self, parts: Vec<Terms>, recipe: &Recipe, response: &Response) -> Result<Model> {
-        Model::new(self.kind(parts.iter().any(|part| !part.random.is_empty()))?, parts, recipe, response)
+        Model::new(self.kind_for(parts.iter())?, parts, recipe, response)
     }
 
     /// Refuses the link unless it `fits`.

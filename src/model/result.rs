@@ -57,7 +57,7 @@ pub struct Fit {
     /// The parameters that use up residual degrees of freedom.
     pub rank: usize,
     /// The parameters that the AIC counts.
-    pub counted: usize,
+    pub counted: f64,
     /// The number of observations, for degrees of freedom and for the BIC.
     pub size: f64,
     pub df_residual: f64,
@@ -68,6 +68,7 @@ pub struct Fit {
     /// The log-likelihood of the Poisson model within a negative binomial one.
     pub poisson_log_lik: Option<f64>,
     pub random: Option<RandomEffects>,
+    pub smoothed: Option<std::sync::Arc<super::Smoothed>>,
     pub absorbed: Option<std::sync::Arc<crate::design::LevelEstimates>>,
 }
 
@@ -94,7 +95,7 @@ impl Fit {
             pearson: f64::NAN,
             dispersion: 1.0,
             rank,
-            counted: rank,
+            counted: rank as f64,
             size,
             df_residual: size - rank as f64,
             iterations: 0,
@@ -103,8 +104,14 @@ impl Fit {
             shape: None,
             poisson_log_lik: None,
             random: None,
+            smoothed: None,
             absorbed: None,
         }
+    }
+
+    /// The rank, with each smooth at its effective degrees of freedom.
+    pub fn effective_rank(&self) -> f64 {
+        self.smoothed.as_ref().map_or(self.rank as f64, |smoothed| smoothed.edf.iter().sum())
     }
 
     /// What the fit minimises. Tests take its differences.
@@ -121,7 +128,7 @@ impl Fit {
     }
 
     pub fn criterion(&self, penalty: f64) -> f64 {
-        penalty * self.counted as f64 - 2.0 * self.log_lik
+        penalty * self.counted - 2.0 * self.log_lik
     }
 
     /// Whether a parameter of this refit to other rows means what it does in `whole`, as it does not once its baseline is gone.

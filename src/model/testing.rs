@@ -33,7 +33,7 @@ pub fn model(family: &str, formula: &str) -> (Model, Prepared) {
         writeln!(file, "{count},{event},{x},a{},b{},c{}", rng.u8(..4), rng.u8(..9), row % 300).unwrap();
     }
     let choice = FamilyChoice::parse(family, &FamilyOptions::default()).unwrap();
-    let rule = Some(choice.kind(false).unwrap().description().response);
+    let rule = Some(choice.kind().unwrap().description().response);
     let plan = Plan { formulas: vec![Formula::parse(formula).unwrap()], rule, ..Plan::default() };
     let reader = Reader::open(&[file.path().into()], &Options::default(), &[]).unwrap();
     let resolved = plan.resolve(&reader).unwrap();

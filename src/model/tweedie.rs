@@ -18,6 +18,13 @@ const DIFFERENCE: f64 = 1e-3;
 /// Each step leaves a small share of itself to do, so after this one the power has 7 digits.
 const LAST_STEP: f64 = 1e-6;
 
+const POWER: ShapeSearch = ShapeSearch { fit, family_at, name: "power", value_at: power_and_slope, ends: [-END, END] };
+
+fn power_and_slope(logit: f64) -> (f64, f64) {
+    let share = Link::Logit.invert(logit);
+    (1.0 + share.mean, share.slope)
+}
+
 fn family_at(link: Link, power: f64) -> Family {
     let variance = Variance::of_power(power);
     Family {
@@ -34,7 +41,7 @@ pub fn tweedie(choice: &FamilyChoice) -> Result<Arc<dyn ModelKind>> {
         glm::check_link(choice)?;
     }
     match choice.variance.map(Variance::power) {
-        None => glm::with_shape(choice, family_at(choice.link, 1.5), ShapeSearch { fit, family_at }),
+        None => glm::with_shape(choice, family_at(choice.link, 1.5), POWER),
         Some(Some(power @ (0.0 | 1.0..100.0))) => glm::of(choice, family_at(choice.link, power)),
         Some(_) => Err(misuse(
             "the tweedie family needs a power of 0, or of 1 or more",
@@ -45,7 +52,7 @@ pub fn tweedie(choice: &FamilyChoice) -> Result<Arc<dyn ModelKind>> {
 
 /// Fits the coefficients and the power in turn. The two are orthogonal in expectation, so few rounds are needed.
 fn fit(link: Link, model: &Model, frame: &Frame, controls: &Controls, request: &Request) -> Result<Fit> {
-    let power_at = |logit: f64| 1.0 + Link::Logit.invert(logit).mean;
+    let power_at = |logit: f64| power_and_slope(logit).0;
     let tight = Controls { tolerance: 1e-4 * controls.tolerance, ..controls.quiet() };
     let mut bracket = Bracket { low: -END - 1.0, high: END + 1.0 };
     let mut inner = Request { is_inner: true, ..request.clone() };
@@ -76,7 +83,7 @@ fn fit(link: Link, model: &Model, frame: &Frame, controls: &Controls, request: &
         let step = bracket.step(logit, slope, curvature);
         rounds += 1;
         controls.report(rounds, -2.0 * heights[1]);
-        std_error = Link::Logit.invert(logit).slope / (-curvature).sqrt();
+        std_error = power_and_slope(logit).1 / (-curvature).sqrt();
         logit = (logit + step).clamp(-END, END);
         has_settled = step.abs() < LAST_STEP || bracket.low >= END || bracket.high <= -END;
         if at_power.absorbed.is_none() {
@@ -100,7 +107,7 @@ fn fit(link: Link, model: &Model, frame: &Frame, controls: &Controls, request: &
         fit.conditions.boundary = Some(format!("the power is all but {advice}"));
         std_error = f64::NAN;
     }
-    let shape = Some(ShapeEstimate { name: "power", value: power, std_error });
+    let shape = Some(ShapeEstimate { name: POWER.name, value: power, std_error });
     let iterations = if has_settled { fit.iterations } else { rounds };
-    Ok(Fit { shape, counted: fit.counted + 1, converged: fit.converged && has_settled, iterations, ..fit })
+    Ok(Fit { shape, counted: fit.counted + 1.0, converged: fit.converged && has_settled, iterations, ..fit })
 }

@@ -72,7 +72,7 @@ pub enum Changes {
 /// The columns that flags add to the residuals.
 pub struct Extras<'a> {
     pub laws: Option<RowLaws<'a>>,
-    pub components: Vec<Component<'a>>,
+    pub components: Vec<Component>,
     pub changes: Changes,
 }
 
@@ -85,7 +85,7 @@ pub fn residuals<'a>(subject: &Subject, analysis: &'a Analysis, extras: Extras<'
     let has_residuals = analysis.require_residuals().is_ok();
     let own = ["row"].into_iter().chain(residuals::NAMES.into_iter().filter(|_| has_residuals)).map(String::from);
     let mut names: Vec<String> = own.chain(laws.as_ref().map(|_| "quantile".to_string())).collect();
-    names.extend(components.iter().map(|it| format!("partial_{}", it.term.label())));
+    names.extend(components.iter().map(|it| format!("partial_{}", it.label)));
     names.extend(shown.iter().map(|it| format!("dfbeta_{}", it.label())));
     kept.add_names(&mut names);
     let (batches, nth) = frame.batches(batch_rows(names.len()));

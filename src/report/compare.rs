@@ -48,6 +48,7 @@ fn footer(Compared { analysis, summary, .. }: &Compared, digits: usize) -> Vec<(
     let is_scaled = analysis.glm.is_some() && analysis.dispersion != 1.0;
     figures.extend(is_scaled.then(|| ("Dispersion".to_string(), analysis.dispersion)));
     figures.extend(summary.explained.as_ref().map(|it| ("R²".to_string(), it.r_squared)));
+    figures.extend(summary.smooths.iter().map(|it| (format!("edf of {}", it.term), it.edf)));
     for block in fit.random.iter().flat_map(|random| &random.blocks) {
         let is_known = |at: usize| {
             !fit.conditions.unidentified.iter().any(|it| it.term == block.term && it.entries.contains(&(at, at)))

@@ -133,6 +133,10 @@ pub fn report(subject: &Subject, analysis: &Analysis, found: &Diagnosis) -> Repo
         ("mcfadden_r2", "McFadden's R²", found.mcfadden_r2),
         ("deviance_r2", "Share of the deviance explained", found.deviance_r2),
     ]);
+    if !found.basis_checks.is_empty() {
+        report.section("Pattern left in the residuals of each smooth");
+        report.add_basis_checks(&found.basis_checks);
+    }
     report.section("Collinearity");
     let column = |name: &str, of: fn(&(String, f64, usize)) -> f64| {
         (name.to_string(), numbers::column(&rows.iter().map(of).collect::<Vec<_>>(), report.digits()))

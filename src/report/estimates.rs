@@ -119,7 +119,7 @@ pub fn grid(
 
 impl Report<'_> {
     pub(super) fn legend(&mut self) {
-        let has_stars = |block: &Section| matches!(block, Section::Grid(grid) if grid.marks.iter().any(|mark| mark.starts_with(['*', '.'])));
+        let has_stars = |block: &Section| matches!(block, Section::Grid(grid) | Section::Extra(grid) if grid.marks.iter().any(|mark| mark.starts_with(['*', '.'])));
         if self.blocks.iter().any(has_stars) {
             self.blocks.extend([Section::Aside("---".to_string()), Section::Aside(numbers::LEGEND.to_string())]);
         }

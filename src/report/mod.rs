@@ -20,6 +20,7 @@ mod numbers;
 mod page;
 pub mod penalized;
 pub mod plot;
+mod smooths;
 pub mod summary;
 mod terminal;
 

@@ -67,6 +67,10 @@ fn add_coefficients(report: &mut Report, analysis: &Analysis, summary: &Summary,
         report.blocks.extend((number > 0).then(|| Section::Aside(String::new())));
         report.blocks.extend([Section::Heading(heading), Section::Grid(grid)]);
     }
+    if !summary.smooths.is_empty() {
+        report.gap();
+        report.add_smooth_tests(analysis, &summary.smooths);
+    }
     report.legend();
     report.gap();
 }
@@ -213,7 +217,9 @@ pub fn report(subject: &Subject, analysis: &Analysis, summary: &Summary, view: V
         return report;
     }
     add_coefficients(&mut report, analysis, summary, view);
-    if let Some(family) = analysis.glm {
+    if let Some(smoothed) = &fit.smoothed {
+        report.add_smoothing(analysis, smoothed, summary);
+    } else if let Some(family) = analysis.glm {
         let dispersion = format(analysis.dispersion, 7).replace("NA", "NaN");
         report.line(format!(
             "(Dispersion parameter for {} family taken to be {dispersion})",
@@ -223,12 +229,20 @@ pub fn report(subject: &Subject, analysis: &Analysis, summary: &Summary, view: V
     }
     add_deviances(&mut report, analysis, summary);
     if analysis.glm.is_none() {
-        report.line(format!("Log-likelihood: {} on {}", report.number(fit.log_lik), count(fit.counted, "parameter")));
+        report.line(format!(
+            "Log-likelihood: {} on {}",
+            report.number(fit.log_lik),
+            count(fit.counted as usize, "parameter")
+        ));
     }
     report.gap();
     report.line(format!(
         "Number of {} iterations: {}",
-        if analysis.glm.is_some() { "Fisher Scoring" } else { "Newton" },
+        match (&fit.smoothed, analysis.glm) {
+            (Some(_), _) => "smoothing",
+            (None, Some(_)) => "Fisher Scoring",
+            (None, None) => "Newton",
+        },
         fit.iterations
     ));
     let mut closing = Vec::new();

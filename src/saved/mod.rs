@@ -1,6 +1,7 @@
 //! Saved models: a set of structs for each version of the file, and the way to and from the working types.
 
 mod mirror;
+mod smooths;
 mod version1;
 
 use crate::base::error::{guarded, refusal};
@@ -31,7 +32,7 @@ mirror! {
     } else { slopes: Vec::new() }
 }
 
-/// Version 2 has the keys of version 1 and three more. Its recipe keeps the spellings of codes and the orders of comparisons.
+/// Version 2 has the keys of version 1 and four more. Its recipe keeps the spellings of codes and the orders of comparisons.
 #[derive(Serialize, Deserialize)]
 struct Version2 {
     #[serde(flatten)]
@@ -42,6 +43,8 @@ struct Version2 {
     covariance_floor: Option<version1::Covariance>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     absorbed: Option<Absorbed>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    smooths: Vec<smooths::Smooth>,
 }
 
 fn names(model: &Model) -> Vec<Option<String>> {
@@ -78,10 +81,13 @@ pub fn write(fitted: &FittedModel, model: &Model, out: impl std::io::Write) -> s
         terms: Mirror::save(&fitted.parts[0].absorbed),
         estimates: Mirror::save(&**estimates),
     });
-    Ok(serde_json::to_writer(out, &Version2 { first, covariance_subtracted, covariance_floor, absorbed })?)
+    let smooths = model.parts()[0].smooths.iter().map(|term| smooths::Smooth::save(term, &fitted.recipe)).collect();
+    Ok(serde_json::to_writer(out, &Version2 { first, covariance_subtracted, covariance_floor, absorbed, smooths })?)
 }
 
-fn open(Version2 { first: file, covariance_subtracted, covariance_floor, absorbed }: Version2) -> Result<Predictor> {
+fn open(
+    Version2 { first: file, covariance_subtracted, covariance_floor, absorbed, smooths }: Version2,
+) -> Result<Predictor> {
     let name = if file.family.kind == "negbin_known" { "negbin" } else { &file.family.kind };
     let vcov = |added| Vcov {
         subtracted: covariance_subtracted.open(),
@@ -106,6 +112,9 @@ fn open(Version2 { first: file, covariance_subtracted, covariance_floor, absorbe
     if let Some((Absorbed { terms, estimates }, part)) = absorbed.zip(fitted.parts.first_mut()) {
         part.absorbed = terms.open();
         fitted.absorbed = Some(estimates.open().into());
+    }
+    for smooth in smooths {
+        smooth.open(&mut fitted)?;
     }
     let predictor = fitted.open()?;
     // Version 1 named the coefficients of a category such as `slope` as if it were that part of another model.

@@ -1,5 +1,14 @@
 //! What the user says of how to iterate, and of which estimate to iterate to.
 
+/// What the smoothing parameters minimise.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Smoothing {
+    Reml,
+    Ml,
+    /// Or UBRE, where the dispersion is known.
+    Gcv,
+}
+
 #[derive(Clone, Debug)]
 pub struct Controls {
     pub tolerance: f64,
@@ -9,6 +18,7 @@ pub struct Controls {
     pub firth: bool,
     pub quadrature: usize,
     pub reml: bool,
+    pub smoothing: Smoothing,
     /// Hears of each iteration and its deviance.
     pub trace: Option<fn(usize, f64)>,
 }
@@ -27,6 +37,7 @@ impl Controls {
         firth: false,
         quadrature: 1,
         reml: false,
+        smoothing: Smoothing::Reml,
         trace: None,
     };
     /// The steps of conjugate gradients that one solve for absorbed effects may take.

@@ -14,7 +14,7 @@ pub mod tolerances;
 
 pub use aliasing::Rank;
 pub use centring::Centring;
-pub use controls::Controls;
+pub use controls::{Controls, Smoothing};
 pub use information::{Direction, Evaluation, Likelihood, judge};
 pub use line_search::{backtrack, moved};
 pub use newton::{Height, Objective, Peak, Step, climb, no_start};

@@ -78,6 +78,8 @@ impl<'a> Solver<'a> {
         let (mut centres, mut centring) = (vec![0.0; width], Centring::default());
         if let Some(intercept) = design.layout.intercept().filter(|&intercept| active[intercept]) {
             centres = Centring::centres(design, frame)?;
+            // A smooth's functions are of size 1 already, and ML's criterion depends on their origin.
+            centres[design.parametric_width()..].fill(0.0);
             centring.absorb(intercept, 0, centres.iter().copied(), -1.0);
         }
         Ok(Self {

@@ -42,6 +42,11 @@ impl Bracket {
 impl Dispersion {
     /// Both figures are NaN if the likelihood has no maximum, as for an exact fit.
     pub fn by_likelihood(frame: &Frame, power: f64, deviance: f64, start: Option<f64>) -> Result<Self> {
+        Self::restricted(frame, power, deviance, 0.0, start)
+    }
+
+    /// The same once some coefficients are integrated out, which adds `integrated` × ln(phi) / 2 to the log-likelihood.
+    pub fn restricted(frame: &Frame, power: f64, deviance: f64, integrated: f64, start: Option<f64>) -> Result<Self> {
         let density = TweedieDensity::new(power);
         let mut bracket = Bracket { low: f64::NEG_INFINITY, high: f64::INFINITY };
         let mut log_phi = start.unwrap_or(deviance / frame.rows() as f64).ln();
@@ -64,10 +69,11 @@ impl Dispersion {
                 },
             )?;
             let misfit = deviance / (2.0 * log_phi.exp());
-            let slope = sums[1] + misfit;
+            let slope = sums[1] + misfit + integrated / 2.0;
             let step = bracket.step(log_phi, slope, sums[2] - misfit);
             if step.abs() < LAST_STEP {
-                return Ok(Self { value: (log_phi + step).exp(), log_lik: sums[0] - misfit + slope * step / 2.0 });
+                let log_lik = sums[0] - misfit + integrated * log_phi / 2.0 + slope * step / 2.0;
+                return Ok(Self { value: (log_phi + step).exp(), log_lik });
             }
             log_phi += step;
         }

@@ -159,7 +159,7 @@ pub(super) fn summarise(
         floor_excess: final_pass.floor_excess,
         pearson: final_pass.pearson,
         dispersion: if family.estimates_dispersion { estimated } else { 1.0 },
-        counted: fit.rank + family.scale_parameters(),
+        counted: (fit.rank + family.scale_parameters()) as f64,
         iterations: irls.iterations,
         converged,
         conditions,

@@ -15,7 +15,7 @@ pub use dispersion::Dispersion;
 pub(super) use families::*;
 pub(super) use fit::fit;
 pub use fit::{null_deviance, score_statistic, scores_at};
-pub(super) use irls::{Irls, Mode, SCORING};
+pub(super) use irls::{Irls, Mode, Position, SCORING};
 pub use safeguarded::NoValidMeans;
 
 use anyhow::Result;
@@ -45,6 +45,11 @@ pub(super) struct GeneralisedLinear {
 pub(super) struct ShapeSearch {
     pub fit: fn(Link, &Model, &Frame, &Controls, &Request) -> Result<Fit>,
     pub family_at: fn(Link, f64) -> Family,
+    pub name: &'static str,
+    /// The parameter at a point of the scale that it is searched on, and its slope there.
+    pub value_at: fn(f64) -> (f64, f64),
+    /// The ends of that search.
+    pub ends: [f64; 2],
 }
 
 impl GeneralisedLinear {
@@ -147,6 +152,10 @@ impl ModelKind for GeneralisedLinear {
 
     fn marginal_effects(&self) -> Result<()> {
         Ok(())
+    }
+
+    fn with_smooths(&self) -> Option<std::sync::Arc<dyn ModelKind>> {
+        Some(std::sync::Arc::new(super::additive::Additive::new(*self)))
     }
 
     fn penalised(&self) -> Option<Family> {

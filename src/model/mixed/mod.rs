@@ -151,6 +151,10 @@ impl ModelKind for Mixed {
         Err(super::no_marginal_effects())
     }
 
+    fn with_smooths(&self) -> Option<Arc<dyn ModelKind>> {
+        None
+    }
+
     fn penalised(&self) -> Option<Family> {
         None
     }
@@ -191,7 +195,7 @@ fn fit(family: Family, model: &Model, frame: &Frame, controls: &Controls) -> Res
     };
     let coefficients = moved(&fixed_only.coefficients, &search::times(&whitening, &optimum.fixed), 1.0);
     let fit = Fit::by_likelihood(coefficients, rank.aliased, unscaled, optimum.log_lik, frame.rows() as f64);
-    let counted = fit.rank + optimum.theta.len() + usize::from(is_gaussian);
+    let counted = (fit.rank + optimum.theta.len() + usize::from(is_gaussian)) as f64;
     let (random, is_singular) = system.describe(&optimum, controls);
     let conditions = Conditions {
         is_singular,
@@ -203,7 +207,7 @@ fn fit(family: Family, model: &Model, frame: &Frame, controls: &Controls) -> Res
         null_space: rank.null_space,
         dispersion: optimum.residual_variance.unwrap_or(1.0),
         counted,
-        df_residual: fit.size - counted as f64,
+        df_residual: fit.size - counted,
         iterations: optimum.iterations,
         converged: optimum.converged,
         conditions,
@@ -220,7 +224,7 @@ mod tests {
 
     pub fn with_system(family: &str, formula: &str, check: impl Fn(&System)) {
         let (model, data) = model(family, formula);
-        let glm = FamilyChoice::parse(family, &Default::default()).unwrap().kind(false).unwrap().penalised().unwrap();
+        let glm = FamilyChoice::parse(family, &Default::default()).unwrap().kind().unwrap().penalised().unwrap();
         let fixed_only = glm::fit(glm, &model.designs[0], &data.frame, &Controls::USUAL, &Request::default()).unwrap();
         let whitening = Mat::identity(model.parameters(), model.parameters());
         check(&System::new(glm.glm(), &model, &data.frame, &fixed_only, &whitening).unwrap());
