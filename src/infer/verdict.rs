@@ -4,7 +4,7 @@ use crate::base::text::{count, list};
 use crate::base::warning::{Code, Warning};
 use crate::design::Form;
 use crate::model::penalized::Penalized;
-use crate::model::{Fit, Flag, Model};
+use crate::model::{Coefficient, Fit, Flag, Model};
 use crate::solve::{Controls, Direction};
 
 pub fn not_converged(what: &str, fit: &Fit) -> Option<Warning> {
@@ -70,6 +70,19 @@ fn not_identified(model: &Model, fit: &Fit) -> Option<Warning> {
     (!groups.is_empty()).then(|| Warning::new(Code::NotIdentified, message).about(groups))
 }
 
+/// A term that a smooth holds too, as `x` beside `s(x)`, has whatever share of the effect the smooth's basis leaves it.
+fn within_smooths(model: &Model, fit: &Fit) -> Option<Warning> {
+    let first = model.smooths().first()?.columns.start;
+    let shared = fit.null_space.iter().filter(|vector| vector.iter().any(|(at, _)| *at >= first)).flatten();
+    let is_shared = |it: &&Coefficient| it.is_effect() && shared.clone().any(|(at, _)| *at == it.index);
+    let labels: Vec<String> = model.coefficients().iter().filter(is_shared).map(Coefficient::label).collect();
+    let message = format!(
+        "a smooth already holds {}, so its estimate and test mean nothing, though the fitted values do; leave the term out",
+        list(&labels, 12)
+    );
+    (!labels.is_empty()).then(|| Warning::new(Code::Aliased, message).about(labels))
+}
+
 impl Direction {
     pub fn name(self) -> &'static str {
         match self {
@@ -103,6 +116,7 @@ pub fn warnings(model: &Model, fit: &Fit) -> Vec<Warning> {
     }
     warnings.extend(not_converged("the fit", fit));
     warnings.extend(not_identified(model, fit));
+    warnings.extend(within_smooths(model, fit));
     warnings.extend(
         (conditions.crossings > 0).then(|| crossing(&format!("{} of the fit", count(conditions.crossings, "row")))),
     );

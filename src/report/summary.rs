@@ -82,7 +82,9 @@ fn add_deviances(report: &mut Report, analysis: &Analysis, summary: &Summary) {
         texts.into_iter().map(move |text| format!("{text:>width$}"))
     };
     let deviances = aligned(format_together(&[summary.null_deviance, fit.deviance], digits.max(5)));
-    let dfs = aligned(numbers::column(&[summary.df_null, fit.df_residual], 7));
+    let dfs = [summary.df_null, fit.df_residual];
+    let dfs =
+        aligned(if fit.smoothed.is_some() { dfs.map(|df| format(df, 7)).into() } else { numbers::column(&dfs, 7) });
     for ((name, deviance), df) in ["Null", "Residual"].into_iter().zip(deviances).zip(dfs) {
         report.line(format!("{name:>8} deviance: {deviance}  on {df}  degrees of freedom"));
     }

@@ -13,6 +13,9 @@ use crate::model::glm::{self, Irls, SCORING};
 use crate::model::{Fit, Request};
 use crate::solve::{Smoothing, TileRows, no_start};
 
+/// A mean of this share of a typical one is 0 to the iteration.
+const AT_THE_EDGE: f64 = 1e-13;
+
 #[derive(Debug)]
 pub struct Smoothed {
     /// X'WX, which is exact over the smooths' columns.
@@ -54,6 +57,8 @@ sum! {
         weighted_responses: f64,
         /// Σ (y - mu) V'(mu) / V(mu).
         skew: f64,
+        /// Some row's mean lies at an edge of its range, where the linear predictor would be infinite.
+        is_at_edge: bool,
     }
 }
 
@@ -62,6 +67,8 @@ impl Scatter {
         let solver = &irls.solver;
         let spread = solver.design.layout.spread(coefficients);
         let typical = solver.frame.typical()?.response;
+        let has_edge = irls.glm.edges().iter().any(|edge| edge.eta.is_infinite());
+        let is_share = irls.glm.mean_range().1 == 1.0;
         solver.fold(0, Self::default, |scatter, rows: TileRows| {
             let eta = &mut [0.0; TILE_ROWS][..rows.tile.len()];
             solver.design.predictor(&rows.block.columns, rows.tile, &spread, eta);
@@ -71,6 +78,8 @@ impl Scatter {
                 scatter.responses.see(prior.sqrt() * (y - typical));
                 scatter.roots.see(prior.sqrt());
                 scatter.weighted_responses += prior * (y - typical);
+                let room = if is_share { at.mean.min(at.complement) } else { at.mean / typical };
+                scatter.is_at_edge |= has_edge && room < AT_THE_EDGE && (*y == 0.0 || (is_share && *y == 1.0));
                 if irls.family.estimates_dispersion && *y != at.mean {
                     scatter.skew += (y - at.mean) * irls.glm.variance.growth(at);
                 }
@@ -169,6 +178,11 @@ pub fn summarise(Found { mut rows, state, shape, iterations, converged }: Found)
     irls.solver.centring.restore_covariance(&mut unscaled);
     if let Some(shape) = shape.filter(|shape| shape.std_error.is_nan() && converged) {
         fit.conditions.boundary.get_or_insert(format!("the {} is at an end of its range", shape.name));
+    }
+    if scatter.is_at_edge && fit.conditions.infinite.iter().all(|(at, _)| *at >= irls.solver.design.parametric_width())
+    {
+        let what = "some fitted means are all but 0 or 1, as when a smooth separates the data";
+        fit.conditions.boundary.get_or_insert(what.to_string());
     }
     let smoothed = Smoothed {
         information,
