@@ -113,5 +113,6 @@ areas!(
     faults,
     files,
     absorbed,
-    analysis
+    analysis,
+    smooth
 );

@@ -20,5 +20,6 @@ mod plots;
 mod properties;
 mod saved;
 mod scales;
+mod smooths;
 mod support;
 mod unsupported;

@@ -1,6 +1,6 @@
 """Data and peers for the models beyond a GLM, and for variations on the main workloads.
 
-Needs numpy and polars, and R with data.table, MASS, nnet, pscl, lme4 and glmnet.
+Needs numpy and polars, and R with data.table, MASS, nnet, pscl, lme4, glmnet and mgcv.
 """
 
 import subprocess
@@ -49,6 +49,10 @@ MODELS = {
     "lasso": Model("tariff", ("penalized", "--path", "-f", "poisson", TARIFF), "glmnet", LASSO),
 }
 
+SMOOTHS = "y ~ s(x0) + s(x1) + s(x2) + f"
+#: By data set, mgcv's function and its arguments.
+SMOOTHERS = {"smooths-100000": ("gam", 'method = "REML"'), "smooths-1000000": ("bam", "discrete = TRUE, nthreads = 2")}
+
 #: Command lines that should cost about what the plain workload does, by data set.
 VARIATIONS = {
     "tall": {
@@ -86,7 +90,20 @@ VARIATIONS = {
 }
 
 
+def write_smooths(rows: int, path: Path) -> None:
+    import numpy as np
+    import polars as pl
+
+    rng = np.random.default_rng(8)
+    x, level = rng.random((rows, 3)).round(6), rng.integers(20, size=rows)
+    eta = 0.6 * np.sin(6 * x[:, 0]) + 2 * (x[:, 1] - 0.5) ** 2 + 0.3 * x[:, 2] + rng.normal(0, 0.2, 20)[level]
+    columns = {"y": rng.poisson(np.exp(eta)), "f": [f"f{code}" for code in level]}
+    pl.DataFrame(columns | {f"x{j}": x[:, j] for j in range(3)}).write_csv(path)
+
+
 def write(name: str, path: Path) -> None:
+    if name in SMOOTHERS:
+        return write_smooths(int(name.split("-")[1]), path)
     if name == "verbagg":
         subprocess.run(["Rscript", "-e", f"write.csv(lme4::VerbAgg, '{path}', row.names = FALSE)"], check=True)
         return

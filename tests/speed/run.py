@@ -8,6 +8,7 @@ import argparse
 import json
 import os
 import re
+import shlex
 import subprocess
 import sys
 import tempfile
@@ -115,9 +116,10 @@ class Bench:
 
     def refits(self) -> None:
         header("command on tariff", "whole process", "MB")
-        for command in ("fit", "confint", "penalized", "effects"):
-            run = self.repeated(command, "-f", "poisson", models.TARIFF, self.data("tariff"))
-            row(command, f"{run.whole:.2f}", f"{run.megabytes:.0f}")
+        for command in ("fit", "confint", "penalized", "effects", "means --of f5 --pairwise", "calibration",
+                        "calibration --by f4", "calibration --counts", f"compare '{models.TARIFF} - f5'"):
+            run = self.repeated(*shlex.split(command), "-f", "poisson", models.TARIFF, self.data("tariff"))
+            row(command.split("'")[0], f"{run.whole:.2f}", f"{run.megabytes:.0f}")
 
     def variations(self) -> None:
         header("workload", "variation", "whole process", "fit", "MB")
@@ -145,6 +147,24 @@ class Bench:
             assert gain > -1e-9 * abs(objective), f"{name}: glmfit's objective is worse by {gain}"
             total = theirs.read + theirs.fit
             row(name, model.peer, f"{total:.1f}", f"{ours.whole:.2f}", f"{total / ours.whole:.0f}×", f"{gain:.1e}")
+
+    def smooths(self) -> None:
+        header("rows", "peer", "its read + fit", "glmfit's whole process", "ratio", "MB", "edf", "the peer's")
+        for name, (peer, arguments) in models.SMOOTHERS.items():
+            path = self.data(name)
+            ours = typical([self.glmfit("-f", "poisson", models.SMOOTHS, "--json", path) for _ in range(self.repeats)])
+            result = json.loads(ours.output)
+            script = f"""library(mgcv); loadNamespace("data.table"); now <- function() proc.time()[[3]]
+                started <- now(); d <- data.table::fread("{path}", stringsAsFactors = TRUE); read <- now()
+                m <- {peer}({models.SMOOTHS}, poisson, d, {arguments})
+                cat(sprintf("read=%.3f fit=%.3f value=%.17g", read - started, now() - read, sum(m$edf)))"""
+            (self.folder / "peer.R").write_text(script)
+            theirs = timed(["Rscript", self.folder / "peer.R"])
+            edf = float(theirs.output.split("value=")[1])
+            assert abs(result["edf"] / edf - 1) < 0.02, f"{name}: the degrees of freedom differ"
+            total = theirs.read + theirs.fit
+            row(f"{result['n_obs']:,}", peer, f"{total:.1f}", f"{ours.whole:.2f}", f"{total / ours.whole:.1f}×",
+                f"{ours.megabytes:.0f}", f"{result['edf']:.2f}", f"{edf:.2f}")
 
     def memory(self, settings: Sequence[tuple[int, str]] = ((1, "128M"), (10, "128M"))) -> None:
         header("tariff at", "--memory", "whole process", "MB")
@@ -205,7 +225,7 @@ if __name__ == "__main__":
     parser.add_argument("binary", type=Path)
     parser.add_argument("folder", type=Path, help="where the data are written once, and kept")
     parser.add_argument("parts", nargs="*",
-                        default=["main", "small", "reading", "refits", "variations", "memory", "models"],
+                        default=["main", "small", "reading", "refits", "variations", "memory", "models", "smooths"],
                         help="those of the default, or huge (7 GB of data), cluster (needs Dask) or spark (pyspark)")
     parser.add_argument("--repeats", type=int, default=5)
     options = parser.parse_args()

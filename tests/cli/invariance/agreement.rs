@@ -60,12 +60,15 @@ fn misfit(fit: &Value) -> f64 {
     fit["log_lik"].as_f64().map_or_else(|| fit["deviance"].as_f64().unwrap(), |log_lik| -2.0 * log_lik)
 }
 
-/// Neither bias reduction nor REML maximises a likelihood that models of other terms share, and R's floor under the
+/// Neither bias reduction, REML nor smoothing maximises a likelihood that models of other terms share, and R's floor under the
 /// deviance of `quasi` is no part of one.
 fn cases_by_likelihood() -> Vec<Case> {
     let has_likelihood =
         |case: &Case| !["--firth", "--reml", "mu^2"].iter().any(|flag| case.model.flags.contains(flag));
-    Case::all().into_iter().filter(|case| !case.is_aliased && has_likelihood(case)).collect()
+    Case::all()
+        .into_iter()
+        .filter(|case| !case.is_aliased && !case.model.has_smooths() && has_likelihood(case))
+        .collect()
 }
 
 #[test]

@@ -201,10 +201,13 @@ impl Changed {
         let is_shared = path.contains("rows[4]") && case.is_aliased;
         let is_idle = match self.change {
             Change::ShiftedAndRescaled => has_origin || is_restricted || is_shared,
+            // A smooth sums to 0 over the rows, however they are weighted.
+            Change::Repeated => case.model.has_smooths() && (has_origin || path.contains("smooths")),
             Change::WeightsTimes(_) => path.contains("_test") || path.contains("goodness"),
             _ => false,
         };
-        !matches!(key, "iterations" | "row") && !is_idle && (keys.is_empty() || keys.contains(&key))
+        // The smoothing parameter of a straight line is wherever the search stopped.
+        !matches!(key, "iterations" | "row" | "sp") && !is_idle && (keys.is_empty() || keys.contains(&key))
     }
 
     fn difference(&self, case: &Case, keys: &[&str], got: &Value, (plain, want): (&Changed, &Value)) -> Option<String> {

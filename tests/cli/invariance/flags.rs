@@ -4,7 +4,7 @@ use super::data::{GRADES, LEVELS, csv, rows};
 use super::table::{COMMANDS, Case, MODELS, Need, for_each_case};
 use crate::support::Scratch;
 
-const SHARED: [&str; 28] = [
+const SHARED: [&str; 29] = [
     "--family cauchy",
     "--link cloglog",
     "--weights 'w - 1'",
@@ -23,6 +23,7 @@ const SHARED: [&str; 28] = [
     "--dispersion 2.5",
     "--dispersion ml",
     "--seed 2",
+    "--smoothing gcv",
     "--replicates 9",
     "--firth",
     "--quadrature 3",
@@ -104,7 +105,7 @@ fn every_flag_changes_something_or_is_refused() {
         "clogit",
     ];
     let is_shown = |case: &Case| kinds.iter().any(|kind| case.model.flags == format!("-f {kind}"));
-    let plots = ["diagnostics", "effects", "coefficients", "roc", "calibration", "partial"]
+    let plots = ["diagnostics", "effects", "coefficients", "roc", "calibration", "partial", "smooths"]
         .map(|kind| format!("plot --kind {kind} -o p.svg"));
     for_each_case(&MODELS.iter().map(Case::plain).filter(is_shown).collect::<Vec<_>>(), |case| {
         let own = Scratch::with(scratch.read("d.csv"));

@@ -55,12 +55,16 @@ const fn mixed(flags: &'static str, response: &'static str, more: &'static str, 
     Model { more, ..model(flags, response, weights, &[Sandwich, Population, Diagnosis, Penalty]) }
 }
 
+const fn additive(flags: &'static str, response: &'static str, more: &'static str, weights: Weights) -> Model {
+    Model { more, ..model(flags, response, weights, &[Sandwich, Penalty]) }
+}
+
 use Need::{Aic, Diagnosis, Law, Means, Nothing, Penalty, Population, Residuals, Sandwich, Totals};
 use Weights::{Frequency, Precision, WholeFrequency};
 
 const SHARE: &str = "cbind(hits, 12 - hits)";
 
-pub const MODELS: [Model; 36] = [
+pub const MODELS: [Model; 40] = [
     model("-f gaussian", "amount", Precision, &[]),
     model("-f gaussian --link log", "amount", Precision, &[]),
     model("-f binomial", "event", Frequency, &[]),
@@ -93,6 +97,10 @@ pub const MODELS: [Model; 36] = [
         more: " + strata(set)",
         ..model("-f clogit", "event", WholeFrequency, &[Residuals, Population, Penalty, Law, Means, Totals])
     },
+    additive("-f poisson", "count", r#" + s(z, bs = "cr") + s(site, bs = "re")"#, WholeFrequency),
+    additive("-f negbin", "count", r#" + s(z, bs = "cc", k = 6)"#, WholeFrequency),
+    additive("-f gaussian --smoothing gcv", "amount", " + s(z, by = g, k = 4)", Precision),
+    additive("-f gamma --link log --smoothing ml", "amount", r#" + ti(x, z, bs = c("tp", "ps"), k = 4)"#, Precision),
     absorbing("-f gaussian", "amount", " | site + year", Precision),
     absorbing("-f binomial --link probit", SHARE, " | site:I(year > 4)", Frequency),
     absorbing("-f negbin", "count", " | site + year", Frequency),
@@ -136,6 +144,10 @@ impl Model {
         self.flags.split(' ').nth(1) == Some(family)
     }
 
+    pub fn has_smooths(&self) -> bool {
+        self.more.contains("bs =") || self.more.contains("k =")
+    }
+
     /// The label of the coefficient of `x`.
     pub fn slope(&self) -> &'static str {
         match self.response {
@@ -172,12 +184,13 @@ impl Case {
 
     pub fn serves(&self, (command, need): (&str, Need)) -> bool {
         let is_refused = match command.split(' ').next().unwrap() {
+            "anova" | "drop1" | "add1" | "step" if self.model.has_smooths() => command != "anova '. ~ . - g'",
             "step" | "residuals" | "penalized" | "calibration" => self.is_clustered,
             "predict" => self.is_clustered && (self.model.response == "grade" || !self.model.absorbed.is_empty()),
             "diagnose" => self.is_clustered && !self.model.absorbed.is_empty(),
             "matrix" => {
                 self.is_clustered
-                    || ["--nominal", "--firth", "--reml", "--quadrature", "--dispersion"]
+                    || ["--nominal", "--firth", "--reml", "--quadrature", "--dispersion", "--smoothing"]
                         .iter()
                         .any(|flag| self.model.flags.contains(flag))
             }
