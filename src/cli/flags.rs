@@ -144,6 +144,9 @@ pub struct FittingFlags {
     /// Fit a Gaussian mixed model by REML
     #[arg(long, hide_short_help = true)]
     pub reml: bool,
+    /// satterthwaite: t tests for a Gaussian mixed model
+    #[arg(long, value_name = "METHOD", value_parser = choice(&[("satterthwaite", ())]), ignore_case = true, hide_possible_values = true, hide_short_help = true)]
+    pub df: Option<()>,
     /// What chooses the smoothness of s(), te() and ti(): reml (default), ml or gcv
     #[arg(long, value_name = "METHOD", value_parser = choice(&SMOOTHINGS), ignore_case = true, hide_possible_values = true, hide_short_help = true)]
     pub smoothing: Option<Smoothing>,

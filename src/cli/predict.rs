@@ -14,7 +14,8 @@ use crate::report::by_row;
 pub const SCALES: [(&str, Scale); 2] = [("response", Scale::Response), ("link", Scale::Link)];
 
 /// The flags that shape a fit, which a saved model is past.
-pub const FITTING: [&str; 26] = [
+pub const FITTING: [&str; 27] = [
+    "df",
     "smoothing",
     "replicates",
     "seed",

@@ -101,7 +101,12 @@ impl Job<'_> {
         let particular = [
             (Flag::Firth, flags.firth, "--firth serves only a binomial or Poisson model without random effects"),
             (Flag::Reml, flags.reml, "--reml serves only a Gaussian model with random effects"),
-            (Flag::Quadrature, flags.quadrature.is_some(), "--quadrature serves only a model with a random effect"),
+            (Flag::Satterthwaite, flags.df.is_some(), "--df serves only a Gaussian model with random effects"),
+            (
+                Flag::Quadrature,
+                flags.quadrature.is_some(),
+                "--quadrature serves only a binomial or Poisson model with a random effect",
+            ),
             (Flag::Dispersion, flags.dispersion.is_some(), "--dispersion serves only a GLM without random effects"),
             (Flag::Start, flags.start.is_some(), "--start serves only a model without random effects"),
         ];
@@ -115,6 +120,7 @@ impl Job<'_> {
         let others = [
             ("--firth", flags.firth),
             ("--reml", flags.reml),
+            ("--df", flags.df.is_some()),
             ("--quadrature", flags.quadrature.is_some()),
             ("--start", flags.start.is_some()),
             ("--dispersion", flags.dispersion.is_some() && !is_dispersion_served),
@@ -149,6 +155,11 @@ impl Job<'_> {
             refuse_idle(&[("--seed", fitting.seed.is_some() && !self.is_random)], "nothing here is random")?;
             refuse_idle(&[("--replicates", fitting.replicates.is_some())], "there is no bootstrap")?;
         }
+        let shows_t_tests = ["fit", "confint", "means", "compare", "report"].contains(&self.command);
+        refuse_idle(
+            &[("--df", fitting.df.is_some() && !shows_t_tests)],
+            "only `fit`, `confint`, `means`, `compare` and `report` use it",
+        )?;
         let plan = |(family, formulas): &(FamilyChoice, Vec<String>)| {
             self.plan(formulas, &family.kind()?.description(), needs)
         };
@@ -213,6 +224,7 @@ impl Job<'_> {
             firth: fitting.firth,
             quadrature: fitting.quadrature.map_or(1, usize::from),
             reml: fitting.reml,
+            satterthwaite: fitting.df.is_some(),
             smoothing: fitting.smoothing.unwrap_or(Controls::USUAL.smoothing),
             trace: fitting.trace.then_some(trace),
         };

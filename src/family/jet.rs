@@ -48,6 +48,12 @@ impl<const N: usize> Jet<N> {
         self.chain([at.log_complement, -at.hazard, -at.hazard * (1.0 + at.hazard)])
     }
 
+    /// The logarithm of the mean that a link gives.
+    #[inline(always)]
+    pub fn log_mean(self, link: super::Link) -> Self {
+        if link == super::Link::Log { self } else { self.log_shares(link).0 }
+    }
+
     /// The logarithms of the probability that a link gives, and of its complement.
     #[inline(always)]
     pub fn log_shares(self, link: super::Link) -> (Self, Self) {

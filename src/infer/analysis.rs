@@ -61,6 +61,8 @@ pub struct Estimate {
     pub p_value: f64,
     pub low: f64,
     pub high: f64,
+    /// Infinite for a z statistic.
+    pub df: f64,
 }
 
 impl Estimate {
@@ -74,6 +76,7 @@ impl Estimate {
             p_value: tails::two_sided(statistic, df),
             low: value - reach,
             high: value + reach,
+            df,
         }
     }
 
@@ -93,7 +96,11 @@ impl Study {
     }
 
     pub fn model(&self, parts: Vec<Terms>) -> Result<Model> {
-        self.family.model(parts, &self.data.recipe, &self.data.response)
+        let Prepared { recipe, response, sides, .. } = &self.data;
+        if sides.iter().flatten().any(|part| !part.random.is_empty()) {
+            return self.family.model_beside_mixed(parts, recipe, response);
+        }
+        self.family.model(parts, recipe, response)
     }
 
     fn likeliest_dispersion(&self, glm: Option<Family>, fit: &Fit) -> Result<f64> {
@@ -188,13 +195,21 @@ impl Analysis<'_> {
             let variance = self.covariance.variance(index);
             // An infinite estimate whose information has underflowed was left out of the inverse.
             let is_void = variance == 0.0 && self.fit.conditions.infinite.iter().any(|(at, _)| *at == index);
-            Estimate::new(self.fit.estimate(index), if is_void { f64::NAN } else { variance }, self.df, critical)
+            let (df, critical) =
+                self.own_df(&[(index, 1.0)]).map_or((self.df, critical), |df| (df, tails::critical_value(level, df)));
+            Estimate::new(self.fit.estimate(index), if is_void { f64::NAN } else { variance }, df, critical)
         };
         self.model.coefficients().iter().map(|coefficient| estimate(coefficient.index)).collect()
     }
 
+    /// Satterthwaite's degrees of freedom for a combination of the parameters, if they were asked for.
+    pub fn own_df(&self, combination: &[(usize, f64)]) -> Option<f64> {
+        Some(self.fit.satterthwaite.as_ref()?.df(combination))
+    }
+
     /// A function of the coefficients, with its standard error by the delta method.
     pub fn derived(&self, value: f64, gradient: &Entries, df: f64, level: f64) -> Estimate {
+        let df = self.own_df(gradient).unwrap_or(df);
         let value = if super::predictor::is_estimable(&self.fit.null_space, gradient) { value } else { f64::NAN };
         Estimate::new(
             value,

@@ -82,7 +82,10 @@ impl Averager<'_> {
     /// The weighted sum over rows of each expectation, or if `at_means` of each linear predictor.
     fn sum(&self, columns: &Columns, weights: &[f64]) -> Totals {
         let (model, fit) = (&self.analysis.model, &self.analysis.fit);
-        let eta = model.linear_predictors(columns, &fit.coefficients);
+        let mut eta = model.linear_predictors(columns, &fit.coefficients);
+        if let Some(random) = &fit.random {
+            random.add_to(&model.random, columns, &mut eta[0]);
+        }
         let outputs = if self.at_means { eta.len() } else { model.categories().len().max(1) };
         let (mut sums, mut slopes) = (
             vec![(0.0, vec![0.0; model.parameters()]); outputs],
@@ -135,7 +138,8 @@ impl Averager<'_> {
         };
         let interacts =
             model.designs[0].pieces().iter().any(|(_, labels, _)| labels.len() > 1 && labels.iter().any(is_factor));
-        if self.at_means || interacts || model.description.outcome.direct_link() != Some(Link::Log) {
+        let varies = model.parts()[0].random.iter().flat_map(|term| term.terms.variables()).any(is_factor);
+        if self.at_means || interacts || varies || model.description.outcome.direct_link() != Some(Link::Log) {
             return Ok(None);
         }
         let mut rows =

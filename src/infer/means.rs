@@ -56,6 +56,8 @@ pub struct Means {
     /// What was done with the other predictors.
     pub facts: Vec<(&'static str, String)>,
     pub df: f64,
+    /// Each line has degrees of freedom of its own.
+    pub has_own_df: bool,
     pub warnings: Vec<Warning>,
 }
 
@@ -100,7 +102,9 @@ impl WayBack {
         Some((way, inner.to_string()))
     }
 
-    fn apply(self, estimate: Estimate, critical: f64) -> Estimate {
+    fn apply(self, estimate: Estimate) -> Estimate {
+        let critical =
+            if estimate.std_error == 0.0 { 0.0 } else { (estimate.high - estimate.value) / estimate.std_error };
         if self.link == Link::Sqrt && estimate.value <= 0.0 {
             let [value, low, high] = [estimate.value, estimate.low, estimate.high]
                 .map(|root| root.clamp(0.0, f64::MAX).powi(2) - self.shift);
@@ -126,13 +130,13 @@ fn chained(at: f64, slopes: &[f64], values: &[Value]) -> Value {
 }
 
 /// The p-values of a family of comparisons. One that is NaN still counts.
-fn adjust(estimates: &mut [Estimate], adjustment: Adjustment, means: usize, df: f64) {
+fn adjust(estimates: &mut [Estimate], adjustment: Adjustment, means: usize) {
     let pairs = estimates.len();
     let mut order: Vec<usize> = (0..pairs).filter(|&at| !estimates[at].p_value.is_nan()).collect();
     order.sort_by(|&a, &b| estimates[a].p_value.total_cmp(&estimates[b].p_value));
     match adjustment {
         Adjustment::Tukey => {
-            estimates.par_iter_mut().for_each(|it| it.p_value = tails::tukey_upper(it.statistic, means, df))
+            estimates.par_iter_mut().for_each(|it| it.p_value = tails::tukey_upper(it.statistic, means, it.df))
         }
         Adjustment::Holm | Adjustment::Bonferroni => {
             let mut floor = 0.0;
@@ -250,8 +254,11 @@ impl Predictor {
             (!labels.is_empty()).then(|| labels.join(" "))
         };
         let df = self.fitted.df.filter(|_| self.model.description.means_by_t).unwrap_or(f64::INFINITY);
-        let critical = critical_value(question.adjustment.unwrap_or(Adjustment::None), size, question.level, df);
+        let critical_at =
+            |df: f64| critical_value(question.adjustment.unwrap_or(Adjustment::None), size, question.level, df);
+        let critical = critical_at(df);
         let (way, measure) = self.way_back(question);
+        let has_own_df = analysis.is_some_and(|analysis| analysis.fit.satterthwaite.is_some());
         let sign = if way.link == Link::Identity { '-' } else { '/' };
         let categories = self.model.categories();
         let has_parts = question.scale == Scale::Response || self.model.order().is_none();
@@ -269,19 +276,22 @@ impl Predictor {
                     let both = [values[a][output].clone(), values[b][output].clone()];
                     (format!("{} {sign} {}", level(a), level(b)), chained(both[0].at - both[1].at, &[1.0, -1.0], &both))
                 };
-                let estimated = |(name, value): (String, Value)| (name, self.estimate(&value, df, critical));
+                let estimated = |(name, value): (String, Value)| {
+                    let own = analysis.and_then(|analysis| analysis.own_df(&value.gradient));
+                    (name, self.estimate(&value, own.unwrap_or(df), own.map_or(critical, critical_at)))
+                };
                 let (names, mut estimates): (Vec<String>, Vec<Estimate>) = match question.adjustment {
                     None => family.map(|cell| (level(cell), values[cell][output].clone())).map(estimated).unzip(),
                     Some(_) => {
                         family.flat_map(|a| (a + 1..first + size).map(move |b| (a, b))).map(pair).map(estimated).unzip()
                     }
                 };
-                adjust(&mut estimates, question.adjustment.unwrap_or(Adjustment::None), size, df);
+                adjust(&mut estimates, question.adjustment.unwrap_or(Adjustment::None), size);
                 let line = |(own, estimate)| MeanLine {
                     part: part.clone(),
                     by: name(&by, first),
                     name: own,
-                    estimate: way.apply(estimate, critical),
+                    estimate: way.apply(estimate),
                 };
                 lines.extend(names.into_iter().zip(estimates).map(line));
             }
@@ -296,7 +306,7 @@ impl Predictor {
             );
             warnings.push(Warning::new(Code::SuspectData, message));
         }
-        Ok(Means { warnings, lines, measure, of: names(&of), by: names(&by), facts, df })
+        Ok(Means { warnings, lines, measure, of: names(&of), by: names(&by), facts, df, has_own_df })
     }
 
     fn describe_grid(

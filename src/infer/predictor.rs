@@ -93,7 +93,10 @@ impl FittedModel {
             })
         };
         Self {
-            family: FamilyChoice { variance: analysis.glm.map(|family| family.variance), ..study.family },
+            family: FamilyChoice {
+                variance: analysis.glm.map(|family| family.variance).or(study.family.variance),
+                ..study.family
+            },
             vcov: is_known.then(|| covariance.clone()),
             df: df.is_finite().then_some(*df),
             null_space: fit.null_space.clone(),

@@ -69,7 +69,7 @@ impl Profile<'_> {
         let fit = &self.analysis.fit;
         let critical = self.critical;
         let estimate = fit.estimate(index);
-        let error = (self.analysis.scale() * fit.unscaled.variance(index)).sqrt();
+        let error = (self.analysis.dispersion * fit.unscaled.variance(index)).sqrt();
         let heading = fit.conditions.infinite.iter().find(|(at, _)| *at == index).map(|(_, heading)| *heading);
         if heading.is_some_and(|heading| heading == Direction::Either || heading == Direction::of(side)) {
             return side * f64::INFINITY;
@@ -123,7 +123,13 @@ impl Profile<'_> {
 
 impl Analysis<'_> {
     pub fn why_no_profile(&self) -> Option<&'static str> {
-        let reasons = [(self.study.is_robust(), "with robust errors"), (self.study.controls.firth, "with --firth")];
+        let controls = &self.study.controls;
+        let reasons = [
+            (self.study.is_robust(), "with robust errors"),
+            (controls.firth, "with --firth"),
+            (controls.reml, "under --reml"),
+            (controls.satterthwaite, "with --df"),
+        ];
         reasons.into_iter().find_map(|(applies, reason)| applies.then_some(reason)).or(self.model.kind.profiles().err())
     }
 

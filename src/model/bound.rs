@@ -103,6 +103,12 @@ impl Model {
                 "write the absorbed factors as terms, or as random effects too",
             ));
         }
+        if parts[1..].iter().any(|part| !part.random.is_empty()) {
+            return Err(refusal(
+                "random effects can stand only in the first part of a model",
+                "leave them out of the zero part and of --nominal",
+            ));
+        }
         let designs = parts.iter().map(|part| Design::new(part, recipe)).collect::<Result<_>>()?;
         let random = parts[0].random.iter().map(|term| RandomPart::new(term, recipe)).collect::<Result<_>>()?;
         let strata = parts[0].strata.iter().filter_map(|label| Some(recipe.find(label, true).ok()?.1)).collect();

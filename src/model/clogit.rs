@@ -202,6 +202,10 @@ impl ModelKind for Clogit {
         Err(super::no_marginal_effects())
     }
 
+    fn row_likelihood(self: Arc<Self>) -> Option<Arc<dyn super::likelihood::RowLikelihood>> {
+        None
+    }
+
     fn with_smooths(&self) -> Option<Arc<dyn ModelKind>> {
         None
     }

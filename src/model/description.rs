@@ -55,6 +55,7 @@ pub enum Flag {
     Nominal,
     Quadrature,
     Reml,
+    Satterthwaite,
     Smoothing,
     Start,
     /// Not a flag, but as particular: `strata()` in the formula, which is then needed.

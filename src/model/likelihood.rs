@@ -187,7 +187,7 @@ pub fn describe_shape(fit: &mut Fit, name: &'static str, link: Link, (simple, ad
     fit.shape = Some(shape);
 }
 
-impl<L: RowLikelihood> ModelKind for L {
+impl<L: RowLikelihood + 'static> ModelKind for L {
     fn description(&self) -> Description {
         RowLikelihood::description(self)
     }
@@ -248,6 +248,10 @@ impl<L: RowLikelihood> ModelKind for L {
         Ok(())
     }
 
+    fn row_likelihood(self: std::sync::Arc<Self>) -> Option<std::sync::Arc<dyn RowLikelihood>> {
+        Some(self)
+    }
+
     fn with_smooths(&self) -> Option<std::sync::Arc<dyn ModelKind>> {
         None
     }
@@ -275,7 +279,13 @@ fn each_fitted_row(
     );
 }
 
-fn fit(kind: &dyn RowLikelihood, model: &Model, frame: &Frame, controls: &Controls, request: &Request) -> Result<Fit> {
+pub fn fit(
+    kind: &dyn RowLikelihood,
+    model: &Model,
+    frame: &Frame,
+    controls: &Controls,
+    request: &Request,
+) -> Result<Fit> {
     let aliasing = Aliasing::of(model, frame)?;
     let mut active: Vec<bool> = aliasing.aliased.iter().map(|aliased| !aliased).collect();
     for &(at, _) in &request.fixed {

@@ -7,6 +7,7 @@ mod bound;
 mod categorical;
 mod clogit;
 mod description;
+mod gamma;
 pub mod glm;
 mod joint;
 mod likelihood;
@@ -26,6 +27,7 @@ pub use additive::Smoothed;
 pub use bound::{Coefficient, LinearPredictor, Model, Request};
 pub use description::{Comparison, Description, Flag, ModelPart, Outcome, Role, Structure};
 pub use glm::NoValidMeans;
+pub use mixed::Satterthwaite;
 pub use random::{RandomBlock, RandomEffects, RandomPart, Unidentified};
 pub use registry::{FamilyChoice, FamilyOptions, family_names};
 pub use result::{Conditions, Fit, ShapeEstimate};
@@ -106,6 +108,9 @@ pub trait ModelKind: Send + Sync {
     /// The family whose deviance a penalty is added to.
     fn penalised(&self) -> Option<Family>;
 
+    /// The likelihood of each row, with any shape among its predictors, if random effects are to be integrated out of that.
+    fn row_likelihood(self: std::sync::Arc<Self>) -> Option<std::sync::Arc<dyn likelihood::RowLikelihood>>;
+
     /// The same kind with smooth terms.
     fn with_smooths(&self) -> Option<std::sync::Arc<dyn ModelKind>>;
 }
@@ -118,7 +123,6 @@ fn no_residual(name: &str) -> anyhow::Error {
 }
 
 fn no_marginal_effects() -> anyhow::Error {
-    let cause =
-        "marginal effects are not available for a mixed or a conditional model, whose groups have their own intercepts";
+    let cause = "marginal effects are not available for a conditional model, whose strata have their own intercepts";
     refusal(cause, "use --exponentiate with `fit`, or `predict` on rows of your choice")
 }

@@ -4,14 +4,19 @@ use std::sync::Arc;
 
 use anyhow::Result;
 
+use super::description::{numbers, ratio_name};
 use super::joint::{Joint, Observation};
-use super::starts::{StartRows, climb_from};
-use super::{FamilyChoice, ModelKind, ShapeEstimate};
+use super::likelihood::{RowLikelihood, describe_shape};
+use super::starts::{StartRows, climb_from, rough_fit};
+use super::{Description, FamilyChoice, ModelKind, RowLaw, RowVariance, ShapeEstimate, Structure};
 use crate::base::sizes::sizes;
-use crate::design::{Design, Frame};
-use crate::family::{Count, Derivatives, Family, Jet, Link, Variance};
+use crate::design::{Design, Frame, Response};
+use crate::family::{Count, CountLaw, Derivatives, Family, Jet, Law, Link, Variance};
+use crate::formula::Terms;
 use crate::model::{Fit, Model, Request, glm};
-use crate::solve::{Controls, Effort, Evaluation, Likelihood, Peak, climb, highest_peak, no_start};
+use crate::solve::{Controls, Direction, Effort, Evaluation, Likelihood, Peak, climb, highest_peak, no_start};
+
+const NAME: &str = "negbin";
 
 /// The likelihood can have one peak at an infinite theta and a higher one at a small theta.
 const LOG_THETA_STARTS: [f64; 2] = [0.5, -2.5];
@@ -32,16 +37,52 @@ pub fn negbin(choice: &FamilyChoice) -> Result<Arc<dyn ModelKind>> {
         Some(Variance::NegativeBinomial(theta)) => {
             glm::of(choice, Family { estimates_dispersion: true, ..Family::negative_binomial(choice.link, theta) })
         }
-        Some(_) | None => glm::with_shape(choice, Family::poisson(choice.link), THETA),
+        Some(_) | None => {
+            glm::with_shape(choice, Family::poisson(choice.link), THETA, Some(|link| Arc::new(NegativeBinomial(link))))
+        }
     }
 }
 
-impl NegativeBinomial {
+impl RowLikelihood for NegativeBinomial {
+    fn description(&self) -> Description {
+        let Description { response, outcome, .. } = glm::describe(NAME, Family::poisson(self.0), false);
+        Description { response, ..Description::new(NAME, self.0, numbers(|_| true, "", ""), outcome) }
+    }
+
+    fn structure(&self, parts: Vec<Terms>, _: &Response) -> Result<Structure> {
+        Ok(Structure::single(NAME, parts, ratio_name(self.0, Variance::Mean))?.with_shape())
+    }
+
+    fn expectations(&self, eta: &[f64]) -> Vec<(f64, Vec<f64>)> {
+        self.0.expectation(eta)
+    }
     /// The predictors are the mean's and `ln theta`.
-    fn log_likelihood(self, eta: &[f64], observed: Observation, out: &mut Derivatives) -> f64 {
-        let mean = Jet::<2>::variable(0, eta[0]);
-        let log_mean = if self.0 == Link::Log { mean } else { mean.log_shares(self.0).0 };
+    fn log_likelihood(&self, eta: &[f64], observed: Observation, out: &mut Derivatives) -> f64 {
+        let log_mean = Jet::<2>::variable(0, eta[0]).log_mean(self.0);
         out.take(Count { log_mean, log_theta: Some(Jet::variable(1, eta[1])) }.log_density(observed.values[0]))
+    }
+
+    fn variance(&self) -> Result<RowVariance<'_>> {
+        Ok(Box::new(|eta, _| Variance::NegativeBinomial(eta[1].exp()).at(self.0.invert(eta[0]))))
+    }
+
+    fn law(&self) -> Result<RowLaw<'_>> {
+        Ok(Box::new(|eta, _, _| Law::Count {
+            counts: CountLaw::with_theta(self.0.invert(eta[0]).mean, eta[1].exp()),
+            scale: 1.0,
+        }))
+    }
+
+    fn starts(&self, model: &Model, frame: &Frame, _: &StartRows) -> Result<Vec<Vec<f64>>> {
+        let mean = rough_fit(Family::poisson(self.0), &model.designs[0], frame)?;
+        Ok(LOG_THETA_STARTS.map(|log_theta| [&mean[..], &[log_theta]].concat()).into())
+    }
+
+    fn finish(&self, _: &Model, frame: &Frame, fit: &mut Fit) -> Result<()> {
+        describe_shape(fit, THETA.name, Link::Log, (Direction::Up, "the Poisson family fits as well"));
+        fit.conditions.has_fractional_counts = frame
+            .fold(|found: &mut bool, block| *found |= block.response[0].iter().any(|y| (y - y.round()).abs() > 1e-7))?;
+        Ok(())
     }
 }
 

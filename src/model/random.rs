@@ -32,6 +32,22 @@ impl RandomPart {
         self.factors.iter().map(|(column, _)| columns.codes[*column][row]).collect()
     }
 
+    /// The keys that occur in rising order, and each row's place among them.
+    pub fn groups(&self, columns: &Columns) -> (Vec<Vec<u32>>, Vec<u32>) {
+        let mut keys = indexmap::IndexSet::<Vec<u32>, foldhash::fast::RandomState>::default();
+        let mut key = Vec::new();
+        let mut seen = Vec::with_capacity(columns.rows);
+        for row in 0..columns.rows {
+            key.clear();
+            key.extend(self.factors.iter().map(|(column, _)| columns.codes[*column][row]));
+            seen.push(keys.get_index_of(&key).unwrap_or_else(|| keys.insert_full(key.clone()).0) as u32);
+        }
+        let mut sorted: Vec<Vec<u32>> = keys.iter().cloned().collect();
+        sorted.sort_unstable();
+        let places: Vec<u32> = keys.iter().map(|key| sorted.partition_point(|other| other < key) as u32).collect();
+        (sorted, seen.into_iter().map(|at| places[at as usize]).collect())
+    }
+
     pub fn group_name(&self, key: &[u32]) -> String {
         self.factors
             .iter()

@@ -163,7 +163,7 @@ impl FamilyChoice {
         let has = |test: fn(&Terms) -> bool| parts.clone().any(test);
         let fixed = self.kind()?;
         if !has(|part| !part.smooths.is_empty()) {
-            return if has(|part| !part.random.is_empty()) { mixed::around(self, &*fixed) } else { Ok(fixed) };
+            return if has(|part| !part.random.is_empty()) { mixed::around(self, fixed) } else { Ok(fixed) };
         }
         if has(|part| !part.random.is_empty() || !part.absorbed.is_empty()) {
             return Err(refusal(
@@ -181,6 +181,16 @@ impl FamilyChoice {
 
     pub fn model(&self, parts: Vec<Terms>, recipe: &Recipe, response: &Response) -> Result<Model> {
         Model::new(self.kind_for(parts.iter())?, parts, recipe, response)
+    }
+
+    /// A model that is to be set against others with random effects, and so must have a likelihood of their form.
+    pub fn model_beside_mixed(&self, parts: Vec<Terms>, recipe: &Recipe, response: &Response) -> Result<Model> {
+        match mixed::over_likelihood(self.kind()?)
+            .filter(|_| parts.iter().all(|part| part.smooths.is_empty() && part.absorbed.is_empty()))
+        {
+            Some(kind) => Model::new(kind, parts, recipe, response),
+            None => self.model(parts, recipe, response),
+        }
     }
 
     /// Refuses the link unless it `fits`.

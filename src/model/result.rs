@@ -68,6 +68,7 @@ pub struct Fit {
     /// The log-likelihood of the Poisson model within a negative binomial one.
     pub poisson_log_lik: Option<f64>,
     pub random: Option<RandomEffects>,
+    pub satterthwaite: Option<std::sync::Arc<super::Satterthwaite>>,
     pub smoothed: Option<std::sync::Arc<super::Smoothed>>,
     pub absorbed: Option<std::sync::Arc<crate::design::LevelEstimates>>,
 }
@@ -104,6 +105,7 @@ impl Fit {
             shape: None,
             poisson_log_lik: None,
             random: None,
+            satterthwaite: None,
             smoothed: None,
             absorbed: None,
         }

@@ -41,7 +41,7 @@ pub fn tweedie(choice: &FamilyChoice) -> Result<Arc<dyn ModelKind>> {
         glm::check_link(choice)?;
     }
     match choice.variance.map(Variance::power) {
-        None => glm::with_shape(choice, family_at(choice.link, 1.5), POWER),
+        None => glm::with_shape(choice, family_at(choice.link, 1.5), POWER, None),
         Some(Some(power @ (0.0 | 1.0..100.0))) => glm::of(choice, family_at(choice.link, power)),
         Some(_) => Err(misuse(
             "the tweedie family needs a power of 0, or of 1 or more",

@@ -117,6 +117,19 @@ pub fn grid(
     Grid { names, columns, left: 0, marks: numbers::stars(&of(|it| it.p_value)), footer: 0 }
 }
 
+impl Grid {
+    /// Gives each estimate its own degrees of freedom, before its statistic.
+    pub(super) fn add_df(&mut self, estimates: &[Estimate]) {
+        let place =
+            self.columns.iter().position(|(heading, _)| heading.ends_with(" value")).unwrap_or(self.columns.len());
+        for ((heading, _), own) in self.columns[place..].iter_mut().zip(["t value", "Pr(>|t|)"]) {
+            *heading = own.to_string();
+        }
+        let cells = estimates.iter().map(|it| if it.df.is_finite() { format!("{:.2}", it.df) } else { String::new() });
+        self.columns.insert(place, ("df".to_string(), cells.collect()));
+    }
+}
+
 impl Report<'_> {
     pub(super) fn legend(&mut self) {
         let has_stars = |block: &Section| matches!(block, Section::Grid(grid) | Section::Extra(grid) if grid.marks.iter().any(|mark| mark.starts_with(['*', '.'])));

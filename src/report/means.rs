@@ -21,6 +21,7 @@ pub fn table(means: &Means, question: &Question) -> Listing<'static> {
     ));
     let mut columns = estimates::columns(labels, &Vec::from_iter(means.lines.iter().map(|line| line.estimate)));
     columns.retain(|(name, _)| question.adjustment.is_some() || !["statistic", "p_value"].contains(name));
+    columns.extend(means.has_own_df.then(|| ("df", Field::numbers(&means.lines, |line| line.estimate.df))));
     Listing::whole(columns)
 }
 
@@ -43,6 +44,9 @@ impl Report<'_> {
         if question.adjustment.is_none() {
             grid.columns.truncate(4);
             grid.marks.clear();
+        }
+        if means.has_own_df {
+            grid.add_df(&estimates);
         }
         let cells =
             |of: fn(&MeanLine) -> Option<&String>| means.lines.iter().filter_map(of).cloned().collect::<Vec<String>>();

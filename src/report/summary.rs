@@ -37,8 +37,10 @@ fn part_grid(analysis: &Analysis, lines: &[Level], view: View, has_volumes: bool
             }
         }
     }
-    // lme4 gives a linear mixed model no p-values, as its degrees of freedom are not settled.
-    if fit.random.as_ref().is_some_and(|random| random.residual_variance.is_some()) {
+    if fit.satterthwaite.is_some() {
+        grid.add_df(&estimates);
+    } else if fit.random.as_ref().is_some_and(|random| random.residual_variance.is_some()) {
+        // lme4 gives a linear mixed model no p-values, as its degrees of freedom are not settled.
         grid.columns.pop();
         if let Some((heading, _)) = grid.columns.last_mut() {
             *heading = "t value".to_string();
@@ -92,6 +94,19 @@ fn add_deviances(report: &mut Report, analysis: &Analysis, summary: &Summary) {
         report.line(format!("  ({} deleted due to missingness)", count(dropped, "observation")));
     }
     report.line(format!("AIC: {}", format(fit.aic(), digits.max(4))));
+}
+
+/// Sets the figures of a shape parameter too.
+fn shape_line(report: &mut Report, shape: Option<ShapeEstimate>) -> Option<String> {
+    let ShapeEstimate { name, value, std_error } = shape?;
+    report.set(name, figure(value));
+    report.set(&format!("{name}_std_error"), figure(std_error));
+    Some(format!(
+        "{}: {}  (standard error {})",
+        capitalised(name),
+        report.number(value),
+        format(std_error, report.digits())
+    ))
 }
 
 fn correlation(block: &crate::model::RandomBlock, i: usize, j: usize) -> f64 {
@@ -188,6 +203,7 @@ pub fn report(subject: &Subject, analysis: &Analysis, summary: &Summary, view: V
     let (shown, estimates): (Vec<Coefficient>, Vec<Estimate>) =
         summary.lines.iter().map(|line| (line.coefficient.clone(), line.estimate)).unzip();
     let mut columns = estimates::columns(estimates::label_columns(&shown), &view.apply(&estimates));
+    columns.extend(fit.satterthwaite.is_some().then(|| ("df", Field::numbers(&estimates, |it| it.df))));
     if summary.has_all_levels {
         columns.extend(volumes(&summary.lines).map(|(name, values)| (name, Field::Numbers(values))));
     }
@@ -215,7 +231,10 @@ pub fn report(subject: &Subject, analysis: &Analysis, summary: &Summary, view: V
     if let Some(random) = &fit.random {
         add_random_effects(&mut report, analysis, random);
         add_coefficients(&mut report, analysis, summary, view);
-        report.blocks.pop();
+        match shape_line(&mut report, fit.shape) {
+            Some(line) => report.line(line),
+            None => drop(report.blocks.pop()),
+        }
         return report;
     }
     add_coefficients(&mut report, analysis, summary, view);
@@ -247,17 +266,7 @@ pub fn report(subject: &Subject, analysis: &Analysis, summary: &Summary, view: V
         },
         fit.iterations
     ));
-    let mut closing = Vec::new();
-    if let Some(ShapeEstimate { name, value, std_error: error }) = fit.shape {
-        report.set(name, figure(value));
-        report.set(&format!("{name}_std_error"), figure(error));
-        closing.push(format!(
-            "{}: {}  (standard error {})",
-            capitalised(name),
-            report.number(value),
-            format(error, report.digits())
-        ));
-    }
+    let mut closing = Vec::from_iter(shape_line(&mut report, fit.shape));
     if let Some(test) = &summary.against_poisson {
         report.set("poisson_test", test_figure(test));
         closing

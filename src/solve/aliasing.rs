@@ -24,7 +24,15 @@ impl Rank {
 
     /// Over the rows whose response passes a test.
     pub fn among(frame: &Frame, design: &Design, counts: fn(f64) -> bool) -> Result<Self> {
-        let mut solver = Solver::new(frame, design, &[])?;
+        Self::of_solver(Solver::new(frame, design, &[])?, counts)
+    }
+
+    /// Without some columns, which get rows of zeros.
+    pub fn without(frame: &Frame, design: &Design, held: impl Iterator<Item = usize>) -> Result<Self> {
+        Self::of_solver(Solver::new(frame, design, &Vec::from_iter(held.map(|column| (column, 0.0))))?, |_| true)
+    }
+
+    fn of_solver(mut solver: Solver, counts: fn(f64) -> bool) -> Result<Self> {
         let solution = solver.find_rank(&|row: TileRows, weights, scores| {
             for ((weight, at), &y) in weights.iter_mut().zip(row.tile.rows.clone()).zip(row.response()) {
                 *weight = if counts(y) { row.block.frequency(at) } else { 0.0 };

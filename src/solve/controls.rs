@@ -18,6 +18,7 @@ pub struct Controls {
     pub firth: bool,
     pub quadrature: usize,
     pub reml: bool,
+    pub satterthwaite: bool,
     pub smoothing: Smoothing,
     /// Hears of each iteration and its deviance.
     pub trace: Option<fn(usize, f64)>,
@@ -37,6 +38,7 @@ impl Controls {
         firth: false,
         quadrature: 1,
         reml: false,
+        satterthwaite: false,
         smoothing: Smoothing::Reml,
         trace: None,
     };

@@ -96,6 +96,10 @@ impl ModelKind for Additive {
         Ok(())
     }
 
+    fn row_likelihood(self: Arc<Self>) -> Option<Arc<dyn super::likelihood::RowLikelihood>> {
+        None
+    }
+
     fn with_smooths(&self) -> Option<Arc<dyn ModelKind>> {
         self.0.with_smooths()
     }

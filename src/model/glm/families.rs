@@ -26,15 +26,22 @@ pub fn of(choice: &FamilyChoice, family: Family) -> Made {
         family,
         is_variance_chosen: choice.variance.is_some(),
         shape: None,
+        likelihood: (family.distribution == Distribution::Gamma).then_some(crate::model::gamma::likelihood),
     }))
 }
 
-pub fn with_shape(choice: &FamilyChoice, stand_in: Family, search: ShapeSearch) -> Made {
+pub fn with_shape(
+    choice: &FamilyChoice,
+    stand_in: Family,
+    search: ShapeSearch,
+    likelihood: Option<super::Likelihood>,
+) -> Made {
     Ok(Arc::new(GeneralisedLinear {
         name: choice.name,
         family: stand_in,
         is_variance_chosen: false,
         shape: Some(search),
+        likelihood,
     }))
 }
 

@@ -38,7 +38,11 @@ pub(super) struct GeneralisedLinear {
     pub is_variance_chosen: bool,
     /// With one, `family` only stands in for the family that a fit finds.
     pub shape: Option<ShapeSearch>,
+    /// What random effects are integrated out of, where the family has a parameter beside the mean.
+    pub likelihood: Option<Likelihood>,
 }
+
+pub(super) type Likelihood = fn(Link) -> std::sync::Arc<dyn super::likelihood::RowLikelihood>;
 
 /// How a GLM estimates a parameter of its variance function.
 #[derive(Clone, Copy)]
@@ -152,6 +156,10 @@ impl ModelKind for GeneralisedLinear {
 
     fn marginal_effects(&self) -> Result<()> {
         Ok(())
+    }
+
+    fn row_likelihood(self: std::sync::Arc<Self>) -> Option<std::sync::Arc<dyn super::likelihood::RowLikelihood>> {
+        self.likelihood.map(|of_link| of_link(self.family.link))
     }
 
     fn with_smooths(&self) -> Option<std::sync::Arc<dyn ModelKind>> {

@@ -2,10 +2,11 @@
 
 use super::Optimum;
 use super::precision::precision;
+use super::satterthwaite::{DIFFERENCE, Satterthwaite};
 use super::search::{Marginal, Search, times};
 use super::system::{Projection, System};
 use crate::base::simd;
-use crate::linalg::{Pivots, SparseCholesky, invert_dense};
+use crate::linalg::{Covariance, Pivots, SparseCholesky, invert_dense};
 use crate::solve::tolerances::SUM_ROUNDING;
 use crate::solve::{Controls, Height, moved};
 use anyhow::Result;
@@ -117,9 +118,21 @@ pub fn fit(system: &System, whitening: &Mat<f64>, controls: &Controls) -> Result
     let linear = Linear { system, restricted: controls.reml.then(|| log_determinant(&square)), log_weights };
     let starts = [0.1, 0.3, 1.0, 3.0, 30.0].map(|spread| system.starting_theta(spread * system.typical_spread));
     let Some((peak, curvature)) = Search(&linear).maximise(starts.into(), controls)? else { return Ok(None) };
+    let precision = precision(system, &peak.parameters, &curvature);
+    let covariance_at = |direction: &[f64], length: f64| {
+        let point = linear.at(&moved(&peak.parameters, direction, length), None)?.point;
+        Some(Covariance::from_root((whitening * point.root * point.variance.sqrt()).as_ref()))
+    };
+    let either_side =
+        |direction: &Vec<f64>| Some([covariance_at(direction, -DIFFERENCE)?, covariance_at(direction, DIFFERENCE)?]);
+    let satterthwaite = controls.satterthwaite.then(|| Satterthwaite {
+        size: (system.y.len() - if controls.reml { system.x.ncols() } else { 0 }) as f64,
+        beside: precision.errors.iter().filter_map(either_side).collect(),
+    });
     let Profiled { variance, fixed, root, modes, factor, .. } = peak.height.point;
     Ok(Some(Optimum {
-        flat_directions: precision(system, &peak.parameters, &curvature).flat_directions,
+        flat_directions: precision.flat_directions,
+        satterthwaite,
         theta: peak.parameters,
         fixed,
         root,
@@ -139,7 +152,7 @@ mod tests {
 
     #[test]
     fn the_gradient_agrees_with_differences() {
-        with_system("gaussian", "count ~ x + (x | some) + (1 | many)", |system| {
+        with_system("gaussian", "count ~ x + (x | some) + (1 | many)", |system, _| {
             for restricted in [None, Some(0.0)] {
                 check_gradient(&Linear { system, restricted, log_weights: 0.0 }, system.thetas());
             }

@@ -13,27 +13,30 @@ const NO_RESIDUAL: f64 = 1e-20;
 const VAST_SPREAD: f64 = 10.0;
 
 impl System<'_> {
+    fn share_link(&self) -> Option<crate::family::Link> {
+        self.model.description.outcome.share().filter(|link| link.is_sigmoid())
+    }
     /// Whether every group has only successes or only failures. An ever wider spread of the groups then fits ever better,
     /// though the Laplace approximation finds a peak on the way.
     fn separates_groups(&self, block: &TermBlock) -> bool {
         let mut outcomes = vec![f64::NAN; block.keys.len()];
-        self.glm.link.is_sigmoid()
+        let is_ordered = self.model.order().is_some() && self.has_one_response;
+        (is_ordered || self.share_link().is_some())
             && self.y.iter().enumerate().all(|(row, &y)| {
                 let group =
                     (self.effect_of[row * self.slots + block.first_slot] as usize - block.first_effect) / block.size;
                 let before = std::mem::replace(&mut outcomes[group], y);
-                (y == 0.0 || y == 1.0) && (before.is_nan() || before == y)
+                (is_ordered || y == 0.0 || y == 1.0) && (before.is_nan() || before == y)
             })
     }
 
     /// Whether the fixed and the random effects together put every row on its own side, and this term's spread is vast.
     /// The likelihood then rises to a plateau as they all grow.
     fn separates_rows(&self, block: &TermBlock, optimum: &Optimum) -> bool {
-        if !self.glm.link.is_sigmoid() || optimum.theta[block.theta()].iter().all(|entry| entry.abs() < VAST_SPREAD) {
-            return false;
-        }
+        let is_vast = optimum.theta[block.theta()].iter().any(|entry| entry.abs() >= VAST_SPREAD);
+        let Some(link) = self.share_link().filter(|_| is_vast) else { return false };
         let eta = self.multiply(&self.loadings(&optimum.theta), &optimum.modes, &self.fixed_predictor(&optimum.fixed));
-        self.y.iter().zip(eta).all(|(&y, eta)| y == f64::from(self.glm.link.invert(eta).mean > 0.5))
+        self.y.iter().zip(eta).all(|(&y, eta)| y == f64::from(link.invert(eta).mean > 0.5))
     }
 
     /// `dispersion` is that of the model without random effects.

@@ -1,29 +1,17 @@
 //! The marginal likelihood of a binomial or Poisson mixed model, with its exact gradient.
 
 use super::Optimum;
+use super::modes::{Conditional, Drift, State};
 use super::precision::precision;
 use super::search::{Marginal, Search};
 use super::system::System;
 use crate::base::simd;
-use crate::family::{Curvature, gauss_hermite};
+use crate::family::{Curvature, Glm, gauss_hermite};
 use crate::linalg::SparseCholesky;
-use crate::solve::tolerances::{MODES_FOUND, MODES_STALLED, SAME_DEVIANCE, SHORT_STEP, SUM_ROUNDING};
-use crate::solve::{Controls, Height, backtrack, moved};
+use crate::solve::tolerances::SUM_ROUNDING;
+use crate::solve::{Controls, Height, moved};
 use anyhow::Result;
 use faer::Mat;
-
-/// A mode that so many steps have overshot lies on the edge of the valid means, where the approximation fails.
-const MOST_STEPS_TO_EDGE: usize = 8;
-
-/// The rows at some random effects.
-struct State {
-    modes: Vec<f64>,
-    eta: Vec<f64>,
-    observed: Vec<f64>,
-    scores: Vec<f64>,
-    /// The deviance plus the squares of the effects.
-    penalised: f64,
-}
 
 /// What quadrature changes. The Laplace approximation has all the posterior's mass at the mode.
 struct Posterior {
@@ -48,61 +36,12 @@ struct Point<'a> {
 
 struct Laplace<'a> {
     system: &'a System<'a>,
+    glm: Glm,
     nodes: Vec<(f64, f64)>,
-    /// The rounding error of a deviance, whose terms are as large as the counts before they cancel.
     noise: f64,
 }
 
-impl<'a> Laplace<'a> {
-    fn state(&self, a: &[f64], base: &[f64], modes: Vec<f64>) -> State {
-        let system = self.system;
-        let (eta, mut observed, mut scores) =
-            (system.multiply(a, &modes, base), vec![0.0; base.len()], vec![0.0; base.len()]);
-        let deviance =
-            system.glm.weigh([&eta, &system.y, &system.prior], Curvature::Observed, &mut observed, &mut scores);
-        State { penalised: deviance + simd::dot(&modes, &modes), modes, eta, observed, scores }
-    }
-
-    /// The conditional modes, to the last digits, because the determinant is not flat in them.
-    fn modes(&self, a: &[f64], base: &[f64], start: &[f64]) -> Option<(State, SparseCholesky<'a>)> {
-        let mut state = self.state(a, base, start.to_vec());
-
-        let mut promised = f64::INFINITY;
-        let mut steps_to_edge = 0;
-        for _ in 0..200 {
-            let floored =
-                || self.system.factor(a, &state.observed.iter().map(|weight| weight.abs()).collect::<Vec<_>>());
-            let factor =
-                self.system.factor(a, &state.observed).or_else(floored).filter(|_| state.penalised.is_finite())?;
-            let gradient = moved(&self.system.gather(a, &state.scores), &state.modes, -1.0);
-            let step = factor.solve(&gradient);
-            let promise = simd::dot(&step, &gradient);
-            if promise < MODES_FOUND || (promise < MODES_STALLED && promise > 0.1 * promised) {
-                // The last step is too small to take, but not to matter: large counts magnify it in the scores.
-                let change = self.system.multiply(a, &step, &vec![0.0; base.len()]);
-                for ((score, weight), change) in state.scores.iter_mut().zip(&state.observed).zip(change) {
-                    *score -= weight * change;
-                }
-                simd::add(&mut state.modes, &step);
-                return Some((state, factor));
-            }
-            let most = state.penalised * (1.0 + SAME_DEVIANCE) + 1e-9 + 4.0 * self.noise;
-            let mut meets_edge = false;
-            let accept = |trial, _| {
-                let trial = self.state(a, base, trial);
-                meets_edge |= trial.penalised.is_nan();
-                Ok(Some(trial).filter(|trial| trial.penalised <= most))
-            };
-            (state, _) = backtrack(&state.modes, &step, SHORT_STEP, accept).ok()??;
-            promised = promise;
-            steps_to_edge += usize::from(meets_edge);
-            if steps_to_edge > MOST_STEPS_TO_EDGE {
-                return None;
-            }
-        }
-        None
-    }
-
+impl Laplace<'_> {
     /// Adaptive Gauss-Hermite quadrature over a scalar effect for each group.
     fn integrate(&self, a: &[f64], base: &[f64], state: &State, variances: &[f64]) -> Posterior {
         let (system, groups) = (self.system, 0..self.system.effects);
@@ -113,7 +52,7 @@ impl<'a> Laplace<'a> {
                 effects.iter().map(|effect| weight.ln() + (node * node - effect * effect) / 2.0).collect();
             let mut scores = system.multiply(a, &effects, base);
             for (row, value) in scores.iter_mut().enumerate() {
-                let point = system.glm.point(*value, system.y[row]);
+                let point = self.glm.point(*value, system.y[row]);
                 let is_possible = point.deviance.is_finite();
                 logs[system.effect_of[row] as usize] -=
                     if is_possible { system.prior[row] * point.deviance / 2.0 } else { f64::INFINITY };
@@ -163,11 +102,14 @@ impl<'a> Marginal for Laplace<'a> {
         let (fixed, theta) = parameters.split_at(system.x.ncols());
         let a = system.loadings(theta);
         let base = system.fixed_predictor(fixed);
-        let warm = near.and_then(|near| self.modes(&a, &base, &near.state.modes));
-        let (state, factor) = warm.or_else(|| self.modes(&a, &base, &vec![0.0; system.effects]))?;
+        let weigh = |eta: &[f64], weights: &mut [f64], scores: &mut [f64]| {
+            self.glm.weigh([eta, &system.y, &system.prior], Curvature::Observed, weights, scores)
+        };
+        let conditional = Conditional { system, a: &a, base: &base, weigh: &weigh, noise: self.noise };
+        let (state, factor) = conditional.modes(near.map(|near| &near.state.modes[..]))?;
         let (mut expected, mut factors) = (state.observed.clone(), (factor, None));
-        if !system.glm.is_canonical() {
-            system.glm.weigh(
+        if !self.glm.is_canonical() {
+            self.glm.weigh(
                 [&state.eta, &system.y, &system.prior],
                 Curvature::Expected,
                 &mut expected,
@@ -194,38 +136,19 @@ impl<'a> Marginal for Laplace<'a> {
         })
     }
 
-    /// The penalised deviance is flat in the modes, but log |H|, with H = A'WA + I, moves with them through W:
-    ///
-    /// ```text
-    /// t     = d log |H| / d eta = w a'H⁻¹a × d log w / d eta        by row, with the modes held
-    /// drift = H⁻¹ A' t,  and the modes move by H⁻¹ (dA' score - A'W d eta)
-    /// d(-2 log L) = (t - W A drift - 2 score)' d eta + score' dA drift + 2 trace(H⁻¹ A'W dA)
-    /// ```
-    ///
-    /// Here d eta = X d beta + dA u. Quadrature takes the posterior's means in place of values at the mode.
+    /// Quadrature takes the posterior's means in place of values at the mode.
     fn gradient(&self, point: &Point) -> Vec<f64> {
         let (system, Point { a, state, posterior, expected, factors, .. }) = (self.system, point);
-        let slots = system.slots;
+
         let mut inverse = factors.0.selected_inverse();
         inverse.iter_mut().zip(posterior.stretches.iter().flatten()).for_each(|(entry, stretch)| *entry *= stretch);
-        let reach = system.reach(a, &inverse);
-        let rows = a.chunks_exact(slots).zip(reach.chunks_exact(slots)).zip(expected);
-        let mut by_eta: Vec<f64> = rows
-            .map(|((a, reach), weight)| weight * a.iter().zip(reach).map(|(a, reach)| a * reach).sum::<f64>())
-            .collect();
-        system.glm.scale_by_weight_growth(&state.eta, &mut by_eta);
-        let drift =
-            factors.1.as_ref().unwrap_or(&factors.0).solve(&moved(&system.gather(a, &by_eta), &posterior.pulls, 1.0));
-        let carried = system.multiply(a, &drift, &vec![0.0; by_eta.len()]);
-        (0..by_eta.len()).for_each(|row| by_eta[row] -= state.observed[row] * carried[row]);
-        let by_theta = system.by_theta(|row, slot, effect| {
-            let moment =
-                posterior.moments.as_ref().map_or(state.scores[row] * state.modes[effect], |moments| moments[row]);
-            by_eta[row] * state.modes[effect] - 2.0 * moment
-                + state.scores[row] * drift[effect]
-                + 2.0 * expected[row] * reach[row * slots + slot]
-        });
-        let by_fixed = system.fixed_score(&moved(&by_eta, &posterior.scores, -2.0));
+        let mut weight_slopes = expected.clone();
+        self.glm.scale_by_weight_growth(&state.eta, &mut weight_slopes);
+        let observed = factors.1.as_ref().unwrap_or(&factors.0);
+        let solve = |pulls: Vec<f64>| observed.solve(&moved(&pulls, &posterior.pulls, 1.0));
+        let drift = Drift::new(system, a, state, &inverse, weight_slopes, solve);
+        let by_theta = drift.by_theta(system, state, expected, posterior.moments.as_deref());
+        let by_fixed = system.fixed_score(&moved(&drift.by_eta, &posterior.scores, -2.0));
         by_fixed.into_iter().chain(by_theta).map(|slope| -slope / 2.0).collect()
     }
 
@@ -238,22 +161,15 @@ impl<'a> Marginal for Laplace<'a> {
     }
 }
 
-/// The GLM's fixed effects, with standard deviations from the least that the data resolve up to a typical one.
-/// Where the means have an edge, the GLM may lie on it, so starts that are drawn in from there follow.
-fn starts(system: &System) -> Vec<Vec<f64>> {
-    let mut spreads = [0.1, 0.35, 1.0].map(|spread| spread * system.typical_spread).to_vec();
-    let least = system.blocks.iter().map(|block| block.resolution).fold(f64::INFINITY, f64::min);
-    spreads.extend(
-        std::iter::successors(Some(0.02 * system.typical_spread), |spread| Some(spread / 5.0))
-            .take_while(|spread| *spread > least)
-            .take(10),
-    );
+/// The GLM's fixed effects. Where the means have an edge, the GLM may lie on it, so starts that are drawn in from there follow.
+fn starts(system: &System, glm: Glm) -> Vec<Vec<f64>> {
+    let mut spreads = system.starting_spreads();
     let mut fixed = vec![vec![0.0; system.x.ncols()]];
-    if system.glm.edges().iter().any(|edge| edge.eta.is_finite()) {
-        spreads.push(0.01 * least);
+    if glm.edges().iter().any(|edge| edge.eta.is_finite()) {
+        spreads.push(0.01 * system.least_resolution());
         let mean = simd::dot(&system.prior, &system.y) / simd::sum(&system.prior);
         for mean in [mean, 0.5 * mean] {
-            let inwards = system.fixed_for(&vec![system.glm.link.apply(mean); system.y.len()]);
+            let inwards = system.fixed_for(&vec![glm.link.apply(mean); system.y.len()]);
             fixed.extend([0.2, 1.0].map(|share| inwards.iter().map(|entry| share * entry).collect::<Vec<f64>>()));
         }
     }
@@ -264,10 +180,9 @@ fn starts(system: &System) -> Vec<Vec<f64>> {
 }
 
 /// `saturated` is the log-likelihood of the model whose deviance is 0.
-pub fn fit(system: &System, saturated: f64, controls: &Controls) -> Result<Option<Optimum>> {
-    let noise = 2.0 * f64::EPSILON * (simd::dot(&system.prior, &system.y) + simd::sum(&system.prior));
-    let laplace = Laplace { system, nodes: gauss_hermite(controls.quadrature), noise };
-    let Some((peak, curvature)) = Search(&laplace).maximise(starts(system), controls)? else { return Ok(None) };
+pub fn fit(system: &System, glm: Glm, saturated: f64, controls: &Controls) -> Result<Option<Optimum>> {
+    let laplace = Laplace { system, glm, nodes: gauss_hermite(controls.quadrature), noise: system.rounding() };
+    let Some((peak, curvature)) = Search(&laplace).maximise(starts(system, glm), controls)? else { return Ok(None) };
     let (fixed, theta) = peak.parameters.split_at(system.x.ncols());
     let precision = precision(system, theta, &curvature);
     Ok(Some(Optimum {
@@ -278,6 +193,7 @@ pub fn fit(system: &System, saturated: f64, controls: &Controls) -> Result<Optio
         inverse: peak.height.point.factors.0.selected_inverse(),
         modes: peak.height.point.state.modes,
         residual_variance: None,
+        satterthwaite: None,
         log_lik: peak.height.log_lik + saturated,
         iterations: peak.iterations,
         converged: peak.converged,
@@ -297,8 +213,8 @@ mod tests {
             ("binomial", "event ~ x + (1 | many)", 7),
             ("binomial(cloglog)", "event ~ x + (1 | many)", 3),
         ] {
-            with_system(family, formula, |system| {
-                let laplace = Laplace { system, nodes: gauss_hermite(nodes), noise: 0.0 };
+            with_system(family, formula, |system, glm| {
+                let laplace = Laplace { system, glm, nodes: gauss_hermite(nodes), noise: 0.0 };
                 check_gradient(&laplace, system.x.ncols() + system.thetas());
             });
         }

@@ -1,12 +1,19 @@
-//! Generalised linear mixed models, by the Laplace approximation or adaptive quadrature.
+//! Mixed models, by the Laplace approximation or adaptive quadrature.
 
 mod effects;
 mod gaussian;
+mod general;
 mod identification;
 mod laplace;
+mod modes;
+mod over_glm;
+mod over_likelihood;
 mod precision;
+mod satterthwaite;
 mod search;
 mod system;
+
+pub use satterthwaite::Satterthwaite;
 
 use std::sync::Arc;
 
@@ -14,17 +21,17 @@ use anyhow::Result;
 use faer::Mat;
 
 use super::description::ratio_name;
+use super::likelihood::{self, RowLikelihood};
 use super::{
-    Comparison, Description, FamilyChoice, Flag, ModelKind, OfBlock, Residuals, Role, RowLaw, Saturated, Scores,
-    Structure,
+    Comparison, Conditions, Description, FamilyChoice, Fit, Flag, Model, ModelKind, OfBlock, Outcome, Request,
+    Residuals, RowLaw, Saturated, Scores, Structure, glm,
 };
 use crate::base::error::refusal;
 use crate::design::{Frame, Response};
-use crate::family::Family;
+use crate::family::{Distribution, Family};
 use crate::formula::Terms;
 use crate::linalg::Covariance;
-use crate::model::{Conditions, Fit, Model, Request, glm};
-use crate::solve::{Controls, Rank, moved};
+use crate::solve::{Controls, moved};
 use system::System;
 
 /// What either kind of fit finds, in the system's whitened coordinates.
@@ -39,75 +46,83 @@ struct Optimum {
     /// The conditional covariances of the modes, at the entries of the system's pattern.
     inverse: Vec<f64>,
     residual_variance: Option<f64>,
+    satterthwaite: Option<Satterthwaite>,
     log_lik: f64,
     iterations: usize,
     converged: bool,
 }
 
-impl Optimum {
-    /// The model without random effects.
-    fn at_zero(system: &System, fixed_only: &Fit) -> Self {
-        Self {
-            theta: vec![0.0; system.thetas()],
-            fixed: vec![0.0; system.x.ncols()],
-            root: Mat::new(),
-            flat_directions: Vec::new(),
-            modes: vec![0.0; system.effects],
-            inverse: vec![0.0; system.pattern.entries()],
-            residual_variance: None,
-            log_lik: fixed_only.log_lik,
-            iterations: fixed_only.iterations,
-            converged: fixed_only.converged,
-        }
-    }
+/// The model given the random effects.
+enum Mixed {
+    Glm { name: &'static str, family: Family },
+    Likelihood(Arc<dyn RowLikelihood>),
 }
 
-/// A GLM given the random effects.
-struct Mixed {
-    name: &'static str,
-    family: Family,
+/// The mixed form of a likelihood of each row. A multinomial model has no one predictor for the effects to join.
+pub fn over_likelihood(fixed: Arc<dyn ModelKind>) -> Option<Arc<dyn ModelKind>> {
+    let kind = fixed.row_likelihood().filter(|kind| kind.description().outcome != Outcome::Categories)?;
+    Some(Arc::new(Mixed::Likelihood(kind)))
 }
 
 /// The model that random effects make of another.
-pub fn around(choice: &FamilyChoice, fixed: &dyn ModelKind) -> Result<Arc<dyn ModelKind>> {
-    let is_served = |family: &Family| family.has_unit_scale() || family.is_least_squares();
-    let Some(family) = fixed.penalised().filter(is_served) else {
+pub fn around(choice: &FamilyChoice, fixed: Arc<dyn ModelKind>) -> Result<Arc<dyn ModelKind>> {
+    let is_served = |family: &Family| {
+        family.has_unit_scale() || family.is_least_squares() || family.distribution == Distribution::NegativeBinomial
+    };
+    if let Some(family) = fixed.penalised().filter(is_served) {
+        return Ok(Arc::new(Mixed::Glm {
+            name: choice.name,
+            family: Family { estimates_dispersion: family.is_least_squares(), ..family },
+        }));
+    }
+    over_likelihood(fixed).ok_or_else(|| {
         let cause = format!(
             "random effects are not available for the {} family with the {} link",
             choice.name,
             choice.link.name()
         );
-        return Err(refusal(cause, "use binomial, poisson or gaussian(identity); or drop them and use --cluster"));
-    };
-    Ok(Arc::new(Mixed { name: choice.name, family }))
+        refusal(cause, "use a family such as negbin, gamma or gaussian(identity); or drop them and use --cluster")
+    })
 }
 
 impl ModelKind for Mixed {
     fn description(&self) -> Description {
-        let flags: &[Flag] =
-            if self.family.glm().is_linear() { &[Flag::Quadrature, Flag::Reml] } else { &[Flag::Quadrature] };
-        Description {
-            flags,
-            comparison: Comparison::LikelihoodOfVariances,
-            is_sum_over_rows: false,
-            ..glm::describe(self.name, self.family, false)
-        }
+        let (fixed, flags): (Description, &[Flag]) = match self {
+            Mixed::Glm { name, family } if family.is_least_squares() => {
+                (glm::describe(name, *family, false), &[Flag::Quadrature, Flag::Reml, Flag::Satterthwaite])
+            }
+            Mixed::Glm { name, family } => (glm::describe(name, *family, false), &[Flag::Quadrature]),
+            Mixed::Likelihood(kind) => (kind.description(), &[]),
+        };
+        Description { flags, comparison: Comparison::LikelihoodOfVariances, is_sum_over_rows: false, ..fixed }
     }
 
-    fn structure(&self, parts: Vec<Terms>, _: &Response) -> Result<Structure> {
-        Structure::new(
-            self.name,
-            parts,
-            vec![Role::new(0, None, "Fixed effects:", ratio_name(self.family.link, self.family.variance))],
-        )
+    fn structure(&self, parts: Vec<Terms>, response: &Response) -> Result<Structure> {
+        let mut structure = match self {
+            Mixed::Glm { name, family } => Structure::single(name, parts, ratio_name(family.link, family.variance))?,
+            Mixed::Likelihood(kind) => kind.structure(parts, response)?,
+        };
+        if structure.roles[0].part.is_none() {
+            structure.roles[0].heading = "Fixed effects:".to_string();
+        }
+        Ok(structure)
     }
 
     fn expectations(&self, eta: &[f64]) -> Vec<(f64, Vec<f64>)> {
-        self.family.link.expectation(eta)
+        match self {
+            Mixed::Glm { family, .. } => family.link.expectation(eta),
+            Mixed::Likelihood(kind) => kind.expectations(eta),
+        }
     }
 
-    fn fit(&self, model: &Model, frame: &Frame, controls: &Controls, _: &Request) -> Result<Fit> {
-        fit(self.family, model, frame, controls)
+    fn fit(&self, model: &Model, frame: &Frame, controls: &Controls, request: &Request) -> Result<Fit> {
+        match self {
+            Mixed::Glm { family, .. } => over_glm::fit(*family, model, frame, controls, request),
+            Mixed::Likelihood(kind) if model.random.is_empty() => {
+                likelihood::fit(&**kind, model, frame, controls, request)
+            }
+            Mixed::Likelihood(kind) => over_likelihood::fit(kind, model, frame, controls, request),
+        }
     }
 
     fn glm(&self, _: &Fit) -> Option<Family> {
@@ -122,7 +137,10 @@ impl ModelKind for Mixed {
     }
 
     fn residuals(&self, _: &Fit) -> Result<Residuals<'_>> {
-        Ok(Residuals::Deviance(self.family))
+        match self {
+            Mixed::Glm { family, .. } => Ok(Residuals::Deviance(*family)),
+            Mixed::Likelihood(kind) => kind.variance().map(Residuals::Pearson),
+        }
     }
 
     fn held_out_deviance<'a>(&'a self, _: &'a Model, _: &'a Fit) -> Result<OfBlock<'a, f64>> {
@@ -133,7 +151,10 @@ impl ModelKind for Mixed {
     }
 
     fn law(&self, _: &Fit) -> Result<RowLaw<'_>> {
-        glm::row_law(self.family)
+        match self {
+            Mixed::Glm { family, .. } => glm::row_law(*family),
+            Mixed::Likelihood(kind) => kind.law(),
+        }
     }
 
     fn saturated(&self) -> Result<Saturated> {
@@ -144,11 +165,15 @@ impl ModelKind for Mixed {
     }
 
     fn profiles(&self) -> Result<(), &'static str> {
-        Err("for a mixed model")
+        Ok(())
     }
 
     fn marginal_effects(&self) -> Result<()> {
-        Err(super::no_marginal_effects())
+        Ok(())
+    }
+
+    fn row_likelihood(self: Arc<Self>) -> Option<Arc<dyn RowLikelihood>> {
+        None
     }
 
     fn with_smooths(&self) -> Option<Arc<dyn ModelKind>> {
@@ -160,60 +185,46 @@ impl ModelKind for Mixed {
     }
 }
 
-fn fit(family: Family, model: &Model, frame: &Frame, controls: &Controls) -> Result<Fit> {
-    let design = &model.designs[0];
-    let usual = Controls { max_iterations: Controls::default().max_iterations, ..controls.quiet() };
-    let fixed_only = glm::fit(family, design, frame, &usual, &Request::default())?;
-    // In these coordinates the columns are orthogonal and each makes a typical change, whatever its scale or origin.
-    let size = (frame.mean_weight() * frame.rows() as f64).sqrt()
-        * system::typical_change(family.glm(), model, frame, &fixed_only)?;
-    let rank = Rank::of(frame, design)?;
-    let whitening = rank.covariance.dense_root() * size;
-    let system = System::new(family.glm(), model, frame, &fixed_only, &whitening)?;
-    let is_gaussian = family.glm().is_linear();
-    if controls.quadrature > 1 && (system.slots != 1 || is_gaussian) {
-        let cause = "--quadrature serves a binomial or Poisson model with a single scalar random effect";
-        return Err(refusal(cause, "leave it out, for the Laplace approximation"));
-    }
-    let found = match is_gaussian {
-        true => gaussian::fit(&system, &whitening, controls)?,
-        false => laplace::fit(&system, fixed_only.log_lik + fixed_only.deviance / 2.0, controls)?,
-    };
-    // A GLM on the edge of the valid means is a limit that the search can only creep towards.
-    let is_on_edge =
-        fixed_only.conditions.boundary.is_some() && found.as_ref().is_none_or(|it| it.log_lik <= fixed_only.log_lik);
-    let (optimum, unscaled) = match found {
-        _ if is_on_edge => (Optimum::at_zero(&system, &fixed_only), fixed_only.unscaled.clone()),
-        Some(optimum) => {
-            let unscaled = Covariance::from_root((&whitening * &optimum.root).as_ref());
-            (optimum, unscaled)
-        }
-        None => {
-            let remedy = "check that the fixed effects do not fit exactly, and the offset; or choose another link";
-            return Err(refusal("the mixed model has no valid start", remedy));
-        }
-    };
-    let coefficients = moved(&fixed_only.coefficients, &search::times(&whitening, &optimum.fixed), 1.0);
-    let fit = Fit::by_likelihood(coefficients, rank.aliased, unscaled, optimum.log_lik, frame.rows() as f64);
-    let counted = (fit.rank + optimum.theta.len() + usize::from(is_gaussian)) as f64;
+fn no_valid_start() -> anyhow::Error {
+    refusal(
+        "the mixed model has no valid start",
+        "check that the fixed effects do not fit exactly, and the offset; or choose another link",
+    )
+}
+
+/// `whitening` takes the optimum's fixed effects to changes in the coefficients of `fixed_only`.
+fn summarise(
+    system: &System,
+    optimum: Optimum,
+    whitening: &Mat<f64>,
+    unscaled: Covariance,
+    fixed_only: Fit,
+    controls: &Controls,
+) -> Fit {
+    let coefficients = moved(&fixed_only.coefficients, &search::times(whitening, &optimum.fixed), 1.0);
+    let fit = Fit::by_likelihood(coefficients, fixed_only.aliased, unscaled, optimum.log_lik, fixed_only.size);
+    let counted = (fit.rank + optimum.theta.len() + usize::from(system.is_linear)) as f64;
     let (random, is_singular) = system.describe(&optimum, controls);
-    let conditions = Conditions {
-        is_singular,
-        unidentified: system.unidentified(&optimum, fixed_only.dispersion),
-        boundary: fixed_only.conditions.boundary.filter(|_| is_on_edge),
-        ..fixed_only.conditions
-    };
-    Ok(Fit {
-        null_space: rank.null_space,
+    let unidentified = system.unidentified(&optimum, fixed_only.dispersion);
+    Fit {
+        null_space: fixed_only.null_space,
+        absorbed_space: fixed_only.absorbed_space,
         dispersion: optimum.residual_variance.unwrap_or(1.0),
         counted,
         df_residual: fit.size - counted,
         iterations: optimum.iterations,
         converged: optimum.converged,
-        conditions,
+        conditions: Conditions {
+            is_singular,
+            unidentified,
+            boundary: None,
+            has_one_start: false,
+            ..fixed_only.conditions
+        },
         random: Some(random),
+        satterthwaite: optimum.satterthwaite.map(Arc::new),
         ..fit
-    })
+    }
 }
 
 #[cfg(test)]
@@ -222,12 +233,14 @@ mod tests {
     use super::search::Marginal;
     use super::*;
 
-    pub fn with_system(family: &str, formula: &str, check: impl Fn(&System)) {
+    pub fn with_system(family: &str, formula: &str, check: impl Fn(&System, crate::family::Glm)) {
         let (model, data) = model(family, formula);
         let glm = FamilyChoice::parse(family, &Default::default()).unwrap().kind().unwrap().penalised().unwrap();
         let fixed_only = glm::fit(glm, &model.designs[0], &data.frame, &Controls::USUAL, &Request::default()).unwrap();
         let whitening = Mat::identity(model.parameters(), model.parameters());
-        check(&System::new(glm.glm(), &model, &data.frame, &fixed_only, &whitening).unwrap());
+        let rows = system::rows_of(&model, &data.frame, 0).unwrap();
+        let scale = system::Scale { information: 1.0, typical_spread: 1.0, is_linear: glm.is_least_squares() };
+        check(&System::new(&model, &rows, &fixed_only.coefficients, &whitening, scale).unwrap(), glm.glm());
     }
 
     pub fn check_gradient(marginal: &impl Marginal, size: usize) {

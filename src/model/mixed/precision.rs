@@ -15,6 +15,8 @@ pub struct Precision {
     pub root: Mat<f64>,
     /// Changes to theta that change some variance, but not the likelihood.
     pub flat_directions: Vec<Vec<f64>>,
+    /// The other changes to theta, which are independent, and each of one standard error.
+    pub errors: Vec<Vec<f64>>,
 }
 
 /// With the information [[A, B], [B', D]], that on theta is S = D - B' A⁻¹ B, and the fixed effects have the
@@ -30,6 +32,7 @@ pub fn precision(system: &System, theta: &[f64], curvature: &Hessian) -> Precisi
 
     let mut columns: Vec<Vec<f64>> = (0..own_root.ncols()).map(|j| own_root.col_as_slice(j).to_vec()).collect();
     let mut flat_directions = Vec::new();
+    let mut errors = Vec::new();
     for (value, vector) in eigenpairs(&(of_theta - whitened.transpose() * &whitened)) {
         let direction = times(&theta_basis, &vector);
         let moved = simd::largest(
@@ -42,9 +45,10 @@ pub fn precision(system: &System, theta: &[f64], curvature: &Hessian) -> Precisi
         if value.abs() < LEAST_INFORMATION * moved * moved && moved > 0.02 * stride {
             flat_directions.push(direction);
         } else if value > NOISE {
+            errors.push(direction.iter().map(|entry| entry / value.sqrt()).collect());
             columns.push(times(&carried, &vector).iter().map(|entry| entry / value.sqrt()).collect());
         }
     }
     let root = basis.submatrix(0, 0, *fixed, *fixed) * Mat::from_fn(*fixed, columns.len(), |i, j| columns[j][i]);
-    Precision { root, flat_directions }
+    Precision { root, flat_directions, errors }
 }

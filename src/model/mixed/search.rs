@@ -32,6 +32,8 @@ pub trait Marginal: Sync {
 
 /// The length of a difference, in standard errors. A central one errs by its square.
 const DIFFERENCE: f64 = 1e-3;
+/// A longer step of a shape or a zero part can land where the likelihood is flat, and be taken for a maximum.
+const LONGEST_FURTHER_STEP: f64 = 2.0;
 /// Bounds a direction's length where the data say nothing, as under separation: to 10 on the link's scale.
 const LEAST_INFORMATION: f64 = 1e-2;
 /// In units of one standard error, a smaller curvature is 0, and a more negative one than the next is a saddle.
@@ -217,7 +219,10 @@ impl<M: Marginal> Objective for Search<'_, M> {
         let pairs = eigenpairs(&curvature.information);
         let mut step = vec![0.0; parameters.len()];
         for (value, vector) in &pairs {
-            let longest = 1.0 / self.relative_change(&vector[curvature.fixed..]);
+            let further =
+                &times(&curvature.basis, vector)[self.0.system().x.ncols().min(curvature.fixed)..curvature.fixed];
+            let longest = (1.0 / self.relative_change(&vector[curvature.fixed..]))
+                .min(LONGEST_FURTHER_STEP / simd::dot(further, further).sqrt());
             let length = simd::dot(vector, &slopes) / value.abs().max(FLAT);
             simd::add_scaled(&mut step, length.clamp(-longest, longest), vector);
         }
@@ -245,7 +250,7 @@ fn probes(system: &System, found: &[f64]) -> Vec<Vec<f64>> {
     let small = |block: &TermBlock| 0.05 * block.resolution;
     let absent: Vec<f64> = system.blocks.iter().flat_map(|block| block.diagonal(|_| small(block))).collect();
     let mut probes = vec![absent.clone()];
-    if system.blocks.len() > 1 && system.glm.is_linear() {
+    if system.blocks.len() > 1 && system.is_linear {
         // Crossed terms can leave the residual all but absent, which makes every theta large at once.
         probes.push(
             system.blocks.iter().flat_map(|block| block.diagonal(|_| 10.0 * largest.max(block.resolution))).collect(),

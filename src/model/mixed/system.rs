@@ -4,14 +4,13 @@
 
 use crate::base::error::refusal;
 use crate::base::{limits, simd};
-use crate::design::Frame;
-use crate::family::{Curvature, Glm, pair_index};
+use crate::design::{Block, Frame};
+use crate::family::{Link, pair_index};
 use crate::input::Numbers;
 use crate::linalg::{Columns, Layout, Pivots, SparseCholesky, SparsePattern, invert_dense};
 use crate::model::{Fit, Model};
 use anyhow::Result;
 use faer::Mat;
-use std::collections::BTreeSet;
 
 pub struct TermBlock {
     /// The effects of one group.
@@ -97,8 +96,10 @@ impl Projection {
 
 pub struct System<'a> {
     pub model: &'a Model,
-    pub glm: Glm,
+    pub is_linear: bool,
+    /// The first column of the response, and whether it is the only one.
     pub y: Numbers,
+    pub has_one_response: bool,
     pub prior: Vec<f64>,
     pub mean_weight: f64,
     /// A standard deviation that would be neither small nor large, on the scale of theta.
@@ -120,7 +121,7 @@ pub struct System<'a> {
 }
 
 /// The design times `by`.
-fn times(layout: &Layout, columns: &Columns, by: &Mat<f64>) -> Mat<f64> {
+pub fn times(layout: &Layout, columns: &Columns, by: &Mat<f64>) -> Mat<f64> {
     let spreads: Vec<_> = (0..by.ncols()).map(|j| layout.spread(by.col_as_slice(j))).collect();
     let mut product = Mat::zeros(columns.rows, by.ncols());
     layout.tiles(columns, |tile| {
@@ -133,52 +134,57 @@ fn times(layout: &Layout, columns: &Columns, by: &Mat<f64>) -> Mat<f64> {
 }
 
 /// A change in the linear predictor that would be neither small nor large.
-pub fn typical_change(glm: Glm, model: &Model, frame: &Frame, fixed_only: &Fit) -> Result<f64> {
-    if glm.link.is_sigmoid() || glm.link == crate::family::Link::Log || glm.is_linear() {
+pub fn typical_change(model: &Model, frame: &Frame, fixed_only: &Fit) -> Result<f64> {
+    if model.description.outcome.direct_link().is_none_or(|link| link.is_sigmoid() || link == Link::Log) {
         return Ok(1.0);
     }
-    let eta = model.designs[0]
-        .predictors(&frame.spread_rows()?.in_memory("a mixed model")?.columns, &fixed_only.coefficients);
+    let coefficients = &fixed_only.coefficients[model.predictors[0].parameters.clone()];
+    let eta = model.designs[0].predictors(&frame.spread_rows()?.in_memory("a mixed model")?.columns, coefficients);
     Ok((0.5 * (simd::dot(&eta, &eta) / eta.len() as f64).sqrt()).max(1e-100))
 }
 
-/// The information of a row at the mean response, on its linear predictor.
-fn row_information(glm: Glm, y: &[f64], prior: &[f64]) -> f64 {
-    let total = simd::sum(prior);
-    let mean = simd::dot(prior, y) / total;
-    let mut weight = [0.0];
-    glm.weigh(
-        [&[glm.link.apply(mean)], &[mean], &[total / y.len() as f64]],
-        Curvature::Expected,
-        &mut weight,
-        &mut [0.0],
-    );
-    weight[0]
+/// The sizes that theta is measured against.
+pub struct Scale {
+    /// Of a typical row, on its linear predictor.
+    pub information: f64,
+    pub typical_spread: f64,
+    /// The residual variance is profiled out, and theta is relative to it.
+    pub is_linear: bool,
+}
+
+/// All the rows, if there is room for them and for `further` numbers beside each.
+pub fn rows_of(model: &Model, frame: &Frame, further: usize) -> Result<Block> {
+    let slots: usize = model.random.iter().map(|part| part.design.width()).sum();
+    limits::reserve(
+        frame.rows() as f64 * (2 * model.parameters() + slots * (slots + 6) + 24 + further) as f64,
+        "the mixed model",
+    )?;
+    frame.in_memory("the mixed model")
 }
 
 impl<'a> System<'a> {
-    pub fn new(glm: Glm, model: &'a Model, frame: &Frame, fixed_only: &Fit, whitening: &Mat<f64>) -> Result<Self> {
-        let (rows, slots) = (frame.rows(), model.random.iter().map(|part| part.design.width()).sum::<usize>());
-        limits::reserve(rows as f64 * (2 * whitening.ncols() + slots * (slots + 6) + 24) as f64, "the mixed model")?;
-        let data = frame.in_memory("the mixed model")?;
-
-        let prior: Vec<f64> = (0..rows).map(|row| data.weight(row)).collect();
-        let information = row_information(glm, &data.response[0], &prior);
-        // A linear model's theta is relative to the residual standard deviation of a row of weight 1.
-        let typical_spread =
-            if glm.is_linear() { information.sqrt().recip() } else { typical_change(glm, model, frame, fixed_only)? };
+    /// `coefficients` and `whitening` are those of the first linear predictor.
+    pub fn new(
+        model: &'a Model,
+        data: &Block,
+        coefficients: &[f64],
+        whitening: &Mat<f64>,
+        scale: Scale,
+    ) -> Result<Self> {
+        let Scale { information, typical_spread, is_linear } = scale;
+        let rows = data.columns.rows;
+        let slots: usize = model.random.iter().map(|part| part.design.width()).sum();
         let (mut effect_of, mut z) = (vec![0; rows * slots], vec![0.0; rows * slots]);
         let (mut blocks, mut first_effect, mut first_slot, mut first_theta) = (Vec::new(), 0, 0, 0);
         for part in &model.random {
-            let (size, row_keys) =
-                (part.design.width(), (0..rows).map(|row| part.key(&data.columns, row)).collect::<Vec<_>>());
-            let keys: Vec<Vec<u32>> = row_keys.iter().collect::<BTreeSet<_>>().into_iter().cloned().collect();
+            let size = part.design.width();
+            let (keys, groups) = part.groups(&data.columns);
             let plain = times(&part.design.layout, &data.columns, &Mat::identity(size, size));
             let inverse =
                 invert_dense(&(plain.transpose() * &plain / rows as f64), &vec![true; size], Pivots::DropBelow(1e-13));
             let problem = match keys.len() {
                 1 => Some(("has only one group", "leave the term out")),
-                groups if groups * size >= rows && glm.is_linear() => Some((
+                groups if groups * size >= rows && is_linear => Some((
                     "has as many effects as there are rows",
                     "they cannot be told from the residuals; use a coarser grouping or fewer slopes",
                 )),
@@ -197,8 +203,8 @@ impl<'a> System<'a> {
                 false => inverse.covariance.dense_root(),
             };
             let whitened = plain * &whitening;
-            for (row, key) in row_keys.iter().enumerate() {
-                let first = first_effect + size * keys.partition_point(|known| known < key);
+            for (row, group) in groups.into_iter().enumerate() {
+                let first = first_effect + size * group as usize;
                 for j in 0..size {
                     (effect_of[row * slots + first_slot + j], z[row * slots + first_slot + j]) =
                         ((first + j) as u32, whitened[(row, j)]);
@@ -234,11 +240,12 @@ impl<'a> System<'a> {
         let entry_of = pairs().map(|(a, b)| pattern.find(a, b) as u32).collect();
         Ok(Self {
             model,
-            glm,
-            prior,
-            mean_weight: frame.mean_weight(),
+            is_linear,
+            prior: (0..rows).map(|row| data.weight(row)).collect(),
+            mean_weight: (0..rows).map(|row| data.frequency(row)).sum::<f64>() / rows as f64,
+            has_one_response: data.response.len() == 1,
             typical_spread,
-            base: model.designs[0].predictors(&data.columns, &fixed_only.coefficients),
+            base: model.designs[0].predictors(&data.columns, coefficients),
             x: times(&model.designs[0].layout, &data.columns, whitening),
             y: data.response[0].clone(),
             blocks,
@@ -258,6 +265,22 @@ impl<'a> System<'a> {
     /// Uncorrelated effects, each with this standard deviation.
     pub fn starting_theta(&self, spread: f64) -> Vec<f64> {
         self.blocks.iter().flat_map(|block| block.diagonal(|_| spread)).collect()
+    }
+
+    pub fn least_resolution(&self) -> f64 {
+        self.blocks.iter().map(|block| block.resolution).fold(f64::INFINITY, f64::min)
+    }
+
+    /// From the least standard deviation that the data resolve up to a typical one.
+    pub fn starting_spreads(&self) -> Vec<f64> {
+        let smaller = std::iter::successors(Some(0.02 * self.typical_spread), |spread| Some(spread / 5.0));
+        let usual = [0.1, 0.35, 1.0].map(|spread| spread * self.typical_spread);
+        usual.into_iter().chain(smaller.take_while(|spread| *spread > self.least_resolution()).take(10)).collect()
+    }
+
+    /// Of a deviance of counts, whose terms are as large as the counts before they cancel.
+    pub fn rounding(&self) -> f64 {
+        2.0 * f64::EPSILON * (simd::dot(&self.prior, &self.y) + simd::sum(&self.prior))
     }
 
     /// About the condition number of `A'WA + I`.
