@@ -12,10 +12,18 @@ use crate::design::{Contrast, ContrastChoice, FactorOptions};
 use crate::infer::Robust;
 use crate::infer::anova::Test;
 use crate::input::{self, DateOrder, Mark};
+use crate::model::Correlation;
 use crate::model::{FamilyChoice, FamilyOptions, family_names};
 use crate::report::Format;
 use crate::report::estimates::View;
 use crate::solve::Smoothing;
+
+const CORRELATIONS: [(&str, Correlation); 4] = [
+    ("independence", Correlation::Independence),
+    ("exchangeable", Correlation::Exchangeable),
+    ("ar1", Correlation::Autoregressive),
+    ("unstructured", Correlation::Unstructured),
+];
 
 const SMOOTHINGS: [(&str, Smoothing); 3] = [("reml", Smoothing::Reml), ("ml", Smoothing::Ml), ("gcv", Smoothing::Gcv)];
 
@@ -132,6 +140,15 @@ pub struct FittingFlags {
     /// Standard errors that allow for dependence within these groups; A+B clusters both ways (repeatable)
     #[arg(long, value_name = "COL", hide_short_help = true)]
     pub cluster: Vec<String>,
+    /// Estimating equations within each --cluster: independence, exchangeable, ar1 or unstructured
+    #[arg(long, value_name = "KIND", value_parser = choice(&CORRELATIONS), ignore_case = true, hide_possible_values = true, hide_short_help = true, requires = "cluster")]
+    pub correlation: Option<Correlation>,
+    /// The occasion of each row, for ar1 and unstructured [default: the order in the file]
+    #[arg(long, value_name = "COL", hide_short_help = true, requires = "correlation")]
+    pub time: Option<String>,
+    /// Least squares with this covariance of the rows, known up to a scale
+    #[arg(long, value_name = "FILE", hide_short_help = true, conflicts_with_all = ["cluster", "vcov", "weights"])]
+    pub covariance: Option<PathBuf>,
     /// A known dispersion, or ml to estimate it by maximum likelihood
     #[arg(long, value_name = "X|ml", value_parser = values::dispersion, hide_short_help = true)]
     pub dispersion: Option<values::DispersionChoice>,

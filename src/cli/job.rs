@@ -154,6 +154,7 @@ impl<'a> Job<'a> {
             Reader::paths(&self.files),
             Reader::paths(more_inputs),
             self.flags.model.files(),
+            Vec::from_iter(self.flags.fitting.covariance.clone()),
             vec!["/dev/stdin".into()],
         ]
         .concat();

@@ -20,6 +20,8 @@ impl Flags {
             ("--firth", fitting.firth),
             ("--quadrature", fitting.quadrature.is_some()),
             ("--reml", fitting.reml),
+            ("--correlation", fitting.correlation.is_some()),
+            ("--covariance", fitting.covariance.is_some()),
             ("--smoothing", fitting.smoothing.is_some()),
             ("--tol", fitting.tol.is_some()),
             ("--max-iter", fitting.max_iter.is_some()),

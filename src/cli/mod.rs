@@ -4,6 +4,7 @@ mod anova;
 mod calibration;
 mod compare;
 mod confint;
+mod dependence;
 mod diagnose;
 mod effects;
 mod fit;

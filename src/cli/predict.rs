@@ -14,7 +14,10 @@ use crate::report::by_row;
 pub const SCALES: [(&str, Scale); 2] = [("response", Scale::Response), ("link", Scale::Link)];
 
 /// The flags that shape a fit, which a saved model is past.
-pub const FITTING: [&str; 27] = [
+pub const FITTING: [&str; 30] = [
+    "correlation",
+    "time",
+    "covariance",
     "df",
     "smoothing",
     "replicates",

@@ -84,6 +84,7 @@ impl Job<'_> {
             weights: optional(&flags.weights)?,
             offset: optional(&flags.offset)?,
             subset: optional(&flags.subset)?,
+            time: optional(&self.flags.fitting.time)?,
             clusters: cluster_ways(&clusters)?,
             factors: flags.factor_options()?,
             beside: needs.also.map(String::from),
@@ -155,6 +156,7 @@ impl Job<'_> {
             refuse_idle(&[("--seed", fitting.seed.is_some() && !self.is_random)], "nothing here is random")?;
             refuse_idle(&[("--replicates", fitting.replicates.is_some())], "there is no bootstrap")?;
         }
+        super::dependence::check(fitting, self.robust)?;
         let shows_t_tests = ["fit", "confint", "means", "compare", "report"].contains(&self.command);
         refuse_idle(
             &[("--df", fitting.df.is_some() && !shows_t_tests)],
@@ -210,12 +212,12 @@ impl Job<'_> {
             if drops_groups {
                 data.drop_constant_groups(plan.formulas.len(), &description.infinite_at, &mut self.remarks)?;
             }
-            studies.push(Box::leak(Box::new(self.with_settings(data, *family, plan))));
+            studies.push(Box::leak(Box::new(self.with_settings(data, *family, plan)?)));
         }
         Ok(studies)
     }
 
-    fn with_settings(&self, data: Prepared, family: FamilyChoice, plan: &Plan) -> Study {
+    fn with_settings(&self, data: Prepared, family: FamilyChoice, plan: &Plan) -> Result<Study> {
         let fitting = &self.flags.fitting;
         let controls = Controls {
             tolerance: fitting.tol.unwrap_or(Controls::USUAL.tolerance),
@@ -228,7 +230,8 @@ impl Job<'_> {
             smoothing: fitting.smoothing.unwrap_or(Controls::USUAL.smoothing),
             trace: fitting.trace.then_some(trace),
         };
-        Study {
+        Ok(Study {
+            dependence: super::dependence::of(fitting, plan, &data)?,
             data,
             family,
             controls,
@@ -239,7 +242,7 @@ impl Job<'_> {
             is_dispersion_ml: fitting.dispersion == Some(super::values::DispersionChoice::MaximumLikelihood),
             seed: fitting.seed.unwrap_or(1),
             wants_leverage: self.wants_leverage || matches!(fitting.vcov, Robust::Hc2 | Robust::Hc3),
-        }
+        })
     }
 
     /// For the commands that compare likelihoods, which REML's are not fit for.

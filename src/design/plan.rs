@@ -10,7 +10,7 @@ use super::functions::{check_known, makes_factor};
 use super::givens::FactorOptions;
 use super::response::ResponseRule;
 use crate::base::error::refusal;
-use crate::formula::{Catalogue, Expr, Formula, Kind, OFFSET_FLAG, Term, Terms, parse_expression};
+use crate::formula::{Catalogue, Expr, Formula, Kind, OFFSET_FLAG, TIME_FLAG, Term, Terms, parse_expression};
 use crate::input::{Reader, Want};
 
 /// What the terms after a `|` are to a model.
@@ -35,6 +35,8 @@ pub struct Plan {
     pub weights: Option<Expr>,
     pub offset: Option<Expr>,
     pub subset: Option<Expr>,
+    /// The occasions of the rows within their clusters.
+    pub time: Option<Expr>,
     /// Each way of clustering, as the variables whose cells are the clusters.
     pub clusters: Vec<Vec<Expr>>,
     pub factors: FactorOptions,
@@ -88,7 +90,7 @@ impl Plan {
 
     pub(super) fn expressions(&self) -> impl Iterator<Item = &Expr> {
         let formulas = self.formulas.iter().chain(&self.nominal).chain(&self.scopes).flat_map(Formula::expressions);
-        formulas.chain(self.flag_expressions()).chain(&self.subset)
+        formulas.chain(self.flag_expressions()).chain(&self.subset).chain(&self.time)
     }
 
     pub(super) fn response(&self) -> Option<&Expr> {
@@ -243,6 +245,7 @@ impl Plan {
         let (sides, texts) = self.expand(&dot, &mut catalogue)?;
         catalogue.extend(self.offset.iter().map(|offset| (OFFSET_FLAG.to_string(), offset.clone())));
 
+        catalogue.extend(self.time.iter().map(|time| (TIME_FLAG.to_string(), time.clone())));
         let first_arguments =
             self.expressions().flat_map(Expr::walk).filter(|expr| makes_factor(expr)).flat_map(|call| {
                 match &call.kind {

@@ -22,7 +22,7 @@ use super::value::{Factor, LOGICAL_LEVELS, MISSING_CODE, Value};
 use crate::base::error::{refusal, suggestion};
 use crate::base::text::{self, list, quoted};
 use crate::base::warning::{Code, Remarks};
-use crate::formula::{Expr, Kind, OFFSET_FLAG, RandomTerm, Term, Terms};
+use crate::formula::{Expr, Kind, OFFSET_FLAG, RandomTerm, TIME_FLAG, Term, Terms};
 use crate::input::{Table, sentinel};
 
 pub struct Prepared {
@@ -115,7 +115,8 @@ impl Plan {
         for part in sides.iter_mut().flatten() {
             part.random = part.random.iter().flat_map(|term| spelled_out(term, &recipe)).collect();
         }
-        let conditions = [("Weights", &self.weights), ("Offset", &self.offset), ("Subset", &self.subset)];
+        let conditions =
+            [("Weights", &self.weights), ("Offset", &self.offset), ("Time", &self.time), ("Subset", &self.subset)];
         let conditions = conditions.into_iter().filter_map(|(what, expr)| Some((what, expr.as_ref()?.to_string())));
         let conditions =
             self.nominal.iter().map(|nominal| ("Nominal", nominal.text.clone())).chain(conditions).collect();
@@ -151,7 +152,8 @@ impl Plan {
         binder: &mut Binder<'a>,
     ) -> Result<(Vec<Variable>, Observed, RowFilter<'a>)> {
         let parts = || resolved.sides.iter().flatten();
-        let predictors: IndexSet<&String> = parts().flat_map(Terms::variables).collect();
+        let time = resolved.catalogue.get_key_value(TIME_FLAG).map(|(label, _)| label);
+        let predictors: IndexSet<&String> = parts().flat_map(Terms::variables).chain(time).collect();
         let cells = parts().flat_map(|part| &part.absorbed).map(Term::label);
         let groupings = parts()
             .flat_map(Terms::groupings)
@@ -172,7 +174,8 @@ impl Plan {
             );
         };
         for (label, expr, is_grouping) in all.chain(groupings.iter().map(|(label, expr)| (label, *expr, true))) {
-            let bound = if label == OFFSET_FLAG {
+            let is_of_flag = label == OFFSET_FLAG || label == TIME_FLAG;
+            let bound = if is_of_flag {
                 Bound::single(binder.numbers(expr)?)
             } else if is_grouping {
                 Bound::Factor(binder.grouping(expr)?)
@@ -186,7 +189,7 @@ impl Plan {
             };
             let (expression, learned) = (expr.span.text().to_string(), std::mem::take(&mut binder.learned).into());
             variables.push(Variable { label: label.clone(), expression, learned, shape });
-            enter(if label == OFFSET_FLAG { expr.to_string() } else { label.clone() }, expr, bound);
+            enter(if is_of_flag { expr.to_string() } else { label.clone() }, expr, bound);
         }
         self.check_contrast_names(&variables, resolved)?;
         let rule = self.rule.as_ref();

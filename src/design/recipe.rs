@@ -14,7 +14,7 @@ use super::value::{Eval, Factor, MISSING_CODE, Unseen, Value};
 use crate::base::error::{refusal, suggestion};
 use crate::base::text::quoted;
 use crate::base::warning::{Code, Warning};
-use crate::formula::{Expr, OFFSET_FLAG, Term, Terms, parse_expression};
+use crate::formula::{Expr, OFFSET_FLAG, TIME_FLAG, Term, Terms, parse_expression};
 use crate::input::{Numbers, Reader, Rows, Table, Type, Want};
 use crate::linalg::{Codes, Columns};
 
@@ -275,7 +275,9 @@ impl Recipe {
             let mut binder = self.replay(variable, table, is_lenient || variable.is_grouping());
             let bound = match &variable.shape {
                 Shape::Grouping { levels } => Bound::Factor(new_or_known_group(&mut binder, &expr, levels)?),
-                Shape::Numeric { .. } if variable.label == OFFSET_FLAG => Bound::single(binder.numbers(&expr)?),
+                Shape::Numeric { .. } if [OFFSET_FLAG, TIME_FLAG].contains(&&*variable.label) => {
+                    Bound::single(binder.numbers(&expr)?)
+                }
                 _ => Bound::new(&mut binder, &expr, false)?,
             };
             Ok(match (bound, &variable.shape) {

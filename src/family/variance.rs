@@ -90,6 +90,20 @@ impl Variance {
         }
     }
 
+    /// The quasi-likelihood of a mean equal to the response, in the forms of McCullagh and Nelder's table 9.1.
+    pub fn saturated(self, y: f64) -> f64 {
+        let x_ln_x = |x: f64| if x == 0.0 { 0.0 } else { x * x.ln() };
+        match self {
+            Variance::Constant => 0.0,
+            Variance::Binomial => x_ln_x(y) + x_ln_x(1.0 - y),
+            Variance::Mean => x_ln_x(y) - y,
+            Variance::Square => -1.0 - y.ln(),
+            Variance::Cube => 0.5 / y,
+            Variance::Power(power) => y.powf(2.0 - power) / ((1.0 - power) * (2.0 - power)),
+            Variance::NegativeBinomial(theta) => x_ln_x(y) + x_ln_x(theta) - x_ln_x(y + theta),
+        }
+    }
+
     /// V'(mu) / V(mu).
     pub fn growth(self, at: Mean) -> f64 {
         let (_, by_predictor) = self.leverage(at);

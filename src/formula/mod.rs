@@ -6,4 +6,4 @@ mod terms;
 
 pub use expr::{Argument, Expr, Kind, Span};
 pub use parse::{Formula, parse_equation, parse_expression};
-pub use terms::{Catalogue, OFFSET_FLAG, RandomTerm, SmoothTerm, Term, Terms};
+pub use terms::{Catalogue, OFFSET_FLAG, RandomTerm, SmoothTerm, TIME_FLAG, Term, Terms};

@@ -9,6 +9,9 @@ use indexmap::{IndexMap, IndexSet};
 /// The label of the variable that `--offset` gives. No expression is spelled like this.
 pub const OFFSET_FLAG: &str = "--offset";
 
+/// Likewise for `--time`.
+pub const TIME_FLAG: &str = "--time";
+
 /// The variables that formulas have mentioned, by label.
 pub type Catalogue = IndexMap<String, Expr>;
 

@@ -27,6 +27,7 @@ pub struct Study {
     pub family: FamilyChoice,
     pub controls: Controls,
     pub robust: Robust,
+    pub dependence: Option<crate::model::Dependence>,
     /// Each way of clustering, as the variables whose cells are the clusters.
     pub clusters: Vec<Term>,
     pub dispersion: Option<f64>,
@@ -97,10 +98,14 @@ impl Study {
 
     pub fn model(&self, parts: Vec<Terms>) -> Result<Model> {
         let Prepared { recipe, response, sides, .. } = &self.data;
-        if sides.iter().flatten().any(|part| !part.random.is_empty()) {
-            return self.family.model_beside_mixed(parts, recipe, response);
+        let model = match sides.iter().flatten().any(|part| !part.random.is_empty()) {
+            true => self.family.model_beside_mixed(parts, recipe, response)?,
+            false => self.family.model(parts, recipe, response)?,
+        };
+        match &self.dependence {
+            Some(dependence) => dependence.applied_to(model),
+            None => Ok(model),
         }
-        self.family.model(parts, recipe, response)
     }
 
     fn likeliest_dispersion(&self, glm: Option<Family>, fit: &Fit) -> Result<f64> {
@@ -133,7 +138,7 @@ impl Study {
         let drawn = (self.robust == Robust::Bootstrap).then(|| Replicates::draw(self, &model, &fit)).transpose()?;
         let (replicates, bootstrapped) = drawn.unzip();
         let model = model.holding(&fit.absorbed);
-        let has_t = glm.is_some_and(|family| family.estimates_dispersion)
+        let has_t = (model.description.is_least_squares || glm.is_some_and(|family| family.estimates_dispersion))
             && self.dispersion.is_none()
             && !self.is_dispersion_ml
             && !self.is_robust();

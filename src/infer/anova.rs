@@ -89,6 +89,7 @@ impl Analysis<'_> {
                 "the F test rests on Pearson's dispersion",
                 "use --test chisq, or leave out --dispersion ml",
             )),
+            Some(Test::F) if self.model.description.is_least_squares => Ok(Test::F),
             Some(Test::Rao | Test::F) if self.glm.is_none() => {
                 Err(refusal("the F and score tests are only available for a GLM", "use --test chisq or --test wald"))
             }
@@ -98,7 +99,7 @@ impl Analysis<'_> {
 
     /// What a difference in deviance is divided by.
     pub(super) fn scale(&self) -> f64 {
-        if self.glm.is_some() { self.dispersion } else { 1.0 }
+        if self.glm.is_some() || self.model.description.is_least_squares { self.dispersion } else { 1.0 }
     }
 
     /// Refits each model, and warns of those that did not converge.
@@ -160,7 +161,14 @@ impl Analysis<'_> {
         let fits = self.refit_all(&models, &mut warnings)?;
         let mut lines = vec![Line::alone("NULL", fits[0].deviance, fits[0].df_residual)];
         for (at, (part, term)) in terms.iter().enumerate() {
-            lines.push(self.contrast(
+            // As in geepack, each term is tested in the model that ends with it.
+            let own = self
+                .model
+                .description
+                .has_no_objective
+                .then(|| self.study.analyse(models[at + 1].clone(), None))
+                .transpose()?;
+            lines.push(own.as_ref().unwrap_or(self).contrast(
                 test,
                 self.model.term_label(*part, term),
                 (&models[at], &fits[at]),

@@ -287,6 +287,12 @@ impl Analysis<'_> {
         if self.model.description.outcome == Outcome::RelativeOdds {
             return Err(refusal("a conditional model has no intercept, and so expects no totals", "use `diagnose`"));
         }
+        if !self.model.description.has_independent_rows {
+            return Err(refusal(
+                "the limits of `calibration` need independent rows, and these are correlated",
+                "use `residuals`",
+            ));
+        }
         let by_category = match grouping {
             Grouping::Fitted(count) => self.by_fit(count)?,
             Grouping::Column { name, bins, order } => self.by_column(name, bins, order)?,

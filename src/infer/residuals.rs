@@ -265,6 +265,9 @@ impl Analysis<'_> {
     pub fn exact_changes(&self) -> Result<Vec<Vec<f64>>> {
         let (frame, controls) =
             (self.study.frame(), crate::solve::Controls { trace: None, ..self.study.controls.clone() });
+        if !self.model.description.has_independent_rows {
+            return Err(refusal("--jackknife leaves out independent rows, and these are correlated", "leave it out"));
+        }
         if frame.rows() > 20_000 {
             return Err(refusal(
                 "--jackknife refits once for each row, and has a limit of 20000 rows",

@@ -279,7 +279,8 @@ fn clustered(study: &Study, model: &Model, fit: &Fit, scores: &Scores, correctio
         let scores = cluster_sums(study, model, scores, &variables.map(String::as_str).collect::<Vec<_>>())?;
         let clusters = scores.ncols() as f64;
         let sandwich = by_unit(fit, &scores);
-        let term = sandwich.covariance.scaled(correction * clusters / (clusters - 1.0));
+        let for_clusters = if model.description.has_no_objective { 1.0 } else { clusters / (clusters - 1.0) };
+        let term = sandwich.covariance.scaled(correction * for_clusters);
         let sum = &mut sums[(chosen.count_ones() as usize + 1) % 2];
         *sum = Some(match sum.take() {
             Some(sum) => sum.plus(term),
@@ -350,7 +351,13 @@ pub(super) fn covariance(study: &Study, model: &Model, fit: &Fit) -> Result<Vcov
     // If each unit alone informs its share of a combination c, its score there is a part of the total, and then
     // c'Vc <= S'BS × c'Bc. That bound is of use only at a maximum, where S is rounding error.
     let imbalance = if fit.converged && !study.controls.firth { imbalance } else { 0.0 };
-    let usual = if is_glm { fit.pearson / rows } else { study.frame().mean_weight().min(1.0) };
+    let usual = if is_glm {
+        fit.pearson / rows
+    } else if model.description.has_no_objective {
+        1.0
+    } else {
+        study.frame().mean_weight().min(1.0)
+    };
     let is_crowded = (!is_glm || study.controls.firth) && model.designs.iter().any(|design| fewest <= design.width());
     let share = match is_crowded {
         true if fits_each_cluster(study, model)? => ALL,

@@ -111,6 +111,9 @@ impl Analysis<'_> {
 
     /// Minus twice the log-likelihood up to a constant, with the dispersion held at this model's, as R has it.
     fn misfit(&self, deviance: f64) -> f64 {
+        if self.model.description.is_least_squares {
+            return self.fit.size * deviance.ln();
+        }
         let profiled = self
             .glm
             .filter(|_| self.study.dispersion.is_none())

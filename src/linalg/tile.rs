@@ -87,6 +87,18 @@ impl Layout {
         self.gather(&sums)
     }
 
+    /// X times a matrix, over all the rows of `columns`.
+    pub fn times(&self, columns: &Columns, by: &faer::Mat<f64>) -> faer::Mat<f64> {
+        let spreads: Vec<Spread> = (0..by.ncols()).map(|j| self.spread(by.col_as_slice(j))).collect();
+        let mut product = faer::Mat::zeros(columns.rows, by.ncols());
+        self.tiles(columns, |tile| {
+            for (j, spread) in spreads.iter().enumerate() {
+                tile.multiply(spread, &mut product.col_as_slice_mut(j)[tile.rows.clone()]);
+            }
+        });
+        product
+    }
+
     /// Visits the rows of `columns` tile by tile.
     pub fn tiles(&self, columns: &Columns, mut visit: impl FnMut(&Tile)) {
         // The tile's dense part, and a scaled copy of it, should stay in the second-level cache.

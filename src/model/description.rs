@@ -86,6 +86,12 @@ pub struct Description {
     pub means_by_t: bool,
     /// Its likelihood is a sum over the rows, so that they need never be together.
     pub is_sum_over_rows: bool,
+    /// Given any random effects.
+    pub has_independent_rows: bool,
+    /// It is no GLM, but its deviance is a sum of squares whose dispersion is estimated, with t and F tests.
+    pub is_least_squares: bool,
+    /// It solves estimating equations, whose sandwich has no correction for the number of clusters.
+    pub has_no_objective: bool,
     /// The responses that an infinite linear predictor fits exactly, in a model that absorbs factors.
     pub infinite_at: Vec<f64>,
     /// Completes "each aliased column is".
@@ -111,6 +117,9 @@ impl Description {
             has_several_peaks: false,
             means_by_t: false,
             is_sum_over_rows: true,
+            has_independent_rows: true,
+            is_least_squares: false,
+            has_no_objective: false,
             infinite_at: Vec::new(),
             aliasing: "empty, or a combination of earlier columns",
             overdispersed: None,

@@ -6,6 +6,7 @@ mod beta_binomial;
 mod bound;
 mod categorical;
 mod clogit;
+mod dependent;
 mod description;
 mod gamma;
 pub mod glm;
@@ -25,6 +26,7 @@ mod zero_heavy;
 
 pub use additive::Smoothed;
 pub use bound::{Coefficient, LinearPredictor, Model, Request};
+pub use dependent::{Correlation, Dependence, KnownCovariance, WorkingCorrelation};
 pub use description::{Comparison, Description, Flag, ModelPart, Outcome, Role, Structure};
 pub use glm::NoValidMeans;
 pub use mixed::Satterthwaite;

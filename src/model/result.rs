@@ -70,6 +70,7 @@ pub struct Fit {
     pub random: Option<RandomEffects>,
     pub satterthwaite: Option<std::sync::Arc<super::Satterthwaite>>,
     pub smoothed: Option<std::sync::Arc<super::Smoothed>>,
+    pub working: Option<std::sync::Arc<super::WorkingCorrelation>>,
     pub absorbed: Option<std::sync::Arc<crate::design::LevelEstimates>>,
 }
 
@@ -108,6 +109,7 @@ impl Fit {
             satterthwaite: None,
             smoothed: None,
             absorbed: None,
+            working: None,
         }
     }
 

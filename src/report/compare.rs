@@ -49,6 +49,7 @@ fn footer(Compared { analysis, summary, .. }: &Compared, digits: usize) -> Vec<(
     figures.extend(is_scaled.then(|| ("Dispersion".to_string(), analysis.dispersion)));
     figures.extend(summary.explained.as_ref().map(|it| ("R²".to_string(), it.r_squared)));
     figures.extend(summary.smooths.iter().map(|it| (format!("edf of {}", it.term), it.edf)));
+    figures.extend(fit.working.as_ref().map(|working| ("QIC".to_string(), working.qic)));
     for block in fit.random.iter().flat_map(|random| &random.blocks) {
         let is_known = |at: usize| {
             !fit.conditions.unidentified.iter().any(|it| it.term == block.term && it.entries.contains(&(at, at)))

@@ -8,7 +8,7 @@ use crate::base::text::{count, list, shortened};
 use crate::design::Shape;
 use crate::formula::Term;
 use crate::infer::{Robust, Study};
-use crate::model::Model;
+use crate::model::{Correlation, Dependence, Model};
 
 fn rows_fact(study: &Study) -> String {
     let data = &study.data;
@@ -44,6 +44,18 @@ fn errors_fact(study: &Study) -> Option<String> {
     match study.clusters.iter().map(describe).collect::<Vec<_>>() {
         ways if ways.is_empty() => drawn.or(study.is_robust().then(|| format!("robust ({kind})"))),
         ways => Some(format!("clustered by {}, {})", ways.join(") and "), drawn.unwrap_or(kind))),
+    }
+}
+
+fn dependence_fact(dependence: &Dependence) -> &'static str {
+    match dependence {
+        Dependence::Working { correlation, .. } => match correlation {
+            Correlation::Independence => "estimating equations, working independence",
+            Correlation::Exchangeable => "estimating equations, exchangeable working correlation",
+            Correlation::Autoregressive => "estimating equations, AR(1) working correlation",
+            Correlation::Unstructured => "estimating equations, unstructured working correlation",
+        },
+        Dependence::Known(_) => "least squares with a known covariance",
     }
 }
 
@@ -86,6 +98,7 @@ impl<'a> Report<'a> {
             ("Baseline", (!baselines.is_empty()).then(|| baselines.join(", "))),
             ("Contrasts", (!contrasts.is_empty()).then(|| contrasts.join("; "))),
             ("Errors", errors_fact(study)),
+            ("Method", study.dependence.as_ref().map(|it| dependence_fact(it).to_string())),
             ("Dispersion", study.is_dispersion_ml.then(|| "by maximum likelihood".to_string())),
             ("Method", study.controls.firth.then(|| "mean bias reduction (Firth)".to_string())),
         ];

@@ -10,7 +10,7 @@ use crate::base::text::{capitalised, count};
 use crate::infer::all_levels::Level;
 use crate::infer::summary::{Explained, Summary};
 use crate::infer::{Analysis, Estimate};
-use crate::model::{Coefficient, RandomEffects, ShapeEstimate};
+use crate::model::{Coefficient, Correlation, RandomEffects, ShapeEstimate, WorkingCorrelation};
 
 /// The rows and the weight at each level.
 fn volumes(lines: &[Level]) -> [(&'static str, Vec<f64>); 2] {
@@ -94,6 +94,28 @@ fn add_deviances(report: &mut Report, analysis: &Analysis, summary: &Summary) {
         report.line(format!("  ({} deleted due to missingness)", count(dropped, "observation")));
     }
     report.line(format!("AIC: {}", format(fit.aic(), digits.max(4))));
+}
+
+fn add_working_correlation(report: &mut Report, analysis: &Analysis, working: &WorkingCorrelation) {
+    let WorkingCorrelation { correlation, estimate, clusters, largest_cluster, qic, .. } = working;
+    report.set_numbers([("qic", *qic), ("clusters", *clusters as f64)]);
+    report.line(format!("Scale: {}", report.number(analysis.dispersion)));
+    if *correlation == Correlation::Unstructured {
+        let rows: Vec<Vec<f64>> = estimate.row_iter().map(|row| row.iter().copied().collect()).collect();
+        let names: Vec<String> = (1..=rows.len()).map(|occasion| occasion.to_string()).collect();
+        let columns =
+            names.iter().cloned().zip(rows.iter().map(|row| format_together(row, report.digits() - 1))).collect();
+        report.blocks.extend([
+            Section::Heading("Working correlation:".to_string()),
+            Section::Extra(Grid { names, columns, ..Grid::default() }),
+        ]);
+        report.set("correlation", json!(rows));
+    } else {
+        report.set("correlation", figure(estimate[(0, 0)]));
+        report.line(format!("Working correlation: {}", format(estimate[(0, 0)], report.digits())));
+    }
+    report.line(format!("Clusters: {clusters}, of up to {}", count(*largest_cluster, "row")));
+    report.line(format!("QIC: {}", report.number(*qic)));
 }
 
 /// Sets the figures of a shape parameter too.
@@ -238,6 +260,16 @@ pub fn report(subject: &Subject, analysis: &Analysis, summary: &Summary, view: V
         return report;
     }
     add_coefficients(&mut report, analysis, summary, view);
+    if let Some(working) = &fit.working {
+        add_working_correlation(&mut report, analysis, working);
+        return report;
+    }
+    if analysis.model.description.is_least_squares {
+        let error = format(analysis.dispersion.sqrt(), report.digits());
+        report.line(format!("Residual standard error: {error} on {} degrees of freedom", fit.df_residual));
+        report.line(format!("AIC: {}", report.number(fit.aic())));
+        return report;
+    }
     if let Some(smoothed) = &fit.smoothed {
         report.add_smoothing(analysis, smoothed, summary);
     } else if let Some(family) = analysis.glm {

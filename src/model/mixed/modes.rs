@@ -19,14 +19,16 @@ pub struct State {
     pub penalised: f64,
 }
 
+/// Fills in the observed weights and the scores at a linear predictor, and returns the deviance.
+type Weigh<'a> = &'a dyn Fn(&[f64], &mut [f64], &mut [f64]) -> f64;
+
 /// The rows, given all parameters but the random effects.
 pub struct Conditional<'a, 's> {
     pub system: &'s System<'s>,
     pub a: &'a [f64],
     /// The first linear predictor without the random effects.
     pub base: &'a [f64],
-    /// Fills in the observed weights and the scores at a linear predictor, and returns the deviance.
-    pub weigh: &'a dyn Fn(&[f64], &mut [f64], &mut [f64]) -> f64,
+    pub weigh: Weigh<'a>,
     /// The rounding error of a deviance, whose terms are as large as the counts before they cancel.
     pub noise: f64,
 }

@@ -37,7 +37,7 @@ fn whitenings(model: &Model, frame: &Frame, data: &Block, is_left_out: &[bool], 
     }
     // The slopes have no intercept of their own. They borrow one that centres them, and the thresholds take it up at the end.
     if is_centred {
-        let x = system::times(&model.designs[0].layout, &data.columns, &all[0]);
+        let x = model.designs[0].layout.times(&data.columns, &all[0]);
         let means = (0..x.ncols()).map(|j| (0..x.nrows()).map(|row| data.frequency(row) * x[(row, j)]).sum()).collect();
         let free = free_directions(vec![means]).context("the slopes have no intercept")?;
         all[0] = &all[0] * Mat::from_fn(free.len(), free.len() - 1, |i, j| free[i][j]);
@@ -135,7 +135,7 @@ pub fn with_general<T>(
     let first = &fixed_only.coefficients[model.predictors[0].parameters.clone()];
     let system = System::new(model, &data, first, &whitenings[0], scale)?;
     let further = model.predictors.iter().zip(eta).zip(&whitenings).skip(1).map(|((predictor, base), whitening)| {
-        Further { base, x: system::times(&model.designs[predictor.design].layout, &data.columns, whitening) }
+        Further { base, x: model.designs[predictor.design].layout.times(&data.columns, whitening) }
     });
     // A density's terms do not grow with the response.
     let noise = if model.description.is_discrete { 16.0 * system.rounding() } else { 0.0 };

@@ -7,7 +7,7 @@ use crate::base::{limits, simd};
 use crate::design::{Block, Frame};
 use crate::family::{Link, pair_index};
 use crate::input::Numbers;
-use crate::linalg::{Columns, Layout, Pivots, SparseCholesky, SparsePattern, invert_dense};
+use crate::linalg::{Pivots, SparseCholesky, SparsePattern, invert_dense};
 use crate::model::{Fit, Model};
 use anyhow::Result;
 use faer::Mat;
@@ -120,19 +120,6 @@ pub struct System<'a> {
     pub entry_of: Vec<u32>,
 }
 
-/// The design times `by`.
-pub fn times(layout: &Layout, columns: &Columns, by: &Mat<f64>) -> Mat<f64> {
-    let spreads: Vec<_> = (0..by.ncols()).map(|j| layout.spread(by.col_as_slice(j))).collect();
-    let mut product = Mat::zeros(columns.rows, by.ncols());
-    layout.tiles(columns, |tile| {
-        spreads
-            .iter()
-            .enumerate()
-            .for_each(|(j, spread)| tile.multiply(spread, &mut product.col_as_slice_mut(j)[tile.rows.clone()]));
-    });
-    product
-}
-
 /// A change in the linear predictor that would be neither small nor large.
 pub fn typical_change(model: &Model, frame: &Frame, fixed_only: &Fit) -> Result<f64> {
     if model.description.outcome.direct_link().is_none_or(|link| link.is_sigmoid() || link == Link::Log) {
@@ -179,7 +166,7 @@ impl<'a> System<'a> {
         for part in &model.random {
             let size = part.design.width();
             let (keys, groups) = part.groups(&data.columns);
-            let plain = times(&part.design.layout, &data.columns, &Mat::identity(size, size));
+            let plain = part.design.layout.times(&data.columns, &Mat::identity(size, size));
             let inverse =
                 invert_dense(&(plain.transpose() * &plain / rows as f64), &vec![true; size], Pivots::DropBelow(1e-13));
             let problem = match keys.len() {
@@ -246,7 +233,7 @@ impl<'a> System<'a> {
             has_one_response: data.response.len() == 1,
             typical_spread,
             base: model.designs[0].predictors(&data.columns, coefficients),
-            x: times(&model.designs[0].layout, &data.columns, whitening),
+            x: model.designs[0].layout.times(&data.columns, whitening),
             y: data.response[0].clone(),
             blocks,
             effects: first_effect,

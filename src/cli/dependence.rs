@@ -1,0 +1,61 @@
+//! `--correlation` and `--covariance`, which say how the rows depend on each other.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use anyhow::Result;
+
+use super::flags::{FittingFlags, read_whole, refuse_idle};
+use crate::base::cluster;
+use crate::base::error::misuse;
+use crate::base::sum::Gathered;
+use crate::design::{Plan, Prepared};
+use crate::formula::TIME_FLAG;
+use crate::infer::Robust;
+use crate::input::NumberMatrix;
+use crate::model::{Correlation, Dependence, KnownCovariance};
+
+/// What can be refused before the data are read.
+pub fn check(flags: &FittingFlags, robust: Robust) -> Result<()> {
+    let flag = match (flags.correlation, &flags.covariance) {
+        (None, None) => return Ok(()),
+        (Some(_), _) => "--correlation",
+        (None, Some(_)) => "--covariance",
+    };
+    cluster::require_one_machine(flag)?;
+    let has_order = matches!(flags.correlation, Some(Correlation::Autoregressive | Correlation::Unstructured));
+    refuse_idle(&[("--time", flags.time.is_some() && !has_order)], "this correlation is the same in any order")?;
+    let others = [
+        ("--vcov or the bootstrap", robust != Robust::Model),
+        ("--dispersion", flags.dispersion.is_some()),
+        ("--firth", flags.firth),
+        ("--start", flags.start.is_some()),
+    ];
+    match others.into_iter().find(|(_, is_given)| *is_given) {
+        Some((other, _)) => Err(misuse(format!("{flag} cannot be combined with {other}"), "leave one out")),
+        None => Ok(()),
+    }
+}
+
+fn known(path: &Path, data: &Prepared) -> Result<KnownCovariance> {
+    let name = path.display().to_string();
+    let bytes = read_whole(path, "the covariance", "name a file with a line of numbers for each row of the data")?;
+    let Gathered(used) = data.frame.fold_runs(0, Gathered::default, |Gathered(used), place, block| {
+        used.extend(block.origins().iter().map(|&row| data.table.first_row(place) + row as usize));
+        Ok(())
+    })?;
+    KnownCovariance::new(&NumberMatrix::parse(&bytes, &name, "")?.rows, data.table.rows(), &used, &name)
+}
+
+pub fn of(flags: &FittingFlags, plan: &Plan, data: &Prepared) -> Result<Option<Dependence>> {
+    if let Some(path) = &flags.covariance {
+        return Ok(Some(Dependence::Known(Arc::new(known(path, data)?))));
+    }
+    let Some(correlation) = flags.correlation else { return Ok(None) };
+    let [way] = plan.clusters.as_slice() else {
+        return Err(misuse("--correlation needs one way of clustering", "write --cluster A, or A:B for their cells"));
+    };
+    let clusters = way.iter().map(|expr| Ok(data.recipe.find(&expr.to_string(), true)?.1)).collect::<Result<_>>()?;
+    let time = data.recipe.find(TIME_FLAG, false).ok().map(|(_, column)| column);
+    Ok(Some(Dependence::Working { correlation, clusters, time }))
+}

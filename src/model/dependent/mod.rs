@@ -1,0 +1,177 @@
+//! A GLM whose rows are correlated: estimating equations within clusters, and least squares with a known covariance.
+
+mod correlation;
+mod equations;
+mod known;
+
+pub use correlation::Correlation;
+pub use equations::WorkingCorrelation;
+pub use known::KnownCovariance;
+
+use std::sync::Arc;
+
+use anyhow::Result;
+use faer::Mat;
+
+use super::likelihood::RowLikelihood;
+use super::{Description, Fit, Model, ModelKind, OfBlock, Request, Residuals, RowLaw, Saturated, Scores, Structure};
+use crate::base::error::refusal;
+use crate::base::limits;
+use crate::design::{Block, Frame, Response};
+use crate::family::Family;
+use crate::formula::Terms;
+use crate::solve::{Controls, Rank};
+
+#[derive(Clone)]
+pub enum Dependence {
+    /// With the stored codes that make up a cluster, and the stored times.
+    Working {
+        correlation: Correlation,
+        clusters: Vec<usize>,
+        time: Option<usize>,
+    },
+    Known(Arc<KnownCovariance>),
+}
+
+struct Dependent {
+    independent: Arc<dyn ModelKind>,
+    family: Family,
+    dependence: Dependence,
+}
+
+impl Dependence {
+    /// The model of the same terms with this dependence.
+    pub fn applied_to(&self, mut model: Model) -> Result<Model> {
+        let family = model.kind.penalised().filter(|_| model.absorbed().is_empty());
+        let family = match self {
+            Dependence::Working { clusters, .. } => {
+                model.strata.clone_from(clusters);
+                family.ok_or_else(|| {
+                    let cause = "--correlation serves a GLM without random terms, absorbed factors or smooths";
+                    refusal(cause, "write plain terms; negbin needs --theta, and tweedie --power")
+                })?
+            }
+            Dependence::Known(_) => family.filter(Family::is_least_squares).ok_or_else(|| {
+                refusal(
+                    "--covariance serves a linear model without random terms, absorbed factors or smooths",
+                    "use gaussian(identity), with plain terms",
+                )
+            })?,
+        };
+        model.kind = Arc::new(Dependent { independent: model.kind, family, dependence: self.clone() });
+        model.description = model.kind.description();
+        Ok(model)
+    }
+}
+
+/// All the rows, with the columns of a design that are not aliased, made orthogonal so that no solve loses digits.
+struct Orthogonal {
+    data: Block,
+    x: Mat<f64>,
+    /// From their coefficients to the design's.
+    whitening: Mat<f64>,
+}
+
+impl Orthogonal {
+    fn new(model: &Model, frame: &Frame, independent: &Fit) -> Result<Self> {
+        let design = &model.designs[0];
+        limits::reserve(3.0 * (frame.rows() * design.width()) as f64, "a model of correlated rows")?;
+        let data = frame.in_memory("a model of correlated rows")?;
+        let whitening = Rank::without(frame, design, (0..design.width()).filter(|&at| independent.aliased[at]))?
+            .covariance
+            .dense_root();
+        Ok(Self { x: design.layout.times(&data.columns, &whitening), data, whitening })
+    }
+
+    /// The coefficients of `independent`, moved along the orthogonal columns.
+    fn coefficients(&self, independent: &Fit, change: &Mat<f64>) -> Vec<f64> {
+        crate::solve::moved(&independent.coefficients, (&self.whitening * change).col_as_slice(0), 1.0)
+    }
+}
+
+fn not_independent(what: &str) -> anyhow::Error {
+    refusal(
+        format!("{what} independent rows, and these are correlated"),
+        "leave out --correlation or --covariance for it",
+    )
+}
+
+impl ModelKind for Dependent {
+    fn description(&self) -> Description {
+        let is_known = matches!(self.dependence, Dependence::Known(_));
+        Description {
+            flags: &[],
+            is_sum_over_rows: false,
+            has_independent_rows: false,
+            is_least_squares: is_known,
+            has_no_objective: !is_known,
+            ..self.independent.description()
+        }
+    }
+
+    fn structure(&self, parts: Vec<Terms>, response: &Response) -> Result<Structure> {
+        self.independent.structure(parts, response)
+    }
+
+    fn expectations(&self, eta: &[f64]) -> Vec<(f64, Vec<f64>)> {
+        self.independent.expectations(eta)
+    }
+
+    fn fit(&self, model: &Model, frame: &Frame, controls: &Controls, _: &Request) -> Result<Fit> {
+        let usual = Controls { max_iterations: Controls::USUAL.max_iterations, ..controls.quiet() };
+        let independent = self.independent.fit(model, frame, &usual, &Request::default())?;
+        let columns = Orthogonal::new(model, frame, &independent)?;
+        match &self.dependence {
+            Dependence::Working { correlation, clusters, time } => {
+                let clusters = correlation::Clusters::new(&columns.data.columns, clusters, *time, *correlation)?;
+                equations::solve(self.family, model, &columns, &clusters, independent, controls)
+            }
+            Dependence::Known(covariance) => covariance.fit(model, &columns, independent),
+        }
+    }
+
+    fn glm(&self, _: &Fit) -> Option<Family> {
+        None
+    }
+
+    fn scores<'a>(&'a self, _: &'a Model, fit: &'a Fit, _: &Frame) -> Result<Scores<'a>> {
+        let working = fit.working.as_ref().ok_or_else(|| not_independent("robust errors need"))?;
+        Ok(Scores::ByStratum(working.scores.clone()))
+    }
+
+    fn residuals(&self, _: &Fit) -> Result<Residuals<'_>> {
+        Ok(Residuals::Deviance(self.family))
+    }
+
+    fn law(&self, _: &Fit) -> Result<RowLaw<'_>> {
+        Err(not_independent("the distribution of each row is known only for"))
+    }
+
+    fn held_out_deviance<'a>(&'a self, _: &'a Model, _: &'a Fit) -> Result<OfBlock<'a, f64>> {
+        Err(not_independent("holding rows out needs"))
+    }
+
+    fn saturated(&self) -> Result<Saturated> {
+        Err(not_independent("`diagnose` needs"))
+    }
+
+    fn profiles(&self) -> Result<(), &'static str> {
+        Err("with correlated rows")
+    }
+
+    fn marginal_effects(&self) -> Result<()> {
+        Ok(())
+    }
+
+    fn row_likelihood(self: Arc<Self>) -> Option<Arc<dyn RowLikelihood>> {
+        None
+    }
+
+    fn with_smooths(&self) -> Option<Arc<dyn ModelKind>> {
+        None
+    }
+
+    fn penalised(&self) -> Option<Family> {
+        None
+    }
+}
