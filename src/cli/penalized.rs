@@ -20,13 +20,21 @@ pub struct PenaltyFlags {
     /// Penalise each coefficient inversely to a first estimate
     #[arg(long)]
     adaptive: bool,
+    /// Let each term enter or leave whole
+    #[arg(long)]
+    grouped: bool,
     #[command(flatten)]
     folds: FoldFlags,
 }
 
 impl PenaltyFlags {
     pub fn given(&self) -> Vec<(&'static str, bool)> {
-        vec![("--alpha", self.alpha.is_some()), ("--adaptive", self.adaptive), ("--cv", self.folds.cv.is_some())]
+        vec![
+            ("--alpha", self.alpha.is_some()),
+            ("--adaptive", self.adaptive),
+            ("--grouped", self.grouped),
+            ("--cv", self.folds.cv.is_some()),
+        ]
     }
 
     /// `validates` says whether to cross-validate even if `--cv` is not given.
@@ -56,6 +64,7 @@ impl PenaltyFlags {
         let settings = Settings {
             alpha: self.alpha.unwrap_or(1.0),
             is_adaptive: self.adaptive,
+            is_grouped: self.grouped,
             lambda,
             wants_path,
             most_sweeps,

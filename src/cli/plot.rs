@@ -34,7 +34,7 @@ const MOST_FOREST_ROWS: usize = 150;
   glmfit plot -f poisson \"Days ~ Eth + Age\" data/quine.csv
   glmfit plot -f binomial \"low ~ lwt*factor(smoke)\" data/birthwt.csv --kind effects --by smoke -o effects.svg
   glmfit plot -f binomial \"low ~ smoke + ht + ui\" data/birthwt.csv --kind coefficients --exponentiate -o forest.png")]
-#[command(mut_args(|flag| if ["alpha", "adaptive", "cv"].contains(&flag.get_id().as_str()) { flag.hide_short_help(true).help_heading("For --kind path") } else if ["bins", "new"].contains(&flag.get_id().as_str()) {
+#[command(mut_args(|flag| if ["alpha", "adaptive", "grouped", "cv"].contains(&flag.get_id().as_str()) { flag.hide_short_help(true).help_heading("For --kind path") } else if ["bins", "new"].contains(&flag.get_id().as_str()) {
     flag.hide_short_help(true).help_heading("For --kind calibration; --new also for rootogram and roc")
 } else { flag }))]
 pub struct Flags {

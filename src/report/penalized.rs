@@ -42,7 +42,12 @@ pub fn report<'a>(
         .map_or("elastic net", |it| it.1);
     report.facts.push((
         "Penalty",
-        format!("{}{kind} (alpha {})", if settings.is_adaptive { "adaptive " } else { "" }, settings.alpha),
+        format!(
+            "{}{}{kind} (alpha {})",
+            if settings.is_adaptive { "adaptive " } else { "" },
+            if settings.is_grouped { "grouped " } else { "" },
+            settings.alpha
+        ),
     ));
     let nonzero = step
         .coefficients

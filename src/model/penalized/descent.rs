@@ -1,6 +1,13 @@
 //! Coordinate descent on a quadratic model of the deviance. It touches no rows, only their cross products.
 
+use faer::{ColRef, Mat, Side};
+
+use super::groups::{Group, Orthonormal};
+use crate::base::simd;
 use crate::linalg::{Entries, Gram};
+
+/// A pull must pass its threshold by more than rounding.
+const MARGIN: f64 = 1.0 + 1e-9;
 
 /// Half the deviance near some coefficients, over the columns of one design.
 pub struct Quadratic {
@@ -11,14 +18,35 @@ pub struct Quadratic {
     /// The negated gradient at the current coefficients.
     score: Vec<f64>,
     pub deviance: f64,
+    /// By the first column of a group.
+    axes: foldhash::HashMap<usize, Axes>,
 }
 
-/// The weights on a coefficient's size and on half its square. An infinite first one keeps it at 0.
-pub type Penalty = (f64, f64);
+/// Orthonormal directions of a group, along which its curvatures are independent.
+struct Axes {
+    shape: Orthonormal,
+    curvatures: Vec<f64>,
+}
 
-/// A penalty for a lambda of 1, at another.
-pub fn at_lambda((size, square): Penalty, lambda: f64) -> Penalty {
-    (if size.is_finite() { lambda * size } else { size }, lambda * square)
+/// The length r of the γ that minimises Σ (curvature γ² / 2 - pull γ) + size r, at which γ = pull r / (curvature r + size).
+/// Then f(r) = Σ (pull / (curvature r + size))² is 1, and Newton's method on the concave 1 / √f climbs to it from 0.
+fn length_of_group(pulls: &[f64], curvatures: &[f64], size: f64) -> f64 {
+    let mut length = 0.0;
+    for _ in 0..100 {
+        let mut squares = 0.0;
+        let mut fall = 0.0;
+        for (pull, curvature) in pulls.iter().zip(curvatures) {
+            let divisor = curvature * length + size;
+            squares += (pull / divisor).powi(2);
+            fall += (pull / divisor).powi(2) * curvature / divisor;
+        }
+        let step = squares * (squares.sqrt() - 1.0) / fall;
+        if step.is_nan() || step <= f64::EPSILON * length {
+            break;
+        }
+        length += step;
+    }
+    length
 }
 
 impl Quadratic {
@@ -29,6 +57,7 @@ impl Quadratic {
             diagonal: all.map(|column| gram.get(column, column)).collect(),
             intercept: intercept.map(|column| (column, gram.column(column))),
             score: gram.score.clone(),
+            axes: Default::default(),
             deviance,
         }
     }
@@ -39,24 +68,80 @@ impl Quadratic {
         self.columns[column].iter().for_each(|&(row, value)| self.score[row] -= by * value);
     }
 
-    /// Moves one coefficient to its best value, as if the intercept followed. Returns what that was worth.
-    fn update(&mut self, coefficients: &mut [f64], column: usize, (size, square): Penalty) -> f64 {
-        let (mut score, mut curvature) = (self.score[column], self.diagonal[column]);
-        if let Some((ones, overlaps)) = &self.intercept {
-            let mean = overlaps[column] / overlaps[*ones];
-            (score, curvature) = (score - mean * self.score[*ones], curvature - mean * overlaps[column]);
+    /// A column's weighted mean, or 0 without an intercept. Every move is made as if the intercept followed.
+    fn mean(&self, column: usize) -> f64 {
+        self.intercept.as_ref().map_or(0.0, |(ones, overlaps)| overlaps[column] / overlaps[*ones])
+    }
+
+    fn overlap(&self, column: usize) -> f64 {
+        self.intercept.as_ref().map_or(0.0, |(_, overlaps)| overlaps[column])
+    }
+
+    fn centred_score(&self, column: usize) -> f64 {
+        self.score[column] - self.intercept.as_ref().map_or(0.0, |(ones, _)| self.mean(column) * self.score[*ones])
+    }
+
+    fn axes_of(&self, group: &Group, shape: &Orthonormal) -> Option<Axes> {
+        let first = group.columns.start;
+        let size = group.columns.len();
+        let mut own = Mat::from_fn(size, size, |i, j| -self.mean(first + i) * self.overlap(first + j));
+        for j in 0..size {
+            for &(row, value) in self.columns[first + j].iter().filter(|(row, _)| group.columns.contains(row)) {
+                own[(row - first, j)] += value;
+            }
         }
-        let pull = score + curvature * coefficients[column];
-        let best = if pull.abs() > size * (1.0 + 1e-9) && curvature + square > 0.0 {
+        let eigen = (shape.inverse.transpose() * own * &shape.inverse).self_adjoint_eigen(Side::Lower).ok()?;
+        let least = f64::EPSILON * eigen.S()[eigen.S().dim() - 1];
+        Some(Axes {
+            shape: Orthonormal { root: eigen.U().transpose() * &shape.root, inverse: &shape.inverse * eigen.U() },
+            curvatures: eigen.S().column_vector().iter().map(|value| value.max(least)).collect(),
+        })
+    }
+
+    /// Moves a group to its best values. Returns what that was worth.
+    fn update(&mut self, coefficients: &mut [f64], group: &Group) -> f64 {
+        let Some(shape) = &group.shape else { return self.update_one(coefficients, group) };
+        let Some(axes) = self.axes.remove(&group.columns.start).or_else(|| self.axes_of(group, shape)) else {
+            return f64::NAN;
+        };
+        let present = &axes.shape.root * ColRef::from_slice(&coefficients[group.columns.clone()]);
+        let scores = Vec::from_iter(group.columns.clone().map(|column| self.centred_score(column)));
+        let scores = axes.shape.inverse.transpose() * ColRef::from_slice(&scores);
+        let all = 0..axes.curvatures.len();
+        let pulls = Vec::from_iter(all.clone().map(|j| scores[j] + axes.curvatures[j] * present[j]));
+        let curvatures = Vec::from_iter(axes.curvatures.iter().map(|curvature| curvature + group.square));
+        let mut best = vec![0.0; pulls.len()];
+        if simd::dot(&pulls, &pulls).sqrt() > MARGIN * group.size {
+            let ridge =
+                if group.size > 0.0 { group.size / length_of_group(&pulls, &curvatures, group.size) } else { 0.0 };
+            best = all.clone().map(|j| pulls[j] / (curvatures[j] + ridge)).collect();
+        }
+        let worth = all.map(|j| axes.curvatures[j] * (best[j] - present[j]).powi(2)).sum();
+        for (column, &value) in group.columns.clone().zip((&axes.shape.inverse * ColRef::from_slice(&best)).iter()) {
+            self.set(coefficients, column, value);
+        }
+        self.axes.insert(group.columns.start, axes);
+        worth
+    }
+
+    fn set(&mut self, coefficients: &mut [f64], column: usize, value: f64) {
+        if value != coefficients[column] {
+            self.shift(coefficients, column, value - coefficients[column]);
+            coefficients[column] = value;
+        }
+    }
+
+    fn update_one(&mut self, coefficients: &mut [f64], &Group { ref columns, size, square, .. }: &Group) -> f64 {
+        let column = columns.start;
+        let curvature = self.diagonal[column] - self.mean(column) * self.overlap(column);
+        let pull = self.centred_score(column) + curvature * coefficients[column];
+        let best = if pull.abs() > size * MARGIN && curvature + square > 0.0 {
             (pull - size.copysign(pull)) / (curvature + square)
         } else {
             0.0
         };
         let change = best - coefficients[column];
-        if change != 0.0 {
-            self.shift(coefficients, column, change);
-            coefficients[column] = best;
-        }
+        self.set(coefficients, column, best);
         curvature * change * change
     }
 
@@ -64,24 +149,26 @@ impl Quadratic {
     pub fn minimise(
         &mut self,
         coefficients: &mut [f64],
-        penalties: &[Penalty],
+        groups: &[Group],
         enough: f64,
         most_sweeps: usize,
     ) -> (f64, bool) {
         let (before, score_before) = (coefficients.to_vec(), self.score.clone());
         let intercept = self.intercept.as_ref().map(|(column, _)| *column);
-        let free: Vec<usize> =
-            (0..penalties.len()).filter(|&at| Some(at) != intercept && penalties[at].0.is_finite()).collect();
+        let free: Vec<&Group> = groups.iter().filter(|group| group.is_free()).collect();
         let (mut swept, mut is_settled) = (free.clone(), false);
         for _ in 0..most_sweeps {
-            let largest =
-                swept.iter().fold(0.0, |largest: f64, &at| largest.max(self.update(coefficients, at, penalties[at])));
+            let largest = swept.iter().fold(0.0, |largest: f64, group| largest.max(self.update(coefficients, group)));
             is_settled = largest <= enough && swept.len() == free.len();
             if is_settled || largest.is_nan() {
                 break;
             }
             // Between sweeps over all, only the coefficients that are not 0 are worth visiting.
-            swept = free.iter().copied().filter(|&at| largest <= enough || coefficients[at] != 0.0).collect();
+            swept = free
+                .iter()
+                .copied()
+                .filter(|group| largest <= enough || coefficients[group.columns.clone()].iter().any(|it| *it != 0.0))
+                .collect();
         }
         intercept.into_iter().for_each(|ones| self.shift(coefficients, ones, self.score[ones] / self.diagonal[ones]));
         let size =

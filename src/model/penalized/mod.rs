@@ -1,6 +1,7 @@
-//! The lasso, ridge, elastic net and adaptive lasso, with glmnet's objective and standardisation.
+//! The lasso, ridge and elastic net, plain, adaptive or grouped, with glmnet's objective and standardisation.
 
 mod descent;
+mod groups;
 mod path;
 mod shared_pass;
 mod standardisation;
@@ -14,13 +15,14 @@ use crate::family::{Curvature, Family};
 use crate::model::{Model, Request};
 use crate::solve::{Controls, Direction};
 use anyhow::Result;
-use path::{APPROACH_STEPS, Effort, Problem};
+use path::{APPROACH_STEPS, Effort, Penalty, Problem};
 use shared_pass::SharedPass;
 
 #[derive(Clone, Debug)]
 pub struct Settings {
     pub alpha: f64,
     pub is_adaptive: bool,
+    pub is_grouped: bool,
     pub lambda: Option<f64>,
     pub wants_path: bool,
     /// A bound on the sweeps of coordinate descent in each step, in place of the usual one.
@@ -63,10 +65,22 @@ const FOR_PATH: f64 = 1e-13;
 const FOR_ONE: f64 = 1e-18;
 
 /// Penalty factors that are inverse to a first estimate: the plain fit if it exists, and else a light ridge.
-fn adaptive_factors(family: Family, model: &Model, frame: &Frame, effort: &Effort) -> Result<Vec<f64>> {
+fn adaptive_factors(
+    family: Family,
+    model: &Model,
+    frame: &Frame,
+    is_grouped: bool,
+    effort: &Effort,
+) -> Result<Vec<f64>> {
     let width = model.parameters();
     let controls = &effort.controls;
-    let ridge = Problem::new(family, model, frame, 0.0, &vec![1.0; width], effort.clone())?;
+    let ridge = Problem::new(
+        family,
+        model,
+        frame,
+        Penalty { alpha: 0.0, is_grouped, factors: &vec![1.0; width] },
+        effort.clone(),
+    )?;
     let plain = (width < frame.rows()).then(|| model.fit(frame, controls, &Request::default())).transpose()?;
     let first =
         match plain.filter(|fit| fit.converged && fit.conditions.infinite.is_empty() && !fit.aliased.contains(&true)) {
@@ -78,9 +92,13 @@ fn adaptive_factors(family: Family, model: &Model, frame: &Frame, effort: &Effor
                     .coefficients
             }
         };
-    let factors: Vec<f64> =
-        first.iter().zip(&ridge.spreads).map(|(estimate, spread)| 1.0 / (estimate * spread).abs()).collect();
-    let finite: Vec<f64> = factors.iter().copied().filter(|factor| factor.is_finite()).collect();
+    let mut factors = vec![f64::INFINITY; width];
+    let mut finite = Vec::new();
+    for group in &ridge.groups {
+        let factor = 1.0 / (group.length(&first) * group.square.sqrt());
+        factors[group.columns.clone()].fill(factor);
+        finite.extend(factor.is_finite().then_some(factor));
+    }
     Ok(factors.iter().map(|factor| factor * finite.len() as f64 / simd::sum(&finite)).collect())
 }
 
@@ -135,6 +153,12 @@ pub fn fit(model: &Model, frame: &Frame, controls: &Controls, settings: &Setting
         return Err(refusal(cause, "use a GLM family without random effects; negbin needs --theta"));
     };
     model.require_no_absorbed("penalties are")?;
+    if settings.is_grouped && model.designs[0].layout.intercept().is_none() {
+        return Err(refusal(
+            "--grouped measures each term about its mean, and so needs an intercept",
+            "leave out the 0 or the -1",
+        ));
+    }
     let count_zeros =
         |zeros: &mut usize, block: &Block| *zeros += block.response[0].iter().filter(|y| **y == 0.0).count();
     if family.has_floored_deviance() && frame.fold(count_zeros)? > 0 {
@@ -145,11 +169,12 @@ pub fn fit(model: &Model, frame: &Frame, controls: &Controls, settings: &Setting
     let effort = Effort { controls: controls.clone(), most_sweeps: settings.most_sweeps.unwrap_or(MOST_SWEEPS) };
     let quiet = Effort { controls: controls.quiet(), ..effort.clone() };
     let factors = if settings.is_adaptive {
-        adaptive_factors(family, model, frame, &quiet)?
+        adaptive_factors(family, model, frame, settings.is_grouped, &quiet)?
     } else {
         vec![1.0; model.parameters()]
     };
-    let problem = Problem::new(family, model, frame, settings.alpha, &factors, effort)?;
+    let penalty = Penalty { alpha: settings.alpha, is_grouped: settings.is_grouped, factors: &factors };
+    let problem = Problem::new(family, model, frame, penalty, effort)?;
     let steps = match settings.lambda {
         Some(lambda) if !settings.wants_path => {
             problem.solve(&problem.approach(lambda), FOR_ONE, false)?.split_off(APPROACH_STEPS)
@@ -157,13 +182,15 @@ pub fn fit(model: &Model, frame: &Frame, controls: &Controls, settings: &Setting
         end => problem.solve(&problem.grid(end), FOR_PATH, end.is_none())?,
     };
     let lambdas: Vec<f64> = steps.iter().map(|step| step.lambda).collect();
-    let solve = |rows: &Frame| {
-        Problem::new(family, model, rows, settings.alpha, &factors, quiet.clone())?.solve(&lambdas, FOR_FOLDS, true)
-    };
+    let solve =
+        |rows: &Frame| Problem::new(family, model, rows, penalty, quiet.clone())?.solve(&lambdas, FOR_FOLDS, true);
     let enough = FOR_FOLDS * problem.null_deviance * controls.tolerance / Controls::USUAL.tolerance;
     let shared = SharedPass { family, design: &model.designs[0], whole: frame, effort: &quiet, enough };
     let validate = |folds: Folds| -> Result<Validation> {
-        let is_shared = shared.is_suited() && problem.infinite.is_empty() && folds.count <= MOST_SHARING_FOLDS;
+        let is_shared = !settings.is_grouped
+            && shared.is_suited()
+            && problem.infinite.is_empty()
+            && folds.count <= MOST_SHARING_FOLDS;
         let together =
             if is_shared { shared.validate(&folds.frames(frame)?, &steps, settings.alpha, &factors)? } else { None };
         let scored = together.map_or_else(|| score_apart(family, model, frame, folds, lambdas.len(), solve), Ok)?;

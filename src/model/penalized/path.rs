@@ -1,8 +1,8 @@
 //! The penalised path: for each lambda, proximal Newton steps from the last solution, on the terms that
 //! the strong rule lets in.
 
-use super::descent::at_lambda;
-use super::descent::{Penalty, Quadratic};
+use super::descent::Quadratic;
+use super::groups::Group;
 use super::standardisation::Standardisation;
 use crate::base::error::refusal;
 use crate::base::simd;
@@ -38,13 +38,24 @@ pub struct Effort {
     pub most_sweeps: usize,
 }
 
+/// The form of a penalty.
+#[derive(Clone, Copy)]
+pub struct Penalty<'a> {
+    pub alpha: f64,
+    pub is_grouped: bool,
+    /// By column.
+    pub factors: &'a [f64],
+}
+
 pub struct Problem<'a> {
     family: Family,
     effort: Effort,
     /// Over all the terms.
     whole: Irls<'a>,
-    /// Each coefficient's penalty at a lambda of 1, on the scale of half the deviance.
-    penalties: Vec<Penalty>,
+    /// At a lambda of 1.
+    penalties: Vec<Group>,
+    /// The same groups, of unit weights.
+    pub groups: Vec<Group>,
     alpha: f64,
     null_coefficients: Vec<f64>,
     /// The least lambda at which a lasso keeps every coefficient at 0.
@@ -59,6 +70,8 @@ pub struct Problem<'a> {
 struct ActiveSet {
     design: Design,
     columns: Vec<usize>,
+    /// Over its own columns.
+    penalties: Vec<Group>,
     quadratic: Option<Quadratic>,
 }
 
@@ -67,16 +80,16 @@ impl<'a> Problem<'a> {
         family: Family,
         model: &'a Model,
         frame: &'a Frame,
-        alpha: f64,
-        factors: &[f64],
+        Penalty { alpha, is_grouped, factors }: Penalty,
         effort: Effort,
     ) -> Result<Self> {
         let whole = Solver::new(frame, &model.designs[0], &[])?;
         let total = frame.total_frequency();
         let standardisation = Standardisation::of(whole.design, frame, frame)?;
         let spreads = standardisation.spreads();
-        let penalties = standardisation.penalties(family, alpha, factors);
-        if penalties.iter().all(|penalty| penalty.0.is_infinite()) {
+        let groups = if is_grouped { standardisation.by_term(whole.design, frame)? } else { standardisation.singly() };
+        let penalties = standardisation.penalties(&groups, family, alpha, factors);
+        if !penalties.iter().any(Group::is_free) {
             return Err(refusal(
                 "the model has no column that varies, and so nothing to penalise",
                 "add terms to the formula",
@@ -88,12 +101,13 @@ impl<'a> Problem<'a> {
             &Request::default(),
         )?;
         let mut null_coefficients = null.coefficients;
-        null_coefficients.resize(penalties.len(), 0.0);
+        null_coefficients.resize(spreads.len(), 0.0);
         let mut problem = Self {
             family,
             effort,
             whole: Irls::new(whole, family, &Controls::USUAL, &[]),
             penalties,
+            groups,
             alpha,
             null_coefficients,
             entry: 0.0,
@@ -101,13 +115,9 @@ impl<'a> Problem<'a> {
             infinite: null.conditions.infinite,
             spreads,
         };
-        let thresholds = problem.spreads.iter().zip(factors).map(|(spread, factor)| total * spread * factor);
-        let scores = problem
-            .score(&problem.null_coefficients)?
-            .into_iter()
-            .zip(thresholds)
-            .filter(|(_, threshold)| *threshold > 0.0);
-        problem.entry = scores.map(|(score, threshold)| score.abs() / threshold).fold(1e-300, f64::max);
+        let scores = problem.score(&problem.null_coefficients)?;
+        let entry = |group: &Group| group.pull(&scores) / (total * group.size * factors[group.columns.start]);
+        problem.entry = problem.groups.iter().map(entry).fold(1e-300, f64::max);
         Ok(problem)
     }
 
@@ -128,7 +138,7 @@ impl<'a> Problem<'a> {
 
     /// glmnet's grid, or one that ends at `end`.
     pub fn grid(&self, end: Option<f64>) -> Vec<f64> {
-        let ratio = if self.whole.solver.frame.rows() < self.penalties.len() - 1 { 1e-2 } else { 1e-4 };
+        let ratio = if self.whole.solver.frame.rows() < self.spreads.len() - 1 { 1e-2 } else { 1e-4 };
         self.falling(end.unwrap_or(ratio * self.largest_lambda()), PATH_STEPS - 1)
     }
 
@@ -144,27 +154,27 @@ impl<'a> Problem<'a> {
             terms.iter().filter(|(term, _)| chosen.contains(&term.0)).flat_map(|(_, columns)| columns.clone());
         let design = self.whole.solver.design.keeping(|term| chosen.contains(&term.0));
         design.reserve()?;
+        let columns: Vec<usize> = self.whole.solver.design.layout.intercept().into_iter().chain(columns).collect();
+        let among_own = |group: &Group| {
+            let first = columns.binary_search(&group.columns.start).ok()?;
+            Some(Group { columns: first..first + group.columns.len(), ..group.clone() })
+        };
         Ok(ActiveSet {
             design,
-            columns: self.whole.solver.design.layout.intercept().into_iter().chain(columns).collect(),
+            penalties: self.penalties.iter().filter_map(among_own).collect(),
+            columns,
             quadratic: None,
         })
     }
 
     /// Solves for one lambda over the working terms. Returns the deviance, and whether it converged.
     fn descend(&self, working: &mut ActiveSet, all: &mut [f64], lambda: f64, accuracy: f64) -> Result<(f64, bool)> {
-        let ActiveSet { design, columns, quadratic } = working;
+        let ActiveSet { design, columns, penalties, quadratic } = working;
         let controls = &self.effort.controls;
         let accuracy = accuracy * controls.tolerance / Controls::default().tolerance;
         let mut irls = Irls::new(Solver::new(self.whole.solver.frame, design, &[])?, self.family, controls, &[]);
-        let penalties: Vec<Penalty> = columns.iter().map(|&at| at_lambda(self.penalties[at], lambda)).collect();
-        let cost = |of: &[f64]| {
-            of.iter()
-                .zip(&penalties)
-                .filter(|(_, it)| it.0.is_finite())
-                .map(|(b, it)| 2.0 * it.0 * b.abs() + it.1 * b * b)
-                .sum::<f64>()
-        };
+        let penalties: Vec<Group> = penalties.iter().map(|group| group.at_lambda(lambda)).collect();
+        let cost = |of: &[f64]| penalties.iter().map(|group| group.cost(of)).sum::<f64>();
         let mut coefficients: Vec<f64> = columns.iter().map(|&at| all[at]).collect();
         let mut expand = |at: &[f64]| {
             irls.visit(at.to_vec(), SCORING).map(|it| Quadratic::new(&it.gram, it.deviance, design.layout.intercept()))
@@ -231,11 +241,10 @@ impl<'a> Problem<'a> {
             let mut bar = 2.0 * lambda - steps.last().map_or(lambda, |last| last.lambda);
             let mut solved = None;
             let (deviance, converged) = loop {
-                let exceeds = |at: usize| {
-                    score[at].abs() > bar * self.penalties[at].0 * (1.0 + 1e-9) && self.penalties[at].0.is_finite()
-                };
+                let exceeds = |group: &&Group| group.is_free() && group.pull(&score) > bar * group.size * (1.0 + 1e-9);
+                let term_of = |group: &Group| terms.partition_point(|(_, columns)| columns.end <= group.columns.start);
                 let entering: Vec<usize> =
-                    (0..terms.len()).filter(|&term| !is_in[term] && terms[term].1.clone().any(exceeds)).collect();
+                    self.penalties.iter().filter(exceeds).map(term_of).filter(|&term| !is_in[term]).collect();
                 if let Some(solved) = solved.filter(|_| entering.is_empty()) {
                     break solved;
                 }

@@ -5,7 +5,8 @@
 //! that moves their linear predictors by d leaves about Σ w d⁴ / 4 of the deviance to be gained.
 
 use super::FoldScores;
-use super::descent::{Penalty, Quadratic, at_lambda};
+use super::descent::Quadratic;
+use super::groups::Group;
 use super::path::{Effort, PathPoint};
 use super::standardisation::Standardisation;
 use crate::base::parallel::map_folding;
@@ -76,7 +77,7 @@ impl SharedPass<'_> {
         &self,
         folds: &[Frame],
         own: usize,
-        penalties: &[Penalty],
+        penalties: &[Group],
         centres: &[f64],
         (from, gram): (&[f64], Gram),
     ) -> Result<Option<f64>> {
@@ -116,12 +117,11 @@ impl SharedPass<'_> {
             for (_, other) in moments.iter().enumerate().filter(|(fold, _)| *fold != own) {
                 training.merge(other.clone());
             }
-            training.penalties(self.family, alpha, factors)
+            training.penalties(&training.singly(), self.family, alpha, factors)
         };
-        let penalties: Vec<Vec<Penalty>> = (0..folds.len()).map(of_training).collect();
+        let penalties: Vec<Vec<Group>> = (0..folds.len()).map(of_training).collect();
         // A column that is constant in some fold's training rows would keep the coefficient that all rows give it.
-        let is_kept_out =
-            |penalties: &[Penalty]| penalties.iter().map(|penalty| penalty.0.is_infinite()).collect::<Vec<_>>();
+        let is_kept_out = |penalties: &[Group]| penalties.iter().map(|group| !group.is_free()).collect::<Vec<_>>();
         if penalties.iter().any(|own| is_kept_out(own) != is_kept_out(&penalties[0])) {
             return Ok(None);
         }
@@ -132,8 +132,7 @@ impl SharedPass<'_> {
             let of_fold = |own: usize| {
                 let mut training = all.clone();
                 training.add_scaled(-1.0, &grams[own]);
-                let penalties: Vec<Penalty> =
-                    penalties[own].iter().map(|&penalty| at_lambda(penalty, *lambda)).collect();
+                let penalties: Vec<Group> = penalties[own].iter().map(|group| group.at_lambda(*lambda)).collect();
                 self.score(folds, own, &penalties, &centres, (coefficients, training))
             };
             let Some(deviances) =

@@ -1,6 +1,6 @@
 //! glmnet's standardisation: the spreads that a penalty is measured in.
 
-use super::descent::Penalty;
+use super::groups::{Group, Orthonormal};
 use crate::base::sum::sum;
 use crate::design::{Design, Frame};
 use crate::family::{Distribution, Family};
@@ -62,19 +62,53 @@ impl Standardisation {
         self.columns.iter().map(|column| column.std_dev(self.weight)).collect()
     }
 
-    /// Each coefficient's penalty at a lambda of 1, on the scale of half the deviance.
-    pub fn penalties(&self, family: Family, alpha: f64, factors: &[f64]) -> Vec<Penalty> {
+    /// The columns of each term as one group, of unit weights. A term of one column is as in `singly`.
+    pub fn by_term(&self, design: &Design, frame: &Frame) -> Result<Vec<Group>> {
+        let spreads = self.spreads();
+        let singly = self.singly();
+        let mut groups = Vec::new();
+        for (term, columns) in design.terms() {
+            if columns.len() == 1 {
+                groups.push(singly[columns.start].clone());
+                continue;
+            }
+            let shape = Orthonormal::of(design, frame, term, &spreads[columns.clone()])?;
+            let rank = shape.root.nrows() as f64;
+            groups.push(Group {
+                columns,
+                shape: Some(shape.into()),
+                size: if rank > 0.0 { rank.sqrt() } else { f64::INFINITY },
+                square: 1.0,
+            });
+        }
+        Ok(groups)
+    }
+
+    /// Each column as a group of its own, of unit weights.
+    pub fn singly(&self) -> Vec<Group> {
+        let group = |(at, spread): (usize, f64)| Group {
+            columns: at..at + 1,
+            shape: None,
+            size: if spread > 0.0 { spread } else { f64::INFINITY },
+            square: spread * spread,
+        };
+        self.spreads().into_iter().enumerate().map(group).collect()
+    }
+
+    /// The penalties at a lambda of 1, from groups of unit weights. `factors` are by column.
+    pub fn penalties(&self, groups: &[Group], family: Family, alpha: f64, factors: &[f64]) -> Vec<Group> {
         // glmnet scales a Gaussian response to unit variance, which weakens the ridge part by as much.
         let is_scaled = family.distribution == Distribution::Normal && family.glm().is_linear();
         let response =
             Some(self.response.std_dev(self.weight)).filter(|&spread| is_scaled && spread > 0.0).unwrap_or(1.0);
-        let penalty = |(spread, factor): (f64, &f64)| match spread > 0.0 && factor.is_finite() {
-            true => (
-                self.weight * factor * alpha * spread,
-                self.weight * factor * (1.0 - alpha) * spread * spread / response,
-            ),
-            false => (f64::INFINITY, 0.0),
+        let penalty = |group: &Group| {
+            let weight = self.weight * factors[group.columns.start];
+            let (size, square) = match group.is_free() && weight.is_finite() {
+                true => (weight * alpha * group.size, weight * (1.0 - alpha) * group.square / response),
+                false => (f64::INFINITY, 0.0),
+            };
+            Group { size, square, ..group.clone() }
         };
-        self.spreads().into_iter().zip(factors).map(penalty).collect()
+        groups.iter().map(penalty).collect()
     }
 }
