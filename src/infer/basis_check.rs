@@ -36,10 +36,9 @@ impl Analysis<'_> {
                     (None, _) => 1.0,
                 };
                 let mut cell = 0;
-                for (&column, [low, high]) in columns.iter().zip(&own.smooth.ranges) {
-                    // A value on a border, as on a regular grid, must fall on the same side whatever its units.
-                    let place = across as f64 * (block.columns.numbers[column][row] - low) / (high - low) + 1e-6;
-                    cell = cell * across + (place as usize).min(across - 1);
+                for (&column, quantiles) in columns.iter().zip(&own.smooth.quantiles) {
+                    let rank = quantiles.partition_point(|&value| value < block.columns.numbers[column][row]);
+                    cell = cell * across + (across * rank / quantiles.len()).min(across - 1);
                 }
                 let point = family.glm().point(eta, block.response[0][row]);
                 cells[cell].0 += block.weight(row) * multiple * point.score;

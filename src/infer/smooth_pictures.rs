@@ -40,7 +40,8 @@ fn places([low, high]: [f64; 2], count: usize) -> Vec<f64> {
 impl Analysis<'_> {
     /// Any variable after the second is held at the middle of its range.
     fn drawn(&self, own: &SmoothColumns, basis: &Arc<Basis>, level: f64) -> Drawn {
-        let ranges = &own.smooth.ranges;
+        let ranges: Vec<[f64; 2]> =
+            own.smooth.quantiles.iter().map(|values| [values[0], values[values.len() - 1]]).collect();
         let critical = tails::critical_value(level, f64::INFINITY);
         let estimates = |arguments: &[Vec<f64>]| {
             let strip = basis.at(&Vec::from_iter(arguments.iter().map(Vec::as_slice)));

@@ -65,7 +65,13 @@ impl Analysis<'_> {
             )),
         }
         data.frame = predicted;
-        Ok(Study { dependence: None, data, controls: self.study.controls.clone(), clusters: self.study.clusters.clone(), ..*self.study })
+        Ok(Study {
+            dependence: None,
+            data,
+            controls: self.study.controls.clone(),
+            clusters: self.study.clusters.clone(),
+            ..*self.study
+        })
     }
 
     /// This fit, set against the rows of `study_of`.

@@ -32,8 +32,10 @@ pub fn lesser_peak(smaller: (&Model, &Fit), larger: (&Model, &Fit), controls: &C
 
 fn separation(model: &Model, infinite: &[(usize, Direction)], remedy: &str) -> Option<Warning> {
     let heading = |index: usize| infinite.iter().find(|(at, _)| *at == index).map(|(_, direction)| direction.name());
-    let infinite: Vec<(String, &str)> =
+    let mut infinite: Vec<(String, &str)> =
         model.coefficients().iter().filter_map(|it| Some((it.label(), heading(it.index)?))).collect();
+    let smooths = model.smooths().iter().filter(|it| it.columns.clone().any(|at| heading(at).is_some()));
+    infinite.extend(smooths.map(|it| (it.label.clone(), Direction::Either.name())));
     let described: Vec<String> = infinite.iter().map(|(label, heading)| format!("{label} ({heading})")).collect();
 
     let message = format!(
@@ -75,9 +77,19 @@ fn within_smooths(model: &Model, fit: &Fit) -> Option<Warning> {
     let first = model.smooths().first()?.columns.start;
     let shared = fit.null_space.iter().filter(|vector| vector.iter().any(|(at, _)| *at >= first)).flatten();
     let is_shared = |it: &&Coefficient| it.is_effect() && shared.clone().any(|(at, _)| *at == it.index);
-    let labels: Vec<String> = model.coefficients().iter().filter(is_shared).map(Coefficient::label).collect();
+    let mut labels: Vec<String> = model.coefficients().iter().filter(is_shared).map(Coefficient::label).collect();
+    // Smooths of one variable are expected to share its straight line, but not those of different ones.
+    for vector in &fit.null_space {
+        let own: Vec<_> =
+            model.smooths().iter().filter(|it| vector.iter().any(|(at, _)| it.columns.contains(at))).collect();
+        if let [first, .., last] = own[..]
+            && !first.term.all_variables().any(|variable| last.term.all_variables().any(|other| other == variable))
+        {
+            labels.push(last.label.clone());
+        }
+    }
     let message = format!(
-        "a smooth already holds {}, so its estimate and test mean nothing, though the fitted values do; leave the term out",
+        "the data cannot tell {} from the straight part of a smooth, so its estimate and test mean nothing, though the fitted values do; leave out a term that repeats another, or merge a level of too few rows",
         list(&labels, 12)
     );
     (!labels.is_empty()).then(|| Warning::new(Code::Aliased, message).about(labels))

@@ -110,3 +110,27 @@ fn many_distinct_values_give_one_answer_in_any_chunks_and_beyond_memory() {
     let figures = |fit: &serde_json::Value| ["edf", "deviance"].map(|key| fit[key].as_f64().unwrap());
     assert_close(&figures(&split), &figures(&whole), 1e-7, "the fit");
 }
+
+#[test]
+fn detail_among_the_close_values_of_a_skewed_variable_is_found() {
+    let mut rng = fastrand::Rng::with_seed(5);
+    let mut text = "y,x\n".to_string();
+    for _ in 0..400 {
+        let u = normal(&mut rng);
+        text += &format!("{},{}\n", (2.0 * u).sin() + 0.4 * normal(&mut rng), (3.0 * u).exp());
+    }
+    let scratch = Scratch::with(text);
+    // The noise has a variance of 0.16, and the curve one of 0.5.
+    let fit = scratch.json(r#"'y ~ s(x, bs = "cr", k = 20)' d.csv"#);
+    assert!(fit["dispersion"].as_f64().unwrap() < 0.21, "{fit}");
+    assert_eq!(scratch.json("diagnose 'y ~ s(x, k = 4)' d.csv")["basis_checks"][0]["k_too_small"], true);
+}
+
+#[test]
+fn warnings_name_the_smooth_that_repeats_another_or_separates() {
+    let scratch = Scratch::with(counts(6, 200, wave));
+    let repeated = scratch.json("'y ~ s(x) + s(I(2*x + 1))' d.csv");
+    assert_eq!(repeated["warnings"][0]["terms"][0], "s(I(2 * x + 1))");
+    let separated = scratch.json("-f binomial 'I(x > 0.5) ~ s(x)' d.csv");
+    assert!(separated["warnings"][0]["terms"].as_array().unwrap().contains(&"s(x)".into()), "{separated}");
+}

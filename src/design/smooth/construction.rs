@@ -13,13 +13,19 @@ use crate::design::Frame;
 
 /// Of a thin plate spline, as in mgcv.
 const MOST_KNOTS: usize = 2000;
+const MOST_QUANTILES: usize = 1000;
 const UNEVEN: &str = "its values are spread too unevenly";
 
 pub struct Constructed {
     pub basis: Basis,
     /// The diagonal of each penalty, on mgcv's scale.
     pub penalties: Vec<Vec<f64>>,
-    pub ranges: Vec<[f64; 2]>,
+    pub quantiles: Vec<Vec<f64>>,
+}
+
+/// So many of some values, from the first to the last.
+fn evenly(values: &[f64], count: usize) -> Vec<f64> {
+    (0..count).map(|at| values[at * (values.len() - 1) / (count - 1).max(1)]).collect()
 }
 
 fn spline(request: &MarginRequest, spread: &Spread, frame: &Frame, columns: &[usize]) -> Result<Penalised> {
@@ -27,16 +33,14 @@ fn spline(request: &MarginRequest, spread: &Spread, frame: &Frame, columns: &[us
     let distinct = spread.points.len();
     ensure!(distinct >= size, "it has {distinct} distinct values in the rows used, fewer than k = {size}");
     let plates = match spline {
-        Spline::Cubic | Spline::Cyclic => return Ok(splines::cubic(&spread.values(), size, spline == Spline::Cyclic)),
+        Spline::Cubic | Spline::Cyclic => return Ok(splines::cubic(&spread.values(0), size, spline == Spline::Cyclic)),
         Spline::Differences => return Ok(splines::of_differences(spread.ranges[0], size)),
         Spline::ThinPlate if columns.len() == 2 => {
             thin_plate::of_two(&spread.points[..distinct.min(MOST_KNOTS)], spread.means, size)?
         }
         Spline::ThinPlate => {
-            let values = spread.values();
-            let count = values.len().min(MOST_KNOTS);
-            let knots = (0..count).map(|knot| values[knot * (values.len() - 1) / (count - 1)]).collect();
-            thin_plate::of_one(knots, spread.means[0], size)?
+            let values = spread.values(0);
+            thin_plate::of_one(evenly(&values, values.len().min(MOST_KNOTS)), spread.means[0], size)?
         }
     };
     let squares = Sizes::of(&Basis::of([plates.margin.clone()]), frame, columns)?.squares;
@@ -96,7 +100,7 @@ fn centring(sums: &[f64], is_penalised: impl Fn(usize) -> bool) -> Option<(Mat<f
 /// `columns` are the stored variables. An error completes "the smooth cannot be built:".
 pub fn construct(request: &Request, frame: &Frame, columns: &[usize], is_centred: bool) -> Result<Constructed> {
     let mut margins = Vec::new();
-    let mut ranges = Vec::new();
+    let mut quantiles = Vec::new();
     for (margin, columns) in request.margins.iter().zip(columns.chunks(columns.len() / request.margins.len())) {
         let spread = Spread::of(frame, columns)?;
         let own = spline(margin, &spread, frame, columns)?;
@@ -104,7 +108,11 @@ pub fn construct(request: &Request, frame: &Frame, columns: &[usize], is_centred
             Shape::Single | Shape::Random => own,
             shape => as_margin(own, margin.spline, shape, spread.ranges[0], frame, columns[0])?,
         });
-        ranges.extend(spread.ranges);
+        for axis in 0..columns.len() {
+            let values = spread.values(axis);
+            let count = values.len().min(MOST_QUANTILES);
+            quantiles.push(evenly(&values, count));
+        }
     }
     let sizes = Sizes::of(&Basis::of(margins.iter().map(|it| it.margin.clone())), frame, columns)?;
     let mut rotated = Vec::new();
@@ -132,5 +140,5 @@ pub fn construct(request: &Request, frame: &Frame, columns: &[usize], is_centred
         penalties = penalties.iter().map(|penalty| origins.iter().map(|&at| penalty[at]).collect()).collect();
         basis = basis.mixed(&mix);
     }
-    Ok(Constructed { basis, penalties, ranges })
+    Ok(Constructed { basis, penalties, quantiles })
 }

@@ -43,7 +43,8 @@ pub struct Smooth {
     pub skips_first_level: bool,
     /// A saved model has none of these two.
     pub penalties: Vec<Penalty>,
-    pub ranges: Vec<[f64; 2]>,
+    /// By variable, some of its distinct values, evenly from the least to the greatest.
+    pub quantiles: Vec<Vec<f64>>,
 }
 
 /// A variable as a part of a product, with a column for each level.
@@ -100,7 +101,7 @@ impl Smooth {
         Ok(Self {
             basis: Some(Arc::new(found.basis)),
             penalties: penalties.collect(),
-            ranges: found.ranges,
+            quantiles: found.quantiles,
             skips_first_level: false,
         })
     }

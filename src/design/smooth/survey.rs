@@ -85,9 +85,9 @@ impl Spread {
         })
     }
 
-    /// The distinct values of a lone variable in order, from its least to its greatest.
-    pub fn values(&self) -> Vec<f64> {
-        let mut values: Vec<f64> = self.points.iter().map(|point| point[0]).chain(self.ranges[0]).collect();
+    /// The distinct values of a variable in order, from its least to its greatest.
+    pub fn values(&self, axis: usize) -> Vec<f64> {
+        let mut values: Vec<f64> = self.points.iter().map(|point| point[axis]).chain(self.ranges[axis]).collect();
         values.sort_unstable_by(f64::total_cmp);
         values.dedup();
         values

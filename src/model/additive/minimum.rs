@@ -13,7 +13,9 @@ const FIRST_SHARE: f64 = 0.4;
 const REACH: f64 = 30.0;
 const LONGEST_STEP: f64 = 5.0;
 const MOST_STEPS: usize = 200;
-/// A slope or a curvature below this is rounding error.
+/// A smooth whose criterion has less slope is straight, or at its best, to 9 digits. Further on its test would lose its own.
+const LEVEL: f64 = 1e-9;
+/// A curvature or a promise below this is rounding error.
 const FLAT: f64 = 1e-12;
 /// A step that promises less is taken on trust, since the rounding of the criterion could hide its gain.
 const UNSEEN_GAIN: f64 = 1e-6;
@@ -37,7 +39,7 @@ pub fn first_guess(penalties: &Penalties, information: &Mat<f64>) -> Vec<f64> {
 /// Newton's step with each curvature made positive, and the fall that it promises. `origin` is the first guess.
 pub fn newton_step(local: &Local, rho: &[f64], origin: &[f64]) -> (Vec<f64>, f64) {
     let is_held =
-        |j: usize| local.gradient[j].abs() < FLAT || -local.gradient[j].signum() * (rho[j] - origin[j]) >= REACH;
+        |j: usize| local.gradient[j].abs() < LEVEL || -local.gradient[j].signum() * (rho[j] - origin[j]) >= REACH;
     let moving: Vec<usize> = (0..rho.len()).filter(|&j| !is_held(j)).collect();
     let mut step = vec![0.0; rho.len()];
     let hessian = Mat::from_fn(moving.len(), moving.len(), |i, j| local.hessian[(moving[i], moving[j])]);
@@ -76,21 +78,31 @@ pub fn descend(quadratic: &Quadratic, mut rho: Vec<f64>, origin: &[f64]) -> Resu
     Ok(Some((rho, local.value)))
 }
 
-/// The lowest of the minima from several starts. The criterion is flat where a smooth is straight, and can dip again.
+/// The points of a line at which the criterion is lower than at both neighbours. `at` takes a shift from the first guess.
+fn dips(quadratic: &Quadratic, at: impl Fn(f64) -> Vec<f64>) -> Vec<Vec<f64>> {
+    // On a skewed variable, the detail among the close values is free only far below the first guess.
+    let line: Vec<Vec<f64>> = (-9..=4).map(|step| at(3.0 * f64::from(step))).collect();
+    let values: Vec<f64> =
+        line.iter().map(|rho| quadratic.criterion(rho).map_or(f64::INFINITY, |it| it.value)).collect();
+    let is_dip =
+        |at: usize| values[at.saturating_sub(1)..values.len().min(at + 2)].iter().all(|other| *other >= values[at]);
+    line.into_iter().enumerate().filter(|(at, _)| is_dip(*at)).map(|(_, rho)| rho).collect()
+}
+
+/// The lowest of the minima from several starts: the first guess, and the dips along each parameter and along all at once.
 pub fn lowest_elsewhere(quadratic: &Quadratic, rho: &[f64], origin: &[f64]) -> Result<Option<(Vec<f64>, f64)>> {
-    /// Beside the first guess: a curve that is all but free, and one that is all but straight.
-    const SHIFTS: [f64; 3] = [0.0, -4.0, 8.0];
-    /// The starts may take about so many operations for each step, a twentieth of a second's worth.
-    const OPERATIONS: f64 = 2e8;
+    /// The lines may take about so many operations for each of their points, a tenth of a second's worth.
+    const OPERATIONS: f64 = 4e8;
     let mut starts = vec![origin.to_vec()];
-    for shift in SHIFTS {
-        for j in 0..rho.len() {
-            let mut start = rho.to_vec();
-            start[j] = origin[j] + shift;
-            starts.push(start);
-        }
+    let lines = (OPERATIONS / (quadratic.score.len() as f64).powi(3)) as usize;
+    if lines > 0 && rho.len() > 1 {
+        starts.extend(dips(quadratic, |shift| origin.iter().map(|own| own + shift).collect()));
     }
-    starts.truncate(1 + (OPERATIONS / (quadratic.score.len() as f64).powi(3)) as usize);
+    for j in (0..rho.len()).take(lines) {
+        let at = |shift: f64| [&rho[..j], &[origin[j] + shift], &rho[j + 1..]].concat();
+        starts.extend(dips(quadratic, at));
+        starts.extend((rho.len() > 1).then(|| at(0.0)));
+    }
     let mut minima = Vec::new();
     for start in starts {
         minima.extend(descend(quadratic, start, origin)?);

@@ -251,7 +251,7 @@ pub fn run<'a>(
         iterations += 1;
         controls.report(iterations, state.position.deviance);
         stalls = if state.criterion < before - SLACK { 0 } else { stalls + 1 };
-        let is_least = promise <= controls.tolerance || (stalls == 5 && promise <= 100.0 * SLACK);
+        let is_least = promise <= controls.tolerance || (stalls == 5 && promise <= WORTHWHILE);
         converged = is_least && !search.jump(&mut state)?;
     }
     search.set_shape(state.shape);

@@ -179,8 +179,7 @@ pub fn summarise(Found { mut rows, state, shape, iterations, converged }: Found)
     if let Some(shape) = shape.filter(|shape| shape.std_error.is_nan() && converged) {
         fit.conditions.boundary.get_or_insert(format!("the {} is at an end of its range", shape.name));
     }
-    if scatter.is_at_edge && fit.conditions.infinite.iter().all(|(at, _)| *at >= irls.solver.design.parametric_width())
-    {
+    if scatter.is_at_edge && fit.conditions.infinite.is_empty() {
         let what = "some fitted means are all but 0 or 1, as when a smooth separates the data";
         fit.conditions.boundary.get_or_insert(what.to_string());
     }

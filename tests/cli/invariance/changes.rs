@@ -129,6 +129,8 @@ impl Changed {
             _ if !case.is_weighted && self.change != Change::None => None,
             // A weight divides the dispersion, which gives another density than a repeat does, and so another power.
             Change::Repeated if model.flags == "-f tweedie" => None,
+            // A smooth sums to 0 over the rows, however they are weighted, which moves the intercept.
+            Change::Repeated if name == "vcov" && model.has_smooths() => None,
             // Quartiles are those of the rows.
             Change::Repeated if name == "calibration" => (model.more.is_empty()).then(|| vec!["observed", "expected"]),
             Change::Repeated
@@ -201,7 +203,7 @@ impl Changed {
         let is_shared = path.contains("rows[4]") && case.is_aliased;
         let is_idle = match self.change {
             Change::ShiftedAndRescaled => has_origin || is_restricted || is_shared,
-            // A smooth sums to 0 over the rows, however they are weighted.
+
             Change::Repeated => case.model.has_smooths() && (has_origin || path.contains("smooths")),
             Change::WeightsTimes(_) => path.contains("_test") || path.contains("goodness"),
             _ => false,
