@@ -74,7 +74,7 @@ impl Flags {
             None => self.saved_model(job, &question)?,
         };
         let has_groups = fitted.random.is_some();
-        let predictor = fitted.for_typical_group().open()?;
+        let predictor = fitted.for_typical_group()?;
         let mut found = predictor.means(analysis.as_ref(), &question)?;
         found.facts.extend(has_groups.then(|| ("Groups", "a typical one, whose random effects are 0".to_string())));
         job.remarks.add(found.warnings.clone());

@@ -87,7 +87,7 @@ impl Analysis<'_> {
     pub fn profiles(&self, by: Option<&str>, level: f64) -> Result<Vec<EffectCurve>> {
         self.model.require_no_absorbed("curves of the fitted response are")?;
         let (table, inputs) = (&self.study.data.table, self.inputs()?);
-        let predictor = FittedModel::of("", self).for_typical_group().open()?;
+        let predictor = FittedModel::of("", self).for_typical_group()?;
         let (encoder, template) = (predictor.fitted.recipe.encoder(table, true)?, table.row(0)?);
         let split = by.map(|name| splitter(self, &inputs, name)).transpose()?;
         let is_drawn = |input: &&Regressor| {

@@ -106,9 +106,14 @@ impl FittedModel {
         }
     }
 
-    pub fn for_typical_group(mut self) -> Self {
+    pub fn for_typical_group(mut self) -> Result<Predictor> {
+        if self.random.take().is_none() {
+            return self.open();
+        }
         self.parts.iter_mut().for_each(|part| part.random.clear());
-        Self { recipe: self.recipe.for_terms(&self.parts), random: None, ..self }
+        self.recipe = self.recipe.for_terms(&self.parts);
+        let model = self.family.model_beside_mixed(self.parts.clone(), &self.recipe, &self.response)?;
+        Ok(Predictor { fitted: self, model })
     }
 
     /// A predictor for the rows of the frame that `model` is bound to.
