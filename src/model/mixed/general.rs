@@ -156,7 +156,7 @@ impl<'a> Marginal for General<'a> {
         let a = system.loadings(theta);
         let conditional =
             Conditional { system, a: &a, base: &system.fixed_predictor(own), weigh: &weigh, noise: self.noise };
-        let (state, factor) = conditional.modes(near.map(|near| &near.state.modes[..]))?;
+        let (state, factor) = conditional.modes(near.map(|near| &near.state))?;
         let deviance = state.penalised + factor.log_determinant();
         let noise = SUM_ROUNDING * deviance.abs() + self.noise + 4.0 * f64::EPSILON * system.stiffness(theta).min(1e10);
         deviance.is_finite().then_some(Height {

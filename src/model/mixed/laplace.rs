@@ -18,7 +18,7 @@ struct Posterior {
     /// The penalised deviance, integrated over the effects.
     penalised: f64,
     /// By row: the expected score, and the expected score times the effect.
-    scores: Vec<f64>,
+    scores: Option<Vec<f64>>,
     moments: Option<Vec<f64>>,
     /// By effect: the derivative by the centre of the nodes, and the factor on that by their spread.
     pulls: Vec<f64>,
@@ -29,7 +29,8 @@ struct Point<'a> {
     a: Vec<f64>,
     state: State,
     posterior: Posterior,
-    expected: Vec<f64>,
+    /// The expected weights, unless they are the observed ones.
+    expected: Option<Vec<f64>>,
     /// The factors under the expected and the observed weights. lme4's determinant is of the first.
     factors: (SparseCholesky<'a>, Option<SparseCholesky<'a>>),
 }
@@ -81,7 +82,7 @@ impl Laplace<'_> {
         }
         Posterior {
             penalised: -2.0 * simd::sum(&log_totals),
-            scores: means,
+            scores: Some(means),
             moments: Some(moments),
             pulls,
             stretches: Some(stretches),
@@ -106,21 +107,23 @@ impl<'a> Marginal for Laplace<'a> {
             self.glm.weigh([eta, &system.y, &system.prior], Curvature::Observed, weights, scores)
         };
         let conditional = Conditional { system, a: &a, base: &base, weigh: &weigh, noise: self.noise };
-        let (state, factor) = conditional.modes(near.map(|near| &near.state.modes[..]))?;
-        let (mut expected, mut factors) = (state.observed.clone(), (factor, None));
+        let (state, factor) = conditional.modes(near.map(|near| &near.state))?;
+        let mut expected = None;
+        let mut factors = (factor, None);
         if !self.glm.is_canonical() {
+            let weights = expected.insert(vec![0.0; base.len()]);
             self.glm.weigh(
                 [&state.eta, &system.y, &system.prior],
                 Curvature::Expected,
-                &mut expected,
+                weights,
                 &mut vec![0.0; base.len()],
             );
-            factors = (system.factor(&a, &expected)?, Some(factors.0));
+            factors = (system.factor(&a, weights)?, Some(factors.0));
         }
         let posterior = match self.nodes.len() {
             1 => Posterior {
                 penalised: state.penalised,
-                scores: state.scores.clone(),
+                scores: None,
                 moments: None,
                 pulls: vec![0.0; system.effects],
                 stretches: None,
@@ -142,18 +145,22 @@ impl<'a> Marginal for Laplace<'a> {
 
         let mut inverse = factors.0.selected_inverse();
         inverse.iter_mut().zip(posterior.stretches.iter().flatten()).for_each(|(entry, stretch)| *entry *= stretch);
+        let expected = expected.as_ref().unwrap_or(&state.observed);
         let mut weight_slopes = expected.clone();
         self.glm.scale_by_weight_growth(&state.eta, &mut weight_slopes);
         let observed = factors.1.as_ref().unwrap_or(&factors.0);
         let solve = |pulls: Vec<f64>| observed.solve(&moved(&pulls, &posterior.pulls, 1.0));
         let drift = Drift::new(system, a, state, &inverse, weight_slopes, solve);
         let by_theta = drift.by_theta(system, state, expected, posterior.moments.as_deref());
-        let by_fixed = system.fixed_score(&moved(&drift.by_eta, &posterior.scores, -2.0));
+        let by_fixed =
+            system.fixed_score(&moved(&drift.by_eta, posterior.scores.as_ref().unwrap_or(&state.scores), -2.0));
         by_fixed.into_iter().chain(by_theta).map(|slope| -slope / 2.0).collect()
     }
 
     fn fixed_information(&self, point: &Point) -> Mat<f64> {
-        self.system.profile(&point.a, &point.expected, &point.factors.0).information
+        self.system
+            .profile(&point.a, point.expected.as_ref().unwrap_or(&point.state.observed), &point.factors.0)
+            .information
     }
 
     fn mean_weight(&self) -> f64 {

@@ -43,8 +43,17 @@ impl<'s> Conditional<'_, 's> {
     }
 
     /// From `near` if that serves, or else from 0.
-    pub fn modes(&self, near: Option<&[f64]>) -> Option<(State, SparseCholesky<'s>)> {
-        near.and_then(|near| self.modes_from(near)).or_else(|| self.modes_from(&vec![0.0; self.system.effects]))
+    pub fn modes(&self, near: Option<&State>) -> Option<(State, SparseCholesky<'s>)> {
+        let warm =
+            near.and_then(|near| self.modes_from(&self.expected_modes(near).unwrap_or_else(|| near.modes.clone())));
+        warm.or_else(|| self.modes_from(&vec![0.0; self.system.effects]))
+    }
+
+    /// A step of weighted least squares from the rows of `near`. Its own modes would be far off under another theta.
+    fn expected_modes(&self, near: &State) -> Option<Vec<f64>> {
+        let pull = |row: usize| near.scores[row] + near.observed[row] * (near.eta[row] - self.base[row]);
+        let pulls = self.system.gather(self.a, &Vec::from_iter((0..self.base.len()).map(pull)));
+        Some(self.system.factor(self.a, &near.observed)?.solve(&pulls))
     }
 
     /// To the last digits, because the determinant is not flat in them.
@@ -62,6 +71,7 @@ impl<'s> Conditional<'_, 's> {
             if promise < MODES_FOUND || (promise < MODES_STALLED && promise > 0.1 * promised) {
                 // The last step is too small to take, but not to matter: large counts magnify it in the scores.
                 let change = system.multiply(a, &step, &vec![0.0; self.base.len()]);
+                simd::add(&mut state.eta, &change);
                 for ((score, weight), change) in state.scores.iter_mut().zip(&state.observed).zip(change) {
                     *score -= weight * change;
                 }

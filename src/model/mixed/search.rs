@@ -44,6 +44,10 @@ const ROUGH_ITERATIONS: usize = 12;
 /// On many rows, a probe that lies further below the peak than this is not climbed from.
 const PROBE_MARGIN: f64 = 20.0;
 
+/// On many rows there is no probe if each term is one effect of so many groups, whose spread is so many standard errors.
+const MANY_GROUPS: usize = 30;
+const CLEAR_SPREAD: f64 = 2.0;
+
 /// The negated Hessian along the columns of `basis`.
 pub struct Hessian {
     pub basis: Mat<f64>,
@@ -150,8 +154,11 @@ impl<M: Marginal> Search<'_, M> {
     }
 
     fn highest(&self, starts: Vec<Vec<f64>>) -> Option<Vec<f64>> {
-        let measured = |start: Vec<f64>| Some((self.0.at(&start, None)?.log_lik, start));
-        let heights: Vec<(f64, Vec<f64>)> = starts.into_par_iter().filter_map(measured).collect();
+        let mut starts = starts.into_iter();
+        let (first, start) = starts.find_map(|start| Some((self.0.at(&start, None)?, start)))?;
+        let measured = |start: Vec<f64>| Some((self.0.at(&start, Some(&first.point))?.log_lik, start));
+        let mut heights = vec![(first.log_lik, start)];
+        heights.par_extend(Vec::from_iter(starts).into_par_iter().filter_map(measured));
         heights.into_iter().max_by(|a, b| a.0.total_cmp(&b.0)).map(|(_, start)| start)
     }
 
@@ -159,6 +166,14 @@ impl<M: Marginal> Search<'_, M> {
     fn probe(&self, best: Peak<M::Point>, controls: &Controls) -> Result<Peak<M::Point>> {
         let system = self.0.system();
         let (fixed, theta) = best.parameters.split_at(best.parameters.len() - system.thetas());
+        let is_clear = |block: &TermBlock| {
+            block.size == 1
+                && block.keys.len() >= MANY_GROUPS
+                && theta[block.first_theta].abs() > CLEAR_SPREAD * block.resolution
+        };
+        if system.y.len() > sizes().large_rows.max(sizes().every_probe_rows) && system.blocks.iter().all(is_clear) {
+            return Ok(best);
+        }
         let is_worth_it = |start: &[f64]| {
             system.y.len() <= sizes().every_probe_rows
                 || self
