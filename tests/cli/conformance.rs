@@ -114,5 +114,6 @@ areas!(
     files,
     absorbed,
     analysis,
-    smooth
+    smooth,
+    correlated
 );

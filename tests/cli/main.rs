@@ -4,6 +4,7 @@ mod absorbed;
 mod after_the_fit;
 mod cluster;
 mod conformance;
+mod correlated;
 mod crossings;
 mod docs;
 mod exports;

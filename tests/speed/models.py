@@ -1,6 +1,6 @@
 """Data and peers for the models beyond a GLM, and for variations on the main workloads.
 
-Needs numpy and polars, and R with data.table, MASS, nnet, pscl, lme4, glmnet and mgcv.
+Needs numpy and polars, and R with data.table, MASS, nnet, pscl, lme4, glmmTMB, glmnet and mgcv.
 """
 
 import subprocess
@@ -13,6 +13,7 @@ SLOPES = " + ".join(f"x{j}" for j in range(15)) + " + f"
 TARIFF = WORKLOADS["tariff"].formula
 VERBAGG = "r2 ~ Anger + Gender + btype + situ + (1 | id) + (1 | item)"
 GROUPED = "event ~ x0 + x1 + x2 + f + (1 | group)"
+OVERDISPERSED = "count ~ x0 + x1 + x2 + f + (1 | group)"
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,8 @@ MODELS = {
                      summarised(f"lme4::glmer({VERBAGG}, d, binomial)")),
     "groups": Model("models", ("-f", "binomial", GROUPED), "glmer",
                     summarised(f"lme4::glmer({GROUPED}, d, binomial)")),
+    "negbin-groups": Model("grouped", ("-f", "negbin", OVERDISPERSED), "glmmTMB",
+                           summarised(f"glmmTMB::glmmTMB({OVERDISPERSED}, d, glmmTMB::nbinom2)")),
     "lasso": Model("tariff", ("penalized", "--path", "-f", "poisson", TARIFF), "glmnet", LASSO),
 }
 
@@ -80,6 +83,7 @@ VARIATIONS = {
     "levels": {
         "plain": ("-f", "poisson", "y ~ ."),
         "a:x, 5,000 levels": ("-f", "poisson", "y ~ . + f0:x0"),
+        "two crossed groups": ("-f", "poisson", "y ~ x0 + x1 + x2 + (1 | f0) + (1 | f1)"),
         "negbin": ("-f", "negbin", "y ~ ."),
         "zip, a constant zero part": ("-f", "zip", "y ~ . | 1"),
         "zip, all terms in both parts": ("-f", "zip", "y ~ ."),
@@ -101,7 +105,20 @@ def write_smooths(rows: int, path: Path) -> None:
     pl.DataFrame(columns | {f"x{j}": x[:, j] for j in range(3)}).write_csv(path)
 
 
+def write_grouped(path: Path) -> None:
+    import numpy as np
+    import polars as pl
+
+    rng, rows = np.random.default_rng(9), 100_000
+    x, level, group = rng.normal(size=(rows, 3)).round(4), rng.integers(5, size=rows), rng.integers(1000, size=rows)
+    eta = 0.5 + x @ [0.3, -0.2, 0.1] + 0.1 * level + rng.normal(0, 0.6, 1000)[group]
+    columns = {"count": rng.poisson(np.exp(eta) * rng.gamma(2, 0.5, rows)), "f": [f"f{code}" for code in level]}
+    pl.DataFrame(columns | {"group": group} | {f"x{j}": x[:, j] for j in range(3)}).write_csv(path)
+
+
 def write(name: str, path: Path) -> None:
+    if name == "grouped":
+        return write_grouped(path)
     if name in SMOOTHERS:
         return write_smooths(int(name.split("-")[1]), path)
     if name == "verbagg":

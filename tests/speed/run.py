@@ -135,7 +135,8 @@ class Bench:
             ours = typical([self.glmfit(*model.arguments, "--json", path) for _ in range(self.repeats)])
             result = json.loads(ours.output)
             script = f"""now <- function() proc.time()[[3]]; ended <- NULL; LAMBDA <- {result.get("lambda", 0)!r}
-                for (package in c("data.table", "MASS", "nnet", "pscl", "lme4", "glmnet")) loadNamespace(package)
+                for (package in c("data.table", "MASS", "nnet", "pscl", "lme4", "glmnet", "glmmTMB"))
+                    loadNamespace(package)
                 stop_clock <- function() if (is.null(ended)) ended <<- now()
                 started <- now(); d <- data.table::fread("{path}", stringsAsFactors = TRUE); read <- now()
                 value <- {{ {model.code} }}; stop_clock()

@@ -43,7 +43,8 @@ fn the_recorded_cases_pass_with_their_data_split_in_three() {
         let sizes = json!({"chunk_bytes": (bytes / 6).max(32)}).to_string();
         let run = cluster.run_command(command(case).env("GLMFIT_SIZES", sizes));
         let is_whole = |word: &&str| {
-            ["matrix", "diagnose", "plot", "--jackknife", "clogit", "bootstrap"].contains(word)
+            ["matrix", "diagnose", "plot", "--jackknife", "clogit", "bootstrap", "--correlation", "--covariance"]
+                .contains(word)
                 || word.find('(').zip(word.rfind(')')).is_some_and(|(open, close)| word[open..close].contains('|'))
         };
         if run.stderr.contains(REFUSAL) && words.iter().any(is_whole) {

@@ -63,8 +63,9 @@ fn misfit(fit: &Value) -> f64 {
 /// Neither bias reduction, REML nor smoothing maximises a likelihood that models of other terms share, and R's floor under the
 /// deviance of `quasi` is no part of one.
 fn cases_by_likelihood() -> Vec<Case> {
-    let has_likelihood =
-        |case: &Case| !["--firth", "--reml", "mu^2"].iter().any(|flag| case.model.flags.contains(flag));
+    let has_likelihood = |case: &Case| {
+        !["--firth", "--reml", "mu^2", "--correlation"].iter().any(|flag| case.model.flags.contains(flag))
+    };
     Case::all()
         .into_iter()
         .filter(|case| !case.is_aliased && !case.model.has_smooths() && has_likelihood(case))

@@ -118,6 +118,8 @@ impl Changed {
         let has_free_scale = case.is_clustered || model.weights == Weights::Precision;
         let is_estimate = matches!(name, "fit" | "predict" | "test" | "effects" | "penalized" | "means" | "compare");
         match self.change {
+            // Without a ridge part, aliased terms can share their effect in any way.
+            _ if case.is_aliased && command.contains("--grouped") => None,
             // The random part of a residual goes with the row's number.
             Change::ShuffledAndRenamed | Change::Sorted if command.contains("--quantile") => None,
             Change::ShuffledAndRenamed | Change::Sorted => (name != "matrix").then(Vec::new),
@@ -129,6 +131,8 @@ impl Changed {
             _ if !case.is_weighted && self.change != Change::None => None,
             // A weight divides the dispersion, which gives another density than a repeat does, and so another power.
             Change::Repeated if model.flags == "-f tweedie" => None,
+            // Repeated rows are more rows of their cluster.
+            Change::Repeated if model.flags.contains("--correlation") => None,
             // A smooth sums to 0 over the rows, however they are weighted, which moves the intercept.
             Change::Repeated if name == "vcov" && model.has_smooths() => None,
             // Quartiles are those of the rows.

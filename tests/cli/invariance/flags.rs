@@ -4,7 +4,7 @@ use super::data::{GRADES, LEVELS, csv, rows};
 use super::table::{COMMANDS, Case, MODELS, Need, for_each_case};
 use crate::support::Scratch;
 
-const SHARED: [&str; 29] = [
+const SHARED: [&str; 33] = [
     "--family cauchy",
     "--link cloglog",
     "--weights 'w - 1'",
@@ -23,6 +23,10 @@ const SHARED: [&str; 29] = [
     "--dispersion 2.5",
     "--dispersion ml",
     "--seed 2",
+    "--df satterthwaite",
+    "--cluster site --correlation ar1",
+    "--time z",
+    "--covariance absent.csv",
     "--smoothing gcv",
     "--replicates 9",
     "--firth",
@@ -52,7 +56,7 @@ const OWN: [(&str, &[&str]); 16] = [
     ("residuals", &["--dfbeta", "--quantile", "--partial"]),
     ("diagnose", &["--threshold 0.3", "--cv 3", "--new new.csv"]),
     ("effects", &["--level 0.5", "--first-difference", "--between range"]),
-    ("penalized", &["--adaptive", "--path", "--cv 3", "--rule 1se"]),
+    ("penalized", &["--adaptive", "--grouped", "--path", "--cv 3", "--rule 1se"]),
 ];
 
 const OF_PLOTS: [&str; 8] =

@@ -20,7 +20,7 @@ pub enum Need {
     Aic,
     Sandwich,
     Residuals,
-    /// It has no intercepts for groups or strata.
+    /// It has no intercepts for absorbed groups or strata.
     Population,
     Diagnosis,
     Penalty,
@@ -52,7 +52,7 @@ const fn absorbing(flags: &'static str, response: &'static str, absorbed: &'stat
 }
 
 const fn mixed(flags: &'static str, response: &'static str, more: &'static str, weights: Weights) -> Model {
-    Model { more, ..model(flags, response, weights, &[Sandwich, Population, Diagnosis, Penalty]) }
+    Model { more, ..model(flags, response, weights, &[Sandwich, Diagnosis, Penalty]) }
 }
 
 const fn additive(flags: &'static str, response: &'static str, more: &'static str, weights: Weights) -> Model {
@@ -64,7 +64,7 @@ use Weights::{Frequency, Precision, WholeFrequency};
 
 const SHARE: &str = "cbind(hits, 12 - hits)";
 
-pub const MODELS: [Model; 40] = [
+pub const MODELS: [Model; 43] = [
     model("-f gaussian", "amount", Precision, &[]),
     model("-f gaussian --link log", "amount", Precision, &[]),
     model("-f binomial", "event", Frequency, &[]),
@@ -107,10 +107,21 @@ pub const MODELS: [Model; 40] = [
     mixed("-f poisson", "count", " + (x | site)", WholeFrequency),
     mixed("-f binomial --quadrature 5", SHARE, " + (1 | site)", WholeFrequency),
     mixed("-f gaussian", "log(amount)", " + (x || site)", Precision),
+    mixed("-f negbin", "count", " + (1 | site)", WholeFrequency),
+    Model {
+        more: " + (1 | site)",
+        ..model("-f ordinal", "grade", WholeFrequency, &[Sandwich, Diagnosis, Penalty, Residuals, Law])
+    },
+    model(
+        "-f poisson --cluster site --correlation exchangeable",
+        "count",
+        Precision,
+        &[Aic, Sandwich, Diagnosis, Penalty, Law, Totals],
+    ),
     mixed("-f gaussian --reml", "amount", " + (1 | site)", Precision),
 ];
 
-pub const COMMANDS: [(&str, Need); 22] = [
+pub const COMMANDS: [(&str, Need); 23] = [
     ("fit --all-levels", Nothing),
     ("anova", Nothing),
     ("anova --type 2 --test wald", Nothing),
@@ -133,6 +144,7 @@ pub const COMMANDS: [(&str, Need); 22] = [
     ("effects", Population),
     ("effects --first-difference", Population),
     ("penalized --lambda 0.02 --alpha 0.5", Penalty),
+    ("penalized --lambda 0.05 --grouped", Penalty),
 ];
 
 impl Model {
@@ -187,12 +199,21 @@ impl Case {
             "anova" | "drop1" | "add1" | "step" if self.model.has_smooths() => command != "anova '. ~ . - g'",
             "step" | "residuals" | "penalized" | "calibration" => self.is_clustered,
             "predict" => self.is_clustered && (self.model.response == "grade" || !self.model.absorbed.is_empty()),
+
             "diagnose" => self.is_clustered && !self.model.absorbed.is_empty(),
             "matrix" => {
                 self.is_clustered
-                    || ["--nominal", "--firth", "--reml", "--quadrature", "--dispersion", "--smoothing"]
-                        .iter()
-                        .any(|flag| self.model.flags.contains(flag))
+                    || [
+                        "--nominal",
+                        "--firth",
+                        "--reml",
+                        "--quadrature",
+                        "--dispersion",
+                        "--smoothing",
+                        "--correlation",
+                    ]
+                    .iter()
+                    .any(|flag| self.model.flags.contains(flag))
             }
             _ => false,
         };
