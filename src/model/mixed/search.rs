@@ -79,7 +79,12 @@ impl<M: Marginal> Search<'_, M> {
     /// M M' = L L' + resolution² I and D has a single 1: the standard error of a log standard deviation.
     fn basis(&self, parameters: &[f64], rough: &Mat<f64>) -> Mat<f64> {
         let fixed = rough.nrows();
-        let ridged = rough + Mat::<f64>::identity(fixed, fixed) * LEAST_INFORMATION;
+        let mut ridged = rough + Mat::<f64>::identity(fixed, fixed) * LEAST_INFORMATION;
+        // With few rows in a group the rough information of a shape can be negative. Its size still serves as a scale.
+        for (value, vector) in eigenpairs(rough).into_iter().filter(|(value, _)| *value < -0.5 * LEAST_INFORMATION) {
+            let vector = ColRef::from_slice(&vector);
+            ridged -= vector * vector.transpose() * (2.0 * value);
+        }
         let root = invert_dense(&ridged, &vec![true; fixed], Pivots::Raise).covariance.dense_root();
         let mut basis = Mat::zeros(parameters.len(), parameters.len());
         basis.submatrix_mut(0, 0, fixed, root.ncols()).copy_from(&root);
