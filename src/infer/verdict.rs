@@ -9,9 +9,14 @@ use crate::solve::{Controls, Direction};
 
 pub fn not_converged(what: &str, fit: &Fit) -> Option<Warning> {
     let iterations = count(fit.iterations, "iteration");
-    let message = format!(
-        "{what} did not converge in {iterations}, so its numbers are not a maximum; raise --max-iter, or simplify the model"
-    );
+    let message = match fit.conditions.has_flat_mode {
+        true => format!(
+            "the Laplace approximation fails for {what}, since the effect of some group has two modes, so its numbers are not a maximum; use groups of more rows, or negbin or a hurdle model in place of zero inflation"
+        ),
+        false => format!(
+            "{what} did not converge in {iterations}, so its numbers are not a maximum; raise --max-iter, or simplify the model"
+        ),
+    };
     (!fit.converged).then(|| Warning::new(Code::NotConverged, message))
 }
 

@@ -3,7 +3,7 @@
 use super::Optimum;
 use super::precision::precision;
 use super::satterthwaite::{DIFFERENCE, Satterthwaite};
-use super::search::{Marginal, Search, times};
+use super::search::{Flaw, Marginal, Search, times};
 use super::system::{Projection, System};
 use crate::base::simd;
 use crate::linalg::{Covariance, Pivots, SparseCholesky, invert_dense};
@@ -106,6 +106,10 @@ impl<'a> Marginal for Linear<'a> {
     }
 
     /// The residual variance takes up the scale of the weights.
+    fn flaw(&self, _: &Self::Point) -> Option<Flaw> {
+        None
+    }
+
     fn mean_weight(&self) -> f64 {
         1.0
     }
@@ -132,6 +136,7 @@ pub fn fit(system: &System, whitening: &Mat<f64>, controls: &Controls) -> Result
     let Profiled { variance, fixed, root, modes, factor, .. } = peak.height.point;
     Ok(Some(Optimum {
         flat_directions: precision.flat_directions,
+        flaw: None,
         satterthwaite,
         theta: peak.parameters,
         fixed,

@@ -8,7 +8,7 @@ use faer::Mat;
 use rayon::prelude::*;
 
 use super::modes::{Conditional, Drift, State};
-use super::search::Marginal;
+use super::search::{Flaw, Marginal};
 use super::system::System;
 use crate::base::simd;
 use crate::design::Block;
@@ -21,6 +21,10 @@ use crate::solve::{Height, moved};
 
 /// Over this share of a typical change in the linear predictor, a central difference has 9 digits.
 const DIFFERENCE: f64 = 5e-5;
+/// With this information in a row, the residuals are under a millionth of a typical change, and the slopes are rounding error.
+const EXACT_FIT: f64 = 1e12;
+/// An effect's conditional variance is this many times its prior one only at a mode that is all but flat.
+const FLAT_MODE: f64 = 50.0;
 /// The rows that one thread takes at a time.
 const RUN_ROWS: usize = 4096;
 
@@ -243,6 +247,17 @@ impl<'a> Marginal for General<'a> {
             }
         }
         information
+    }
+
+    fn flaw(&self, Point { state, factor, .. }: &Point) -> Option<Flaw> {
+        let system = self.system;
+        let information = simd::sum(&state.observed) / simd::sum(&system.prior) * system.typical_spread.powi(2);
+        if !system.model.description.is_discrete && information > EXACT_FIT {
+            return Some(Flaw::NoResidual);
+        }
+        let inverse = state.observed.iter().any(|weight| *weight < 0.0).then(|| factor.selected_inverse())?;
+        let is_flat = |effect: usize| inverse[system.pattern.find(effect, effect)] > FLAT_MODE;
+        (0..system.effects).any(is_flat).then_some(Flaw::FlatMode)
     }
 
     fn mean_weight(&self) -> f64 {

@@ -1,6 +1,7 @@
 //! The variances and covariances of a mixed model that have no estimate.
 
 use super::Optimum;
+use super::search::Flaw;
 use super::system::{System, TermBlock};
 use crate::base::simd;
 use crate::model::Unidentified;
@@ -42,7 +43,8 @@ impl System<'_> {
     /// `dispersion` is that of the model without random effects.
     pub(super) fn unidentified(&self, optimum: &Optimum, dispersion: f64) -> Vec<Unidentified> {
         let theta = &optimum.theta;
-        let has_no_residual = optimum.residual_variance.is_some_and(|variance| variance < NO_RESIDUAL * dispersion);
+        let has_no_residual = optimum.flaw == Some(Flaw::NoResidual)
+            || optimum.residual_variance.is_some_and(|variance| variance < NO_RESIDUAL * dispersion);
         let mut found = Vec::new();
         for (term, block) in self.blocks.iter().enumerate() {
             let has_intercept = self.model.random[term].design.layout.intercept().is_some();

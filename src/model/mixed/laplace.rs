@@ -3,7 +3,7 @@
 use super::Optimum;
 use super::modes::{Conditional, Drift, State};
 use super::precision::precision;
-use super::search::{Marginal, Search};
+use super::search::{Flaw, Marginal, Search};
 use super::system::System;
 use crate::base::simd;
 use crate::family::{Curvature, Glm, gauss_hermite};
@@ -163,6 +163,11 @@ impl<'a> Marginal for Laplace<'a> {
             .information
     }
 
+    /// The determinant is that of the expected weights, which are never negative.
+    fn flaw(&self, _: &Point) -> Option<Flaw> {
+        None
+    }
+
     fn mean_weight(&self) -> f64 {
         self.system.mean_weight
     }
@@ -197,6 +202,7 @@ pub fn fit(system: &System, glm: Glm, saturated: f64, controls: &Controls) -> Re
         fixed: fixed.to_vec(),
         root: precision.root,
         flat_directions: precision.flat_directions,
+        flaw: None,
         inverse: peak.height.point.factors.0.selected_inverse(),
         modes: peak.height.point.state.modes,
         residual_variance: None,

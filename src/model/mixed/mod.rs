@@ -32,6 +32,7 @@ use crate::family::{Distribution, Family};
 use crate::formula::Terms;
 use crate::linalg::Covariance;
 use crate::solve::{Controls, moved};
+use search::Flaw;
 use system::System;
 
 /// What either kind of fit finds, in the system's whitened coordinates.
@@ -42,6 +43,7 @@ struct Optimum {
     root: Mat<f64>,
     /// Changes to theta that change some variance, but not the likelihood.
     flat_directions: Vec<Vec<f64>>,
+    flaw: Option<Flaw>,
     modes: Vec<f64>,
     /// The conditional covariances of the modes, at the entries of the system's pattern.
     inverse: Vec<f64>,
@@ -206,6 +208,7 @@ fn summarise(
     let counted = (fit.rank + optimum.theta.len() + usize::from(system.is_linear)) as f64;
     let (random, is_singular) = system.describe(&optimum, controls);
     let unidentified = system.unidentified(&optimum, fixed_only.dispersion);
+    let has_flat_mode = optimum.flaw == Some(Flaw::FlatMode);
     Fit {
         null_space: fixed_only.null_space,
         absorbed_space: fixed_only.absorbed_space,
@@ -213,10 +216,11 @@ fn summarise(
         counted,
         df_residual: fit.size - counted,
         iterations: optimum.iterations,
-        converged: optimum.converged,
+        converged: optimum.converged && !has_flat_mode,
         conditions: Conditions {
             is_singular,
             unidentified,
+            has_flat_mode,
             boundary: None,
             has_one_start: false,
             ..fixed_only.conditions

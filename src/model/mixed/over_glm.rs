@@ -21,6 +21,7 @@ fn at_zero(system: &System, fixed_only: &Fit) -> Optimum {
         flat_directions: Vec::new(),
         modes: vec![0.0; system.effects],
         inverse: vec![0.0; system.pattern.entries()],
+        flaw: None,
         residual_variance: None,
         satterthwaite: None,
         log_lik: fixed_only.log_lik,

@@ -7,7 +7,7 @@ use faer::Mat;
 
 use super::general::{Further, General, Rows};
 use super::precision::precision;
-use super::search::Search;
+use super::search::{Flaw, Marginal, Search};
 use super::system::{self, Scale, System};
 use super::{Optimum, no_valid_start, summarise};
 use crate::base::simd;
@@ -17,7 +17,7 @@ use crate::linalg::{Covariance, free_directions};
 use crate::model::likelihood::{self, RowLikelihood};
 use crate::model::starts::StartRows;
 use crate::model::{Fit, Model, Request};
-use crate::solve::{Controls, Direction, Rank};
+use crate::solve::{Controls, Direction, Peak, Rank};
 
 /// A parameter whose standard error is so many typical changes of its predictor has drifted off along a flat tail.
 const ADRIFT: f64 = 300.0;
@@ -78,7 +78,8 @@ fn towards(general: &General, other: &[f64]) -> Vec<f64> {
 /// The highest peak from the fit without random effects and from the model's own `other_starts`.
 fn maximise(general: &General, other_starts: &[Vec<f64>], controls: &Controls) -> Result<Option<Optimum>> {
     let system = general.system;
-    let mut best = None;
+    let mut best: Option<(Peak<_>, _)> = None;
+    let flaw = |peak: &Peak<_>| general.flaw(&peak.height.point);
     for (number, fixed) in
         [vec![0.0; general.fixed()]].into_iter().chain(other_starts.iter().map(|it| towards(general, it))).enumerate()
     {
@@ -86,8 +87,14 @@ fn maximise(general: &General, other_starts: &[Vec<f64>], controls: &Controls) -
             system.starting_spreads().into_iter().map(|spread| [&fixed[..], &system.starting_theta(spread)].concat());
         let found = Search(general)
             .maximise(starts.collect(), &if number == 0 { controls.clone() } else { controls.quiet() })?;
-        if let Some(found) = found.filter(|(peak, _)| best.as_ref().is_none_or(|(best, _)| peak.beats(best))) {
-            best = Some(found);
+        let is_better = |peak: &Peak<_>| {
+            best.as_ref().is_none_or(|(best, _)| peak.beats(best) && flaw(peak) != Some(Flaw::FlatMode))
+        };
+        if found.as_ref().is_some_and(|(peak, _)| is_better(peak)) {
+            best = found;
+        }
+        if best.as_ref().is_some_and(|(peak, _)| flaw(peak) == Some(Flaw::NoResidual)) {
+            break;
         }
     }
     let Some((peak, curvature)) = best else { return Ok(None) };
@@ -98,6 +105,7 @@ fn maximise(general: &General, other_starts: &[Vec<f64>], controls: &Controls) -
         fixed: fixed.to_vec(),
         root: precision.root,
         flat_directions: precision.flat_directions,
+        flaw: flaw(&peak),
         inverse: peak.height.point.factor.selected_inverse(),
         modes: peak.height.point.state.modes,
         residual_variance: None,
@@ -167,11 +175,12 @@ pub fn fit(
     let mut fit = with_general(&**kind, model, frame, &fixed_only, &request.fixed, |general, whitening| {
         let optimum = maximise(general, &other_starts, controls)?.ok_or_else(no_valid_start)?;
         let unscaled = Covariance::from_root((&whitening * &optimum.root).as_ref());
+        let has_no_residual = optimum.flaw == Some(Flaw::NoResidual);
         let mut fit = summarise(general.system, optimum, &whitening, unscaled, fixed_only.clone(), controls);
         fit.conditions.infinite.retain(|(at, _)| *at < first_further);
         let unit = frame.mean_weight().min(1.0);
         for at in first_further..model.parameters() {
-            if fit.unscaled.variance(at) * unit > (ADRIFT * whitening.row(at).norm_l2()).powi(2) {
+            if has_no_residual || fit.unscaled.variance(at) * unit > (ADRIFT * whitening.row(at).norm_l2()).powi(2) {
                 fit.conditions.infinite.push((at, Direction::of(fit.coefficients[at])));
             }
         }

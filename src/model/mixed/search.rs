@@ -28,6 +28,17 @@ pub trait Marginal: Sync {
     fn fixed_information(&self, point: &Self::Point) -> Mat<f64>;
 
     fn mean_weight(&self) -> f64;
+
+    fn flaw(&self, point: &Self::Point) -> Option<Flaw>;
+}
+
+/// Why the likelihood rises without bound beyond a point. A climb ends there.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Flaw {
+    /// The effects fit a continuous response exactly.
+    NoResidual,
+    /// The mode of some effect is about to vanish, and with it the curvature by which the approximation divides.
+    FlatMode,
 }
 
 /// The length of a difference, in standard errors. A central one errs by its square.
@@ -188,7 +199,8 @@ impl<M: Marginal> Search<'_, M> {
         };
         let from_probe = |theta: &Vec<f64>, controls: &Controls| {
             let start = [fixed, theta].concat();
-            if is_worth_it(&start) { climb(self, start, controls) } else { Ok(None) }
+            let peak = if is_worth_it(&start) { climb(self, start, controls)? } else { None };
+            Ok(peak.filter(|peak| self.0.flaw(&peak.height.point) != Some(Flaw::FlatMode)))
         };
         let rival = highest_peak(&probes(system, theta), Effort::Every, controls, from_probe)?;
         Ok(rival.map(|(_, peak)| peak).filter(|peak| peak.beats(&best)).unwrap_or(best))
@@ -199,11 +211,12 @@ impl<M: Marginal> Search<'_, M> {
         let Some(start) = self.highest(starts) else { return Ok(None) };
         let Some(first) = climb(self, start, controls)? else { return Ok(None) };
         let quiet = controls.quiet();
-        let mut best = self.probe(first, &quiet)?;
+        let is_flawed = |peak: &Peak<M::Point>| self.0.flaw(&peak.height.point).is_some();
+        let mut best = if is_flawed(&first) { first } else { self.probe(first, &quiet)? };
         for round in 1.. {
             let (curvature, is_whole) = self.curvature(&best.parameters, &best.height.point, None, false);
             let saddle = eigenpairs(&curvature.information).into_iter().next().filter(|(value, _)| *value < SADDLE);
-            let Some((_, vector)) = saddle.filter(|_| best.converged) else {
+            let Some((_, vector)) = saddle.filter(|_| best.converged && !is_flawed(&best)) else {
                 best.converged &= is_whole;
                 return Ok(Some((best, curvature)));
             };
@@ -233,6 +246,9 @@ impl<M: Marginal> Objective for Search<'_, M> {
     /// Newton's step with the size of each eigenvalue, which turns it away from a saddle.
     /// No part of it more than doubles a standard deviation.
     fn step(&self, parameters: &[f64], point: &M::Point, iteration: usize) -> Step {
+        if self.0.flaw(point).is_some() {
+            return Step { change: vec![0.0; parameters.len()], promise: 0.0, is_modified: false };
+        }
         let gradient = self.0.gradient(point);
         let (curvature, _) = self.curvature(parameters, point, Some(&gradient), iteration < ROUGH_ITERATIONS);
         let slopes = along(&curvature.basis, &gradient);
