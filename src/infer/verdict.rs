@@ -70,7 +70,7 @@ fn not_identified(model: &Model, fit: &Fit) -> Option<Warning> {
             list(&groups, 8)
         ),
         false => format!(
-            "the data cannot tell apart the variance components of {}, and those are shown as NA; drop a slope that is constant within groups, or a term that repeats another",
+            "the data cannot tell apart the variance components of {}, and those are shown as NA; drop a slope that is constant within groups, or a term that repeats another or has one outcome in each group",
             list(&groups, 8)
         ),
     };

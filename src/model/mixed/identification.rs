@@ -50,7 +50,11 @@ impl System<'_> {
             let has_intercept = self.model.random[term].design.layout.intercept().is_some();
             if has_no_residual || self.separates_rows(block, optimum) || (has_intercept && self.separates_groups(block))
             {
-                found.push(Unidentified { term, entries: block.entries.clone(), is_infinite: true });
+                // One categorical outcome says nothing of its group's spread, and is no sign of a vast one.
+                let has_single_outcomes = !has_no_residual
+                    && block.keys.len() == self.y.len()
+                    && self.prior.iter().all(|weight| *weight <= 1.0);
+                found.push(Unidentified { term, entries: block.entries.clone(), is_infinite: !has_single_outcomes });
                 continue;
             }
             let scale = &block.whitening * block.scale(theta);
