@@ -17,6 +17,7 @@ use super::likelihood::RowLikelihood;
 use super::{Description, Fit, Model, ModelKind, OfBlock, Request, Residuals, RowLaw, Saturated, Scores, Structure};
 use crate::base::error::refusal;
 use crate::base::limits;
+use crate::base::text::list;
 use crate::design::{Block, Frame, Response};
 use crate::family::Family;
 use crate::formula::Terms;
@@ -96,6 +97,23 @@ fn not_independent(what: &str) -> anyhow::Error {
     )
 }
 
+/// A separated row has no residual, yet a correlation lets the others of its cluster pull on it without bound.
+fn check_finite(model: &Model, independent: &Fit) -> Result<()> {
+    let is_infinite = |index: usize| independent.conditions.infinite.iter().any(|(at, _)| *at == index);
+    let labels: Vec<String> =
+        model.coefficients().iter().filter(|it| is_infinite(it.index)).map(|it| it.label()).collect();
+    if labels.is_empty() {
+        return Ok(());
+    }
+    Err(refusal(
+        format!(
+            "separation: no finite estimate exists for {}, so the estimating equations have no solution",
+            list(&labels, 12)
+        ),
+        "merge sparse levels, drop the term, or use --correlation independence",
+    ))
+}
+
 impl ModelKind for Dependent {
     fn description(&self) -> Description {
         let is_known = matches!(self.dependence, Dependence::Known(_));
@@ -123,6 +141,9 @@ impl ModelKind for Dependent {
         let columns = Orthogonal::new(model, frame, &independent)?;
         match &self.dependence {
             Dependence::Working { correlation, clusters, time } => {
+                if *correlation != Correlation::Independence {
+                    check_finite(model, &independent)?;
+                }
                 let clusters = correlation::Clusters::new(&columns.data.columns, clusters, *time, *correlation)?;
                 equations::solve(self.family, model, &columns, &clusters, independent, controls)
             }
