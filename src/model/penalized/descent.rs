@@ -1,5 +1,6 @@
 //! Coordinate descent on a quadratic model of the deviance. It touches no rows, only their cross products.
 
+use faer::linalg::solvers::Solve;
 use faer::{ColRef, Mat, Side};
 
 use super::groups::{Group, Orthonormal};
@@ -8,6 +9,9 @@ use crate::linalg::{Entries, Gram};
 
 /// A pull must pass its threshold by more than rounding.
 const MARGIN: f64 = 1.0 + 1e-9;
+/// Most problems settle in fewer sweeps. Those that do not are extrapolated, each time from the next number of them.
+const PLAIN_SWEEPS: usize = 30;
+const SWEEPS_TO_EXTRAPOLATE: usize = 8;
 
 /// Half the deviance near some coefficients, over the columns of one design.
 pub struct Quadratic {
@@ -145,6 +149,41 @@ impl Quadratic {
         curvature * change * change
     }
 
+    /// Anderson's extrapolation (Bertrand and Massias 2021), for columns that are nearly collinear: the mean of the `iterates`
+    /// whose weights sum to 1 and make the same mean of their steps shortest. It stands only if the objective falls.
+    fn extrapolate(&mut self, coefficients: &mut [f64], groups: &[&Group], iterates: &[Vec<f64>]) {
+        let columns: Vec<usize> = groups.iter().flat_map(|group| group.columns.clone()).collect();
+        let step = |i: usize, j: usize| {
+            let column = columns[i];
+            let curvature = self.diagonal[column] - self.mean(column) * self.overlap(column);
+            (iterates[j + 1][column] - iterates[j][column]) * curvature.max(0.0).sqrt()
+        };
+        let steps = Mat::from_fn(columns.len(), iterates.len() - 1, step);
+        let products = steps.transpose() * &steps;
+        let ridge = Mat::<f64>::identity(steps.ncols(), steps.ncols()) * (8.0 * f64::EPSILON * products.norm_max());
+        let Ok(factor) = (products + ridge).llt(Side::Lower) else { return };
+        let weights = factor.solve(Mat::<f64>::ones(steps.ncols(), 1));
+        let weights = &weights / weights.sum();
+
+        let cost = |of: &[f64]| groups.iter().map(|group| group.cost(of)).sum::<f64>();
+        let before = coefficients.to_vec();
+        let scores: Vec<f64> = columns.iter().map(|&column| self.centred_score(column)).collect();
+        for &column in &columns {
+            let change: f64 =
+                (0..steps.ncols()).map(|j| weights[(j, 0)] * (iterates[j + 1][column] - before[column])).sum();
+            self.set(coefficients, column, before[column] + change);
+        }
+        let mut gain = cost(&before) - cost(coefficients);
+        for (&column, score) in columns.iter().zip(scores) {
+            gain += (coefficients[column] - before[column]) * (score + self.centred_score(column));
+        }
+        if gain < 0.0 {
+            for &column in &columns {
+                self.set(coefficients, column, before[column]);
+            }
+        }
+    }
+
     /// Minimises until no update is worth `enough`. Returns the size of the whole move, and whether it settled.
     pub fn minimise(
         &mut self,
@@ -157,7 +196,14 @@ impl Quadratic {
         let intercept = self.intercept.as_ref().map(|(column, _)| *column);
         let free: Vec<&Group> = groups.iter().filter(|group| group.is_free()).collect();
         let (mut swept, mut is_settled) = (free.clone(), false);
-        for _ in 0..most_sweeps {
+        let mut iterates = Vec::new();
+        for sweep in 0..most_sweeps {
+            if sweep >= PLAIN_SWEEPS {
+                iterates.push(coefficients.to_vec());
+            }
+            if iterates.len() > SWEEPS_TO_EXTRAPOLATE {
+                self.extrapolate(coefficients, &swept, &std::mem::take(&mut iterates));
+            }
             let largest = swept.iter().fold(0.0, |largest: f64, group| largest.max(self.update(coefficients, group)));
             is_settled = largest <= enough && swept.len() == free.len();
             if is_settled || largest.is_nan() {
