@@ -89,7 +89,8 @@ fn dips(quadratic: &Quadratic, at: impl Fn(f64) -> Vec<f64>) -> Vec<Vec<f64>> {
     line.into_iter().enumerate().filter(|(at, _)| is_dip(*at)).map(|(_, rho)| rho).collect()
 }
 
-/// The lowest of the minima from several starts: the first guess, and the dips along each parameter and along all at once.
+/// The lowest of the minima from several starts: the first guess, the dips along each parameter and along all at once,
+/// and neighbours exchanged.
 pub fn lowest_elsewhere(quadratic: &Quadratic, rho: &[f64], origin: &[f64]) -> Result<Option<(Vec<f64>, f64)>> {
     /// The lines may take about so many operations for each of their points, a tenth of a second's worth.
     const OPERATIONS: f64 = 4e8;
@@ -102,6 +103,12 @@ pub fn lowest_elsewhere(quadratic: &Quadratic, rho: &[f64], origin: &[f64]) -> R
         let at = |shift: f64| [&rho[..j], &[origin[j] + shift], &rho[j + 1..]].concat();
         starts.extend(dips(quadratic, at));
         starts.extend((rho.len() > 1).then(|| at(0.0)));
+        if j > 0 {
+            // Of two margins of a tensor product, either may be the straight one.
+            let mut exchanged = at(rho[j - 1] - origin[j - 1]);
+            exchanged[j - 1] = origin[j - 1] + rho[j] - origin[j];
+            starts.push(exchanged);
+        }
     }
     let mut minima = Vec::new();
     for start in starts {
