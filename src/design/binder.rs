@@ -28,6 +28,8 @@ pub struct Binder<'a> {
     pub ordered: Vec<usize>,
     /// The columns whose cells a function took as they are spelled.
     pub read_as_text: Vec<usize>,
+    /// The columns whose levels the formula lists.
+    pub listed: Vec<usize>,
 }
 
 /// The value of a name that needs no column.
@@ -64,6 +66,7 @@ impl<'a> Binder<'a> {
             twins: Vec::new(),
             ordered: Vec::new(),
             read_as_text: Vec::new(),
+            listed: Vec::new(),
         }
     }
     pub fn bind(&mut self, expr: &Expr) -> Result<Value> {

@@ -12,6 +12,7 @@ use super::levels::{Lookup, Matching, Twins, code_names, coded, distinct_rows};
 use super::value::{Eval, Factor, LOGICAL_LEVELS, MISSING_CODE, Value};
 use crate::base::error::{refusal, suggestion};
 use crate::base::text::{collate, list, quoted};
+use crate::base::warning::Remarks;
 use crate::base::{limits, number};
 use crate::formula::{Argument, Expr, Kind};
 use crate::input::{Labels, Type};
@@ -88,16 +89,20 @@ impl Binder<'_> {
         Ok(Factor { is_alphabetical, levels: Arc::new(names), ..factor })
     }
 
-    /// Refuses `--ref` or `--levels` for a column that a factor reads only as text.
-    pub fn check_orders_hold(&self) -> Result<()> {
+    /// Refuses `--ref` or `--levels` for a column that a factor reads only as text. Levels that the formula lists come first.
+    pub fn check_orders_hold(&self, remarks: &mut Remarks) -> Result<()> {
         for &column in self.read_as_text.iter().filter(|column| !self.ordered.contains(column)) {
-            if self.options.order_of(self.table, column) != (None, None) {
+            if self.options.order_of(self.table, column) == (None, None) {
+                continue;
+            }
+            let name = &self.table.columns[column].name;
+            if !self.listed.contains(&column) {
                 let cause = format!(
-                    "a flag orders the levels of `{}`, but the formula makes levels of its own from that column",
-                    self.table.columns[column].name
+                    "a flag orders the levels of `{name}`, but the formula makes levels of its own from that column"
                 );
                 return Err(refusal(cause, "leave the flag out, and use relevel() or factor(levels =) in the formula"));
             }
+            remarks.note(format!("the formula lists the levels of `{name}`, and that order holds over the flag's"));
         }
         Ok(())
     }
@@ -138,6 +143,7 @@ impl Binder<'_> {
                 if levels.iter().collect::<IndexSet<_>>().len() < levels.len() {
                     return Err(written.span.error("a level is listed twice", "list each once"));
                 }
+                self.listed.extend(self.column(x).map(|(column, _)| column));
                 let cells = self.cells(x)?;
                 if !self.is_replay && self.column(x).is_some() {
                     check_no_merge(written, &learn::distinct(self.table, &cells, &x.to_string())?, &levels)?;

@@ -65,7 +65,7 @@ impl Plan {
         self.check_sentinels(&inputs, &table, remarks)?;
         let mut binder = Binder::new(&table, &inputs, &self.factors);
         let (mut variables, observed, filter) = self.bind(&resolved, &mut binder)?;
-        binder.check_orders_hold()?;
+        binder.check_orders_hold(remarks)?;
         for Twins { column, codes: [a, b] } in &binder.twins {
             // A flag makes the column a factor throughout, and then as.numeric() gives its levels' numbers.
             let flag = if inputs.get(column).is_some_and(|input| input.factor) {
