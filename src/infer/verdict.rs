@@ -11,7 +11,7 @@ pub fn not_converged(what: &str, fit: &Fit) -> Option<Warning> {
     let iterations = count(fit.iterations, "iteration");
     let message = match fit.conditions.has_flat_mode {
         true => format!(
-            "the Laplace approximation fails for {what}, since the effect of some group has two modes, so its numbers are not a maximum; use groups of more rows, or negbin or a hurdle model in place of zero inflation"
+            "{what} did not converge, so its numbers are not a maximum: the effect of some group has two modes, where the Laplace approximation fails; use groups of more rows, or negbin or a hurdle model in place of zero inflation"
         ),
         false => format!(
             "{what} did not converge in {iterations}, so its numbers are not a maximum; raise --max-iter, or simplify the model"

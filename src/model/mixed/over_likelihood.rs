@@ -174,7 +174,9 @@ pub fn fit(
     other_starts.truncate(2);
     let mut fit = with_general(&**kind, model, frame, &fixed_only, &request.fixed, |general, whitening| {
         let optimum = maximise(general, &other_starts, controls)?.ok_or_else(no_valid_start)?;
-        let unscaled = Covariance::from_root((&whitening * &optimum.root).as_ref());
+        // The curvature of a spike says nothing of the estimates' errors.
+        let scale = if optimum.flaw == Some(Flaw::FlatMode) { f64::NAN } else { 1.0 };
+        let unscaled = Covariance::from_root((&whitening * &optimum.root * scale).as_ref());
         let has_no_residual = optimum.flaw == Some(Flaw::NoResidual);
         let mut fit = summarise(general.system, optimum, &whitening, unscaled, fixed_only.clone(), controls);
         fit.conditions.infinite.retain(|(at, _)| *at < first_further);
