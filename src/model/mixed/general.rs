@@ -162,7 +162,10 @@ impl<'a> Marginal for General<'a> {
             Conditional { system, a: &a, base: &system.fixed_predictor(own), weigh: &weigh, noise: self.noise };
         let (state, factor) = conditional.modes(near.map(|near| &near.state))?;
         let deviance = state.penalised + factor.log_determinant();
-        let noise = SUM_ROUNDING * deviance.abs() + self.noise + 4.0 * f64::EPSILON * system.stiffness(theta).min(1e10);
+        // A shape that runs to infinity magnifies the rounding of the linear predictor.
+        let stiffness =
+            4.0 * system.stiffness(theta).min(1e10) + simd::sum(&state.observed).abs() * system.typical_spread.powi(2);
+        let noise = SUM_ROUNDING * deviance.abs() + self.noise + f64::EPSILON * stiffness;
         deviance.is_finite().then_some(Height {
             log_lik: -deviance / 2.0,
             noise,
