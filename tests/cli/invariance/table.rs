@@ -98,7 +98,7 @@ pub const MODELS: [Model; 43] = [
         ..model("-f clogit", "event", WholeFrequency, &[Residuals, Population, Penalty, Law, Means, Totals])
     },
     additive("-f poisson", "count", r#" + s(z, bs = "cr") + s(site, bs = "re")"#, WholeFrequency),
-    additive("-f negbin", "count", r#" + s(z, bs = "cc", k = 6)"#, WholeFrequency),
+    additive("-f negbin", "I(count + 4*(abs(z - 5) < 2))", r#" + s(z, bs = "cc", k = 6)"#, WholeFrequency),
     additive("-f gaussian --smoothing gcv", "amount", " + s(z, by = g, k = 4)", Precision),
     additive("-f gamma --link log --smoothing ml", "amount", r#" + ti(x, z, bs = c("tp", "ps"), k = 4)"#, Precision),
     absorbing("-f gaussian", "amount", " | site + year", Precision),
