@@ -1,6 +1,6 @@
-//! What mathematics says of a known covariance and of the grouped lasso. The area `correlated` has R's answers.
+//! What mathematics says of correlated rows and of the grouped lasso. The area `correlated` has R's answers.
 
-use crate::support::{Scratch, assert_close, column, matrix, simulated, warnings};
+use crate::support::{Scratch, assert_close, column, matrix, normal, poisson, simulated, warnings};
 
 fn square(size: usize, entry: impl Fn(usize, usize) -> f64) -> String {
     (0..size).map(|i| Vec::from_iter((0..size).map(|j| entry(i, j).to_string())).join(",") + "\n").collect()
@@ -44,6 +44,54 @@ fn theta_is_infinite_where_the_groups_explain_all_the_spread() {
         ["negbin", "poisson"].map(|family| scratch.json(&format!("-f {family} 'y ~ (1 | g)' d.csv")));
     assert_eq!(warnings(&negbin), ["boundary"]);
     assert_close(&column(&negbin, "std_error"), &column(&poisson, "std_error"), 1e-4, "the errors");
+}
+
+#[test]
+fn a_response_that_is_constant_within_groups_has_no_variance_to_estimate() {
+    let rows: String = (0..60).map(|row| format!("0.{},{},{}\n", 1 + row % 6, row % 6, row % 7)).collect();
+    let scratch = Scratch::with(format!("y,g,x\n{rows}"));
+    for family in ["gamma(log)", "beta"] {
+        let fit = scratch.json(&format!("-f '{family}' 'y ~ x + (1 | g)' d.csv"));
+        assert_eq!(warnings(&fit), ["not_identified", "boundary"], "{family}");
+        assert!(fit["random_effects"][0]["variance"].is_null());
+    }
+}
+
+/// A lone zero is either an extra one or a low effect. As those two modes part, the Laplace approximation has no bound.
+#[test]
+fn a_spike_of_the_laplace_approximation_is_no_maximum() {
+    let mut rng = fastrand::Rng::with_seed(1);
+    let mut text = "y,g\n".to_string();
+    for group in 0..60 {
+        let mean = (1.7 + 1.2 * normal(&mut rng)).exp();
+        text += &format!("{},{group}\n", if group % 3 == 0 { 0.0 } else { poisson(&mut rng, mean) });
+    }
+    let scratch = Scratch::with(text);
+    let fit = scratch.json("-f zip 'y ~ (1 | g) | 1' d.csv");
+    assert_eq!(warnings(&fit), ["not_converged"]);
+    assert!(column(&fit, "std_error").iter().all(|error| error.is_nan()));
+    for command in ["confint", "vcov", "predict", "effects", "anova", "test -H '`count_(Intercept)`'", "report"] {
+        let run = scratch.run(&format!("{command} -f zip 'y ~ I(g %% 2) + (1 | g) | 1' d.csv"));
+        assert!(run.stderr.contains("two modes"), "{command}: {}", run.stderr);
+    }
+}
+
+#[test]
+fn estimating_equations_accept_an_exact_fit() {
+    let fit = Scratch::with(simulated(1, 60, 12)).json("'I(2*x + 1) ~ x' d.csv --cluster h --correlation exchangeable");
+    assert_eq!(fit["converged"], true);
+    assert_close(&column(&fit, "estimate"), &[1.0, 2.0], 1e-12, "the line");
+}
+
+#[test]
+fn a_penalty_of_zero_gives_least_squares_on_a_factor_times_a_raw_year() {
+    let scratch = Scratch::with(simulated(1, 120, 5));
+    let model = "'amount ~ g*I(z + 2010)' d.csv";
+    for flag in ["", "--grouped"] {
+        let fit = scratch.json(&format!("penalized {model} --lambda 0 --tol 1e-14 {flag}"));
+        assert_eq!(warnings(&fit), [""; 0]);
+        assert_close(&column(&fit, "estimate"), &column(&scratch.json(model), "estimate"), 1e-3, flag);
+    }
 }
 
 /// The part of `vector` in the span of some centred columns, by Gram and Schmidt.

@@ -20,6 +20,15 @@ mixed_tmb("beta", "sleepstudy", "I(Reaction/500) ~ Days + (1 | Subject)", "beta"
 mixed_tmb("betabinomial", "cbpp", "cbind(incidence, size - incidence) ~ period + (1 | herd)", "betabinomial", glmmTMB::betabinomial)
 # glmmTMB puts its standard deviation at 7e-5.
 warns_too("singular_fit", "betabinomial")
+set.seed(2)
+singles <- data.frame(id = 1:120, x = round(rnorm(120), 2))
+singles$y <- signif(rgamma(120, 3, 3 / exp(0.5 + 0.4 * singles$x + rnorm(120, sd = 0.7))), 4)
+export("singles", frame = singles)
+# Its highest likelihood is the lognormal one, at an infinite shape. glmmTMB stops on a lesser peak.
+lognormal <- lm(log(y) ~ x, singles)
+figure_case("one row in a group", c("-f", "gamma(log)", "y ~ x + (1 | id)", "singles.csv"), coefficients = rows(estimate = unname(coef(lognormal))),
+            log_lik = logLik(lognormal)[[1]] - sum(log(singles$y)))
+warns_too("boundary", "one row in a group")
 wines <- transform(load_csv("wine"), judge = factor(judge))
 for (link in c("logit", "probit")) {
   wine <- ordinal::clmm(ordered(rating) ~ temp + contact + (1 | judge), data = wines, link = link)
@@ -84,6 +93,7 @@ means <- summary(emmeans::emmeans(wheeze, "smoke", type = "response", vcov.metho
 figure_case("gee means", c("means", "--of", "smoke", args), rows = rows(estimate = means[[2]], std_error = means$SE))
 refusal("repeated times", c("--cluster", "id", "--correlation", "ar1", "--time", "w", "y ~ x", "visits.csv"), "two rows")
 refusal("idle times", c("--cluster", "id", "--correlation", "exchangeable", timed, "y ~ x", "visits.csv"), "--time", exit = 2)
+refusal("separated gee", c("-f", "poisson", "--cluster", "id", "--correlation", "exchangeable", "I(y*(w > 1)) ~ factor(w)", "visits.csv"), "separation")
 refusal("gee of zip", c("-f", "zip", "--cluster", "id", "--correlation", "ar1", "y ~ x", "visits.csv"), "GLM")
 refusal("random zeros", c("-f", "zip", "y ~ x | (1 | id)", "visits.csv"), "first part")
 
