@@ -54,6 +54,8 @@ pub struct Sizes {
     pub most_start_sample_rows: usize,
     /// Up to so many rows, a mixed model is climbed from every probe, however low it lies.
     pub every_probe_rows: usize,
+    /// The rows of a mixed model that one thread takes at a time. Their columns then stay in cache.
+    pub mixed_run_rows: usize,
     /// Below so many sums in a pass, checking the strong rule would cost a penalised path more than it saves.
     pub screened_sums: usize,
 }
@@ -82,6 +84,7 @@ impl Default for Sizes {
             every_start_rows: 20_000,
             start_sample_rows: 4_000,
             most_start_sample_rows: 40_000,
+            mixed_run_rows: 8192,
             every_probe_rows: 1_000,
             screened_sums: 20_000,
         }

@@ -1,10 +1,11 @@
 //! Linear mixed models. The fixed effects and the residual variance are profiled out, leaving theta.
 
 use super::Optimum;
+use super::loadings::{Loadings, Projection};
 use super::precision::precision;
 use super::satterthwaite::{DIFFERENCE, Satterthwaite};
-use super::search::{Flaw, Marginal, Search, times};
-use super::system::{Projection, System};
+use super::search::{Flaw, Marginal, Search, along, times};
+use super::system::System;
 use crate::base::simd;
 use crate::linalg::{Covariance, Pivots, SparseCholesky, invert_dense};
 use crate::solve::tolerances::SUM_ROUNDING;
@@ -13,7 +14,7 @@ use anyhow::Result;
 use faer::Mat;
 
 struct Profiled<'a> {
-    a: Vec<f64>,
+    a: Loadings<'a>,
     factor: SparseCholesky<'a>,
     variance: f64,
     fixed: Vec<f64>,
@@ -48,12 +49,12 @@ impl<'a> Marginal for Linear<'a> {
     fn at(&self, theta: &[f64], _: Option<&Profiled>) -> Option<Height<Profiled<'a>>> {
         let system = self.system;
         let weights = &system.prior;
-        let a = system.loadings(theta);
-        let factor = system.factor(&a, weights)?;
-        let profile = system.profile(&a, weights, &factor);
+        let a = Loadings::new(system, theta);
+        let factor = a.factor(weights)?;
+        let profile = a.project(weights, &factor);
         let covariance = invert_dense(&profile.information, &vec![true; system.x.ncols()], Pivots::Raise).covariance;
         let scores_at = |modes: &[f64], fixed: &[f64]| -> Vec<f64> {
-            let eta = system.multiply(&a, modes, &system.fixed_predictor(fixed));
+            let eta = a.multiply(modes, &system.fixed_predictor(fixed));
             system.y.iter().zip(eta).zip(weights).map(|((y, eta), w)| w * (y - eta)).collect()
         };
         let mut modes = vec![0.0; system.effects];
@@ -61,9 +62,10 @@ impl<'a> Marginal for Linear<'a> {
         let mut scores = scores_at(&modes, &fixed);
         // A second solve restores the digits that the first loses when the groups differ far more than their rows.
         for _ in 0..if system.stiffness(theta) > 1e3 { 2 } else { 1 } {
-            let step = covariance.apply(&profile.score(&scores, &modes));
-            let shift = factor.solve(&moved(&system.gather(&a, &scores), &modes, -1.0));
-            simd::add(&mut modes, &shift);
+            let by_modes = moved(&a.gather(|row| scores[row]), &modes, -1.0);
+            let step =
+                covariance.apply(&moved(&system.fixed_score(&scores), &along(&profile.carried, &by_modes), -1.0));
+            simd::add(&mut modes, &factor.solve(&by_modes));
             simd::add(&mut fixed, &step);
             simd::add_scaled(&mut modes, -1.0, &times(&profile.carried, &step));
             scores = scores_at(&modes, &fixed);
@@ -90,14 +92,14 @@ impl<'a> Marginal for Linear<'a> {
     /// REML adds w (R C S')[row, effect], with R and S from `Projection` and C the fixed effects' covariance.
     fn gradient(&self, point: &Profiled) -> Vec<f64> {
         let system = self.system;
-        let reach = system.reach(&point.a, &point.factor.selected_inverse());
-        let restricted =
-            point.profile.as_ref().map(|profile| (&profile.residuals * &point.root, &profile.carried * &point.root));
-        system.by_theta(|row, slot, effect| {
+        let restricted = point.profile.as_ref().map(|profile| {
+            let effects = &profile.carried * &point.root;
+            (point.a.residuals(0..system.rows(), &profile.carried) * &point.root, effects)
+        });
+        point.a.by_theta(&point.factor.selected_inverse(), |row, effect, reach| {
             let added =
                 restricted.as_ref().map_or(0.0, |(rows, effects)| rows.row(row) * effects.row(effect).transpose());
-            point.scores[row] * point.modes[effect] / point.variance
-                + system.prior[row] * (added - reach[row * system.slots + slot])
+            point.scores[row] * point.modes[effect] / point.variance + system.prior[row] * (added - reach)
         })
     }
 
@@ -105,11 +107,11 @@ impl<'a> Marginal for Linear<'a> {
         Mat::new()
     }
 
-    /// The residual variance takes up the scale of the weights.
-    fn flaw(&self, _: &Self::Point) -> Option<Flaw> {
+    fn flaw(&self, _: &Profiled) -> Option<Flaw> {
         None
     }
 
+    /// The residual variance takes up the scale of the weights.
     fn mean_weight(&self) -> f64 {
         1.0
     }

@@ -7,17 +7,19 @@
 use faer::Mat;
 use rayon::prelude::*;
 
+use super::loadings::Loadings;
 use super::modes::{Conditional, Drift, State};
 use super::search::{Flaw, Marginal};
 use super::system::System;
 use crate::base::simd;
+use crate::base::sizes::sizes;
 use crate::design::Block;
 use crate::family::{Derivatives, pair_index};
 use crate::linalg::SparseCholesky;
 use crate::model::joint::Observation;
 use crate::model::likelihood::RowLikelihood;
+use crate::solve::Height;
 use crate::solve::tolerances::SUM_ROUNDING;
-use crate::solve::{Height, moved};
 
 /// Over this share of a typical change in the linear predictor, a central difference has 9 digits.
 const DIFFERENCE: f64 = 5e-5;
@@ -25,8 +27,6 @@ const DIFFERENCE: f64 = 5e-5;
 const EXACT_FIT: f64 = 1e12;
 /// An effect's conditional variance is this many times its prior one only at a mode that is all but flat.
 const FLAT_MODE: f64 = 50.0;
-/// The rows that one thread takes at a time.
-const RUN_ROWS: usize = 4096;
 
 /// A linear predictor after the first.
 pub struct Further {
@@ -81,12 +81,13 @@ impl Rows<'_> {
     ) -> Vec<f64> {
         let Self { kind, model, data } = *self;
         let mut all = vec![0.0; width * data.columns.rows];
-        all.par_chunks_mut(width * RUN_ROWS).enumerate().for_each(|(run, targets)| {
+        let length = sizes().mixed_run_rows;
+        all.par_chunks_mut(width * length).enumerate().for_each(|(run, targets)| {
             let eta = vec![0.0; further.len() + 1];
             let derivatives = Derivatives::new(eta.len());
             let mut own =
                 Row { kind, eta, values: vec![0.0; data.response.len()], trials: 1.0, weight: 1.0, derivatives };
-            for (row, target) in (run * RUN_ROWS..).zip(targets.chunks_exact_mut(width)) {
+            for (row, target) in (run * length..).zip(targets.chunks_exact_mut(width)) {
                 for (eta, column) in own.eta[1..].iter_mut().zip(further) {
                     *eta = column[row];
                 }
@@ -103,14 +104,10 @@ impl Rows<'_> {
 }
 
 pub struct Point<'a> {
-    a: Vec<f64>,
+    a: Loadings<'a>,
     further: Vec<Vec<f64>>,
     pub state: State,
     pub factor: SparseCholesky<'a>,
-}
-
-fn every(values: &[f64], first: usize, width: usize) -> Vec<f64> {
-    values[first..].iter().step_by(width).copied().collect()
 }
 
 impl General<'_> {
@@ -155,11 +152,10 @@ impl<'a> Marginal for General<'a> {
                 *weight = found[1];
                 *score = found[2];
             }
-            -2.0 * simd::sum(&every(&found, 0, 3))
+            -2.0 * simd::sum(&Vec::from_iter(found.into_iter().step_by(3)))
         };
-        let a = system.loadings(theta);
-        let conditional =
-            Conditional { system, a: &a, base: &system.fixed_predictor(own), weigh: &weigh, noise: self.noise };
+        let a = Loadings::new(system, theta);
+        let conditional = Conditional { a: &a, base: &system.fixed_predictor(own), weigh: &weigh, noise: self.noise };
         let (state, factor) = conditional.modes(near.map(|near| &near.state))?;
         let deviance = state.penalised + factor.log_determinant();
         // A shape that runs to infinity magnifies the rounding of the linear predictor.
@@ -190,18 +186,21 @@ impl<'a> Marginal for General<'a> {
                 }
             }
         });
-        let drift = Drift::new(system, a, state, &factor.selected_inverse(), every(&found, 0, 3 * count), |pulls| {
-            factor.solve(&pulls)
-        });
-        let mut slopes = system.fixed_score(&moved(&drift.by_eta, &state.scores, -2.0));
+        let inverse = factor.selected_inverse();
+        let variances = a.variances(&inverse);
+        let t =
+            variances.iter().zip(found.iter().step_by(3 * count)).map(|(variance, slope)| variance * slope).collect();
+        let drift = Drift::new(a, state, t, |pulls| factor.solve(&pulls));
+        let carried = a.multiply(&drift.of_modes, &vec![0.0; system.rows()]);
+        let mut slopes = drift.by_fixed(system, &state.scores);
         for (k, Further { x, .. }) in (1..).zip(&self.further) {
             let of_row = |(row, found): (usize, &[f64])| {
-                drift.variances[row] * found[3 * k] - found[3 * k + 1] * drift.carried[row] - 2.0 * found[3 * k + 2]
+                variances[row] * found[3 * k] - found[3 * k + 1] * carried[row] - 2.0 * found[3 * k + 2]
             };
             let by_eta: Vec<f64> = found.chunks_exact(3 * count).enumerate().map(of_row).collect();
             slopes.extend((0..x.ncols()).map(|j| simd::dot(x.col_as_slice(j), &by_eta)));
         }
-        slopes.extend(drift.by_theta(system, state, &state.observed, None));
+        slopes.extend(drift.by_theta(a, state, &inverse, &state.observed, None));
         slopes.into_iter().map(|slope| -slope / 2.0).collect()
     }
 
@@ -228,12 +227,9 @@ impl<'a> Marginal for General<'a> {
         for (k, x) in columns.iter().enumerate() {
             let pulled = weighted(k, 0, x);
             for j in 0..x.ncols() {
-                let solved = factor.solve(&system.gather(a, pulled.col_as_slice(j)));
-                simd::add_scaled(
-                    residuals.col_as_slice_mut(starts[k] + j),
-                    -1.0,
-                    &system.multiply(a, &solved, &vec![0.0; rows]),
-                );
+                let column = pulled.col_as_slice(j);
+                let solved = factor.solve(&a.gather(|row| column[row]));
+                a.add_at(0..rows, -1.0, &solved, residuals.col_as_slice_mut(starts[k] + j));
                 carried.col_as_slice_mut(starts[k] + j).copy_from_slice(&solved);
             }
         }

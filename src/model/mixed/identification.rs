@@ -1,6 +1,7 @@
 //! The variances and covariances of a mixed model that have no estimate.
 
 use super::Optimum;
+use super::loadings::Loadings;
 use super::search::Flaw;
 use super::system::{System, TermBlock};
 use crate::base::simd;
@@ -24,8 +25,7 @@ impl System<'_> {
         let is_ordered = self.model.order().is_some() && self.has_one_response;
         (is_ordered || self.share_link().is_some())
             && self.y.iter().enumerate().all(|(row, &y)| {
-                let group =
-                    (self.effect_of[row * self.slots + block.first_slot] as usize - block.first_effect) / block.size;
+                let group = (self.slots[block.first_slot].effect_of[row] as usize - block.first_effect) / block.size;
                 let before = std::mem::replace(&mut outcomes[group], y);
                 (is_ordered || y == 0.0 || y == 1.0) && (before.is_nan() || before == y)
             })
@@ -36,7 +36,7 @@ impl System<'_> {
     fn separates_rows(&self, block: &TermBlock, optimum: &Optimum) -> bool {
         let is_vast = optimum.theta[block.theta()].iter().any(|entry| entry.abs() >= VAST_SPREAD);
         let Some(link) = self.share_link().filter(|_| is_vast) else { return false };
-        let eta = self.multiply(&self.loadings(&optimum.theta), &optimum.modes, &self.fixed_predictor(&optimum.fixed));
+        let eta = Loadings::new(self, &optimum.theta).multiply(&optimum.modes, &self.fixed_predictor(&optimum.fixed));
         self.y.iter().zip(eta).all(|(&y, eta)| y == f64::from(link.invert(eta).mean > 0.5))
     }
 

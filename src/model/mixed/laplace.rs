@@ -1,8 +1,10 @@
 //! The marginal likelihood of a binomial or Poisson mixed model, with its exact gradient.
 
 use super::Optimum;
+use super::loadings::Loadings;
 use super::modes::{Conditional, Drift, State};
 use super::precision::precision;
+use super::runs;
 use super::search::{Flaw, Marginal, Search};
 use super::system::System;
 use crate::base::simd;
@@ -26,7 +28,7 @@ struct Posterior {
 }
 
 struct Point<'a> {
-    a: Vec<f64>,
+    a: Loadings<'a>,
     state: State,
     posterior: Posterior,
     /// The expected weights, unless they are the observed ones.
@@ -43,19 +45,29 @@ struct Laplace<'a> {
 }
 
 impl Laplace<'_> {
+    /// Fills in the weights and the scores, and returns the deviance.
+    fn weigh(&self, eta: &[f64], curvature: Curvature, weights: &mut [f64], scores: &mut [f64]) -> f64 {
+        let System { y, prior, .. } = self.system;
+        simd::sum(&runs::update_both(weights, scores, |rows, weights, scores| {
+            self.glm.weigh([eta, y, prior].map(|column| &column[rows.clone()]), curvature, weights, scores)
+        }))
+    }
+
     /// Adaptive Gauss-Hermite quadrature over a scalar effect for each group.
-    fn integrate(&self, a: &[f64], base: &[f64], state: &State, variances: &[f64]) -> Posterior {
-        let (system, groups) = (self.system, 0..self.system.effects);
+    fn integrate(&self, a: &Loadings, base: &[f64], state: &State, variances: &[f64]) -> Posterior {
+        let system = self.system;
+        let groups = 0..system.effects;
+        let group_of = &system.slots[0].effect_of;
         let at_node = |&(node, weight): &(f64, f64)| {
             let effects: Vec<f64> =
                 groups.clone().map(|group| state.modes[group] + node * variances[group].sqrt()).collect();
             let mut logs: Vec<f64> =
                 effects.iter().map(|effect| weight.ln() + (node * node - effect * effect) / 2.0).collect();
-            let mut scores = system.multiply(a, &effects, base);
+            let mut scores = a.multiply(&effects, base);
             for (row, value) in scores.iter_mut().enumerate() {
                 let point = self.glm.point(*value, system.y[row]);
                 let is_possible = point.deviance.is_finite();
-                logs[system.effect_of[row] as usize] -=
+                logs[group_of[row] as usize] -=
                     if is_possible { system.prior[row] * point.deviance / 2.0 } else { f64::INFINITY };
                 *value = if is_possible { system.prior[row] * point.score } else { 0.0 };
             }
@@ -67,15 +79,17 @@ impl Laplace<'_> {
             largest + nodes.iter().map(|it| (it.2[group] - largest).exp()).sum::<f64>().ln()
         };
         let log_totals: Vec<f64> = groups.clone().map(log_total).collect();
-        let ([mut means, mut moments], mut pulls, mut stretches) =
-            ([(); 2].map(|()| vec![0.0; base.len()]), vec![0.0; groups.len()], vec![1.0; groups.len()]);
+        let mut means = vec![0.0; base.len()];
+        let mut moments = vec![0.0; base.len()];
+        let mut pulls = vec![0.0; groups.len()];
+        let mut stretches = vec![1.0; groups.len()];
         for (node, effects, logs, scores) in &nodes {
             let shares: Vec<f64> = groups.clone().map(|group| (logs[group] - log_totals[group]).exp()).collect();
-            for (row, group) in system.effect_of.iter().map(|&group| group as usize).enumerate() {
+            for (row, group) in group_of.iter().map(|&group| group as usize).enumerate() {
                 means[row] += shares[group] * scores[row];
                 moments[row] += shares[group] * scores[row] * effects[group];
             }
-            for (group, slope) in moved(&system.gather(a, scores), effects, -1.0).into_iter().enumerate() {
+            for (group, slope) in moved(&a.gather(|row| scores[row]), effects, -1.0).into_iter().enumerate() {
                 pulls[group] -= 2.0 * shares[group] * slope;
                 stretches[group] += variances[group].sqrt() * shares[group] * slope * node;
             }
@@ -101,24 +115,19 @@ impl<'a> Marginal for Laplace<'a> {
     fn at(&self, parameters: &[f64], near: Option<&Point>) -> Option<Height<Point<'a>>> {
         let system = self.system;
         let (fixed, theta) = parameters.split_at(system.x.ncols());
-        let a = system.loadings(theta);
+        let a = Loadings::new(system, theta);
         let base = system.fixed_predictor(fixed);
         let weigh = |eta: &[f64], weights: &mut [f64], scores: &mut [f64]| {
-            self.glm.weigh([eta, &system.y, &system.prior], Curvature::Observed, weights, scores)
+            self.weigh(eta, Curvature::Observed, weights, scores)
         };
-        let conditional = Conditional { system, a: &a, base: &base, weigh: &weigh, noise: self.noise };
+        let conditional = Conditional { a: &a, base: &base, weigh: &weigh, noise: self.noise };
         let (state, factor) = conditional.modes(near.map(|near| &near.state))?;
         let mut expected = None;
         let mut factors = (factor, None);
         if !self.glm.is_canonical() {
             let weights = expected.insert(vec![0.0; base.len()]);
-            self.glm.weigh(
-                [&state.eta, &system.y, &system.prior],
-                Curvature::Expected,
-                weights,
-                &mut vec![0.0; base.len()],
-            );
-            factors = (system.factor(&a, weights)?, Some(factors.0));
+            self.weigh(&state.eta, Curvature::Expected, weights, &mut vec![0.0; base.len()]);
+            factors = (a.factor(weights)?, Some(factors.0));
         }
         let posterior = match self.nodes.len() {
             1 => Posterior {
@@ -141,26 +150,28 @@ impl<'a> Marginal for Laplace<'a> {
 
     /// Quadrature takes the posterior's means in place of values at the mode.
     fn gradient(&self, point: &Point) -> Vec<f64> {
-        let (system, Point { a, state, posterior, expected, factors, .. }) = (self.system, point);
+        let Point { a, state, posterior, expected, factors } = point;
 
         let mut inverse = factors.0.selected_inverse();
         inverse.iter_mut().zip(posterior.stretches.iter().flatten()).for_each(|(entry, stretch)| *entry *= stretch);
         let expected = expected.as_ref().unwrap_or(&state.observed);
-        let mut weight_slopes = expected.clone();
-        self.glm.scale_by_weight_growth(&state.eta, &mut weight_slopes);
+        let mut t = a.variances(&inverse);
+        runs::update(&mut t, |rows, own| {
+            for (variance, weight) in own.iter_mut().zip(&expected[rows.clone()]) {
+                *variance *= weight;
+            }
+            self.glm.scale_by_weight_growth(&state.eta[rows], own);
+        });
         let observed = factors.1.as_ref().unwrap_or(&factors.0);
         let solve = |pulls: Vec<f64>| observed.solve(&moved(&pulls, &posterior.pulls, 1.0));
-        let drift = Drift::new(system, a, state, &inverse, weight_slopes, solve);
-        let by_theta = drift.by_theta(system, state, expected, posterior.moments.as_deref());
-        let by_fixed =
-            system.fixed_score(&moved(&drift.by_eta, posterior.scores.as_ref().unwrap_or(&state.scores), -2.0));
+        let drift = Drift::new(a, state, t, solve);
+        let by_theta = drift.by_theta(a, state, &inverse, expected, posterior.moments.as_deref());
+        let by_fixed = drift.by_fixed(self.system, posterior.scores.as_ref().unwrap_or(&state.scores));
         by_fixed.into_iter().chain(by_theta).map(|slope| -slope / 2.0).collect()
     }
 
     fn fixed_information(&self, point: &Point) -> Mat<f64> {
-        self.system
-            .profile(&point.a, point.expected.as_ref().unwrap_or(&point.state.observed), &point.factors.0)
-            .information
+        point.a.project(point.expected.as_ref().unwrap_or(&point.state.observed), &point.factors.0).information
     }
 
     /// The determinant is that of the expected weights, which are never negative.

@@ -1,5 +1,7 @@
 //! What every Laplace approximation shares: the conditional modes, and the gradient of the likelihood through them.
 
+use super::loadings::Loadings;
+use super::runs;
 use super::system::System;
 use crate::base::simd;
 use crate::linalg::SparseCholesky;
@@ -8,6 +10,9 @@ use crate::solve::{backtrack, moved};
 
 /// A mode that so many steps have overshot lies on the edge of the valid means, where the approximation fails.
 const MOST_STEPS_TO_EDGE: usize = 8;
+const MOST_STEPS: usize = 200;
+/// A step may raise even a deviance near 0 by this much, which is rounding error.
+const LEAST_SLACK: f64 = 1e-9;
 
 /// The rows at some random effects.
 pub struct State {
@@ -24,8 +29,7 @@ type Weigh<'a> = &'a dyn Fn(&[f64], &mut [f64], &mut [f64]) -> f64;
 
 /// The rows, given all parameters but the random effects.
 pub struct Conditional<'a, 's> {
-    pub system: &'s System<'s>,
-    pub a: &'a [f64],
+    pub a: &'a Loadings<'s>,
     /// The first linear predictor without the random effects.
     pub base: &'a [f64],
     pub weigh: Weigh<'a>,
@@ -35,7 +39,7 @@ pub struct Conditional<'a, 's> {
 
 impl<'s> Conditional<'_, 's> {
     fn state(&self, modes: Vec<f64>) -> State {
-        let eta = self.system.multiply(self.a, &modes, self.base);
+        let eta = self.a.multiply(&modes, self.base);
         let mut observed = vec![0.0; eta.len()];
         let mut scores = vec![0.0; eta.len()];
         let deviance = (self.weigh)(&eta, &mut observed, &mut scores);
@@ -45,47 +49,58 @@ impl<'s> Conditional<'_, 's> {
     /// From `near` if that serves, or else from 0.
     pub fn modes(&self, near: Option<&State>) -> Option<(State, SparseCholesky<'s>)> {
         let warm =
-            near.and_then(|near| self.modes_from(&self.expected_modes(near).unwrap_or_else(|| near.modes.clone())));
-        warm.or_else(|| self.modes_from(&vec![0.0; self.system.effects]))
+            near.and_then(|near| self.modes_from(self.expected_modes(near).unwrap_or_else(|| near.modes.clone())));
+        warm.or_else(|| self.modes_from(vec![0.0; self.a.system.effects]))
     }
 
     /// A step of weighted least squares from the rows of `near`. Its own modes would be far off under another theta.
     fn expected_modes(&self, near: &State) -> Option<Vec<f64>> {
-        let pull = |row: usize| near.scores[row] + near.observed[row] * (near.eta[row] - self.base[row]);
-        let pulls = self.system.gather(self.a, &Vec::from_iter((0..self.base.len()).map(pull)));
-        Some(self.system.factor(self.a, &near.observed)?.solve(&pulls))
+        let base = self.base;
+        let pulls = self.a.gather(|row| near.scores[row] + near.observed[row] * (near.eta[row] - base[row]));
+        Some(self.a.factor(&near.observed)?.solve(&pulls))
+    }
+
+    /// The last step is too small to take, but not to matter: large counts magnify it in the scores.
+    fn finish(&self, state: &mut State, step: &[f64]) {
+        let Self { a, .. } = *self;
+        runs::update_both(&mut state.eta, &mut state.scores, |rows, eta, scores| {
+            let mut changes = vec![0.0; rows.len()];
+            a.add_at(rows.clone(), 1.0, step, &mut changes);
+            simd::add(eta, &changes);
+            for ((score, weight), change) in scores.iter_mut().zip(&state.observed[rows]).zip(changes) {
+                *score -= weight * change;
+            }
+        });
+        simd::add(&mut state.modes, step);
     }
 
     /// To the last digits, because the determinant is not flat in them.
-    fn modes_from(&self, start: &[f64]) -> Option<(State, SparseCholesky<'s>)> {
-        let Self { system, a, .. } = *self;
-        let mut state = self.state(start.to_vec());
+    fn modes_from(&self, start: Vec<f64>) -> Option<(State, SparseCholesky<'s>)> {
+        let a = self.a;
+        let mut state = self.state(start);
         let mut promised = f64::INFINITY;
         let mut steps_to_edge = 0;
-        for _ in 0..200 {
-            let floored = || system.factor(a, &state.observed.iter().map(|weight| weight.abs()).collect::<Vec<_>>());
-            let factor = system.factor(a, &state.observed).or_else(floored).filter(|_| state.penalised.is_finite())?;
-            let gradient = moved(&system.gather(a, &state.scores), &state.modes, -1.0);
+        for _ in 0..MOST_STEPS {
+            let floored = || a.factor(&state.observed.iter().map(|weight| weight.abs()).collect::<Vec<_>>());
+            let factor = a.factor(&state.observed).or_else(floored).filter(|_| state.penalised.is_finite())?;
+            let gradient = moved(&a.gather(|row| state.scores[row]), &state.modes, -1.0);
             let step = factor.solve(&gradient);
             let promise = simd::dot(&step, &gradient);
             if promise < MODES_FOUND || (promise < MODES_STALLED && promise > 0.1 * promised) {
-                // The last step is too small to take, but not to matter: large counts magnify it in the scores.
-                let change = system.multiply(a, &step, &vec![0.0; self.base.len()]);
-                simd::add(&mut state.eta, &change);
-                for ((score, weight), change) in state.scores.iter_mut().zip(&state.observed).zip(change) {
-                    *score -= weight * change;
-                }
-                simd::add(&mut state.modes, &step);
+                self.finish(&mut state, &step);
                 return Some((state, factor));
             }
-            let most = state.penalised + SAME_DEVIANCE * state.penalised.abs() + 1e-9 + 4.0 * self.noise;
+            let most = state.penalised + SAME_DEVIANCE * state.penalised.abs() + LEAST_SLACK + 4.0 * self.noise;
+            // The rows of this state make room for those of the next.
+            let modes = std::mem::take(&mut state.modes);
+            drop(state);
             let mut meets_edge = false;
             let accept = |trial, _| {
                 let trial = self.state(trial);
                 meets_edge |= trial.penalised.is_nan();
                 Ok(Some(trial).filter(|trial| trial.penalised <= most))
             };
-            (state, _) = backtrack(&state.modes, &step, SHORT_STEP, accept).ok()??;
+            (state, _) = backtrack(&modes, &step, SHORT_STEP, accept).ok()??;
             promised = promise;
             steps_to_edge += usize::from(meets_edge);
             if steps_to_edge > MOST_STEPS_TO_EDGE {
@@ -106,49 +121,46 @@ impl<'s> Conditional<'_, 's> {
 ///
 /// Here d eta = X d beta + dA u.
 pub struct Drift {
-    /// By row and slot, H⁻¹a.
-    reach: Vec<f64>,
-    drift: Vec<f64>,
-    /// By row: a'H⁻¹a, A drift, and t - W A drift.
-    pub variances: Vec<f64>,
-    pub carried: Vec<f64>,
-    pub by_eta: Vec<f64>,
+    pub of_modes: Vec<f64>,
+    /// By row, t - W A drift.
+    by_eta: Vec<f64>,
 }
 
 impl Drift {
-    /// `inverse` is H⁻¹ at the entries of the pattern, and `weight_slopes` is dw / d eta. `solve` applies the inverse of the
-    /// observed H to A't.
-    pub fn new(
-        system: &System,
-        a: &[f64],
-        state: &State,
-        inverse: &[f64],
-        weight_slopes: Vec<f64>,
-        solve: impl Fn(Vec<f64>) -> Vec<f64>,
-    ) -> Self {
-        let reach = system.reach(a, inverse);
-        let rows = a.chunks_exact(system.slots).zip(reach.chunks_exact(system.slots));
-        let variances: Vec<f64> =
-            rows.map(|(a, reach)| a.iter().zip(reach).map(|(a, reach)| a * reach).sum()).collect();
-        let mut by_eta = weight_slopes;
-        for (slope, variance) in by_eta.iter_mut().zip(&variances) {
-            *slope *= variance;
-        }
-        let drift = solve(system.gather(a, &by_eta));
-        let carried = system.multiply(a, &drift, &vec![0.0; by_eta.len()]);
-        for ((slope, weight), carried) in by_eta.iter_mut().zip(&state.observed).zip(&carried) {
-            *slope -= weight * carried;
-        }
-        Self { reach, drift, variances, carried, by_eta }
+    /// `solve` applies the inverse of the observed H.
+    pub fn new(a: &Loadings, state: &State, t: Vec<f64>, solve: impl Fn(Vec<f64>) -> Vec<f64>) -> Self {
+        let of_modes = solve(a.gather(|row| t[row]));
+        let mut by_eta = t;
+        runs::update(&mut by_eta, |rows, own| {
+            let mut carried = vec![0.0; rows.len()];
+            a.add_at(rows.clone(), 1.0, &of_modes, &mut carried);
+            for ((slope, weight), carried) in own.iter_mut().zip(&state.observed[rows]).zip(carried) {
+                *slope -= weight * carried;
+            }
+        });
+        Self { of_modes, by_eta }
     }
 
-    /// The slopes of -2 log L. `weights` are those of the determinant. Quadrature gives the posterior `moments` of score × mode.
-    pub fn by_theta(&self, system: &System, state: &State, weights: &[f64], moments: Option<&[f64]>) -> Vec<f64> {
-        system.by_theta(|row, slot, effect| {
+    /// The slopes of -2 log L by the fixed effects of the first predictor.
+    pub fn by_fixed(&self, system: &System, scores: &[f64]) -> Vec<f64> {
+        moved(&system.fixed_score(&self.by_eta), &system.fixed_score(scores), -2.0)
+    }
+
+    /// The same by theta. `inverse` is H⁻¹ at the entries of the pattern, and `weights` are those of the determinant.
+    /// Quadrature gives the posterior `moments` of score × mode.
+    pub fn by_theta(
+        &self,
+        a: &Loadings,
+        state: &State,
+        inverse: &[f64],
+        weights: &[f64],
+        moments: Option<&[f64]>,
+    ) -> Vec<f64> {
+        a.by_theta(inverse, |row, effect, reach| {
             let moment = moments.map_or(state.scores[row] * state.modes[effect], |moments| moments[row]);
             self.by_eta[row] * state.modes[effect] - 2.0 * moment
-                + state.scores[row] * self.drift[effect]
-                + 2.0 * weights[row] * self.reach[row * system.slots + slot]
+                + state.scores[row] * self.of_modes[effect]
+                + 2.0 * weights[row] * reach
         })
     }
 }

@@ -60,7 +60,7 @@ pub fn fit(family: Family, model: &Model, frame: &Frame, controls: &Controls, re
         Scale { information, typical_spread, is_linear },
     )?;
     drop(data);
-    if controls.quadrature > 1 && (system.slots != 1 || is_linear) {
+    if controls.quadrature > 1 && (system.slots.len() != 1 || is_linear) {
         let cause = "--quadrature serves a binomial or Poisson model with a single scalar random effect";
         return Err(refusal(cause, "leave it out, for the Laplace approximation"));
     }

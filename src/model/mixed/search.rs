@@ -79,13 +79,22 @@ pub fn times(matrix: &Mat<f64>, vector: &[f64]) -> Vec<f64> {
     (matrix * ColRef::from_slice(vector)).iter().copied().collect()
 }
 
-fn along(basis: &Mat<f64>, gradient: &[f64]) -> Vec<f64> {
+pub fn along(basis: &Mat<f64>, gradient: &[f64]) -> Vec<f64> {
     (0..basis.ncols()).map(|j| simd::dot(basis.col_as_slice(j), gradient)).collect()
 }
 
 pub struct Search<'a, M>(pub &'a M);
 
 impl<M: Marginal> Search<'_, M> {
+    /// Evaluations run side by side. On many rows each has work for all cores, and they take turns in memory.
+    fn each<I: Send, O: Send>(&self, items: impl Iterator<Item = I>, map: impl Fn(I) -> O + Sync + Send) -> Vec<O> {
+        if self.0.system().rows() > sizes().large_rows {
+            items.map(map).collect()
+        } else {
+            Vec::from_iter(items).into_par_iter().map(map).collect()
+        }
+    }
+
     /// For the fixed effects, a root of their rough covariance. A block's factor L moves by M D / sqrt(2 groups), where
     /// M M' = L L' + resolution² I and D has a single 1: the standard error of a log standard deviation.
     fn basis(&self, parameters: &[f64], rough: &Mat<f64>) -> Mat<f64> {
@@ -146,8 +155,7 @@ impl<M: Marginal> Search<'_, M> {
         let first = if is_rough { fixed } else { 0 };
         let column =
             |j: usize| Some(along(&basis, &self.difference(parameters, point, basis.col_as_slice(j), gradient)?));
-        let columns: Vec<Option<Vec<f64>>> =
-            (0..size).into_par_iter().map(|j| if j < first { None } else { column(j) }).collect();
+        let columns = self.each(0..size, |j| if j < first { None } else { column(j) });
         let root = basis.submatrix(0, 0, fixed, fixed);
         let rough = root.transpose() * rough * root;
         let entry = |i: usize, j: usize| match (&columns[i], &columns[j]) {
@@ -174,7 +182,7 @@ impl<M: Marginal> Search<'_, M> {
         let (first, start) = starts.find_map(|start| Some((self.0.at(&start, None)?, start)))?;
         let measured = |start: Vec<f64>| Some((self.0.at(&start, Some(&first.point))?.log_lik, start));
         let mut heights = vec![(first.log_lik, start)];
-        heights.par_extend(Vec::from_iter(starts).into_par_iter().filter_map(measured));
+        heights.extend(self.each(starts, measured).into_iter().flatten());
         heights.into_iter().max_by(|a, b| a.0.total_cmp(&b.0)).map(|(_, start)| start)
     }
 

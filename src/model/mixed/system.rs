@@ -1,16 +1,21 @@
-//! The rows of a mixed model, and the sparse system `A'WA + I` of its spherical random effects.
-//!
-//! `A` is the random-effects design times a lower-triangular factor, whose entries are `theta`.
+//! The rows of a mixed model, its random-effects design, and the pattern of the sparse system of its spherical effects.
 
+use super::loadings::SlotValues;
+use super::runs;
 use crate::base::error::refusal;
+use crate::base::sizes::sizes;
 use crate::base::{limits, simd};
 use crate::design::{Block, Frame};
-use crate::family::{Link, pair_index};
+use crate::family::Link;
 use crate::input::Numbers;
-use crate::linalg::{Pivots, SparseCholesky, SparsePattern, invert_dense};
-use crate::model::{Fit, Model};
+use crate::linalg::{Pivots, SparsePattern, invert_dense};
+use crate::model::{Fit, Model, RandomPart};
 use anyhow::Result;
 use faer::Mat;
+use rayon::prelude::*;
+
+/// A random slope that keeps less of its mean square beside the others is a combination of them.
+const COLLINEAR: f64 = 1e-13;
 
 pub struct TermBlock {
     /// The effects of one group.
@@ -75,23 +80,10 @@ impl TermBlock {
     }
 }
 
-/// The fixed effects once the random ones are profiled out.
-pub struct Projection {
-    /// S = H⁻¹ A'WX: how the modes fall as the fixed effects rise.
-    pub carried: Mat<f64>,
-    /// R = X - A S.
-    pub residuals: Mat<f64>,
-    /// R'WR + S'S. The equal X'WX - S'HS would cancel when the counts are large.
-    pub information: Mat<f64>,
-}
-
-impl Projection {
-    /// R' score + S' modes.
-    pub fn score(&self, scores: &[f64], modes: &[f64]) -> Vec<f64> {
-        (0..self.carried.ncols())
-            .map(|j| simd::dot(self.residuals.col_as_slice(j), scores) + simd::dot(self.carried.col_as_slice(j), modes))
-            .collect()
-    }
+/// One of the effects that each row has.
+pub struct Slot {
+    pub effect_of: Vec<u32>,
+    pub values: SlotValues,
 }
 
 pub struct System<'a> {
@@ -110,14 +102,10 @@ pub struct System<'a> {
     pub x: Mat<f64>,
     pub blocks: Vec<TermBlock>,
     pub effects: usize,
-    /// The effects that each row has.
-    pub slots: usize,
-    /// By row and slot: the effect, and its column's value.
-    pub effect_of: Vec<u32>,
-    pub z: Vec<f64>,
+    pub slots: Vec<Slot>,
     pub pattern: SparsePattern,
-    /// By row and pair of slots: the entry of the pattern.
-    pub entry_of: Vec<u32>,
+    /// By pair of slots and row: the entry of the pattern.
+    pub entry_of: Vec<Vec<u32>>,
 }
 
 /// A change in the linear predictor that would be neither small nor large.
@@ -149,6 +137,50 @@ pub fn rows_of(model: &Model, frame: &Frame, further: usize) -> Result<Block> {
     frame.in_memory("the mixed model")
 }
 
+/// The columns that give a random term's own unit mean squares and, if its effects may be correlated, no overlap.
+fn whitening_of(part: &RandomPart, plain: &Mat<f64>, groups: usize, is_linear: bool) -> Result<Mat<f64>> {
+    let rows = plain.nrows();
+    let size = plain.ncols();
+    let mean_products = plain.transpose() * plain / rows as f64;
+    let inverse = invert_dense(&mean_products, &vec![true; size], Pivots::DropBelow(COLLINEAR));
+    let refuse =
+        |cause: &str, remedy: &str| Err(refusal(format!("the random term for `{}` {cause}", part.label), remedy));
+    if groups == 1 {
+        return refuse("has only one group", "leave the term out");
+    } else if groups * size >= rows && is_linear {
+        let remedy = "they cannot be told from the residuals; use a coarser grouping or fewer slopes";
+        return refuse("has as many effects as there are rows", remedy);
+    } else if !inverse.dependent.is_empty() {
+        return refuse("has slopes that are constant or collinear", "leave one out");
+    }
+    Ok(match part.is_uncorrelated {
+        true => Mat::from_fn(size, size, |i, j| f64::from(i == j) / mean_products[(j, j)].sqrt()),
+        false => inverse.covariance.dense_root(),
+    })
+}
+
+/// The pairs of effects that some row has, and for each pair of slots each row's entry among them.
+fn pattern_of(slots: &[Slot], effects: usize) -> Result<(SparsePattern, Vec<Vec<u32>>)> {
+    let pairs: Vec<(&Slot, &Slot)> =
+        (0..slots.len()).flat_map(|i| (0..=i).map(move |j| (&slots[i], &slots[j]))).collect();
+    let mut entries = Vec::new();
+    for (later, earlier) in &pairs {
+        let mut seen = foldhash::HashSet::default();
+        for (&column, &row) in later.effect_of.iter().zip(&earlier.effect_of) {
+            seen.insert((column, row));
+        }
+        entries.extend(seen.into_iter().map(|(column, row)| (column as usize, row as usize)));
+    }
+    entries.sort_unstable();
+    let pattern = SparsePattern::new(effects, &entries)?;
+    let of_pair = |(later, earlier): &(&Slot, &Slot)| {
+        let effects = later.effect_of.par_iter().zip(&earlier.effect_of).with_min_len(sizes().mixed_run_rows);
+        effects.map(|(&column, &row)| pattern.find(column as usize, row as usize) as u32).collect()
+    };
+    let entry_of = pairs.iter().map(of_pair).collect();
+    Ok((pattern, entry_of))
+}
+
 impl<'a> System<'a> {
     /// `coefficients` and `whitening` are those of the first linear predictor.
     pub fn new(
@@ -160,71 +192,43 @@ impl<'a> System<'a> {
     ) -> Result<Self> {
         let Scale { information, typical_spread, is_linear } = scale;
         let rows = data.columns.rows;
-        let slots: usize = model.random.iter().map(|part| part.design.width()).sum();
-        let (mut effect_of, mut z) = (vec![0; rows * slots], vec![0.0; rows * slots]);
-        let (mut blocks, mut first_effect, mut first_slot, mut first_theta) = (Vec::new(), 0, 0, 0);
+        let mut blocks: Vec<TermBlock> = Vec::new();
+        let mut slots = Vec::new();
+        let mut effects = 0;
         for part in &model.random {
             let size = part.design.width();
             let (keys, groups) = part.groups(&data.columns);
             let plain = part.design.layout.times(&data.columns, &Mat::identity(size, size));
-            let inverse =
-                invert_dense(&(plain.transpose() * &plain / rows as f64), &vec![true; size], Pivots::DropBelow(1e-13));
-            let problem = match keys.len() {
-                1 => Some(("has only one group", "leave the term out")),
-                groups if groups * size >= rows && is_linear => Some((
-                    "has as many effects as there are rows",
-                    "they cannot be told from the residuals; use a coarser grouping or fewer slopes",
-                )),
-                _ if !inverse.dependent.is_empty() => {
-                    Some(("has slopes that are constant or collinear", "leave one out"))
-                }
-                _ => None,
-            };
-            if let Some((cause, remedy)) = problem {
-                return Err(refusal(format!("the random term for `{}` {cause}", part.label), remedy));
-            }
-            let whitening = match part.is_uncorrelated {
-                true => {
-                    Mat::from_fn(size, size, |i, j| f64::from(i == j) * (rows as f64).sqrt() / plain.col(j).norm_l2())
-                }
-                false => inverse.covariance.dense_root(),
-            };
+            let whitening = whitening_of(part, &plain, keys.len(), is_linear)?;
             let whitened = plain * &whitening;
-            for (row, group) in groups.into_iter().enumerate() {
-                let first = first_effect + size * group as usize;
-                for j in 0..size {
-                    (effect_of[row * slots + first_slot + j], z[row * slots + first_slot + j]) =
-                        ((first + j) as u32, whitened[(row, j)]);
-                }
+            let first_slot = slots.len();
+            for j in 0..size {
+                let column = whitened.col_as_slice(j);
+                let is_constant = column.iter().all(|value| *value == column[0]);
+                slots.push(Slot {
+                    effect_of: groups.iter().map(|&group| (effects + size * group as usize + j) as u32).collect(),
+                    values: if is_constant {
+                        SlotValues::Constant(column[0])
+                    } else {
+                        SlotValues::ByRow(column.to_vec())
+                    },
+                });
             }
-            let effects = size * keys.len();
             let triangle = (0..size).flat_map(|i| (0..=i).map(move |j| (i, j)));
-            let entries: Vec<(usize, usize)> = triangle.filter(|(i, j)| i == j || !part.is_uncorrelated).collect();
-            let resolution = (keys.len() as f64 / (rows as f64 * information)).sqrt().min(typical_spread);
-            let thetas = entries.len();
+            let first_effect = effects;
+            effects += size * keys.len();
             blocks.push(TermBlock {
                 size,
+                resolution: (keys.len() as f64 / (rows as f64 * information)).sqrt().min(typical_spread),
                 keys,
                 whitening,
-                entries,
-                resolution,
+                entries: triangle.filter(|(i, j)| i == j || !part.is_uncorrelated).collect(),
                 first_effect,
                 first_slot,
-                first_theta,
+                first_theta: blocks.last().map_or(0, |last| last.theta().end),
             });
-            first_effect += effects;
-            first_slot += size;
-            first_theta += thetas;
         }
-        let pairs = || {
-            effect_of
-                .chunks(slots)
-                .flat_map(|row| (0..slots).flat_map(move |a| (0..=a).map(move |b| (row[a] as usize, row[b] as usize))))
-        };
-        let mut entries: Vec<(usize, usize)> = pairs().collect::<foldhash::HashSet<_>>().into_iter().collect();
-        entries.sort_unstable();
-        let pattern = SparsePattern::new(first_effect, &entries)?;
-        let entry_of = pairs().map(|(a, b)| pattern.find(a, b) as u32).collect();
+        let (pattern, entry_of) = pattern_of(&slots, effects)?;
         Ok(Self {
             model,
             is_linear,
@@ -236,13 +240,15 @@ impl<'a> System<'a> {
             x: model.designs[0].layout.times(&data.columns, whitening),
             y: data.response[0].clone(),
             blocks,
-            effects: first_effect,
+            effects,
             slots,
-            effect_of,
-            z,
             pattern,
             entry_of,
         })
+    }
+
+    pub fn rows(&self) -> usize {
+        self.y.len()
     }
 
     pub fn thetas(&self) -> usize {
@@ -275,100 +281,6 @@ impl<'a> System<'a> {
         simd::largest(self.blocks.iter().map(|block| (block.factor(theta).norm_max() / block.resolution).powi(2)))
     }
 
-    /// For each entry of theta, the slot of `z` that it takes from and the slot of `A` that it adds to.
-    fn theta_slots(&self) -> Vec<(usize, usize)> {
-        self.blocks
-            .iter()
-            .flat_map(|block| block.entries.iter().map(|(i, j)| (block.first_slot + i, block.first_slot + j)))
-            .collect()
-    }
-
-    /// The derivatives by theta, given those by the entry of `A` at a row, a slot and that slot's effect.
-    pub fn by_theta(&self, by_entry: impl Fn(usize, usize, usize) -> f64) -> Vec<f64> {
-        let of_entry = |(from, to): (usize, usize)| {
-            let of_row = |row: usize| {
-                self.z[row * self.slots + from] * by_entry(row, to, self.effect_of[row * self.slots + to] as usize)
-            };
-            (0..self.y.len()).map(of_row).sum::<f64>()
-        };
-        self.theta_slots().into_iter().map(of_entry).collect()
-    }
-
-    /// By row and slot, `H⁻¹ a` for the row `a` of `A`, given the inverse at the entries of the pattern.
-    pub fn reach(&self, a: &[f64], inverse: &[f64]) -> Vec<f64> {
-        let mut reach = vec![0.0; a.len()];
-        let rows = a.chunks_exact(self.slots).zip(self.entry_of.chunks_exact(pair_index(self.slots, 0)));
-        for ((a, entries), reach) in rows.zip(reach.chunks_exact_mut(self.slots)) {
-            for (i, reach) in reach.iter_mut().enumerate() {
-                *reach =
-                    (0..self.slots).map(|j| inverse[entries[pair_index(i.max(j), i.min(j))] as usize] * a[j]).sum();
-            }
-        }
-        reach
-    }
-
-    /// `A`, by row and slot.
-    pub fn loadings(&self, theta: &[f64]) -> Vec<f64> {
-        let mut a = vec![0.0; self.z.len()];
-        for ((from, to), scale) in self.theta_slots().into_iter().zip(theta) {
-            a.chunks_exact_mut(self.slots)
-                .zip(self.z.chunks_exact(self.slots))
-                .for_each(|(a, z)| a[to] += scale * z[from]);
-        }
-        a
-    }
-
-    /// `start + A u`.
-    pub fn multiply(&self, a: &[f64], u: &[f64], start: &[f64]) -> Vec<f64> {
-        let rows = a.chunks_exact(self.slots).zip(self.effect_of.chunks_exact(self.slots)).zip(start);
-        rows.map(|((a, effects), start)| {
-            a.iter().zip(effects).fold(*start, |sum, (a, &effect)| sum + a * u[effect as usize])
-        })
-        .collect()
-    }
-
-    /// `A'v`.
-    pub fn gather(&self, a: &[f64], vector: &[f64]) -> Vec<f64> {
-        let mut sums = vec![0.0; self.effects];
-        for ((a, effects), entry) in a.chunks_exact(self.slots).zip(self.effect_of.chunks_exact(self.slots)).zip(vector)
-        {
-            a.iter().zip(effects).for_each(|(a, &effect)| sums[effect as usize] += a * entry);
-        }
-        sums
-    }
-
-    /// The factor of `A'WA + I`.
-    pub fn factor(&self, a: &[f64], weights: &[f64]) -> Option<SparseCholesky<'_>> {
-        let mut values = vec![0.0; self.pattern.entries()];
-        (0..self.effects).for_each(|effect| values[self.pattern.find(effect, effect)] = 1.0);
-        let rows = a.chunks_exact(self.slots).zip(self.entry_of.chunks_exact(pair_index(self.slots, 0))).zip(weights);
-        for ((a, entries), weight) in rows {
-            for (i, left) in a.iter().enumerate() {
-                a[..=i]
-                    .iter()
-                    .zip(&entries[pair_index(i, 0)..])
-                    .for_each(|(right, &entry)| values[entry as usize] += weight * left * right);
-            }
-        }
-        self.pattern.factor(&values)
-    }
-
-    pub fn profile(&self, a: &[f64], weights: &[f64], factor: &SparseCholesky) -> Projection {
-        let mut carried = Mat::zeros(self.effects, self.x.ncols());
-        let mut residuals = Mat::zeros(self.x.nrows(), self.x.ncols());
-        for j in 0..self.x.ncols() {
-            let column = self.x.col_as_slice(j);
-            let weighted: Vec<f64> = column.iter().zip(weights).map(|(x, weight)| x * weight).collect();
-            let solved = factor.solve(&self.gather(a, &weighted));
-            let negated: Vec<f64> = solved.iter().map(|entry| -entry).collect();
-            residuals.col_as_slice_mut(j).copy_from_slice(&self.multiply(a, &negated, column));
-            carried.col_as_slice_mut(j).copy_from_slice(&solved);
-        }
-        let weighted = Mat::from_fn(self.x.nrows(), self.x.ncols(), |i, j| weights[i] * residuals[(i, j)]);
-        let information = residuals.transpose() * weighted + carried.transpose() * &carried;
-        Projection { carried, residuals, information }
-    }
-
     /// The fixed effects whose linear predictor is nearest to `target`.
     pub fn fixed_for(&self, target: &[f64]) -> Vec<f64> {
         let along = |column: &[f64]| {
@@ -380,13 +292,22 @@ impl<'a> System<'a> {
 
     /// The linear predictor without the random effects.
     pub fn fixed_predictor(&self, fixed: &[f64]) -> Vec<f64> {
-        let mut eta = self.base.clone();
-        fixed.iter().enumerate().for_each(|(j, &scale)| simd::add_scaled(&mut eta, scale, self.x.col_as_slice(j)));
+        let mut eta = vec![0.0; self.rows()];
+        runs::update(&mut eta, |rows, own| {
+            own.copy_from_slice(&self.base[rows.clone()]);
+            for (j, &scale) in fixed.iter().enumerate() {
+                simd::add_scaled(own, scale, &self.x.col_as_slice(j)[rows.clone()]);
+            }
+        });
         eta
     }
 
     /// `X'v`.
     pub fn fixed_score(&self, vector: &[f64]) -> Vec<f64> {
-        (0..self.x.ncols()).map(|j| simd::dot(self.x.col_as_slice(j), vector)).collect()
+        runs::sum(self.rows(), self.x.ncols(), |rows, sums| {
+            for (j, sum) in sums.iter_mut().enumerate() {
+                *sum = simd::dot(&self.x.col_as_slice(j)[rows.clone()], &vector[rows.clone()]);
+            }
+        })
     }
 }

@@ -14,7 +14,7 @@ const OTHER_SIDES: [&str; 3] = [
     r#"{"chunk_bytes": 2000, "sorted_values": 8, "dense_factor_columns": 0, "shared_cells": 1, "pooled_cells": 1,
         "dotted_columns": 0, "eliminated_columns": 1, "parallel_columns": 0, "cheap_qr_operations": 0, "large_rows": 0,
         "scattered_start_cells": 0, "every_start_rows": 0, "most_start_sample_rows": 0, "every_probe_rows": 0,
-        "screened_sums": 0}"#,
+        "screened_sums": 0, "mixed_run_rows": 100}"#,
     r#"{"large_rows": 0, "sample_rows": 40, "sample_rows_per_column": 1, "wide_dense_columns": 0, "wide_columns": 0,
         "every_start_rows": 0, "start_sample_rows": 60, "dense_factor_columns": 0, "whole_qr_operations": 0}"#,
 ];
