@@ -11,6 +11,8 @@ use crate::linalg::Columns;
 const MOST_OCCASIONS: usize = 100;
 /// Pairs that lie further apart say nothing of an autoregression.
 const LONGEST_LAG: usize = 2000;
+/// A correlation that leaves some combination of a cluster's rows less of a variance is singular but for rounding.
+const SINGULAR: f64 = 1e-8;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Correlation {
@@ -165,8 +167,8 @@ impl Clusters {
             Correlation::Independence => {}
             // Its eigenvalues are 1 + (n - 1) α for the mean, and 1 - α for all else.
             Correlation::Exchangeable => {
-                let [of_mean, of_rest] =
-                    [1.0 + (size - 1) as f64 * alpha, 1.0 - alpha].map(|value| (value > 0.0).then(|| value.powf(-0.5)));
+                let [of_mean, of_rest] = [1.0 + (size - 1) as f64 * alpha, 1.0 - alpha]
+                    .map(|value| (value > SINGULAR).then(|| value.powf(-0.5)));
                 let [of_mean, of_rest] = [of_mean?, of_rest?];
                 for j in 0..rows.ncols() {
                     let mean = (0..size).map(|i| rows[(i, j)]).sum::<f64>() / size as f64;
@@ -177,8 +179,8 @@ impl Clusters {
             }
             Correlation::Autoregressive => {
                 for i in (1..size).rev() {
-                    let rho =
-                        Some(alpha.powi((occasions[i] - occasions[i - 1]) as i32)).filter(|rho| rho.abs() < 1.0)?;
+                    let rho = Some(alpha.powi((occasions[i] - occasions[i - 1]) as i32))
+                        .filter(|rho| 1.0 - rho * rho > SINGULAR)?;
                     for j in 0..rows.ncols() {
                         rows[(i, j)] = (rows[(i, j)] - rho * rows[(i - 1, j)]) / (1.0 - rho * rho).sqrt();
                     }
@@ -186,7 +188,10 @@ impl Clusters {
             }
             Correlation::Unstructured => {
                 let own = Mat::from_fn(size, size, |i, j| estimate[(occasions[i], occasions[j])]);
-                own.llt(Side::Lower).ok()?.L().solve_lower_triangular_in_place(rows);
+                let is_regular = |lower: &Mat<f64>| (0..size).all(|at| lower[(at, at)].powi(2) > SINGULAR);
+                Some(own.llt(Side::Lower).ok()?.L().to_owned())
+                    .filter(is_regular)?
+                    .solve_lower_triangular_in_place(rows);
             }
         }
         Some(())

@@ -15,8 +15,8 @@ use crate::solve::{Controls, backtrack};
 
 /// The iteration converges only linearly, so its last step promises this share of the tolerance.
 const LAST_STEP: f64 = 1e-6;
-/// Residuals whose mean square is below this share of the predictor's are rounding error.
-const EXACT_FIT: f64 = 1e-28;
+/// A step whose mean square is below this share of the linear predictor's is lost in its rounding.
+const UNSEEN_STEP: f64 = 1e-29;
 
 #[derive(Debug)]
 pub struct WorkingCorrelation {
@@ -73,11 +73,11 @@ impl Equations<'_> {
     }
 
     /// Of the linear predictor under independence, on the scale of Pearson's residuals.
-    fn mean_square_predictor(&self) -> f64 {
+    fn predictor_squares(&self) -> f64 {
         let y = &self.columns.data.response[0];
         let square = |row: usize| self.glm.point(self.base[row], y[row]).weight * self.base[row].powi(2);
         let squares: Vec<f64> = self.clusters.rows.iter().map(|&row| square(row)).collect();
-        simd::dot(&squares, &self.prior) / simd::sum(&self.prior)
+        simd::dot(&squares, &self.prior)
     }
 
     /// The correlation at a position, and its rows without that correlation.
@@ -131,7 +131,7 @@ pub fn solve(
     let width = columns.x.ncols();
     let mut change = vec![0.0; width];
     let first = equations.at(&change).context("the fit under independence leaves some row without a valid mean")?;
-    let is_exact = first.dispersion <= EXACT_FIT * equations.mean_square_predictor();
+    let unseen = UNSEEN_STEP * equations.predictor_squares();
     let mut later = None;
     let mut iterations = 0;
     let (estimate, rows, bread, converged) = loop {
@@ -145,8 +145,7 @@ pub fn solve(
         // Residuals that have grown since the start must not loosen the test.
         let unit = products[(width, width)].min(first.weighted.col(width).squared_norm_l2()) / rows.nrows() as f64;
         let converged = simd::dot(&step, score)
-            <= (LAST_STEP * controls.tolerance).max(1e-22 * rows.nrows() as f64) * unit
-            || is_exact;
+            <= (LAST_STEP * controls.tolerance).max(1e-22 * rows.nrows() as f64) * unit + unseen;
         let valid = |trial: Vec<f64>, _| Ok(equations.at(&trial).map(|position| (trial, position)));
         let next = if converged || iterations == controls.max_iterations {
             None
