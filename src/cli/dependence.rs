@@ -9,6 +9,8 @@ use super::flags::{FittingFlags, read_whole, refuse_idle};
 use crate::base::cluster;
 use crate::base::error::misuse;
 use crate::base::sum::Gathered;
+use crate::base::text::list;
+use crate::base::warning::{Code, Remarks, Warning};
 use crate::design::{Plan, Prepared};
 use crate::formula::TIME_FLAG;
 use crate::infer::Robust;
@@ -37,19 +39,30 @@ pub fn check(flags: &FittingFlags, robust: Robust) -> Result<()> {
     }
 }
 
-fn known(path: &Path, data: &Prepared) -> Result<KnownCovariance> {
+fn known(path: &Path, data: &Prepared, remarks: &mut Remarks) -> Result<KnownCovariance> {
     let name = path.display().to_string();
     let bytes = read_whole(path, "the covariance", "name a file with a line of numbers for each row of the data")?;
     let Gathered(used) = data.frame.fold_runs(0, Gathered::default, |Gathered(used), place, block| {
         used.extend(block.origins().iter().map(|&row| data.table.first_row(place) + row as usize));
         Ok(())
     })?;
-    KnownCovariance::new(&NumberMatrix::parse(&bytes, &name, "")?.rows, data.table.rows(), &used, &name)
+    let matrix = NumberMatrix::parse(&bytes, &name, "")?;
+    let labels = if matrix.row_names.is_empty() { &matrix.column_names } else { &matrix.row_names };
+    let numbers: Option<Vec<u64>> =
+        labels.iter().map(|label| label.strip_prefix(['V', 'X']).unwrap_or(label).parse().ok()).collect();
+    if !numbers.is_some_and(|numbers| numbers.is_sorted()) {
+        let message = format!(
+            "the labels in {name} are not matched to the data; its rows ({}) must be in the order of the data's",
+            list(labels, 3)
+        );
+        remarks.add([Warning::new(Code::SuspectData, message)]);
+    }
+    KnownCovariance::new(&matrix.rows, data.table.rows(), &used, &name)
 }
 
-pub fn of(flags: &FittingFlags, plan: &Plan, data: &Prepared) -> Result<Option<Dependence>> {
+pub fn of(flags: &FittingFlags, plan: &Plan, data: &Prepared, remarks: &mut Remarks) -> Result<Option<Dependence>> {
     if let Some(path) = &flags.covariance {
-        return Ok(Some(Dependence::Known(Arc::new(known(path, data)?))));
+        return Ok(Some(Dependence::Known(Arc::new(known(path, data, remarks)?))));
     }
     let Some(correlation) = flags.correlation else { return Ok(None) };
     let [way] = plan.clusters.as_slice() else {

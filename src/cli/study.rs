@@ -217,7 +217,7 @@ impl Job<'_> {
         Ok(studies)
     }
 
-    fn with_settings(&self, data: Prepared, family: FamilyChoice, plan: &Plan) -> Result<Study> {
+    fn with_settings(&mut self, data: Prepared, family: FamilyChoice, plan: &Plan) -> Result<Study> {
         let fitting = &self.flags.fitting;
         let controls = Controls {
             tolerance: fitting.tol.unwrap_or(Controls::USUAL.tolerance),
@@ -231,7 +231,7 @@ impl Job<'_> {
             trace: fitting.trace.then_some(trace),
         };
         Ok(Study {
-            dependence: super::dependence::of(fitting, plan, &data)?,
+            dependence: super::dependence::of(fitting, plan, &data, &mut self.remarks)?,
             data,
             family,
             controls,

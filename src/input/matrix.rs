@@ -43,7 +43,8 @@ impl NumberMatrix {
         let is_short = top.len() + 1 == width;
         let is_corner = top[0].is_empty() || top[0] == subject;
         let is_text = |cell: &String| number(cell).is_none();
-        let has_header = is_corner || (is_short && is_text(&top[0])) || top.last().is_some_and(is_text);
+        let is_label = is_text(&top[0]) || lines[0].1.trim_start().starts_with('"');
+        let has_header = is_corner || (is_short && is_label) || top.last().is_some_and(is_text);
         let has_row_names = (has_header && (is_short || is_corner)) || is_text(&split(last, separator)[0]);
         let mut matrix = Self::default();
         if has_header {

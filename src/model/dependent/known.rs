@@ -30,7 +30,7 @@ impl KnownCovariance {
                 count(matrix[0].len(), "column"),
                 count(rows, "row")
             );
-            return Err(refusal(cause, "give a row and a column for each row of the data, used or not, and no header"));
+            return Err(refusal(cause, "give a row and a column for each row of the data, used or not"));
         }
         for (i, j) in (0..rows).flat_map(|i| (0..i).map(move |j| (i, j))) {
             if (matrix[i][j] - matrix[j][i]).abs() > ASYMMETRY * matrix[i][i].abs().sqrt() * matrix[j][j].abs().sqrt() {
