@@ -280,6 +280,19 @@ impl Averager<'_> {
         }))
     }
 
+    /// Whether a column, or a factor that is cut from one, is anywhere but in random terms.
+    fn has_fixed_effect(&self, name: &str) -> bool {
+        let parts = self.analysis.model.parts();
+        let is_fixed = |label: &String| parts.iter().flat_map(|part| &part.terms).any(|term| term.0.contains(label));
+        let is_random =
+            |label: &String| parts[0].random.iter().flat_map(|it| it.terms.variables()).any(|it| it == label);
+        let mut readers = self
+            .inputs
+            .iter()
+            .flat_map(|input| input.readers.iter().filter(|it| input.name == name || it.label == name));
+        readers.any(|reader| is_fixed(&reader.label) || !is_random(&reader.label))
+    }
+
     /// The changes that `--between` gives, by column.
     fn given_changes(&self, between: &Between) -> Result<ByKey<usize, NamedChanges>> {
         let data = &self.analysis.study.data;
@@ -371,9 +384,12 @@ impl Analysis<'_> {
         let outputs = self.model.categories().len().max(1);
         let mut without_derivative = Vec::new();
         let mut has_crossed = false;
+        let mut only_random = Vec::new();
         for (term, changes) in averager.comparisons(between.unwrap_or(&Between::default()))? {
             let has_baseline = !matches!(changes[0].1, Change::Slope(..) | Change::NoDerivative);
             let baseline = if has_baseline { averager.average(&changes[0].1)? } else { Totals::new() };
+            let is_fixed = averager.has_fixed_effect(&term);
+            only_random.extend((!is_fixed).then(|| term.clone()));
             for (name, change) in &changes[usize::from(has_baseline)..] {
                 let mut sums = if matches!(change, Change::NoDerivative) {
                     without_derivative.push(term.clone());
@@ -391,6 +407,8 @@ impl Analysis<'_> {
                     let part = self.model.categories().get(category).cloned();
                     let estimate =
                         self.derived(value, &gradient.into_iter().enumerate().collect(), f64::INFINITY, level);
+                    let estimate =
+                        if is_fixed { estimate } else { Estimate::new(value, f64::NAN, f64::INFINITY, f64::NAN) };
                     effects.push((category, Effect { part, term: term.clone(), contrast: contrast.clone(), estimate }));
                 }
             }
@@ -404,6 +422,13 @@ impl Analysis<'_> {
                 list(&without_derivative, 8)
             );
             warnings.push(Warning::new(Code::NoDerivative, message).about(without_derivative));
+        }
+        if !only_random.is_empty() {
+            let message = format!(
+                "the effect of {} is only a mean of the groups' fitted slopes, and its standard error is NA; add it to the fixed terms too",
+                list(&only_random, 8)
+            );
+            warnings.push(Warning::new(Code::NotIdentified, message).about(only_random));
         }
         Ok((effects.into_iter().map(|(_, effect)| effect).collect(), warnings))
     }
