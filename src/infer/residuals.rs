@@ -184,7 +184,8 @@ impl Analysis<'_> {
                     let at: Vec<f64> = eta.iter().map(|eta| eta[row]).collect();
                     let trials = self.model.trials(block, row);
                     (fitted, working, deviance, anscombe) = (self.model.kind.expectations(&at)[0].0, none, none, none);
-                    pearson = (observed - fitted) * (weight / trials / variance(&at, trials)).sqrt();
+                    let variance = variance(&at, trials) / self.fit.dispersion_in_variance;
+                    pearson = (observed - fitted) * (weight / trials / variance).sqrt();
                 }
             }
             let rest = if hat < 1.0 { 1.0 - hat } else { none };

@@ -77,6 +77,7 @@ impl RowLikelihood for Gamma {
 
     fn finish(&self, _: &Model, _: &Frame, fit: &mut Fit) -> Result<()> {
         describe_shape(fit, "shape", Link::Log, (Direction::Up, "the terms fit the response exactly"));
+        fit.dispersion_in_variance = (-fit.coefficients[fit.coefficients.len() - 1]).exp();
         Ok(())
     }
 }

@@ -56,6 +56,8 @@ pub struct Fit {
     pub log_lik: f64,
     pub pearson: f64,
     pub dispersion: f64,
+    /// What a likelihood's variance has of a GLM's dispersion, which Pearson's residuals are not divided by.
+    pub dispersion_in_variance: f64,
     /// The parameters that use up residual degrees of freedom.
     pub rank: usize,
     /// The parameters that the AIC counts.
@@ -98,6 +100,7 @@ impl Fit {
             log_lik,
             pearson: f64::NAN,
             dispersion: 1.0,
+            dispersion_in_variance: 1.0,
             rank,
             counted: rank as f64,
             size,
