@@ -28,7 +28,7 @@ pub fn check(flags: &FittingFlags, robust: Robust) -> Result<()> {
     let has_order = matches!(flags.correlation, Some(Correlation::Autoregressive | Correlation::Unstructured));
     refuse_idle(&[("--time", flags.time.is_some() && !has_order)], "this correlation is the same in any order")?;
     let others = [
-        ("--vcov or the bootstrap", robust != Robust::Model),
+        ("--vcov or the bootstrap", robust != Robust::Model || (flags.vcov.is_some() && flags.correlation.is_some())),
         ("--dispersion", flags.dispersion.is_some()),
         ("--firth", flags.firth),
         ("--start", flags.start.is_some()),

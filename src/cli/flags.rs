@@ -134,9 +134,9 @@ pub struct ModelFlags {
 #[derive(Args)]
 #[command(next_help_heading = "Fitting")]
 pub struct FittingFlags {
-    /// The covariance of the coefficients
-    #[arg(long, value_name = "KIND", value_parser = choice(&COVARIANCES), ignore_case = true, default_value = "model", hide_short_help = true)]
-    pub vcov: Robust,
+    /// The covariance of the coefficients [default: model]
+    #[arg(long, value_name = "KIND", value_parser = choice(&COVARIANCES), ignore_case = true, hide_short_help = true)]
+    pub vcov: Option<Robust>,
     /// Standard errors that allow for dependence within these groups; A+B clusters both ways (repeatable)
     #[arg(long, value_name = "COL", hide_short_help = true)]
     pub cluster: Vec<String>,
@@ -317,9 +317,16 @@ impl FittingFlags {
     pub fn known_dispersion(&self) -> Option<f64> {
         if let Some(values::DispersionChoice::Known(known)) = self.dispersion { Some(known) } else { None }
     }
-    /// The flags for robust errors, and whether each is given.
+    pub fn vcov(&self) -> Robust {
+        self.vcov.unwrap_or(Robust::Model)
+    }
+
+    /// The flags for robust errors, and whether each is given. Estimating equations need their clusters for the fit itself.
     pub fn robust(&self) -> [(&'static str, bool); 2] {
-        [("--vcov", self.vcov != Robust::Model), ("--cluster", !self.cluster.is_empty())]
+        [
+            ("--vcov", self.vcov() != Robust::Model),
+            ("--cluster", !self.cluster.is_empty() && self.correlation.is_none()),
+        ]
     }
 }
 

@@ -59,7 +59,7 @@ impl<'a> Job<'a> {
             has_other_files: false,
             wants_leverage: false,
             is_random: false,
-            robust: flags.fitting.vcov,
+            robust: flags.fitting.vcov(),
             kept: Vec::new(),
             started: Instant::now(),
             reading: Duration::ZERO,

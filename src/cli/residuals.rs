@@ -28,9 +28,7 @@ pub struct Flags {
 
 impl Flags {
     pub fn run(&self, job: &mut Job) -> Result<()> {
-        if job.flags.fitting.correlation.is_none() {
-            refuse_idle(&job.flags.fitting.robust(), "residuals and influence do not depend on robust errors")?;
-        }
+        refuse_idle(&job.flags.fitting.robust(), "residuals and influence do not depend on robust errors")?;
         job.check_parts()?;
         if self.jackknife {
             crate::base::cluster::require_one_machine("--jackknife")?;

@@ -241,7 +241,7 @@ impl Job<'_> {
             dispersion: fitting.known_dispersion(),
             is_dispersion_ml: fitting.dispersion == Some(super::values::DispersionChoice::MaximumLikelihood),
             seed: fitting.seed.unwrap_or(1),
-            wants_leverage: self.wants_leverage || matches!(fitting.vcov, Robust::Hc2 | Robust::Hc3),
+            wants_leverage: self.wants_leverage || matches!(fitting.vcov(), Robust::Hc2 | Robust::Hc3),
         })
     }
 
