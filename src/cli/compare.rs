@@ -67,6 +67,13 @@ impl Flags {
             job.remarks
                 .note("the responses differ, so the likelihoods and the criteria cannot be compared".to_string());
         }
+        let is_restricted = |model: &Compared| model.analysis.fit.random.as_ref().is_some_and(|random| random.reml);
+        let has_other_terms = |model: &Compared| model.analysis.model.terms() != compared[0].analysis.model.terms();
+        if compared.iter().any(is_restricted) && compared.iter().any(has_other_terms) {
+            let note =
+                "REML's likelihoods and criteria cannot be compared across fixed effects; leave out --reml for that";
+            job.remarks.note(note.to_string());
+        }
         job.emit(compare::report(&job.subject(compared[compared.len() - 1].analysis.study), &compared, view))
     }
 }

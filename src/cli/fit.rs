@@ -44,6 +44,10 @@ impl Flags {
             }
         };
         if let Some(path) = &self.save {
+            if analysis.fit.satterthwaite.is_some() {
+                job.remarks
+                    .note("a saved model keeps no degrees of freedom, so its limits are normal ones".to_string());
+            }
             job.save(&FittedModel::of(&subject.formula, &analysis), &analysis.model, path)?;
         }
         job.emit(report)
