@@ -90,8 +90,9 @@ impl Analysis<'_> {
                 "use --test chisq, or leave out --dispersion ml",
             )),
             Some(Test::F) if self.model.description.is_least_squares => Ok(Test::F),
-            Some(Test::Rao | Test::F) if self.glm.is_none() => {
-                Err(refusal("the F and score tests are only available for a GLM", "use --test chisq or --test wald"))
+            Some(test @ (Test::Rao | Test::F)) if self.glm.is_none() => {
+                let name = if test == Test::F { "F" } else { "score" };
+                Err(refusal(format!("the {name} test is only available for a GLM"), "use --test chisq or --test wald"))
             }
             Some(test) => Ok(test),
         }

@@ -92,7 +92,7 @@ fn wald(smaller: &Analysis, larger: &Analysis) -> Result<f64> {
     {
         return Err(refusal(
             "a Wald test needs one model's coefficients to be among the other's",
-            "use --test chisq, or the `test` command",
+            "state the hypothesis with the `test` command; without robust errors, --test chisq serves too",
         ));
     }
     Ok(larger.wald(&extra.iter().map(|it| it.index).collect::<Vec<_>>()))
@@ -140,8 +140,9 @@ pub fn compare(models: &[Analysis], names: &[String], asked: Option<Test>) -> Re
         let (smaller, larger) = if is_rising { (&pair[0], &pair[1]) } else { (&pair[1], &pair[0]) };
         if !is_nested(smaller, larger)? {
             let message = format!(
-                "models {at} and {} are not nested, so there is no test between them; compare their AICs instead",
-                at + 1
+                "models {at} and {} are not nested, so there is no test between them; compare their {}s instead",
+                at + 1,
+                if larger.fit.working.is_some() { "QIC" } else { "AIC" }
             );
             result.warnings.push(Warning::new(Code::NotNested, message));
             result.lines.push(line);

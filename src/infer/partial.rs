@@ -89,7 +89,7 @@ impl Analysis<'_> {
     pub fn components(&self) -> Result<Vec<Component>> {
         if !self.has_deviance_residuals() {
             return Err(refusal(
-                "partial residuals need the working residuals, which only a GLM or a mixed model has",
+                "partial residuals need the working residuals, which only a GLM has, or a mixed model of lme4's families",
                 "use quantile residuals",
             ));
         }

@@ -214,7 +214,18 @@ impl Analysis<'_> {
         hats.iter().enumerate().map(of_row).collect()
     }
 
+    fn require_independent_rows(&self) -> Result<()> {
+        if self.model.description.has_independent_rows {
+            return Ok(());
+        }
+        Err(refusal(
+            "influence is measured by leaving out independent rows, and these are correlated",
+            "look at the residuals, or refit with a --subset",
+        ))
+    }
+
     pub fn require_one_step(&self) -> Result<()> {
+        self.require_independent_rows()?;
         if let Some(cause) = too_many_levels(&self.model) {
             return Err(refusal(
                 format!("one-step changes need each row's leverage, but {cause}"),
@@ -266,9 +277,7 @@ impl Analysis<'_> {
     pub fn exact_changes(&self) -> Result<Vec<Vec<f64>>> {
         let (frame, controls) =
             (self.study.frame(), crate::solve::Controls { trace: None, ..self.study.controls.clone() });
-        if !self.model.description.has_independent_rows {
-            return Err(refusal("--jackknife leaves out independent rows, and these are correlated", "leave it out"));
-        }
+        self.require_independent_rows()?;
         if frame.rows() > 20_000 {
             return Err(refusal(
                 "--jackknife refits once for each row, and has a limit of 20000 rows",

@@ -150,7 +150,10 @@ fn validation(scored: &[FoldScores], total: f64) -> Validation {
 pub fn fit(model: &Model, frame: &Frame, controls: &Controls, settings: &Settings) -> Result<Penalized> {
     let Some(family) = model.kind.penalised() else {
         let cause = format!("penalties are not available for this {} model", model.description.title);
-        return Err(refusal(cause, "use a GLM family without random effects; negbin needs --theta"));
+        return Err(refusal(
+            cause,
+            "use a GLM family without random effects; negbin needs --theta, and tweedie --power",
+        ));
     };
     model.require_no_absorbed("penalties are")?;
     if settings.is_grouped && model.designs[0].layout.intercept().is_none() {
