@@ -67,7 +67,9 @@ fn a_spike_of_the_laplace_approximation_is_no_maximum() {
         text += &format!("{},{group}\n", if group % 3 == 0 { 0.0 } else { poisson(&mut rng, mean) });
     }
     let scratch = Scratch::with(text);
-    let fit = scratch.json("-f zip 'y ~ (1 | g) | 1' d.csv");
+    let run = scratch.run("-f zip 'y ~ (1 | g) | 1' d.csv --json");
+    let fit = serde_json::from_str(&run.stdout).unwrap();
+    assert_eq!(run.code, Some(3));
     assert_eq!(warnings(&fit), ["not_converged"]);
     assert!(column(&fit, "std_error").iter().all(|error| error.is_nan()));
     for command in ["confint", "vcov", "predict", "effects", "anova", "test -H '`count_(Intercept)`'", "report"] {
@@ -81,6 +83,48 @@ fn estimating_equations_accept_an_exact_fit() {
     let fit = Scratch::with(simulated(1, 60, 12)).json("'I(2*x + 1) ~ x' d.csv --cluster h --correlation exchangeable");
     assert_eq!(fit["converged"], true);
     assert_close(&column(&fit, "estimate"), &[1.0, 2.0], 1e-12, "the line");
+}
+
+#[test]
+fn estimating_equations_allow_for_rounding() {
+    let scratch = Scratch::with(simulated(1, 60, 12));
+    let flags = "d.csv --cluster h --correlation exchangeable";
+    let [near, far] =
+        ["count", "I(count + 1e9)"].map(|y| column(&scratch.json(&format!("'{y} ~ x' {flags}")), "estimate"));
+    assert_close(&far[1..], &near[1..], 1e-4, "the slope");
+    // With a mean for each cluster the residuals sum to 0 there, and their correlation is singular.
+    for last in 3..12 {
+        let line = format!("'amount ~ x + h' {flags} --subset 'as.numeric(factor(h)) <= {last}'");
+        scratch.run(&line).refuses(1, &["not positive definite"]);
+    }
+    scratch.run(&format!("'count ~ x' {flags} --vcov model")).refuses(2, &["--vcov"]);
+    assert!(scratch.run(&format!("plot 'count ~ x' {flags}")).text().contains("Residuals"));
+}
+
+#[test]
+fn the_labels_of_a_covariance_get_a_warning_unless_they_rise() {
+    let scratch = Scratch::with("y,x\n1,1\n3,2\n2,3\n");
+    for (labels, expected) in [([1, 2, 3], &[][..]), ([3, 2, 1], &["suspect_data"])] {
+        let [a, b, c] = labels.map(|label| format!("\"{label}\""));
+        scratch.write("v.txt", format!("{a} {b} {c}\n{a} 1 0 0\n{b} 0 1 0\n{c} 0 0 1\n"));
+        let fit = scratch.json("'y ~ x' d.csv --covariance v.txt");
+        assert_eq!(warnings(&fit), expected);
+        assert_close(&column(&fit, "estimate"), &[1.0, 0.5], 1e-12, "least squares");
+    }
+}
+
+#[test]
+fn a_variable_with_only_a_random_slope_has_no_test_of_its_effect() {
+    let effects = Scratch::with(simulated(1, 200, 10)).json("effects 'amount ~ z + (x | h)' d.csv");
+    assert!(warnings(&effects).contains(&"not_identified"));
+    assert_eq!(Vec::from_iter(column(&effects, "p_value").into_iter().map(f64::is_nan)), [false, true]);
+}
+
+#[test]
+fn pearsons_residuals_of_a_mixed_gamma_model_are_relative_errors() {
+    let rows = Scratch::with(simulated(1, 100, 10)).json("residuals -f 'gamma(log)' 'amount ~ x + (1 | h)' d.csv");
+    let relative = column(&rows, "response").into_iter().zip(column(&rows, "fitted")).map(|(gap, mean)| gap / mean);
+    assert_close(&column(&rows, "pearson"), &Vec::from_iter(relative), 1e-12, "the residuals");
 }
 
 #[test]
