@@ -104,8 +104,8 @@ impl<'a> Loadings<'a> {
 
     /// The factor of H = `A'WA + I`.
     pub fn factor(&self, weights: &[f64]) -> Option<SparseCholesky<'a>> {
-        let pattern = &self.system.pattern;
-        let mut entries = runs::sum(weights.len(), pattern.entries(), |rows, sums| {
+        let System { pattern, effects, .. } = self.system;
+        let mut sums = runs::sum(weights.len(), effects + pattern.entries(), |rows, sums| {
             for (i, j, entry_of) in self.pairs() {
                 let [left, right] = [&self.values[i], &self.values[j]];
                 for (row, &entry) in rows.clone().zip(&entry_of[rows.clone()]) {
@@ -113,14 +113,22 @@ impl<'a> Loadings<'a> {
                 }
             }
         });
-        for effect in 0..self.system.effects {
-            entries[pattern.find(effect, effect)] += 1.0;
+        let (diagonal, entries) = sums.split_at_mut(*effects);
+        for (effect, sum) in diagonal.iter().enumerate() {
+            entries[pattern.find(effect, effect)] = sum + 1.0;
         }
-        pattern.factor(&entries)
+        pattern.factor(entries)
+    }
+
+    /// Values at the entries of the pattern, as `System::entry_of` lists them.
+    fn diagonal_first(&self, values: &[f64]) -> Vec<f64> {
+        let System { pattern, effects, .. } = self.system;
+        (0..*effects).map(|effect| values[pattern.find(effect, effect)]).chain(values.iter().copied()).collect()
     }
 
     /// `a'H⁻¹a` for each row `a`, given the inverse at the entries of the pattern.
     pub fn variances(&self, inverse: &[f64]) -> Vec<f64> {
+        let inverse = self.diagonal_first(inverse);
         let mut variances = vec![0.0; self.system.rows()];
         runs::update(&mut variances, |rows, own| {
             for (i, j, entry_of) in self.pairs() {
@@ -137,6 +145,7 @@ impl<'a> Loadings<'a> {
     /// The derivatives by theta, given those by the entry of `A` at a row and an effect. The last argument of `by_entry`
     /// is that effect's entry of `H⁻¹a`.
     pub fn by_theta(&self, inverse: &[f64], by_entry: impl Fn(usize, usize, f64) -> f64 + Sync) -> Vec<f64> {
+        let inverse = self.diagonal_first(inverse);
         let system = self.system;
         runs::sum(system.rows(), system.thetas(), |rows, sums| {
             let mut slopes = vec![0.0; rows.len()];

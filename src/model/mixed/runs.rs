@@ -19,8 +19,9 @@ pub fn sum(rows: usize, size: usize, add: impl Fn(Range<usize>, &mut [f64]) + Sy
     if rows <= length {
         return of_run(0);
     }
-    let mut total = vec![0.0; size];
-    for sums in (0..rows.div_ceil(length)).into_par_iter().map(of_run).collect::<Vec<_>>() {
+    let mut all = (0..rows.div_ceil(length)).into_par_iter().map(of_run).collect::<Vec<_>>().into_iter();
+    let mut total = all.next().unwrap_or_default();
+    for sums in all {
         simd::add(&mut total, &sums);
     }
     total

@@ -13,6 +13,7 @@ use crate::model::{Fit, Model, RandomPart};
 use anyhow::Result;
 use faer::Mat;
 use rayon::prelude::*;
+use std::sync::Arc;
 
 /// A random slope that keeps less of its mean square beside the others is a combination of them.
 const COLLINEAR: f64 = 1e-13;
@@ -82,7 +83,7 @@ impl TermBlock {
 
 /// One of the effects that each row has.
 pub struct Slot {
-    pub effect_of: Vec<u32>,
+    pub effect_of: Arc<Vec<u32>>,
     pub values: SlotValues,
 }
 
@@ -104,8 +105,8 @@ pub struct System<'a> {
     pub effects: usize,
     pub slots: Vec<Slot>,
     pub pattern: SparsePattern,
-    /// By pair of slots and row: the entry of the pattern.
-    pub entry_of: Vec<Vec<u32>>,
+    /// By pair of slots and row, a place in a list of the diagonal and then of the pattern's entries.
+    pub entry_of: Vec<Arc<Vec<u32>>>,
 }
 
 /// A change in the linear predictor that would be neither small nor large.
@@ -160,22 +161,26 @@ fn whitening_of(part: &RandomPart, plain: &Mat<f64>, groups: usize, is_linear: b
 }
 
 /// The pairs of effects that some row has, and for each pair of slots each row's entry among them.
-fn pattern_of(slots: &[Slot], effects: usize) -> Result<(SparsePattern, Vec<Vec<u32>>)> {
+fn pattern_of(slots: &[Slot], effects: usize) -> Result<(SparsePattern, Vec<Arc<Vec<u32>>>)> {
     let pairs: Vec<(&Slot, &Slot)> =
         (0..slots.len()).flat_map(|i| (0..=i).map(move |j| (&slots[i], &slots[j]))).collect();
-    let mut entries = Vec::new();
-    for (later, earlier) in &pairs {
+    let is_diagonal = |(later, earlier): &(&Slot, &Slot)| Arc::ptr_eq(&later.effect_of, &earlier.effect_of);
+    let mut entries: Vec<(usize, usize)> = (0..effects).map(|effect| (effect, effect)).collect();
+    for (later, earlier) in pairs.iter().filter(|pair| !is_diagonal(pair)) {
         let mut seen = foldhash::HashSet::default();
-        for (&column, &row) in later.effect_of.iter().zip(&earlier.effect_of) {
+        for (&column, &row) in later.effect_of.iter().zip(earlier.effect_of.iter()) {
             seen.insert((column, row));
         }
         entries.extend(seen.into_iter().map(|(column, row)| (column as usize, row as usize)));
     }
     entries.sort_unstable();
     let pattern = SparsePattern::new(effects, &entries)?;
-    let of_pair = |(later, earlier): &(&Slot, &Slot)| {
-        let effects = later.effect_of.par_iter().zip(&earlier.effect_of).with_min_len(sizes().mixed_run_rows);
-        effects.map(|(&column, &row)| pattern.find(column as usize, row as usize) as u32).collect()
+    let of_pair = |pair @ (later, earlier): &(&Slot, &Slot)| {
+        if is_diagonal(pair) {
+            return later.effect_of.clone();
+        }
+        let rows = later.effect_of.par_iter().zip(&earlier.effect_of[..]).with_min_len(sizes().mixed_run_rows);
+        Arc::new(rows.map(|(&column, &row)| (effects + pattern.find(column as usize, row as usize)) as u32).collect())
     };
     let entry_of = pairs.iter().map(of_pair).collect();
     Ok((pattern, entry_of))
@@ -206,7 +211,9 @@ impl<'a> System<'a> {
                 let column = whitened.col_as_slice(j);
                 let is_constant = column.iter().all(|value| *value == column[0]);
                 slots.push(Slot {
-                    effect_of: groups.iter().map(|&group| (effects + size * group as usize + j) as u32).collect(),
+                    effect_of: Arc::new(
+                        groups.iter().map(|&group| (effects + size * group as usize + j) as u32).collect(),
+                    ),
                     values: if is_constant {
                         SlotValues::Constant(column[0])
                     } else {
