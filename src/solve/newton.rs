@@ -76,12 +76,17 @@ fn line_search<O: Objective>(
 }
 
 /// `None` if the likelihood is 0 at the start.
-pub fn climb<O: Objective>(
+pub fn climb<O: Objective>(objective: &O, start: Vec<f64>, controls: &Controls) -> Result<Option<Peak<O::Point>>> {
+    objective.height(&start, None)?.map(|height| climb_from(objective, start, height, controls)).transpose()
+}
+
+/// The same where the height at the start is known.
+pub fn climb_from<O: Objective>(
     objective: &O,
     mut parameters: Vec<f64>,
+    mut height: Height<O::Point>,
     controls: &Controls,
-) -> Result<Option<Peak<O::Point>>> {
-    let Some(mut height) = objective.height(&parameters, None)? else { return Ok(None) };
+) -> Result<Peak<O::Point>> {
     let unit = objective.mean_weight().min(1.0);
     let mut iterations = 0;
     let mut is_on_tail = false;
@@ -105,7 +110,7 @@ pub fn climb<O: Objective>(
             _ => {
                 let converged = is_done || (is_flat && may_go_on);
                 let tie = NEGLIGIBLE * unit + height.noise;
-                return Ok(Some(Peak { parameters, height, next_step: step.change, iterations, converged, tie }));
+                return Ok(Peak { parameters, height, next_step: step.change, iterations, converged, tie });
             }
         }
         iterations += 1;

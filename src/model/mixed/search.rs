@@ -8,7 +8,7 @@ use super::system::{System, TermBlock};
 use crate::base::simd;
 use crate::base::sizes::sizes;
 use crate::linalg::{Pivots, invert_dense};
-use crate::solve::{Controls, Effort, Height, Objective, Peak, Step, climb, highest_peak, moved};
+use crate::solve::{Controls, Effort, Height, Objective, Peak, Step, climb, climb_from, highest_peak, moved};
 use anyhow::Result;
 use faer::{ColRef, Mat, Side};
 use rayon::prelude::*;
@@ -52,6 +52,10 @@ const FLAT: f64 = 1e-9;
 const SADDLE: f64 = -1e-4;
 /// The rough information on the fixed effects serves almost always. After so many steps the exact one takes over.
 const ROUGH_ITERATIONS: usize = 12;
+/// From any start, so many steps of Fisher's scoring bring a scalar effect's variance near its estimate.
+const SCORING_STEPS: usize = 2;
+/// They stop short of a variance of 0, where the gradient vanishes, at this share of the resolution.
+const LEAST_SPREAD: f64 = 0.3;
 /// On many rows, a probe that lies further below the peak than this is not climbed from.
 const PROBE_MARGIN: f64 = 20.0;
 
@@ -86,9 +90,13 @@ pub fn along(basis: &Mat<f64>, gradient: &[f64]) -> Vec<f64> {
 pub struct Search<'a, M>(pub &'a M);
 
 impl<M: Marginal> Search<'_, M> {
+    fn is_large(&self) -> bool {
+        self.0.system().rows() > sizes().large_rows
+    }
+
     /// Evaluations run side by side. On many rows each has work for all cores, and they take turns in memory.
     fn each<I: Send, O: Send>(&self, items: impl Iterator<Item = I>, map: impl Fn(I) -> O + Sync + Send) -> Vec<O> {
-        if self.0.system().rows() > sizes().large_rows {
+        if self.is_large() {
             items.map(map).collect()
         } else {
             Vec::from_iter(items).into_par_iter().map(map).collect()
@@ -153,8 +161,12 @@ impl<M: Marginal> Search<'_, M> {
         let basis = self.basis(parameters, &rough);
         let (size, fixed) = (parameters.len(), rough.nrows());
         let first = if is_rough { fixed } else { 0 };
-        let column =
-            |j: usize| Some(along(&basis, &self.difference(parameters, point, basis.col_as_slice(j), gradient)?));
+        // On many rows the likelihood is so nearly quadratic in the slopes that a forward difference serves them.
+        let here = (gradient.is_none() && self.is_large()).then(|| self.0.gradient(point));
+        let column = |j: usize| {
+            let gradient = gradient.or(here.as_deref().filter(|_| j < self.0.system().x.ncols().min(fixed)));
+            Some(along(&basis, &self.difference(parameters, point, basis.col_as_slice(j), gradient)?))
+        };
         let columns = self.each(0..size, |j| if j < first { None } else { column(j) });
         let root = basis.submatrix(0, 0, fixed, fixed);
         let rough = root.transpose() * rough * root;
@@ -184,6 +196,36 @@ impl<M: Marginal> Search<'_, M> {
         let mut heights = vec![(first.log_lik, start)];
         heights.extend(self.each(starts, measured).into_iter().flatten());
         heights.into_iter().max_by(|a, b| a.0.total_cmp(&b.0)).map(|(_, start)| start)
+    }
+
+    /// The first valid start, after Fisher's scoring for the variances of scalar effects. The estimates of q groups have the
+    /// variance v = theta² + resolution², on which the information is q / 2v², so theta² rises by v² (slope / theta) / q.
+    fn scored(&self, starts: Vec<Vec<f64>>) -> Option<(Vec<f64>, Height<M::Point>)> {
+        let system = self.0.system();
+        let (mut height, mut parameters) =
+            starts.into_iter().find_map(|start| Some((self.0.at(&start, None)?, start)))?;
+        for _ in 0..SCORING_STEPS {
+            let gradient = self.0.gradient(&height.point);
+            let mut next = parameters.clone();
+            for (at, block) in (next.len() - system.thetas()..).zip(&system.blocks) {
+                let theta = parameters[at];
+                let variance = theta.powi(2) + block.resolution.powi(2);
+                let rise = variance.powi(2) * gradient[at] / theta / block.keys.len() as f64;
+                next[at] = (theta.powi(2) + rise).max((LEAST_SPREAD * block.resolution).powi(2)).sqrt();
+            }
+            match self.0.at(&next, Some(&height.point)).filter(|there| there.log_lik > height.log_lik) {
+                Some(there) => (parameters, height) = (next, there),
+                None => break,
+            }
+        }
+        Some((parameters, height))
+    }
+
+    fn first_peak(&self, starts: Vec<Vec<f64>>, controls: &Controls) -> Result<Option<Peak<M::Point>>> {
+        if self.is_large() && self.0.system().blocks.iter().all(|block| block.size == 1) {
+            return self.scored(starts).map(|(start, height)| climb_from(self, start, height, controls)).transpose();
+        }
+        Ok(self.highest(starts).map(|start| climb(self, start, controls)).transpose()?.flatten())
     }
 
     /// Climbs from the points where another peak might lie, and keeps the highest.
@@ -216,8 +258,16 @@ impl<M: Marginal> Search<'_, M> {
 
     /// The highest peak that is found from `starts`, with the curvature there. `None` if no start is valid.
     pub fn maximise(&self, starts: Vec<Vec<f64>>, controls: &Controls) -> Result<Option<(Peak<M::Point>, Hessian)>> {
-        let Some(start) = self.highest(starts) else { return Ok(None) };
-        let Some(first) = climb(self, start, controls)? else { return Ok(None) };
+        // Within the pool, each of the many short passes starts without waking a thread.
+        rayon::scope(|_| self.maximise_in_pool(starts, controls))
+    }
+
+    fn maximise_in_pool(
+        &self,
+        starts: Vec<Vec<f64>>,
+        controls: &Controls,
+    ) -> Result<Option<(Peak<M::Point>, Hessian)>> {
+        let Some(first) = self.first_peak(starts, controls)? else { return Ok(None) };
         let quiet = controls.quiet();
         let is_flawed = |peak: &Peak<M::Point>| self.0.flaw(&peak.height.point).is_some();
         let mut best = if is_flawed(&first) { first } else { self.probe(first, &quiet)? };
@@ -281,7 +331,7 @@ impl<M: Marginal> Objective for Search<'_, M> {
         self.0.mean_weight()
     }
 
-    /// No step may more than double a standard deviation.
+    /// Its steps may not be lengthened, as none may more than double a standard deviation.
     fn is_costly(&self) -> bool {
         false
     }
