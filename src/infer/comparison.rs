@@ -7,7 +7,7 @@ use anyhow::Result;
 use super::analysis::Analysis;
 use super::anova::{Line, Lines, Test};
 use super::verdict::lesser_peak;
-use crate::base::error::refusal;
+use crate::base::error::{misuse, refusal};
 use crate::base::sum::ByKey;
 use crate::base::warning::{Code, Warning};
 use crate::design::{Block, Design, Frame};
@@ -126,7 +126,15 @@ pub fn compare(models: &[Analysis], names: &[String], asked: Option<Test>) -> Re
     let alone =
         |at: usize| Line { aic: models[at].fit.aic(), ..Line::alone(&names[at], misfit(&models[at]), df(&models[at])) };
     let usual = (by_likelihood && !largest.study.is_robust()).then_some(Test::Chisq);
+    for model in models {
+        model.choose_test(asked)?;
+    }
     let mut result = Lines { test: largest.choose_test(asked.or(usual))?, lines: vec![alone(0)], warnings: Vec::new() };
+    let is_ratio = by_likelihood && matches!(result.test, Test::Chisq | Test::F);
+    if is_ratio && largest.study.dispersion.is_some() {
+        let cause = "--dispersion would change nothing, as these models are compared by their likelihoods";
+        return Err(misuse(cause, "leave it out, or give --theta or --power as well"));
+    }
     let mut unsupported = Vec::new();
     for (at, pair) in (1..).zip(models.windows(2)) {
         let spent = df(&pair[0]) - df(&pair[1]);
@@ -172,7 +180,7 @@ pub fn compare(models: &[Analysis], names: &[String], asked: Option<Test>) -> Re
         result.lines.push(line.tested(
             result.test,
             amount,
-            if by_likelihood { 1.0 } else { largest.dispersion },
+            if is_ratio { 1.0 } else { largest.dispersion },
             if has_smooths && largest.df.is_finite() { df(largest) } else { largest.df },
         ));
     }
