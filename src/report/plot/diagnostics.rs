@@ -72,7 +72,7 @@ fn quantile_panel(points: &[(f64, f64, usize)], kind: &str, measure: String) -> 
     }
 }
 
-fn leverage_panel(diagnostics: &Diagnostics, rank: usize) -> Panel {
+fn leverage_panel(diagnostics: &Diagnostics, rank: f64) -> Panel {
     let marks = cloud(&diagnostics.0, |it| (it.hat, it.std_pearson), |it| it.cooks_distance);
     let panel = Panel::new(
         "Leverage and Cook's distance",
@@ -91,7 +91,7 @@ fn leverage_panel(diagnostics: &Diagnostics, rank: usize) -> Panel {
     for (level, sign) in levels.into_iter().flat_map(|level| [(level, 1.0), (level, -1.0)]) {
         let hats = (1..=80).map(|step| panel.x.high.min(1.0) * f64::from(step) / 80.0);
         let contour: Vec<Coordinates> =
-            hats.map(|hat| (hat, sign * (level * rank as f64 * (1.0 - hat) / hat).sqrt())).collect();
+            hats.map(|hat| (hat, sign * (level * rank * (1.0 - hat) / hat).sqrt())).collect();
         let label = format!("D = {}", crate::base::number::format(level, 3));
         let end = contour[79];
         panel.marks.extend([(ACCENT, Layer::Rule(contour)), (ACCENT, Layer::Labels(vec![(end, label)]))]);
@@ -108,7 +108,7 @@ pub fn diagnostics(title: &str, analysis: &Analysis, diagnostics: &Diagnostics) 
         "Normal",
         format!("Standardised {} residual", residual.replace('D', "d")),
     ));
-    panels.extend(analysis.glm.is_some().then(|| leverage_panel(diagnostics, analysis.fit.rank)));
+    panels.extend(analysis.glm.is_some().then(|| leverage_panel(diagnostics, analysis.fit.effective_rank())));
     Figure { title: title.to_string(), panels, legend: Vec::new() }
 }
 
