@@ -159,7 +159,7 @@ fn add_random_effects(report: &mut Report, analysis: &Analysis, random: &RandomE
         (if random.reml { "REML criterion" } else { "deviance" }, fit.deviance),
     ];
     let mut columns: Vec<(String, Vec<String>)> =
-        criteria.map(|(name, value)| (format!("{name:>8}"), vec![format!("{value:.1}")])).into();
+        criteria.map(|(name, value)| (format!("{name:>8}"), vec![format!("{value:.1}").replace("inf", "Inf")])).into();
     columns.push(("df.resid".to_string(), vec![numbers::whole(fit.df_residual)]));
     report.blocks.extend([
         Section::Extra(Grid { names: vec![String::new()], columns, ..Grid::default() }),

@@ -47,7 +47,10 @@ pub fn fit(family: Family, model: &Model, frame: &Frame, controls: &Controls, re
     // In these coordinates the columns are orthogonal and each makes a typical change, whatever its scale or origin.
     let rank = Rank::without(frame, design, request.fixed.iter().map(|(at, _)| *at))?;
     let whitening = rank.covariance.dense_root() * (frame.total_frequency().sqrt() * typical);
-    let fixed_only = Fit { aliased: rank.aliased, null_space: rank.null_space, ..fixed_only };
+    // Counts that are not whole have a likelihood of 0, but their deviances still differ.
+    let is_impossible = fixed_only.log_lik == f64::NEG_INFINITY;
+    let log_lik = if is_impossible { -fixed_only.deviance / 2.0 } else { fixed_only.log_lik };
+    let fixed_only = Fit { aliased: rank.aliased, null_space: rank.null_space, log_lik, ..fixed_only };
     let data = system::rows_of(model, frame, 0)?;
     let information = row_information(family.glm(), &data, frame);
     // A linear model's theta is relative to the residual standard deviation of a row of weight 1.
@@ -83,5 +86,8 @@ pub fn fit(family: Family, model: &Model, frame: &Frame, controls: &Controls, re
     };
     let mut fit = summarise(&system, optimum, &whitening, unscaled, fixed_only, controls);
     fit.conditions.boundary = boundary;
+    if is_impossible {
+        fit.log_lik = f64::NEG_INFINITY;
+    }
     Ok(fit)
 }
