@@ -241,6 +241,7 @@ impl Job<'_> {
             dispersion: fitting.known_dispersion(),
             is_dispersion_ml: fitting.dispersion == Some(super::values::DispersionChoice::MaximumLikelihood),
             seed: fitting.seed.unwrap_or(1),
+            compares_likelihoods: false,
             wants_leverage: self.wants_leverage || matches!(fitting.vcov(), Robust::Hc2 | Robust::Hc3),
         })
     }
@@ -248,6 +249,7 @@ impl Job<'_> {
     /// For the commands that compare likelihoods, which REML's are not fit for.
     pub fn study_by_likelihood(&mut self, needs: Needs) -> Result<&'static Study> {
         let study = self.study(needs)?;
+        study.compares_likelihoods = true;
         if std::mem::take(&mut study.controls.reml) {
             self.remarks.note(
                 "the models are fitted by maximum likelihood, since REML cannot compare fixed effects".to_string(),

@@ -35,6 +35,8 @@ pub struct Study {
     pub is_dispersion_ml: bool,
     /// Leverages or the errors of predictions will be asked for, which under absorbed factors take more work.
     pub wants_leverage: bool,
+    /// Its models are tested against each other, so one without random effects takes the likelihood of any with them.
+    pub compares_likelihoods: bool,
     pub seed: u64,
     /// Of the bootstrap.
     pub replicates: usize,
@@ -98,7 +100,7 @@ impl Study {
 
     pub fn model(&self, parts: Vec<Terms>) -> Result<Model> {
         let Prepared { recipe, response, sides, .. } = &self.data;
-        let model = match sides.iter().flatten().any(|part| !part.random.is_empty()) {
+        let model = match self.compares_likelihoods && sides.iter().flatten().any(|part| !part.random.is_empty()) {
             true => self.family.model_beside_mixed(parts, recipe, response)?,
             false => self.family.model(parts, recipe, response)?,
         };
