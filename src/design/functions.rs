@@ -180,8 +180,7 @@ impl Binder<'_> {
             Function::Statistic(statistic) => self.statistic(call, arguments, statistic),
             Function::Numeric { is_whole } => {
                 let x = only()?;
-                let numbers =
-                    if matches!(function_of(x), Ok(Function::Text(_))) { self.parsed(x)? } else { self.as_numbers(x)? };
+                let numbers = if self.is_computed_text(x)? { self.parsed(x)? } else { self.as_numbers(x)? };
                 Ok(Value::Numbers(if is_whole { numbers.each(f64::trunc) } else { numbers }))
             }
             Function::Rank => self.rank(call, arguments),
@@ -209,6 +208,14 @@ impl Binder<'_> {
             }
             Function::Factor { is_ordered } => self.declared_factor(call, arguments, is_ordered),
         }
+    }
+
+    /// Whether it is text that the formula makes. A column of text is a factor, as all text was in version 1.
+    fn is_computed_text(&self, x: &Expr) -> Result<bool> {
+        if self.is_version_1 || self.column(x).is_some() {
+            return Ok(false);
+        }
+        Ok(matches!(self.clone().bind(x)?, Value::Text(_)))
     }
 
     /// The numbers that some text spells. Other text is missing.
