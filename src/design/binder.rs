@@ -108,9 +108,9 @@ impl<'a> Binder<'a> {
         ))
     }
 
-    /// The column that `expr` is no more than the name of.
+    /// The column that `expr` is no more than the name of, brackets aside.
     pub fn column(&self, expr: &Expr) -> Option<(usize, Input)> {
-        let name = expr.name()?;
+        let name = expr.unwrapped().name()?;
         self.table.position(name).zip(self.inputs.get(name).copied())
     }
 

@@ -222,7 +222,7 @@ impl Binder<'_> {
         };
         let mut factor = Factor::new(x.map(move |values| Arc::new(values.iter().map(|&x| code(x)).collect())), levels);
         match labels {
-            Some(labels) if matches!(labels.name(), Some("FALSE" | "F")) => {
+            Some(labels) if matches!(labels.unwrapped().name(), Some("FALSE" | "F")) => {
                 return Ok(Value::Numbers(factor.numbers(1.0)));
             }
             Some(labels) => factor = self.relabelled(&factor, labels)?,

@@ -6,17 +6,9 @@ use super::levels::{Lookup, Matching, coded};
 use super::value::{Constant, Eval, Value};
 use crate::base::error::suggestion;
 use crate::base::text::{list, quoted};
-use crate::formula::{Expr, Kind};
+use crate::formula::Expr;
 use crate::input::{Numbers, Type};
 use anyhow::Result;
-
-fn unwrapped(expr: &Expr) -> &Expr {
-    match (&expr.kind, expr.children().as_slice()) {
-        (Kind::Group(inner), _) => unwrapped(inner),
-        (Kind::Call(..), [inner]) if expr.function() == Some("I") => unwrapped(inner),
-        _ => expr,
-    }
-}
 
 fn is_subsequence(part: &[String], whole: &[String]) -> bool {
     let mut rest = whole.iter();
@@ -30,7 +22,7 @@ impl Binder<'_> {
             return Ok(Vec::new());
         }
         self.learn_levels(expr, |binder| {
-            Ok(match (binder.column(unwrapped(expr)), value) {
+            Ok(match (binder.column(expr), value) {
                 (Some((column, input)), _) if input.kind == Type::Text => {
                     let (given, _) = binder.options.order_of(binder.table, column);
                     given.unwrap_or(&binder.table.columns[column].order).to_vec()

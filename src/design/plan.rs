@@ -259,7 +259,8 @@ impl Plan {
             .flat_map(Terms::groupings)
             .map(|label| &catalogue[label])
             .chain(self.clusters.iter().flatten());
-        let names = first_arguments.map(|argument| &argument.value).chain(groups).filter_map(Expr::name);
+        let names =
+            first_arguments.map(|argument| &argument.value).chain(groups).map(Expr::unwrapped).filter_map(Expr::name);
         let spelled: Vec<String> = names.filter(|name| wants.contains_key(*name)).map(String::from).collect();
         let categorical =
             self.response().filter(|_| self.rule.as_ref().is_some_and(|rule| rule.form == super::Form::Category));

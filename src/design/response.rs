@@ -35,7 +35,7 @@ pub struct Response {
 }
 
 pub(super) fn bind(binder: &mut Binder, expr: &Expr, rule: &ResponseRule) -> Result<Bound> {
-    let is_matrix = expr.function() == Some("cbind");
+    let is_matrix = expr.unwrapped().function() == Some("cbind");
     let value = binder.bind(expr)?;
     let bound = match value.numbers() {
         _ if rule.form == Form::Category => Bound::new(binder, expr, !is_matrix)?,

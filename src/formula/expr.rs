@@ -103,6 +103,15 @@ impl Expr {
         })
     }
 
+    /// What stands within any brackets and `I()`.
+    pub fn unwrapped(&self) -> &Expr {
+        match (&self.kind, self.children().as_slice()) {
+            (Kind::Group(inner), _) => inner.unwrapped(),
+            (Kind::Call(..), [inner]) if self.function() == Some("I") => inner.unwrapped(),
+            _ => self,
+        }
+    }
+
     pub fn name(&self) -> Option<&str> {
         if let Kind::Name(name) = &self.kind { Some(name) } else { None }
     }
@@ -115,9 +124,11 @@ impl Expr {
     pub fn names_against_text(&self) -> impl Iterator<Item = &str> {
         let has_text = |side: &Expr| side.walk().any(|it| matches!(it.kind, Kind::Text(_)));
         self.walk().filter_map(move |expr| match &expr.kind {
-            Kind::Binary("==" | "!=" | "%in%", left, right) => {
-                left.name().filter(|_| has_text(right)).or(right.name().filter(|_| has_text(left)))
-            }
+            Kind::Binary("==" | "!=" | "%in%", left, right) => left
+                .unwrapped()
+                .name()
+                .filter(|_| has_text(right))
+                .or(right.unwrapped().name().filter(|_| has_text(left))),
             _ => None,
         })
     }
