@@ -37,7 +37,7 @@ pub fn matched<'a, const N: usize>(
     let usage = format!("write {function}({})", if takes_more { "a, b, …".to_string() } else { parameters.join(", ") });
     match more.first() {
         Some(extra) if !takes_more => Err(extra.span.error(format!("too many arguments for {function}()"), usage)),
-        None if takes_more || slots[0].is_none() => {
+        None if (takes_more && parameters.first() != Some(&"x")) || slots[0].is_none() => {
             Err(call.span.error(format!("{function}() needs an argument"), usage))
         }
         _ => Ok((slots, more)),

@@ -250,6 +250,9 @@ impl Binder<'_> {
 
     pub fn combination(&mut self, call: &Expr, arguments: &[Argument], combination: Combination) -> Result<Value> {
         let ([separator, binary, _], columns) = matched(call, arguments, ["separator", "binary", "drop"], true)?;
+        if let Some(binary) = binary.filter(|_| combination != Combination::Diagonal) {
+            return Err(binary.span.error("only Diag() has the argument `binary`", "leave it out"));
+        }
         let function = call.function().unwrap_or_default();
         let separator = separator.map(|it| self.constant_labels(it)).transpose()?.map(|it| it.concat());
         let factors: Vec<Factor> = columns.iter().map(|column| self.factor(column)).collect::<Result<_>>()?;

@@ -353,7 +353,8 @@ impl Binder<'_> {
             let (x, [_, shares, _]) = fixed(call, arguments, ["x", "probs", "na.rm"])?;
             (x, shares.map_or(Ok(vec![0.0, 0.25, 0.5, 0.75, 1.0]), |shares| self.constant_numbers(shares))?)
         } else {
-            let ([_], values) = matched(call, arguments, ["na.rm"], true)?;
+            let ([named, _], mut values) = matched(call, arguments, ["x", "na.rm"], true)?;
+            values.extend(named);
             if let Some(extra) = values.get(1) {
                 return Err(extra.span.error(
                     format!("{function}() summarises one column"),
