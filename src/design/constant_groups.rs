@@ -1,5 +1,7 @@
 //! Drops the groups of absorbed factors whose effects are infinite, as where every count is 0.
 
+use super::Contrast;
+use super::Variable;
 use super::absorbed::Absorbed;
 use super::frame::Block;
 use super::prepare::Prepared;
@@ -69,6 +71,9 @@ impl Prepared {
 
     /// Renumbers the levels of every factor that has lost some.
     fn forget_empty_levels(&mut self) -> Result<()> {
+        let is_given = |it: &Variable| matches!(it.shape, Shape::Factor { contrast: Contrast::Given { .. }, .. });
+        let coded = self.recipe.variables.iter().filter(|it| it.levels().is_some());
+        let given: Vec<Option<String>> = coded.map(|it| is_given(it).then(|| it.label.clone())).collect();
         let variables = self.recipe.variables.iter_mut();
         let mut factors: Vec<&mut Vec<String>> = variables
             .filter_map(|variable| match &mut variable.shape {
@@ -89,6 +94,15 @@ impl Prepared {
         let mut recodings = Vec::new();
         for (column, (levels, in_use)) in factors.iter_mut().zip(in_use).enumerate() {
             if in_use.contains(&false) && **levels != LOGICAL_LEVELS {
+                if let Some(label) = &given[column] {
+                    let cause = format!(
+                        "the contrasts of `{label}` count a level that only absorbed groups with no finite effect have"
+                    );
+                    return Err(refusal(
+                        cause,
+                        "leave that level out with --subset, or name the contrasts, as in C(g, treatment)",
+                    ));
+                }
                 let used_before =
                     in_use.iter().scan(0, |used, &is_used| Some(std::mem::replace(used, *used + u32::from(is_used))));
                 recodings.push((column, used_before.collect::<Vec<u32>>()));
