@@ -17,6 +17,7 @@ use crate::base::rows::Place;
 use crate::base::sum::sum;
 use crate::base::text::{count, list};
 use crate::base::warning::Remarks;
+use crate::formula::{Expr, parse_expression};
 use crate::input::{Numbers, Rows, Table, count_codes};
 
 /// Everything that has a say in whether a row is used.
@@ -53,10 +54,15 @@ enum RowStatus {
     Weightless,
 }
 
+fn takes_logarithm(label: &str) -> bool {
+    let is_logarithm = |call: &Expr| matches!(call.function(), Some("log" | "log2" | "log10" | "log1p"));
+    parse_expression(label).is_ok_and(|expr| expr.walk().any(is_logarithm))
+}
+
 pub fn infinite(label: &str, value: f64, place: &str) -> anyhow::Error {
-    let remedy = match label.contains("log") && value < 0.0 {
+    let remedy = match takes_logarithm(label) && value < 0.0 {
         true => "the logarithm of 0 is infinite; leave such rows out with --subset, or change the term",
-        false => "mend the value, leave the row out with --subset, or treat it as missing with --na Inf,-Inf",
+        false => "mend the value, leave the row out with --subset, or treat it as missing with --also-na Inf,-Inf",
     };
     refusal(format!("`{label}` is infinite: {} ({place})", number::format(value, 7)), remedy)
 }

@@ -342,7 +342,7 @@ impl Unseen {
             ),
             None => suggestion(&level, &known, "levels"),
         };
-        refusal(cause, format!("{hint}; --na {} gives such rows no prediction", quoted(&level)))
+        refusal(cause, format!("--also-na {} gives such rows no prediction; {hint}", quoted(&level)))
     }
 }
 
