@@ -1,6 +1,6 @@
 //! The files that the arguments name: themselves, by a glob, or as the parts of a folder.
 
-use crate::base::error::{refusal, suggestion};
+use crate::base::error::{nearest, refusal};
 use crate::base::text::printable;
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
@@ -9,10 +9,12 @@ use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
 /// Where a folder has files of these kinds, its other files are no data.
-const TABLES: [&str; 14] = [
-    "csv", "tsv", "parquet", "pq", "arrow", "feather", "jsonl", "ndjson", "xlsx", "dta", "sav", "sas7bdat", "xpt",
-    "rds",
+const TABLES: [&str; 20] = [
+    "csv", "tsv", "parquet", "pq", "arrow", "feather", "jsonl", "ndjson", "xlsx", "xlsb", "xls", "ods", "dta", "sav",
+    "zsav", "sas7bdat", "xpt", "rds", "rda", "rdata",
 ];
+/// Beside those, a file of these kinds is as likely a log or a manifest as a part, so a note names it.
+const DOUBTFUL: [&str; 4] = ["json", "txt", "dat", "zip"];
 
 #[derive(Default, Serialize, Deserialize)]
 pub struct Located {
@@ -80,9 +82,13 @@ fn matching(pattern: &str) -> Vec<PathBuf> {
     glob::glob_with(pattern, options).into_iter().flatten().flatten().collect()
 }
 
-fn is_table(file: &Path) -> bool {
+fn has_extension(file: &Path, among: &[&str]) -> bool {
     let name = file.file_name().unwrap_or_default().to_string_lossy().to_lowercase();
-    name.split('.').skip(1).any(|extension| TABLES.contains(&extension))
+    name.split('.').skip(1).any(|extension| among.contains(&extension))
+}
+
+fn is_table(file: &Path) -> bool {
+    has_extension(file, &TABLES)
 }
 
 /// A folder's files that are not empty: those that a leading `_` marks as a writer's own, and the others.
@@ -103,18 +109,18 @@ fn parts_of(folder: &Path) -> Vec<PathBuf> {
     files
 }
 
-/// The tables that lie directly in a named folder, but are left out for their leading `_`.
+/// The files of the named folders that may be data, but are left out: tables with a leading `_`, and doubtful kinds.
 pub fn passed_over(arguments: &[PathBuf]) -> Vec<String> {
-    let marked = |folder: &PathBuf| {
+    let mut left_out = Vec::new();
+    for folder in arguments.iter().filter(|path| path.is_dir()) {
         let depth = names(folder).count() + 1;
-        contents(folder).0.into_iter().filter(move |file| is_table(file) && names(file).count() == depth)
-    };
-    arguments
-        .iter()
-        .filter(|path| path.is_dir())
-        .flat_map(marked)
-        .map(|file| file.to_string_lossy().into_owned())
-        .collect()
+        let (marked, others) = contents(folder);
+        left_out.extend(marked.into_iter().filter(|file| is_table(file) && names(file).count() == depth));
+        if others.iter().any(|file| is_table(file)) {
+            left_out.extend(others.into_iter().filter(|file| !is_table(file) && has_extension(file, &DOUBTFUL)));
+        }
+    }
+    left_out.iter().map(|file| file.to_string_lossy().into_owned()).collect()
 }
 
 /// From the folders of a file after the first `named`, which the user spelled out.
@@ -161,8 +167,10 @@ fn absent(path: &Path) -> anyhow::Error {
     let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
     let entries = std::fs::read_dir(folder).into_iter().flatten().flatten().take(1000);
     let siblings: Vec<String> = entries.map(|entry| entry.file_name().to_string_lossy().into_owned()).collect();
-    let near = suggestion(&path.file_name().unwrap_or_default().to_string_lossy(), &siblings, "files");
     let remedy =
-        if near.ends_with('?') { &near } else { "check the path; and put a formula in quotes, as in \"y ~ a + b\"" };
+        match nearest(&path.file_name().unwrap_or_default().to_string_lossy(), siblings.iter().map(String::as_str)) {
+            Some(near) => format!("did you mean `{}`?", printable(near)),
+            None => "check the path; and put a formula in quotes, as in \"y ~ a + b\"".to_string(),
+        };
     refusal(format!("there is no file {name}"), remedy)
 }

@@ -274,7 +274,7 @@ impl Reader {
             }
             if !self.passed_over.is_empty() {
                 remarks.note(format!(
-                    "passed over {}, as a leading _ marks a writer's own file; name it to read it",
+                    "passed over {}, as a leading _ or the extension suggests a writer's own file; name it to read it",
                     list(&self.passed_over, 6)
                 ));
             }
