@@ -99,8 +99,7 @@ impl Plan {
 
     /// The column names that the user typed.
     pub fn typed_names(&self) -> Vec<String> {
-        let names =
-            self.expressions().flat_map(Expr::names).filter(|name| *name != "." && constant_named(name).is_none());
+        let names = self.expressions().flat_map(Expr::names).filter(|name| constant_named(name).is_none());
         names.map(String::from).collect::<indexmap::IndexSet<_>>().into_iter().collect()
     }
 

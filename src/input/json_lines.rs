@@ -121,7 +121,7 @@ impl JsonLines {
         let text = blocks::as_text(sample);
         objects(&repaired(&text), |_, object| keys(&object, &mut names)).map_err(|flaw| reader.refuse(flaw, 1))?;
         reader.names = names.iter().cloned().collect();
-        // A key may first appear far down.
+        // A key may first appear far down. The `.` of a formula finds no column, and so has them all looked for.
         if wanted.iter().any(|name| super::names::matches(name, &reader.names).0.is_empty()) {
             for block in reader.blocks(sizes().chunk_bytes)? {
                 let block = block?;

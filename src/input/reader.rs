@@ -84,11 +84,12 @@ pub struct Reader {
     passed_over: Vec<String>,
 }
 
-fn open_format(source: Source, options: &Options, wanted: &[String]) -> Result<Box<dyn FileFormat>> {
+fn open_format(source: Source, options: &Options, typed: &[String]) -> Result<Box<dyn FileFormat>> {
+    let wanted = &Vec::from_iter(typed.iter().filter(|name| *name != ".").cloned());
     Ok(match source.content {
         Content::Workbook => Box::new(Workbook::open(&source, options, wanted)?),
         Content::Text => match JsonLines::recognise(&source, options)? {
-            Some(is_array) => Box::new(JsonLines::open(source, options, is_array, wanted)?),
+            Some(is_array) => Box::new(JsonLines::open(source, options, is_array, typed)?),
             None => {
                 let redrawn = if options.separator.is_none() && options.encoding.is_none() {
                     super::drawn::redrawn(&source)?
@@ -142,7 +143,7 @@ impl Reader {
         paths::expand(arguments).into_iter().flatten().filter_map(|file| file.path).map(PathBuf::from).collect()
     }
 
-    /// Opens files, globs or `-`. `wanted` are the column names that the user typed.
+    /// Opens files, globs or `-`. `wanted` are the column names that the user typed, and any `.` for all the others.
     pub fn open(arguments: &[PathBuf], options: &Options, wanted: &[String]) -> Result<Self> {
         let mut files: Vec<InputFile> = Vec::new();
         let (all, passed_over) = cluster::from_driver(|| {
