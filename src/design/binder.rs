@@ -13,7 +13,6 @@ use crate::base::text::printable;
 use crate::formula::{Expr, Kind};
 use crate::input::{Numbers, Table, Type};
 
-#[derive(Clone)]
 pub struct Binder<'a> {
     pub table: &'a Table,
     pub inputs: &'a IndexMap<String, Input>,

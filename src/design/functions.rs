@@ -179,8 +179,7 @@ impl Binder<'_> {
             },
             Function::Statistic(statistic) => self.statistic(call, arguments, statistic),
             Function::Numeric { is_whole } => {
-                let x = only()?;
-                let numbers = if self.is_computed_text(x)? { self.parsed(x)? } else { self.as_numbers(x)? };
+                let numbers = self.as_numbers(only()?, true)?;
                 Ok(Value::Numbers(if is_whole { numbers.each(f64::trunc) } else { numbers }))
             }
             Function::Rank => self.rank(call, arguments),
@@ -210,27 +209,18 @@ impl Binder<'_> {
         }
     }
 
-    /// Whether it is text that the formula makes. A column of text is a factor, as all text was in version 1.
-    fn is_computed_text(&self, x: &Expr) -> Result<bool> {
-        if self.is_version_1 || self.column(x).is_some() {
-            return Ok(false);
-        }
-        Ok(matches!(self.clone().bind(x)?, Value::Text(_)))
-    }
-
-    /// The numbers that some text spells. Other text is missing.
-    fn parsed(&mut self, x: &Expr) -> Result<Eval<Numbers>> {
-        let number = |cell: Option<&str>| cell.and_then(|cell| cell.trim().parse().ok()).unwrap_or(f64::NAN);
-        Ok(self.cells(x)?.map(move |cells| Arc::new(cells.map(number))))
-    }
-
-    /// A factor gives the places of its levels.
-    fn as_numbers(&mut self, x: &Expr) -> Result<Eval<Numbers>> {
+    /// A factor gives the places of its levels, and a column of text is one. If it `reads_text`, other text gives the
+    /// numbers that it spells, which it did not in version 1.
+    fn as_numbers(&mut self, x: &Expr, reads_text: bool) -> Result<Eval<Numbers>> {
         if let Some(codes) = self.codes_of_labels(x)? {
             return Ok(codes);
         }
         Ok(match self.bind(x)? {
             Value::Factor(factor) => factor.numbers(1.0),
+            Value::Text(cells) if reads_text && self.column(x).is_none() && !self.is_version_1 => {
+                let number = |cell: Option<&str>| cell.and_then(|cell| cell.trim().parse().ok()).unwrap_or(f64::NAN);
+                cells.map(move |cells| Arc::new(cells.map(number)))
+            }
             Value::Text(_) => self.factor(x)?.numbers(1.0),
             other => other.numbers().ok_or_else(|| self.not_numeric(x))?,
         })
@@ -242,7 +232,7 @@ impl Binder<'_> {
         let x = if self.column(x).is_some_and(|(_, input)| input.kind == Type::Number) {
             self.numbers(x)?
         } else {
-            self.as_numbers(x)?
+            self.as_numbers(x, false)?
         };
         let method = ties.map(|ties| self.constant_labels(ties)).transpose()?.map(|words| words.concat());
         // The share of the way from the first of some ties to the last.
