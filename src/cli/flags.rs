@@ -208,7 +208,7 @@ pub struct InputFlags {
     /// The text encoding, such as windows-1250
     #[arg(long, value_name = "NAME", value_parser = values::encoding, hide_short_help = true)]
     encoding: Option<&'static encoding_rs::Encoding>,
-    /// What marks a missing value, in place of NA, N/A, n/a, #N/A, NaN, NULL, null and .
+    /// What marks a missing value, in place of NA, N/A, n/a, #N/A, NaN, NULL, null and a lone full stop
     #[arg(long, value_name = "A,B", value_parser = values::list, allow_hyphen_values = true, hide_short_help = true)]
     na: Vec<List>,
     /// What marks a missing value, beside those

@@ -19,6 +19,9 @@ use crate::model::{FamilyChoice, Model};
 use crate::report::by_row::Kept;
 use crate::report::{Format, Report, Sink, Style, Subject};
 
+/// Formats that `-o` might be expected to write.
+const FOREIGN_EXTENSIONS: [&str; 10] = ["xlsx", "xls", "ods", "pdf", "docx", "rtf", "png", "svg", "dta", "rds"];
+
 pub struct Job<'a> {
     pub command: &'static str,
     pub flags: &'a Shared,
@@ -64,6 +67,9 @@ impl<'a> Job<'a> {
             started: Instant::now(),
             reading: Duration::ZERO,
         };
+        if cluster::partition().is_none() {
+            job.files.iter().try_for_each(|file| super::slips::check_file(file))?;
+        }
         job.set_up()?;
         if std::io::stderr().is_terminal() && !flags.output.quiet && !flags.fitting.trace {
             progress::start();
@@ -287,8 +293,11 @@ impl<'a> Job<'a> {
         output::deliver(self.flags.output.output.as_deref(), write)
     }
 
-    pub fn emit(&self, mut report: Report) -> Result<()> {
+    pub fn emit(&mut self, mut report: Report) -> Result<()> {
         let flags = &self.flags.output;
+        if let Some(extension) = flags.extension().filter(|it| FOREIGN_EXTENSIONS.contains(&it.as_str())) {
+            self.remarks.note(format!("-o writes no .{extension} file, whatever its name; .csv opens in a spreadsheet, and .html in a word processor"));
+        }
         report.warnings = self.remarks.warnings.clone();
         let style = Style {
             format: flags.format(),

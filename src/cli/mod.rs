@@ -20,6 +20,7 @@ mod predict;
 mod report;
 mod residuals;
 mod selection;
+mod slips;
 mod study;
 mod test;
 mod values;
@@ -277,7 +278,8 @@ fn parse() -> Result<ArgMatches> {
         with_command_first(&cli, std::env::args_os().collect())?
     };
     WORDS.get_or_init(|| words.clone());
-    Ok(cli.get_matches_from(words))
+    slips::check_dashes(&words)?;
+    Ok(cli.try_get_matches_from(words).unwrap_or_else(|error| slips::with_advice(error).exit()))
 }
 
 fn dispatch(name: &str, matches: &ArgMatches) -> Result<u8> {

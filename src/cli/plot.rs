@@ -78,6 +78,12 @@ impl Drawing<'_> {
     pub fn figure(&self, job: &mut Job, kind: PlotKind, analysis: &Analysis) -> Result<Figure> {
         let Self { title, view, by, grouping } = *self;
         Ok(match kind {
+            PlotKind::Diagnostics | PlotKind::Halfnormal if analysis.require_residuals().is_err() => {
+                return Err(refusal(
+                    "this model has no residuals to draw",
+                    "choose --kind effects, coefficients or calibration",
+                ));
+            }
             PlotKind::Diagnostics => plot::diagnostics(title, analysis, &analysis.diagnostics()?),
             PlotKind::Halfnormal => plot::half_normal(title, analysis, &analysis.diagnostics()?),
             PlotKind::Effects => {
@@ -134,6 +140,12 @@ impl Flags {
             (cluster, &[Coefficients, Effects]),
         ];
         users.extend(self.penalty.given().into_iter().map(|flag| (flag, &[Path][..])));
+        if self.by.is_some() && self.kind == Diagnostics {
+            return Err(misuse(
+                "--by would change nothing in the diagnostics",
+                "add --kind effects or --kind calibration",
+            ));
+        }
         let idle: Vec<(&str, bool)> =
             users.into_iter().filter(|(_, kinds)| !kinds.contains(&self.kind)).map(|(flag, _)| flag).collect();
         refuse_idle(&idle, "this kind of plot does not use it")

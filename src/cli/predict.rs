@@ -54,7 +54,7 @@ pub const FITTING: [&str; 30] = [
   glmfit predict --model spine.json data/kyphosis.csv --csv")]
 pub struct Flags {
     /// Predict for these rows rather than for DATA
-    #[arg(long, value_name = "FILE", conflicts_with = "saved")]
+    #[arg(long, value_name = "FILE")]
     new: Option<PathBuf>,
     /// Use a model from `--save` in place of a formula
     #[arg(long = "model", value_name = "FILE", conflicts_with_all = FITTING)]
@@ -80,7 +80,14 @@ impl Flags {
             if !job.formulas.is_empty() {
                 return Err(misuse("both a formula and --model are given", "give one of them"));
             }
-            return self.score_files(job, &load(path)?, &job.files.clone());
+            if self.new.is_some() && !job.files.is_empty() {
+                return Err(misuse(
+                    "--model fits nothing, so both DATA and --new are rows to predict for",
+                    "give one of them",
+                ));
+            }
+            let files: Vec<PathBuf> = job.files.iter().chain(&self.new).cloned().collect();
+            return self.score_files(job, &load(path)?, &files);
         }
         job.has_other_files = self.new.is_some();
         job.wants_leverage = true;

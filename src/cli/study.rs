@@ -51,7 +51,14 @@ impl Job<'_> {
     fn plan(&self, formulas: &[String], description: &Description, needs: &Needs) -> Result<Plan> {
         let flags = &self.flags.model;
         match formulas.len() {
-            0 => return Err(misuse("no formula is given", "write one in quotes, as in: glmfit \"y ~ x\" data.csv")),
+            0 => {
+                let is_json = |file: &std::path::PathBuf| file.extension().is_some_and(|it| it == "json");
+                let saved = if self.files.iter().any(is_json) { "; a saved model goes after --model" } else { "" };
+                return Err(misuse(
+                    "no formula is given",
+                    format!("write one in quotes, as in: glmfit \"y ~ x\" data.csv{saved}"),
+                ));
+            }
             2.. if !needs.takes_several_formulas => {
                 return Err(misuse(
                     format!(
@@ -192,8 +199,11 @@ impl Job<'_> {
         refuse_idle(&[("--smoothing", fitting.smoothing.is_some() && !has_smooths)], "the model has no smooths")?;
         if has_smooths && needs.refits_terms {
             return Err(refusal(
-                format!("`{}` does not serve a model with smooths", self.command),
-                "read the summary's tests, or compare formulas with `anova`",
+                format!(
+                    "`{}` would fit the terms in other selections or under a penalty, which does not serve a model with smooths",
+                    self.command
+                ),
+                "read the summary's tests, or give `anova` two formulas",
             ));
         }
         let mut studies = Vec::new();

@@ -63,6 +63,7 @@ fn find(name: &str) -> Result<&'static (&'static str, Link, Maker)> {
     FAMILIES.iter().find(|(known, ..)| key(known) == key(name)).ok_or_else(|| {
         let remedy = match key(name).as_str() {
             "logistic" | "logit" | "probit" | "bernoulli" => "did you mean `binomial`?".to_string(),
+            "nbinom2" | "nbinom" | "nb" => "did you mean `negbin`?".to_string(),
             "normal" | "linear" => "did you mean `gaussian`?".to_string(),
             other => suggestion(other, &family_names(), "families"),
         };
