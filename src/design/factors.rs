@@ -176,13 +176,16 @@ impl Binder<'_> {
         let reference = self.constants(written)?.into_iter().next();
         let label = reference.as_ref().and_then(|it| it.label()).unwrap_or_default();
         // As in R, a number is a position.
-        let first = match reference.and_then(|it| it.number()) {
+        let position = reference.and_then(|it| it.number());
+        let first = match position {
             Some(position) => (position as usize).checked_sub(1).filter(|&at| at < factor.levels.len()),
             None => Lookup::new(&factor.levels, Matching::Value).find(&label).map(|code| code as usize),
         };
-        let remedy = format!("put the level in quotes; {}", suggestion(&label, &factor.levels, "levels"));
-        let first =
-            first.ok_or_else(|| written.span.error(format!("`{x}` has no level {}", quoted(&label)), remedy))?;
+        let remedy = match position {
+            Some(_) => format!("a number is a position among the levels; put the level in quotes, as in \"{label}\""),
+            None => suggestion(&label, &factor.levels, "levels"),
+        };
+        let first = first.ok_or_else(|| written.span.error(format!("`{x}` has no level {written}"), remedy))?;
         let codes = (0..factor.levels.len())
             .map(|code| if code == first { 0 } else { (code + usize::from(code < first)) as u32 });
         Ok(Value::Factor(

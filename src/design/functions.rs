@@ -15,6 +15,7 @@ use super::levels::{Matching, coded};
 use super::operators::{combined, mapped};
 use super::strings::TextFunction;
 use super::value::{Constant, Eval, Value};
+use crate::base::error::nearest;
 use crate::base::error::suggestion;
 use crate::base::number;
 use crate::formula::{Argument, Expr, Span};
@@ -123,10 +124,20 @@ fn function_of(call: &Expr) -> Result<Function> {
             FUNCTIONS.iter().map(|(name, _)| *name).chain(ELEMENTARY.map(|(name, _)| name)).collect();
         let remedy = match name {
             "ln" => "did you mean `log`?".to_string(),
+            "Surv" => {
+                "there are no survival models; for rates, use --family poisson with offset(log(time))".to_string()
+            }
+            "i" => "for a term with a coefficient for each value, write factor(x)".to_string(),
             "t2" | "lo" | "pspline" | "rcs" => {
                 "for a smooth curve, use s(x), te(x, z) or a spline such as ns(x, 4)".to_string()
             }
-            unknown => suggestion(unknown, &Vec::from_iter(known), "functions"),
+            unknown => match nearest(unknown, known) {
+                Some(near) => format!("did you mean `{near}`?"),
+                None => {
+                    "the functions include log, sqrt, I, factor, cut, poly, ns and s; docs/formulas.md lists them all"
+                        .to_string()
+                }
+            },
         };
         let span = Span { end: call.span.start + call.span.text().find('(').unwrap_or(0), ..call.span.clone() };
         span.error(format!("there is no function `{name}`"), remedy)

@@ -151,7 +151,12 @@ impl Plan {
             return Ok(None);
         }
         let absent = || {
-            let (cause, remedy) = reader.explain_absence(name);
+            let (cause, mut remedy) = reader.explain_absence(name);
+            if let Some(column) = name.strip_prefix("i.") {
+                remedy = format!("for Stata's i., write factor({column})");
+            } else if expr.span.source[..expr.span.start].trim_end().ends_with("==") {
+                remedy = format!("if it is a value, put it in quotes, as in \"{name}\"; if not, {remedy}");
+            }
             expr.span.error(cause, remedy)
         };
         reader.find(name)?.ok_or_else(absent).map(Some)

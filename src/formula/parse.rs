@@ -140,6 +140,11 @@ fn run(rule: Rule, source: &Arc<str>) -> Result<Pairs<'_, Rule>> {
         matches!(&error.variant, ErrorVariant::ParsingError { positives, .. } if positives.contains(&Rule::sum));
     let remedy = match found {
         _ if rule == Rule::formula && !source.contains('~') => "write the response, `~` and the terms, as in y ~ a + b",
+        Some('=' | ',') if rule == Rule::equation => "give each equation a -H of its own",
+        Some('~') if rule != Rule::formula => "name the columns alone, with no `~`",
+        _ if ["and ", "or "].iter().any(|word| source[start..].to_lowercase().starts_with(word)) => {
+            "write & for and, and | for or"
+        }
         Some('=') => "write == to compare, and ~ between the response and the terms",
         Some('~') => "a formula has exactly one `~`, with the response on its left",
         Some('$') => "write the column's name alone",

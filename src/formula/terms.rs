@@ -332,7 +332,7 @@ impl Expansion<'_> {
             if is_variable && (value.names().next().is_none() || value.names().any(|name| name == ".")) {
                 return Err(value
                     .span
-                    .error("this is no column", "name the columns, and the other arguments, as in s(x, k = 5)"));
+                    .error("this is not a column", "name the columns, and the other arguments, as in s(x, k = 5)"));
             }
             if name.is_none() && term.variables.contains(&value.to_string()) {
                 return Err(value.span.error("this is in the smooth twice", "name it once"));

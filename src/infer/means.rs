@@ -241,10 +241,12 @@ impl Predictor {
         let [of, by] = chosen_axes(&grid, question)?;
         let kept = [&of[..], &by].concat();
         let size = grid.cells(&of)?;
-        if question.adjustment.is_some() && !(2..=MOST_COMPARED).contains(&size) {
-            let cause =
-                format!("--pairwise compares from 2 up to the limit of {MOST_COMPARED} means, and here are {size}");
-            return Err(refusal(cause, "choose their values with --of and --at"));
+        if question.adjustment.is_some() && size < 2 {
+            let remedy = "name a factor with --of; a number is held at its mean unless --at gives it values, or --factor makes it a factor";
+            return Err(refusal("--pairwise has only one mean to compare", remedy));
+        } else if question.adjustment.is_some() && size > MOST_COMPARED {
+            let cause = format!("--pairwise has a limit of {MOST_COMPARED} means, and these are {size}");
+            return Err(refusal(cause, "choose fewer with --of and --at"));
         }
         let cells = grid.linear_predictors(&kept, question.is_proportional)?;
         let values: Vec<Vec<Value>> = cells.into_iter().map(|cell| self.on_link_scale(cell, question.scale)).collect();

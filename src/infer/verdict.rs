@@ -4,7 +4,7 @@ use crate::base::text::{count, list};
 use crate::base::warning::{Code, Warning};
 use crate::design::Form;
 use crate::model::penalized::Penalized;
-use crate::model::{Coefficient, Fit, Flag, Model};
+use crate::model::{Coefficient, Fit, Flag, Model, ModelPart};
 use crate::solve::{Controls, Direction};
 
 pub fn not_converged(what: &str, fit: &Fit) -> Option<Warning> {
@@ -119,8 +119,16 @@ pub fn warnings(model: &Model, fit: &Fit) -> Vec<Warning> {
         let message = format!("not estimable, and shown as NA: {}; each is {cause}", list(&aliased, 12));
         warnings.push(Warning::new(Code::Aliased, message).about(aliased));
     }
+    let is_zero_part_infinite = model.coefficients().iter().any(|it| {
+        it.part == Some(ModelPart::Zero)
+            && !it.is_effect()
+            && conditions.infinite.contains(&(it.index, Direction::Down))
+    });
     let remedy = match model.description.flags.contains(&Flag::Firth) {
         true => "use --firth for finite estimates, or merge sparse levels",
+        false if is_zero_part_infinite => {
+            "if there are no extra zeros, use poisson or negbin; or else merge sparse levels, or drop the term"
+        }
         false => "merge sparse levels, or drop the term",
     };
     warnings.extend(separation(model, &conditions.infinite, remedy));

@@ -199,7 +199,7 @@ impl Model {
             return Ok(());
         }
         Err(refusal(
-            format!("{what} not available with absorbed factors, whose effects are no coefficients"),
+            format!("{what} not available with absorbed factors, whose effects are not among the coefficients"),
             "write the factors as terms, with + in place of the `|`",
         ))
     }

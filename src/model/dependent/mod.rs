@@ -48,8 +48,8 @@ impl Dependence {
             Dependence::Working { clusters, .. } => {
                 model.strata.clone_from(clusters);
                 family.ok_or_else(|| {
-                    let cause = "--correlation serves a GLM without random terms, absorbed factors or smooths";
-                    refusal(cause, "write plain terms; negbin needs --theta, and tweedie --power")
+                    let cause = "--correlation serves a GLM with a known variance function and plain terms";
+refusal(cause, "give negbin --theta and tweedie --power, and leave out random terms, absorbed factors and smooths")
                 })?
             }
             Dependence::Known(_) => family.filter(Family::is_least_squares).ok_or_else(|| {

@@ -116,10 +116,13 @@ pub fn describe(name: &str, family: Family, is_variance_chosen: bool) -> Descrip
         _ => format!(", variance {}", variance.power().map_or("mu(1-mu)".to_string(), |power| format!("mu^{power}"))),
     };
     let remedies = [
-        (Distribution::Poisson, "overdispersed, so the standard errors are too small: try quasipoisson or negbin"),
+        (
+            Distribution::Poisson,
+            "overdispersed, so the model's own standard errors are too small: try quasipoisson or negbin",
+        ),
         (
             Distribution::Binomial,
-            "overdispersed, so the standard errors are too small: try quasibinomial or betabinomial",
+            "overdispersed, so the model's own standard errors are too small: try quasibinomial or betabinomial",
         ),
     ];
     let overdispersed = remedies.into_iter().find(|(own, _)| *own == distribution).map(|(_, remedy)| remedy);

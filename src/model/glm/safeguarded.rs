@@ -89,7 +89,7 @@ impl Irls<'_> {
         }
         let error = refusal(
             format!("no coefficients give every row a valid mean under the {} link", self.glm.link.name()),
-            "add an intercept, check the offset and the size of the values, or choose another link",
+            "check that an offset is on the link's scale, as in offset(log(exposure)); add an intercept, or choose another link",
         );
         // Without an edge every mean is valid, and only the arithmetic can have failed.
         Err(if self.room(typical).is_finite() { NoValidMeans(error.to_string()).into() } else { error })

@@ -135,8 +135,8 @@ impl ModelKind for Mixed {
 
     fn scores<'a>(&'a self, _: &'a Model, _: &'a Fit, _: &Frame) -> Result<Scores<'a>> {
         Err(refusal(
-            "robust errors are not available for a mixed model",
-            "leave out --vcov and --cluster, or the random effects",
+            "the bootstrap and robust errors are not available for a mixed model",
+            "use the model's own errors, or cluster them in a model without the random effects",
         ))
     }
 

@@ -152,7 +152,7 @@ pub fn fit(model: &Model, frame: &Frame, controls: &Controls, settings: &Setting
         let cause = format!("penalties are not available for this {} model", model.description.title);
         return Err(refusal(
             cause,
-            "use a GLM family without random effects; negbin needs --theta, and tweedie --power",
+            "use a GLM family without random effects, --correlation or --covariance; negbin needs --theta, and tweedie --power",
         ));
     };
     model.require_no_absorbed("penalties are")?;
