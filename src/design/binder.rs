@@ -30,6 +30,7 @@ pub struct Binder<'a> {
     pub read_as_text: Vec<usize>,
     /// The columns whose levels the formula lists.
     pub listed: Vec<usize>,
+    pub notes: Vec<String>,
 }
 
 /// The value of a name that needs no column.
@@ -67,6 +68,7 @@ impl<'a> Binder<'a> {
             ordered: Vec::new(),
             read_as_text: Vec::new(),
             listed: Vec::new(),
+            notes: Vec::new(),
         }
     }
     pub fn bind(&mut self, expr: &Expr) -> Result<Value> {

@@ -10,7 +10,7 @@ use super::levels::{Lookup, Matching};
 use super::value::{Constant, Eval, Value};
 use crate::base::limits;
 use crate::base::text::{collate, quoted};
-use crate::formula::Expr;
+use crate::formula::{Expr, Kind};
 use crate::input::{Numbers, Type, iso_date};
 
 fn arithmetic(operator: &str) -> fn(f64, f64) -> f64 {
@@ -172,7 +172,41 @@ impl Binder<'_> {
         })))
     }
 
+    /// Refuses `5 < x < 8` and `day < 2024-03-15`, which can be computed but never mean what they seem to.
+    fn check_comparison(&self, left: &Expr, right: &Expr, whole: &Expr) -> Result<()> {
+        if matches!(left.kind, Kind::Binary("==" | "!=" | "<" | "<=" | ">" | ">=", ..)) {
+            return Err(whole.span.error("comparisons cannot be chained", "join them with &, as in 5 < x & x < 8"));
+        }
+        for (column, other) in [(left, right), (right, left)] {
+            let is_date = self.column(column).is_some_and(|(_, input)| input.kind == Type::Date);
+            let is_arithmetic = matches!(other.kind, Kind::Binary("-" | "/", ..))
+                && other.walk().all(|it| matches!(it.kind, Kind::Binary("-" | "/", ..) | Kind::Number(_)));
+            if is_date && is_arithmetic {
+                return Err(other
+                    .span
+                    .error("this is arithmetic, and not a date", "put it in quotes, as in \"2024-03-15\""));
+            }
+        }
+        Ok(())
+    }
+
+    /// A misspelt value is equal to no row, and so selects none or all.
+    fn note_absent_value(&mut self, column: &Expr, values: &Value, other: &Expr) -> Result<()> {
+        let (Some(_), Some(labels), Kind::Text(value)) = (self.column(column), values.labels(), &other.kind) else {
+            return Ok(());
+        };
+        let wanted = value.clone();
+        let is_equal = labels.map(move |cells| Arc::new(cells.map(|cell| f64::from(cell == Some(&wanted)))));
+        if super::learn::weighted_sum(self.table, &is_equal, |truth| (1.0, truth))?.sum == 0.0 {
+            self.notes.push(format!("no row has {} in `{column}`; check its spelling and its capitals", quoted(value)));
+        }
+        Ok(())
+    }
+
     fn comparison(&mut self, operator: &str, left: &Expr, right: &Expr, whole: &Expr) -> Result<Value> {
+        if !self.is_replay {
+            self.check_comparison(left, right, whole)?;
+        }
         let (a, b) = (self.plain(left)?, self.plain(right)?);
         for (column, own, other) in [(left, &a, &b), (right, &b, &a)] {
             if matches!(operator, "==" | "!=")
@@ -209,6 +243,9 @@ impl Binder<'_> {
             Some((a, b)) => test(f64::from(collate(a, b) as i8), f64::from(Ordering::Equal as i8)),
             None => f64::NAN,
         };
+        if is_equality && !self.is_replay {
+            self.note_absent_value(left, &a, right)?;
+        }
         let both = a.labels().zip(b.labels()).map(|(a, b)| a.zip(b)).ok_or_else(unlike)?;
         Ok(Value::Logical(both.map(move |(a, b)| match b.entries().len() {
             1 => Arc::new(a.map(|cell| compare(cell, b.entry(0)))),

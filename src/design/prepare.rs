@@ -66,6 +66,9 @@ impl Plan {
         let mut binder = Binder::new(&table, &inputs, &self.factors);
         let (mut variables, observed, filter) = self.bind(&resolved, &mut binder)?;
         binder.check_orders_hold(remarks)?;
+        for note in binder.notes.drain(..) {
+            remarks.note(note);
+        }
         for Twins { column, codes: [a, b] } in &binder.twins {
             // A flag makes the column a factor throughout, and then as.numeric() gives its levels' numbers.
             let flag = if inputs.get(column).is_some_and(|input| input.factor) {
