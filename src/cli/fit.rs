@@ -6,6 +6,7 @@ use super::flags::{ViewFlags, refuse_idle};
 use super::job::Job;
 use crate::base::error::refusal;
 use crate::infer::FittedModel;
+use crate::report::Report;
 use crate::report::summary;
 
 #[derive(clap::Args)]
@@ -50,6 +51,6 @@ impl Flags {
             }
             job.save(&FittedModel::of(&subject.formula, &analysis), &analysis.model, path)?;
         }
-        job.emit(report)
+        job.emit(Report { is_exponentiated: view.exponentiate, ..report })
     }
 }

@@ -182,6 +182,8 @@ pub struct Report<'a> {
     pub blocks: Vec<Section>,
     /// Its grid is laid out for a paper, and takes the table's place in Markdown too.
     pub is_side_by_side: bool,
+    /// The table's column names do not say so, and Markdown prints those.
+    pub is_exponentiated: bool,
 }
 
 /// A whole number stays one, and what is not finite is null.
@@ -200,6 +202,7 @@ impl<'a> Report<'a> {
             facts: Vec::new(),
             blocks: Vec::new(),
             is_side_by_side: false,
+            is_exponentiated: false,
         }
     }
 

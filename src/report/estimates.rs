@@ -164,6 +164,7 @@ pub fn limits(
     columns.extend(["estimate", "conf_low", "conf_high"].into_iter().zip(values.clone().map(Field::Numbers)));
     let mut report = Report::about(subject, analysis.study, &analysis.model, Listing::whole(columns));
     report.set("method", method);
+    report.is_exponentiated = view.exponentiate;
     report.set("level", view.level);
     let [low, high] = view.limit_headings();
     let ratio = analysis.model.ratio_name().or(analysis.model.role_of(None).ratio.and(Some("ratio")));
@@ -198,6 +199,7 @@ pub fn hypotheses(
         table(vec![("hypothesis", Field::Signed(names.to_vec()))], &estimates),
     );
     report.set("joint", test_figure(&joint));
+    report.is_exponentiated = view.exponentiate;
     report.blocks.push(Section::Heading("Hypotheses, each as its left side less its right:".to_string()));
     report.blocks.push(Section::Grid(grid(
         names.to_vec(),

@@ -47,6 +47,9 @@ pub fn write(report: &Report, style: Style, out: Sink) -> Result<()> {
     for (label, fact) in &report.facts {
         writeln!(out, "- {label}: {}", escaped(fact))?;
     }
+    if report.is_exponentiated {
+        writeln!(out, "- Scale: the estimates and limits are exponentiated, but a standard error is not")?;
+    }
     if !report.facts.is_empty() {
         writeln!(out)?;
     }
