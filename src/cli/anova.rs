@@ -47,6 +47,9 @@ impl Flags {
             TableStyle::Sequential => last.sequential(last.choose_test(self.test.test)?)?,
             _ => last.marginal(last.choose_test(self.test.test)?, layout == TableStyle::TypeTwo)?,
         };
+        if layout == TableStyle::TypeThree && last.has_baselines_in_interactions() {
+            job.remarks.note("a main effect is tested at the baseline of what it interacts with; for the usual type 3 table, add --contrasts sum".to_string());
+        }
         job.remarks.add(lines.warnings.clone());
         job.emit(deviance::report(&job.subject(study), last, &lines, layout))
     }

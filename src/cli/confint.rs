@@ -48,6 +48,9 @@ impl Flags {
                 job.remarks.note(format!("these are Wald limits, as there are no profile limits {reason}"))
             }
             (_, None) => {
+                if self.method.is_none() && analysis.df.is_finite() {
+                    job.remarks.note("these limits take the dispersion as known, as R's for a glm do; --method wald uses t, as for an lm".to_string());
+                }
                 job.remarks.add(analysis.profile(&mut limits, view.level)?);
                 method = "profile";
             }

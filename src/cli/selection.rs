@@ -123,6 +123,10 @@ impl StepFlags {
             if self.criterion == Criterion::Aic { (2.0, "AIC") } else { (start.fit.size.ln(), "BIC") };
         let (path, last) = selection::step(start, &scope, penalty)?;
         job.remarks = earlier;
+        if direction == StepDirection::Forward && scope.upper == study.data.sides[0] {
+            job.remarks
+                .note("--scope adds no term, since its `.` stands for the starting model; name the terms".to_string());
+        }
         job.remarks.add(last.warnings().into_iter().chain(path.warnings));
         job.emit(deviance::steps(&job.subject(study), &last, &path.lines, name))
     }

@@ -16,7 +16,6 @@ use super::operators::{combined, mapped};
 use super::strings::TextFunction;
 use super::value::{Constant, Eval, Value};
 use crate::base::error::nearest;
-use crate::base::error::suggestion;
 use crate::base::number;
 use crate::formula::{Argument, Expr, Span};
 use crate::input::{Labels, Numbers, Type, iso_date};

@@ -7,6 +7,7 @@ use super::verdict::{lesser_peak, not_converged};
 use crate::base::error::refusal;
 use crate::base::parallel::map_folding;
 use crate::base::warning::Warning;
+use crate::design::{Shape, Variable};
 use crate::family::tails;
 use crate::formula::Term;
 use crate::model::{Fit, Model};
@@ -96,6 +97,16 @@ impl Analysis<'_> {
             }
             Some(test) => Ok(test),
         }
+    }
+
+    pub fn has_baselines_in_interactions(&self) -> bool {
+        let has_baseline = |label: &String| match self.study.data.recipe.find(label, false) {
+            Ok((Variable { shape: Shape::Factor { levels, contrast }, .. }, _)) => {
+                contrast.baseline(levels.len()).is_some()
+            }
+            _ => false,
+        };
+        self.model.terms().iter().any(|(_, term)| term.0.len() > 1 && term.0.iter().any(has_baseline))
     }
 
     /// What a difference in deviance is divided by.

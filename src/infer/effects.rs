@@ -359,7 +359,7 @@ impl Averager<'_> {
                     // A column that is mostly one value, such as a rare 0 or 1, goes from its least to its greatest.
                     let ends = self.analysis.quantiles_of(*column, &[0.25, 0.75, 0.0, 1.0])?;
                     let ends = if ends[0] < ends[1] && !between.is_range { &ends[..2] } else { &ends[2..] };
-                    Some(ends.iter().map(|&end| (number::format(end, 7), Change::Number(*column, end))).collect())
+                    Some(ends.iter().map(|&end| (value_name(end, input.kind), Change::Number(*column, end))).collect())
                 }
             };
             found.extend(changes.map(|changes| (name.clone(), changes)));
