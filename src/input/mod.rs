@@ -28,6 +28,7 @@ mod portions;
 mod reader;
 mod records;
 mod regular;
+mod settle;
 mod source;
 mod spelling;
 mod statistical;
