@@ -1,22 +1,23 @@
 //! Arrow's arrays as cells.
 
-use super::blocks;
-use super::cells::{Cells, Labels, MissingMarks};
-use super::dates::zoned_text;
-use super::dates::{SECONDS_PER_DAY, days_of, iso_text};
-use super::format::Pick;
-use super::spelling::Mark;
-use crate::base::parallel::lock;
+use std::borrow::Cow;
+use std::collections::BTreeMap;
+use std::sync::{Arc, Mutex};
+
 use polars_arrow::array::{
     Array, BinaryArray, BinaryViewArray, BooleanArray, DictionaryArray, FixedSizeBinaryArray, Float16Array,
     PrimitiveArray, StructArray, Utf8Array, Utf8ViewArray, get_value_display,
 };
 use polars_arrow::datatypes::{ArrowDataType, ExtensionType, TimeUnit};
 use polars_arrow::types::{NativeType, i256};
-use std::borrow::Cow;
-use std::collections::BTreeMap;
-use std::sync::Arc;
-use std::sync::Mutex;
+
+use super::blocks;
+use super::cells::{Cells, MissingMarks};
+use super::dates::{SECONDS_PER_DAY, days_of, iso_text, zoned_text};
+use super::format::Pick;
+use super::labels::Labels;
+use super::spelling::Mark;
+use crate::base::parallel::lock;
 
 /// A column's labels, each with a number that puts it in order.
 pub type Ranks = Mutex<BTreeMap<String, f64>>;

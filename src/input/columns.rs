@@ -1,13 +1,16 @@
 //! The cells of a regular block as numbers and level codes, straight from its bytes.
 
-use super::cells::{Cells, Labels, MissingMarks};
+use std::ops::Range;
+
+use foldhash::HashMap;
+
+use super::cells::{Cells, MissingMarks};
 use super::decimals::{long_decimal, short_decimal};
 use super::format::Pick;
+use super::labels::Labels;
 use super::regular::Regular;
 use super::spelling::{self, Mark};
 use crate::base::simd;
-use foldhash::HashMap;
-use std::ops::Range;
 
 /// Numbers are parsed a band of rows at a time, so that the band's text is still in cache for the next column.
 const BAND_BYTES: usize = 1 << 14;

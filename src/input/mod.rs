@@ -19,6 +19,7 @@ mod format;
 mod grids;
 mod header;
 mod json_lines;
+mod labels;
 mod margins;
 mod matrix;
 mod names;
@@ -38,9 +39,10 @@ mod verdict;
 
 mod workbook;
 
-pub use cells::{Column, Labels, Numbers, Type, count_codes};
+pub use cells::{Column, Numbers, Type};
 pub use dates::{DateOrder, iso_date, iso_text};
 pub use format::Options;
+pub use labels::{Labels, count_codes};
 pub use matrix::NumberMatrix;
 pub use reader::{Reader, Want};
 pub use spelling::Mark;

@@ -1,12 +1,13 @@
 //! Rows and values that were read rightly, but are probably no observations: totals, and codes for a missing value.
 
-use super::cells::Labels;
+use anyhow::Result;
+
 use super::cells::Type;
+use super::labels::Labels;
 use super::spelling::is_total_label;
 use super::table::Table;
 use crate::base::sum::{Extremes, Gathered, sum};
 use crate::base::text::printable;
-use anyhow::Result;
 
 /// Notes that fill a row may follow the total.
 const LAST_ROWS: usize = 4;
