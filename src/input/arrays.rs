@@ -12,10 +12,11 @@ use polars_arrow::datatypes::{ArrowDataType, ExtensionType, TimeUnit};
 use polars_arrow::types::{NativeType, i256};
 
 use super::blocks;
-use super::cells::{Cells, MissingMarks};
+use super::cells::Cells;
 use super::dates::{SECONDS_PER_DAY, days_of, iso_text, zoned_text};
 use super::format::Pick;
 use super::labels::Labels;
+use super::missing::MissingMarks;
 use super::spelling::Mark;
 use crate::base::parallel::lock;
 

@@ -1,10 +1,18 @@
 //! Parquet and Arrow through polars.
 
+use std::collections::BTreeSet;
+use std::sync::{Arc, Mutex};
+
+use anyhow::Result;
+use polars_arrow::array::Array;
+use polars_arrow::datatypes::{ArrowDataType, DTYPE_ENUM_VALUES_LEGACY, DTYPE_ENUM_VALUES_NEW, Field};
+
 use super::arrays::{self, Conversion, Ranks};
 use super::arrow::{self, Arrow};
-use super::cells::{Cells, MissingMarks};
+use super::cells::Cells;
 use super::evidence::Evidence;
 use super::format::{ChunkSink, Declared, FileFormat, Options, Pick, Setting};
+use super::missing::MissingMarks;
 use super::parquet::{Parquet, Slice};
 use super::portions::Portion;
 use super::source::{Container, Source};
@@ -15,12 +23,6 @@ use crate::base::limits;
 use crate::base::parallel::{lock, map_in_order};
 use crate::base::text::{printable, shortened};
 use crate::base::warning::Remarks;
-use anyhow::Result;
-use polars_arrow::array::Array;
-use polars_arrow::datatypes::{ArrowDataType, DTYPE_ENUM_VALUES_LEGACY, DTYPE_ENUM_VALUES_NEW, Field};
-
-use std::collections::BTreeSet;
-use std::sync::{Arc, Mutex};
 
 const CHUNK_ROWS: usize = 1 << 15;
 /// A row group is decoded in slices whose cells number at most the memory budget's bytes over this.

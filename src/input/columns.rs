@@ -4,10 +4,11 @@ use std::ops::Range;
 
 use foldhash::HashMap;
 
-use super::cells::{Cells, MissingMarks};
+use super::cells::Cells;
 use super::decimals::{long_decimal, short_decimal};
 use super::format::Pick;
 use super::labels::Labels;
+use super::missing::MissingMarks;
 use super::regular::Regular;
 use super::spelling::{self, Mark};
 use crate::base::simd;

@@ -1,9 +1,19 @@
 //! Delimited text. Regular blocks are parsed straight from their bytes, and the others by the careful reader.
 
+use std::borrow::Cow;
+use std::cell::RefCell;
+use std::sync::OnceLock;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+
+use anyhow::Result;
+
 use super::blocks::{self, Blocks, SAMPLE_BYTES};
-use super::cells::MissingMarks;
+use super::cuts::{BlockReader, Cuts};
 use super::dialect::{self, Dialect};
 use super::format::{ChunkSink, FileFormat, Options, Pick, Setting};
+use super::missing::MissingMarks;
+use super::portions::{LineFault, Portion};
 use super::records::{self, Record, Records, SPACES};
 use super::regular::Regular;
 use super::source::Source;
@@ -11,20 +21,10 @@ use super::table::Examined;
 use super::verdict::Conventions;
 use super::{columns, margins};
 use crate::base::error::refusal;
-
-use super::cuts::{BlockReader, Cuts};
-use super::portions::{LineFault, Portion};
 use crate::base::limits;
 use crate::base::sizes::sizes;
 use crate::base::text::{count, quoted};
 use crate::base::warning::{Code, Remarks};
-use anyhow::Result;
-use std::borrow::Cow;
-use std::cell::RefCell;
-
-use std::sync::OnceLock;
-use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::Relaxed;
 
 /// Notes at the foot are looked for this far up. A line that `--skip-footer` names has the room after that.
 const FOOTER_BYTES: usize = 1 << 15;

@@ -1,13 +1,14 @@
 //! What a file format is given, and what it must provide.
 
-use super::cells::MissingMarks;
+use anyhow::Result;
+
 use super::dates::DateOrder;
+use super::missing::MissingMarks;
 use super::portions::Portion;
 use super::spelling::Mark;
 use super::table::Examined;
 use super::verdict::Conventions;
 use crate::base::warning::Remarks;
-use anyhow::Result;
 
 /// What the flags say about the files. Whatever is `None` is detected.
 #[derive(Clone, Debug, Default)]

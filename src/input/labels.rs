@@ -5,8 +5,8 @@ use std::sync::Arc;
 use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 
-use super::cells::{Cells, MissingMarks};
-use super::spelling;
+use super::cells::Cells;
+use super::missing::MissingMarks;
 use crate::base::text;
 
 /// Text cells as codes into a dictionary that belongs to this chunk alone.

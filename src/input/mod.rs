@@ -22,6 +22,7 @@ mod json_lines;
 mod labels;
 mod margins;
 mod matrix;
+mod missing;
 mod names;
 mod parquet;
 mod paths;

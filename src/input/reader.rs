@@ -6,12 +6,13 @@ use anyhow::Result;
 use indexmap::IndexMap;
 
 use super::blocks::SAMPLE_BYTES;
-use super::cells::{Cells, MissingMarks};
+use super::cells::Cells;
 use super::columnar::Columnar;
 use super::delimited::{self, Delimited};
 use super::evidence::Evidence;
 use super::format::{ChunkSink, Declared, FileFormat, Options, Pick, Setting};
 use super::json_lines::JsonLines;
+use super::missing::MissingMarks;
 use super::paths::{self, Located};
 use super::portions::{self, Portion};
 use super::settle::Finding;
@@ -39,11 +40,11 @@ pub enum Want {
     Text,
 }
 
-struct InputFile {
-    name: String,
+pub(super) struct InputFile {
+    pub(super) name: String,
     located: Located,
     bytes: u64,
-    format: Box<dyn FileFormat>,
+    pub(super) format: Box<dyn FileFormat>,
     /// The file's own columns, and then those that its folders give it.
     names: Vec<String>,
     partition: Vec<String>,

@@ -12,8 +12,16 @@ pub(super) use spss::Spss;
 pub(super) use stata::Stata;
 pub(super) use transport::Transport;
 
-use super::cells::{Cells, MissingMarks};
+use std::collections::BTreeMap;
+use std::sync::Mutex;
+
+use anyhow::Result;
+use encoding_rs::Encoding;
+use indexmap::IndexSet;
+
+use super::cells::Cells;
 use super::format::{ChunkSink, Declared, FileFormat, Options, Pick, Setting};
+use super::missing::MissingMarks;
 use super::portions::Portion;
 use super::source::Source;
 use super::table::Examined;
@@ -22,11 +30,6 @@ use crate::base::error::{guarded, refusal};
 use crate::base::parallel::lock;
 use crate::base::text::printable;
 use crate::base::{limits, number};
-use anyhow::Result;
-use encoding_rs::Encoding;
-use indexmap::IndexSet;
-use std::collections::BTreeMap;
-use std::sync::Mutex;
 
 const CHUNK_ROWS: usize = 1 << 15;
 /// Stata and SAS count from 1960.
