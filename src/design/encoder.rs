@@ -2,11 +2,12 @@
 
 use std::sync::Arc;
 
-use anyhow::{Result, anyhow, ensure};
+use anyhow::{Result, ensure};
 
 use super::binder::Binder;
+use super::bound::{Bound, Computed, assemble};
 use super::levels::{Lookup, Matching, coded, equal_as_number};
-use super::recipe::{Bound, Computed, Recipe, Shape, Variable, assemble};
+use super::recipe::{Recipe, Shape, Variable};
 use super::value::{Eval, Factor, Unseen};
 use crate::base::error::{refusal, suggestion};
 use crate::base::text::quoted;

@@ -5,9 +5,9 @@ use std::sync::Arc;
 use anyhow::Result;
 use indexmap::IndexMap;
 
+use super::bound::{Bound, Computed, assemble, picked};
 use super::frame::{Block, Frame};
 use super::learn::known;
-use super::recipe::{Bound, Computed, assemble, picked};
 use super::response::{self, ResponseRule};
 use super::subset::Subset;
 use super::value::Eval;

@@ -1,14 +1,16 @@
 //! The model frame: every variable, evaluated on the rows that are used, chunk by chunk.
 
-use super::recipe::picked;
+use std::ops::Range;
+use std::sync::{Arc, OnceLock};
+
+use anyhow::Result;
+use serde::{Deserialize, Serialize};
+
+use super::bound::picked;
 use crate::base::rows::{Batch, Chunk, Chunks, Place, RowValues};
 use crate::base::sum::Sum;
 use crate::input::Numbers;
 use crate::linalg::Columns;
-use anyhow::Result;
-use serde::{Deserialize, Serialize};
-use std::ops::Range;
-use std::sync::{Arc, OnceLock};
 
 /// The used rows of one chunk of the table.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]

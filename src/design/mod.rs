@@ -4,6 +4,7 @@ mod absorbed;
 mod arguments;
 mod bases;
 mod binder;
+mod bound;
 mod constant_groups;
 mod contrast;
 mod contrast_choice;

@@ -2,10 +2,11 @@
 
 use anyhow::Result;
 
+use super::bound::Bound;
 use super::filter::RowFilter;
 use super::levels::{Matching, coded};
 use super::prepare::Prepared;
-use super::recipe::{Bound, Recipe, Variable};
+use super::recipe::{Recipe, Variable};
 use super::response::{self, ResponseRule};
 use super::value::Factor;
 use crate::base::warning::Remarks;

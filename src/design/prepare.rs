@@ -6,6 +6,7 @@ use anyhow::Result;
 use indexmap::{IndexMap, IndexSet};
 
 use super::binder::Binder;
+use super::bound::Bound;
 use super::contrast::Contrast;
 use super::contrast_choice::ContrastChoice;
 use super::filter::{RowCounts, RowFilter};
@@ -14,7 +15,7 @@ use super::givens::Input;
 use super::levels::Twins;
 use super::other_rows::Observed;
 use super::plan::{Plan, Resolved};
-use super::recipe::{Bound, Recipe, Shape, Variable};
+use super::recipe::{Recipe, Shape, Variable};
 use super::response::{self, Form, Response};
 use super::smooth::Smooth;
 use super::subset::Subset;

@@ -1,11 +1,13 @@
 //! The left-hand side: the forms that it may take, and its conversion to numbers.
 
+use std::sync::Arc;
+
+use anyhow::Result;
+
 use super::binder::Binder;
-use super::recipe::{Bound, Computed, picked};
+use super::bound::{Bound, Computed, picked};
 use crate::formula::Expr;
 use crate::input::Numbers;
-use anyhow::Result;
-use std::sync::Arc;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Form {
