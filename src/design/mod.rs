@@ -26,6 +26,7 @@ mod plan;
 mod prepare;
 mod recipe;
 mod response;
+mod review;
 pub mod smooth;
 mod spline;
 mod strings;

@@ -17,14 +17,15 @@ use super::other_rows::Observed;
 use super::plan::{Plan, Resolved};
 use super::recipe::{Recipe, Shape, Variable};
 use super::response::{self, Form, Response};
+use super::review::{review_absorbed, review_levels};
 use super::smooth::Smooth;
 use super::subset::Subset;
 use super::value::{Factor, LOGICAL_LEVELS, MISSING_CODE, Value};
 use crate::base::error::{refusal, suggestion};
-use crate::base::text::{self, list, quoted};
+use crate::base::text::{list, quoted};
 use crate::base::warning::{Code, Remarks};
-use crate::formula::{Expr, Kind, OFFSET_FLAG, RandomTerm, TIME_FLAG, Term, Terms};
-use crate::input::{Table, sentinel};
+use crate::formula::{Expr, OFFSET_FLAG, RandomTerm, TIME_FLAG, Term, Terms};
+use crate::input::Table;
 
 pub struct Prepared {
     pub table: Arc<Table>,
@@ -140,7 +141,7 @@ impl Plan {
         })
     }
 
-    fn inputs(&self, resolved: &Resolved, table: &Table) -> IndexMap<String, Input> {
+    pub(super) fn inputs(&self, resolved: &Resolved, table: &Table) -> IndexMap<String, Input> {
         let flagged: Vec<Option<usize>> = self.factors.columns().map(|name| table.position(name)).collect();
         let input = |(name, _): &(String, _)| {
             let column = table.position(name)?;
@@ -226,24 +227,6 @@ impl Plan {
             self.subset.as_ref().map(|expr| anyhow::Ok((expr.to_string(), Subset::new(binder, expr)?))).transpose()?;
         let filter = RowFilter { table, columns, is_complete, variables: variables.len(), rule, weights, subset };
         Ok((variables, observed, filter))
-    }
-
-    /// A code that the formula or `--subset` already deals with needs no warning, nor one in a factor.
-    fn check_sentinels(&self, inputs: &IndexMap<String, Input>, table: &Table, remarks: &mut Remarks) -> Result<()> {
-        for (name, _) in inputs.iter().filter(|(_, input)| !input.factor && !input.spelled) {
-            let Some((code, message)) = table.position(name).map(|at| sentinel(table, at)).transpose()?.flatten()
-            else {
-                continue;
-            };
-            let is_named = self
-                .expressions()
-                .flat_map(Expr::walk)
-                .any(|expr| matches!(expr.kind, Kind::Number(number) if number == code.abs()));
-            if !is_named && !self.subset.iter().flat_map(Expr::names).any(|other| other == name) {
-                remarks.warn(Code::SuspectData, message);
-            }
-        }
-        Ok(())
     }
 
     fn contrast(&self, label: &str, expr: &Expr, factor: &Factor) -> Result<ContrastChoice> {
@@ -346,59 +329,6 @@ fn without_unused_levels(mut filter: RowFilter<'_>, variables: usize) -> Result<
     drop(frame);
     let (frame, _) = filter.run()?;
     Ok((filter, frame, row_counts))
-}
-
-/// Warns of levels that look like slips. `rows` is given for a factor that gets coefficients.
-fn review_levels(label: &str, levels: &[String], rows: Option<usize>, remarks: &mut Remarks) {
-    let mut folded = foldhash::HashMap::default();
-    let key = |level: &String| {
-        let level = Some(level.trim_end_matches('.')).filter(|rest| !rest.is_empty()).unwrap_or(level);
-        if level.is_ascii() {
-            level.to_ascii_lowercase().replace(|letter: char| !letter.is_ascii_graphic(), "")
-        } else {
-            text::fold(level)
-        }
-    };
-    let twins: Vec<String> = levels
-        .iter()
-        .filter_map(|level| Some(format!("{} and {}", quoted(folded.insert(key(level), level)?), quoted(level))))
-        .collect();
-    if !twins.is_empty() {
-        let twins = list(&twins, 5);
-        remarks.warn(
-            Code::SuspectData,
-            format!(
-                "levels of `{label}` differ only in case, spacing or a full stop: {twins}; make them alike if they mean the same"
-            ),
-        );
-    }
-    if let Some(rows) = rows.filter(|&rows| levels.len() >= 10 && levels.len() as f64 > 0.8 * rows as f64) {
-        let message =
-            format!("`{label}` has {} levels for {rows} rows; if it is an identifier, leave it out", levels.len());
-        remarks.warn(Code::SuspectData, message);
-    }
-}
-
-/// Warns of an absorbed column that looks like a measurement.
-fn review_absorbed(sides: &[Vec<Terms>], recipe: &Recipe, remarks: &mut Remarks) {
-    for label in sides.iter().flatten().flat_map(|part| &part.absorbed).flat_map(|term| &term.0) {
-        let Ok((variable, _)) = recipe.find(label, true) else { continue };
-        let is_bare_number = |name: &String| {
-            *label == Expr::column(name).to_string()
-                && recipe
-                    .inputs
-                    .get(name)
-                    .is_some_and(|input| input.kind == crate::input::Type::Number && !input.factor)
-        };
-        if variable.inputs().iter().any(is_bare_number)
-            && let Some(level) = variable.levels().unwrap_or_default().iter().find(|level| level.contains('.'))
-        {
-            let message = format!(
-                "`{label}` is absorbed, so each of its values, such as {level}, is a level; for a slope put it before the `|`, or write factor({label}) if levels are meant"
-            );
-            remarks.warn(Code::SuspectData, message);
-        }
-    }
 }
 
 fn describe_response((label, bound): &(String, Bound), form: Form, remarks: &mut Remarks) -> Response {
