@@ -7,8 +7,8 @@ use indexmap::IndexSet;
 
 use super::arguments::{fixed, matched, required};
 use super::binder::Binder;
+use super::combinations::Combination;
 use super::elementary::{ELEMENTARY, Elementary};
-use super::factors::Combination;
 use super::givens::Learned;
 use super::learn;
 use super::levels::{Matching, coded};

@@ -5,6 +5,7 @@ mod arguments;
 mod bases;
 mod binder;
 mod bound;
+mod combinations;
 mod constant_groups;
 mod contrast;
 mod contrast_choice;
