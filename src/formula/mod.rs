@@ -1,5 +1,6 @@
 //! Formula text to terms. Nothing here sees data.
 
+mod expansion;
 mod expr;
 mod parse;
 mod terms;
