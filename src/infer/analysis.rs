@@ -5,7 +5,7 @@ use std::sync::Arc;
 use anyhow::{Context, Result};
 
 use super::bootstrap::Replicates;
-use super::residuals::working_weights;
+use super::influence::working_weights;
 use super::robust::{self, Robust};
 use super::vcov::{Vcov, few_clusters};
 use super::verdict;

@@ -4,7 +4,7 @@ use anyhow::Result;
 use faer::{Mat, Side};
 
 use super::analysis::Analysis;
-use super::residuals::working_weights;
+use super::influence::working_weights;
 use crate::base::limits;
 use crate::design::{Block, Design};
 use crate::family::tails;

@@ -13,6 +13,7 @@ pub mod diagnose;
 pub mod diagnostics;
 pub mod effects;
 pub mod hypothesis;
+mod influence;
 mod inputs;
 pub mod means;
 pub mod partial;

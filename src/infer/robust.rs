@@ -7,7 +7,7 @@ use faer::Mat;
 use indexmap::IndexSet;
 
 use super::analysis::Study;
-use super::residuals::leverages;
+use super::influence::leverages;
 use super::vcov::Vcov;
 use crate::base::error::refusal;
 use crate::base::limits;
@@ -335,7 +335,7 @@ pub(super) fn covariance(study: &Study, model: &Model, fit: &Fit) -> Result<Vcov
             "use --vcov hc0 or hc1",
         ));
     }
-    if let Some(cause) = super::residuals::too_many_levels(model).filter(|_| needs_leverage) {
+    if let Some(cause) = super::influence::too_many_levels(model).filter(|_| needs_leverage) {
         return Err(refusal(format!("hc2 and hc3 need each row's leverage, but {cause}"), "use --vcov hc0 or hc1"));
     }
     limits::reserve(5.0 * (model.parameters() as f64).powi(2), "the robust covariance")?;
