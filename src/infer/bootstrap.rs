@@ -5,8 +5,9 @@ use std::sync::Arc;
 use anyhow::Result;
 use faer::Mat;
 
-use super::robust::{self, cell_of, compacted};
-use super::{Analysis, Estimate, Study, Vcov};
+use super::clusters::cell_of;
+use super::robust::compacted;
+use super::{Analysis, Estimate, Study, Vcov, clusters};
 use crate::base::error::{misuse, refusal};
 use crate::base::parallel::map_folding;
 use crate::base::sum::ByKey;
@@ -49,8 +50,8 @@ impl Units {
             return Ok(Self { variables: Vec::new(), cells: ByKey::default(), count: study.frame().rows() });
         }
         // This refuses a lone cluster, and one that splits a stratum.
-        robust::cluster_sums(study, model, &scores, &labels)?;
-        let variables = robust::coded_by(study, &labels)?;
+        clusters::cluster_sums(study, model, &scores, &labels)?;
+        let variables = clusters::coded_by(study, &labels)?;
         let cells = study.frame().fold(|cells: &mut ByKey<u128, ()>, block| {
             cells.extend((0..block.columns.rows).map(|row| (cell_of(&variables, &block.columns, row), ())));
         })?;

@@ -7,6 +7,7 @@ pub mod basis_check;
 mod bootstrap;
 pub mod calibration;
 pub mod classification;
+mod clusters;
 pub mod comparison;
 pub mod curves;
 pub mod diagnose;
