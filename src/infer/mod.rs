@@ -25,6 +25,7 @@ mod reference_grid;
 pub mod residuals;
 mod robust;
 pub mod row_laws;
+mod saturated;
 mod scoring;
 pub mod selection;
 mod slopes;
