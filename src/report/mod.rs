@@ -16,6 +16,7 @@ mod latex;
 mod markdown;
 mod markup;
 pub mod means;
+pub mod mixed;
 mod numbers;
 mod page;
 pub mod penalized;
