@@ -6,8 +6,7 @@ use super::flags::{ViewFlags, refuse_idle};
 use super::job::Job;
 use crate::base::error::refusal;
 use crate::infer::FittedModel;
-use crate::report::Report;
-use crate::report::summary;
+use crate::report::{Report, mixed, summary};
 
 #[derive(clap::Args)]
 #[command(before_long_help = "Examples:
@@ -39,7 +38,7 @@ impl Flags {
         let subject = job.subject(analysis.study);
         let report = match (self.ranef, &analysis.fit.random) {
             (false, _) => summary::report(&subject, &analysis, &analysis.summary(view.level, self.all_levels)?, view),
-            (true, Some(random)) => summary::modes(&subject, &analysis, random),
+            (true, Some(random)) => mixed::modes(&subject, &analysis, random),
             (true, None) => {
                 return Err(refusal("--ranef needs a model with random effects", "add one, as in y ~ x + (1 | group)"));
             }
