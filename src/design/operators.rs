@@ -13,6 +13,9 @@ use crate::base::text::{collate, quoted};
 use crate::formula::{Expr, Kind};
 use crate::input::{Numbers, Type, iso_date};
 
+/// R's allowance, by which a last step that rounding leaves just short still counts.
+const SEQUENCE_FUZZ: f64 = 1e-10;
+
 fn arithmetic(operator: &str) -> fn(f64, f64) -> f64 {
     fn remainder(a: f64, b: f64) -> f64 {
         let rest = a % b;
@@ -107,7 +110,7 @@ impl Binder<'_> {
     pub fn sequence(&mut self, whole: &Expr, from: &Expr, to: &Expr, by: Option<&Expr>) -> Result<Value> {
         let (from, to) = (self.constant_number(from)?, self.constant_number(to)?);
         let by = by.map_or(Ok(if to < from { -1.0 } else { 1.0 }), |by| self.constant_number(by))?;
-        let steps = ((to - from) / by + 1e-10).floor();
+        let steps = ((to - from) / by + SEQUENCE_FUZZ).floor();
         if !(0.0..limits::COEFFICIENTS as f64).contains(&steps) {
             let cause = format!("this sequence is empty, or longer than the limit of {}", limits::COEFFICIENTS);
             return Err(whole.span.error(cause, "check its ends and its step"));

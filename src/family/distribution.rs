@@ -10,6 +10,10 @@ use super::variance::Variance;
 use crate::base::number;
 use crate::base::sum::{Sum, sum};
 
+/// R's allowances for a count that is whole but for rounding, and for successes that were computed from a share.
+const WHOLE_COUNT: f64 = 1e-7;
+const WHOLE_SUCCESSES: f64 = 1e-3;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Distribution {
     Normal,
@@ -213,7 +217,7 @@ impl Family {
             Distribution::Normal => Rest::of(if weight == 1.0 { 0.0 } else { weight.ln() }),
             Distribution::Gamma | Distribution::InverseGaussian => Rest::of(weight * y.ln()),
             Distribution::Poisson | Distribution::NegativeBinomial if y == 0.0 => Rest::of(0.0),
-            Distribution::Poisson if is_whole(y, 1e-7 * y.max(1.0)) => {
+            Distribution::Poisson if is_whole(y, WHOLE_COUNT * y.max(1.0)) => {
                 Rest::of(weight * (y * y.ln() - y - ln_factorial(y)))
             }
             Distribution::Poisson => Rest { has_fractional_counts: true, ..Rest::of(f64::NEG_INFINITY) },
@@ -230,7 +234,8 @@ impl Family {
                     + side(whole - count, point.at.log_complement);
                 Rest {
                     log_lik: weight * (density / size + point.deviance / 2.0),
-                    has_fractional_counts: !is_whole(size * y, 1e-3) || trials.is_some_and(|it| !is_whole(it, 1e-3)),
+                    has_fractional_counts: !is_whole(size * y, WHOLE_SUCCESSES)
+                        || trials.is_some_and(|it| !is_whole(it, WHOLE_SUCCESSES)),
                     depends_on_fit: size != whole || !is_whole(size * y, 4.0 * f64::EPSILON * size),
                 }
             }
@@ -241,7 +246,7 @@ impl Family {
                     None
                 };
                 let saturated = Count::<0> { log_mean: Jet::variable(0, y.ln()), log_theta }.log_density(y);
-                Rest { has_fractional_counts: !is_whole(y, 1e-7), ..Rest::of(weight * saturated.value) }
+                Rest { has_fractional_counts: !is_whole(y, WHOLE_COUNT), ..Rest::of(weight * saturated.value) }
             }
             Distribution::Tweedie | Distribution::Quasi => Rest::of(0.0),
         }

@@ -4,6 +4,9 @@ use super::link::{Link, Mean};
 use super::variance::Variance;
 use crate::base::simd;
 
+/// An observed weight is kept at this share of the expected one, so that a working response stays finite.
+const LEAST_CURVATURE: f64 = 1e-10;
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Glm {
     pub link: Link,
@@ -225,8 +228,11 @@ impl Glm {
             for (((&eta, &y), prior), ((weight, score), deviance)) in inputs.zip(outputs) {
                 let point = self.point_of(self.link.invert_given(eta, *weight), y, is_binary);
                 // A row with no observed curvature keeps a trace, so that the step stays defined.
-                let observed =
-                    if point.observed.abs() < 1e-10 * point.weight { 1e-10 * point.weight } else { point.observed };
+                let observed = if point.observed.abs() < LEAST_CURVATURE * point.weight {
+                    LEAST_CURVATURE * point.weight
+                } else {
+                    point.observed
+                };
                 *weight = prior * if is_observed { observed } else { point.weight };
                 (*score, *deviance) = (prior * point.score, prior * point.deviance);
             }

@@ -8,6 +8,9 @@ use statrs::function::gamma::digamma;
 use super::jet::Jet;
 use super::tails::LN_ROOT_2_PI;
 
+/// Below this, a product of up to 16 factors k / a could overflow.
+const LEAST_BASE: f64 = 1e-12;
+
 pub fn ln_factorial(y: f64) -> f64 {
     static SMALL: LazyLock<Vec<f64>> = LazyLock::new(|| (0..256).map(|y| libm::lgamma(f64::from(y) + 1.0)).collect());
     SMALL.get(y as usize).filter(|_| y == y as usize as f64).copied().unwrap_or_else(|| libm::lgamma(y + 1.0))
@@ -40,7 +43,7 @@ pub fn stirling_rest(x: f64) -> [f64; 3] {
 
 /// `ln(Γ(a + y) / (Γ(a) a^y))` with its first two derivatives by `ln a`. It tends to 0 as `a` grows.
 fn rising_excess(a: f64, y: f64) -> [f64; 3] {
-    if y <= 16.0 && y.fract() == 0.0 && a > 1e-12 {
+    if y <= 16.0 && y.fract() == 0.0 && a > LEAST_BASE {
         let (mut product, mut first, mut second) = (1.0, 0.0, 0.0);
         for k in (1..y as u32).map(f64::from) {
             let share = k / (a + k);

@@ -11,6 +11,8 @@ use statrs::function::gamma::checked_gamma_ur;
 use super::special::{stirling_rest, sum_about};
 
 pub const LN_ROOT_2_PI: f64 = 0.918_938_533_204_672_7;
+/// A continued fraction whose next factor is this near 1 has all its digits.
+const FRACTION_SETTLED: f64 = 1e-15;
 
 pub fn normal_upper(z: f64) -> f64 {
     0.5 * libm::erfc(z / SQRT_2)
@@ -108,7 +110,7 @@ pub(super) fn incomplete_beta(a: f64, b: f64, x: f64, complement: f64) -> f64 {
         let term = x * if step % 2 == 0 { m * (b - m) } else { -(a + m) * (a + b + m) } / ((a + k - 1.0) * (a + k));
         (upper, lower) = (1.0 + term / upper, 1.0 / (1.0 + term * lower));
         value *= upper * lower;
-        if step % 2 == 1 && (upper * lower - 1.0).abs() < 1e-15 {
+        if step % 2 == 1 && (upper * lower - 1.0).abs() < FRACTION_SETTLED {
             break;
         }
     }

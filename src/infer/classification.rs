@@ -11,6 +11,9 @@ use crate::base::sum::Gathered;
 use crate::design::Block;
 use crate::family::tails;
 
+/// Sums of weights that differ by less are equal but for rounding.
+const SAME_RANK: f64 = 1e-9;
+
 /// The trials that share one fitted probability.
 #[derive(Clone, Copy, Debug, serde::Serialize, serde::Deserialize)]
 struct Tie {
@@ -126,7 +129,7 @@ impl Ranking {
     pub fn hosmer_lemeshow(&self, is_new: bool) -> JointTest {
         let ends: Vec<f64> = self.curve().skip(1).map(|it| it.true_negative + it.false_negative).collect();
         let at_rank =
-            |rank: f64| self.ties[ends.partition_point(|&end| end <= rank + 1e-9).min(ends.len() - 1)].probability;
+            |rank: f64| self.ties[ends.partition_point(|&end| end <= rank + SAME_RANK).min(ends.len() - 1)].probability;
         let decile = |tenth: u32| {
             let position = f64::from(tenth) * (self.successes + self.failures - 1.0) / 10.0;
             at_rank(position.floor()) + position.fract() * (at_rank(position.ceil()) - at_rank(position.floor()))

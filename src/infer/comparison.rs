@@ -18,6 +18,8 @@ use crate::solve::{Controls, Rank};
 
 /// On fewer degrees of freedom than this, a trifle of deviance would have a tiny p-value.
 const LEAST_DF: f64 = 0.1;
+/// Two fits of one likelihood differ by less, at the usual tolerance.
+const SAME_LIKELIHOOD: f64 = 1e-7;
 
 fn spans(frame: &Frame, outer: &Design, inner: &Design) -> Result<bool> {
     let (union, _) = Design::union(&[outer, inner]);
@@ -171,7 +173,7 @@ pub fn compare(models: &[Analysis], names: &[String], asked: Option<Test>) -> Re
             Test::Rao => line.df.signum() * smaller.score_statistic((&smaller.model, &smaller.fit), &larger.model)?,
             Test::Wald => line.df.signum() * wald(smaller, larger)?,
             // A variance at 0 can leave the larger model a rounding error behind.
-            _ if line.deviance.abs() < 1e-7 && by_likelihood => 0.0,
+            _ if line.deviance.abs() < SAME_LIKELIHOOD && by_likelihood => 0.0,
             _ => line.deviance,
         };
         if amount.is_nan() {

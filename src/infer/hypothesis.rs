@@ -12,6 +12,9 @@ use crate::linalg::Entries;
 use crate::model::Model;
 use anyhow::Result;
 
+/// Statistics that differ by a smaller share are equal but for rounding.
+const SAME_STATISTIC: f64 = 1e-6;
+
 pub struct JointTest {
     pub statistic: f64,
     pub df: usize,
@@ -175,7 +178,7 @@ impl Analysis<'_> {
         let reversed: Vec<f64> = values.iter().rev().copied().collect();
         if !redundant.is_empty()
             && (quadratic_form(&reversed, &covariance.reverse_rows_and_cols().to_owned()).0 - statistic).abs()
-                > 1e-6 * (self.dispersion + statistic)
+                > SAME_STATISTIC * (self.dispersion + statistic)
         {
             return Err(refusal("the hypotheses contradict each other", "leave one out"));
         }

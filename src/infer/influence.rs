@@ -10,6 +10,9 @@ use crate::design::Block;
 use crate::family::Family;
 use crate::model::{Fit, Model, Request};
 
+/// A leverage this near 1 is 1 but for rounding.
+const NEARLY_ONE: f64 = 1e-11;
+
 /// The weights that the covariance was computed with.
 pub(super) fn working_weights(family: Family, model: &Model, fit: &Fit, block: &Block) -> Vec<f64> {
     let (eta, prior) = (
@@ -34,7 +37,7 @@ pub(super) fn leverages(family: Family, model: &Model, fit: &Fit, block: &Block)
             model.designs[0].row(&block.columns, tile, at, &mut entries);
             let of_levels = model.absorbed().variance(&block.columns, tile.rows.start + at, &mut scratch);
             *hat *= fit.unscaled.quadratic(&entries, &mut scratch) + of_levels;
-            *hat = if *hat >= 1.0 - 1e-11 { 1.0 } else { *hat };
+            *hat = if *hat >= 1.0 - NEARLY_ONE { 1.0 } else { *hat };
         }
     });
     hats

@@ -14,6 +14,9 @@ use crate::formula::Terms;
 use crate::linalg::{Columns, Entries};
 use crate::model::{FamilyChoice, Model, Outcome, RandomEffects};
 
+/// A row is estimable if its product with a null vector cancels to this share of its terms.
+const ESTIMABLE: f64 = 1e-7;
+
 /// All that a prediction needs.
 #[derive(Clone, Debug)]
 pub struct FittedModel {
@@ -47,7 +50,7 @@ pub(super) fn is_estimable(null_space: &[Entries], combination: &[(usize, f64)])
             .iter()
             .filter_map(|&(at, value)| Some(value * vector[vector.binary_search_by_key(&at, |entry| entry.0).ok()?].1));
         let (sum, size) = terms.fold((0.0, 0.0), |(sum, size): (f64, f64), term| (sum + term, size + term.abs()));
-        sum.abs() <= 1e-7 * size
+        sum.abs() <= ESTIMABLE * size
     })
 }
 

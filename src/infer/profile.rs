@@ -18,6 +18,12 @@ const NARROWEST: f64 = 1e-9;
 const FURTHEST: f64 = 1e7;
 /// Each failure halves the distance, so these bring it in a million times.
 const MOST_FAILURES: usize = 20;
+/// A limit rests on a difference of deviances, so its refits are tighter than the usual fit.
+const REFIT_TOLERANCE: f64 = 1e-10;
+/// A profile that stays this far below the critical value has not reached it.
+const SHORT_OF_CRITICAL: f64 = 1e-3;
+/// In standard errors, how near its critical value a limit is solved.
+const LIMIT_FOUND: f64 = 1e-5;
 
 struct Profile<'a> {
     analysis: &'a Analysis<'a>,
@@ -39,7 +45,7 @@ impl Profile<'_> {
         let trace = fit.unscaled.apply_sparse(&[(index, by / fit.unscaled.variance(index))]);
         let is_near = fit.conditions.infinite.is_empty() && by * by < 100.0 * scale * fit.unscaled.variance(index);
         let start = is_near.then(|| fit.coefficients.iter().zip(trace).map(|(value, shift)| value + shift).collect());
-        let controls = Controls { tolerance: study.controls.tolerance.min(1e-10), ..study.controls.clone() };
+        let controls = Controls { tolerance: study.controls.tolerance.min(REFIT_TOLERANCE), ..study.controls.clone() };
         let root = |held: &Fit| ((held.objective() - fit.objective()).clamp(0.0, f64::INFINITY) / scale).sqrt();
         let held = model.refit(fit, study.frame(), &controls, &Request { start, fixed, is_inner: true, is_warm });
         if held.as_ref().is_ok_and(|held| lesser_peak((model, held), (model, fit), &study.controls).is_some()) {
@@ -61,7 +67,7 @@ impl Profile<'_> {
         let limit = self.search(index, side, true);
         let is_beaten = model.description.has_several_peaks
             && limit.is_finite()
-            && self.root_of_rise(index, limit - fit.coefficients[index], false) < self.critical - 1e-3;
+            && self.root_of_rise(index, limit - fit.coefficients[index], false) < self.critical - SHORT_OF_CRITICAL;
         if is_beaten { self.search(index, side, false) } else { limit }
     }
 
@@ -113,7 +119,7 @@ impl Profile<'_> {
                 Some((far, _)) => (inside.0 + far) / 2.0,
             };
             // One more fit would only confirm a step this small.
-            if gap.abs() < 1e-5 && distance == secant {
+            if gap.abs() < LIMIT_FOUND && distance == secant {
                 return estimate + side * distance;
             }
         }

@@ -17,6 +17,9 @@ use crate::linalg::{Covariance, Entries, Tally, lower_root};
 use crate::model::{Fit, Model, Scores};
 use crate::solve::{Rank, Solver};
 
+/// Equal rows give sums that differ by a smaller share.
+const SAME_ROW: f64 = 1e-13;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Robust {
     Model,
@@ -187,7 +190,7 @@ fn fits_each_cluster(study: &Study, model: &Model) -> Result<bool> {
             });
         })?;
         if ranges.len() <= rank
-            && ranges.values().all(|range| range.greatest - range.least <= 1e-13 * range.least.abs())
+            && ranges.values().all(|range| range.greatest - range.least <= SAME_ROW * range.least.abs())
         {
             return Ok(true);
         }

@@ -8,6 +8,9 @@ use crate::formula::{Term, Terms};
 use crate::model::{Fit, Model};
 use anyhow::Result;
 
+/// R's allowance, by which a step that changes the criterion only by rounding is still taken.
+const SAME_CRITERION: f64 = 1e-7;
+
 /// A model that is one term away.
 struct Neighbour {
     label: String,
@@ -246,7 +249,7 @@ pub fn step<'a>(mut current: Analysis<'a>, scope: &Scope, penalty: f64) -> Resul
             .min_by(|&a, &b| change(a).total_cmp(&change(b)));
         let Some(chosen) = idle.or(best).map(|at| neighbours.swap_remove(at)) else { break };
         let next = current.study.analyse(current.study.model(chosen.model.structure.parts)?, None)?;
-        if criterion(&next) >= criterion(&current) + 1e-7 {
+        if criterion(&next) >= criterion(&current) + SAME_CRITERION {
             break;
         }
         let label = format!("{} {}", if chosen.is_addition { '+' } else { '-' }, chosen.label);

@@ -7,6 +7,9 @@ use crate::model::penalized::Penalized;
 use crate::model::{Coefficient, Fit, Flag, Model, ModelPart};
 use crate::solve::{Controls, Direction};
 
+/// In units of the dispersion, a smaller shortfall in deviance changes no test.
+const NOTICEABLE: f64 = 1e-3;
+
 pub fn not_converged(what: &str, fit: &Fit) -> Option<Warning> {
     let iterations = count(fit.iterations, "iteration");
     let message = match fit.conditions.has_flat_mode {
@@ -23,7 +26,7 @@ pub fn not_converged(what: &str, fit: &Fit) -> Option<Warning> {
 /// A likelihood cannot lie below that of a model within it, unless its fit stopped on a lesser peak.
 /// Bias reduction maximises no likelihood.
 pub fn lesser_peak(smaller: (&Model, &Fit), larger: (&Model, &Fit), controls: &Controls) -> Option<Warning> {
-    let slack = 1e-3 * larger.1.dispersion + 100.0 * controls.tolerance * larger.1.deviance.abs();
+    let slack = NOTICEABLE * larger.1.dispersion + 100.0 * controls.tolerance * larger.1.deviance.abs();
     let message = || {
         format!(
             "the fit of ~ {} is worse than that of ~ {}, which lies within it, so it is not the highest maximum; give other values with --start, or simplify the model",

@@ -15,6 +15,8 @@ const LAST_ROWS: usize = 4;
 pub(super) const MOST_ROWS_WITH_SUBTOTALS: usize = 20_000;
 /// The share by which a total of rounded or suppressed figures may miss their sum, if its label says that it is one.
 const ROUNDED: f64 = 0.005;
+/// Without a label, a row is a total only if it matches the sum to this share.
+const EXACT_TOTAL: f64 = 1e-6;
 
 /// The rows with a word such as "Total" in a column in use, added to those that are known from other columns.
 fn labelled_rows(table: &Table, known: Vec<usize>) -> Result<Vec<usize>> {
@@ -46,7 +48,7 @@ pub(super) fn total_labels(labels: &Labels, first_row: usize) -> Vec<usize> {
 /// Whether `total` is `sum`, as it stands or rounded. A 1 among 0s and one other 1 is no total.
 fn adds_up(total: f64, sum: f64, is_labelled: bool) -> bool {
     let is_rounded = total.fract() == 0.0 && total.abs() >= 100.0 && sum.fract() != 0.0;
-    let slack = total.abs() * if is_labelled { ROUNDED } else { 1e-6 } + if is_rounded { 0.5 } else { 0.0 };
+    let slack = total.abs() * if is_labelled { ROUNDED } else { EXACT_TOTAL } + if is_rounded { 0.5 } else { 0.0 };
     total.abs() > 2.0 && (total - sum).abs() <= slack
 }
 

@@ -8,6 +8,11 @@ use faer::linalg::triangular_inverse::invert_lower_triangular;
 use faer::reborrow::{Reborrow, ReborrowMut};
 use faer::{Accum, Mat};
 
+/// A pivot below minus this share of its diagonal is no rounding error.
+const NEGATIVE_PIVOT: f64 = 1e-7;
+/// In a root, a pivot below this share of its diagonal is rounding error.
+const NULL_PIVOT: f64 = 1e-13;
+
 /// What to do with a column whose pivot is a tiny share of its diagonal entry.
 #[derive(Clone, Copy, Debug)]
 pub enum Pivots {
@@ -75,7 +80,7 @@ fn factor(matrix: &mut Mat<f64>, scales: &[f64], pivots: Pivots) -> (Vec<usize>,
             let mut column = matrix.col_as_slice(j)[j..].to_vec();
             (start..j).for_each(|k| simd::add_scaled(&mut column, -matrix[(j, k)], &matrix.col_as_slice(k)[j..]));
             let share = column[0] / scales[j];
-            is_indefinite |= scales[j] < 0.0 || (scales[j] > 0.0 && share < -1e-7);
+            is_indefinite |= scales[j] < 0.0 || (scales[j] > 0.0 && share < -NEGATIVE_PIVOT);
             let is_usable = scales[j] > 1e-300 && share.is_finite();
             match pivots {
                 Pivots::DropBelow(least) if is_usable && share > least => {}
@@ -143,7 +148,7 @@ pub fn invert_dense(matrix: &Mat<f64>, active: &[bool], pivots: Pivots) -> Inver
 /// A lower-triangular `L` with `L L'` equal to a positive semi-definite matrix.
 pub fn lower_root(mut matrix: Mat<f64>) -> Mat<f64> {
     let scales: Vec<f64> = matrix.diagonal().column_vector().iter().copied().collect();
-    factor(&mut matrix, &scales, Pivots::DropBelow(1e-13));
+    factor(&mut matrix, &scales, Pivots::DropBelow(NULL_PIVOT));
     (0..scales.len()).for_each(|j| matrix.col_as_slice_mut(j)[..j].fill(0.0));
     matrix
 }

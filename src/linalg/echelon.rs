@@ -4,6 +4,9 @@ use super::Entries;
 use crate::base::simd;
 use std::collections::BTreeMap;
 
+/// An entry of a normed null vector below this is rounding error, and does not make its column aliased.
+const LEAST_PIVOT: f64 = 1e-7;
+
 /// The last column that each vector needs, once the vectors are in echelon form from the right.
 /// `norms` are the columns' norms, which make entries comparable.
 pub fn trailing_pivots(mut vectors: Vec<Vec<f64>>, norms: &[f64]) -> Vec<usize> {
@@ -18,7 +21,8 @@ pub fn trailing_pivots(mut vectors: Vec<Vec<f64>>, norms: &[f64]) -> Vec<usize> 
     let mut pivots = Vec::new();
     for column in (0..norms.len()).rev() {
         let size = |at: &usize| vectors[*at][column].abs();
-        let Some(best) = (0..vectors.len()).max_by(|a, b| size(a).total_cmp(&size(b))).filter(|best| size(best) > 1e-7)
+        let Some(best) =
+            (0..vectors.len()).max_by(|a, b| size(a).total_cmp(&size(b))).filter(|best| size(best) > LEAST_PIVOT)
         else {
             continue;
         };

@@ -16,6 +16,10 @@ use crate::formula::Terms;
 use crate::solve::Direction;
 
 const NAME: &str = "betabinomial";
+/// A count this near a whole number is one, though it was computed from a share.
+const WHOLE: f64 = 1e-9;
+/// As in R's binomial family, only a count further from a whole number gets a warning.
+const FRACTIONAL: f64 = 1e-3;
 
 struct BetaBinomial(Link);
 
@@ -49,7 +53,7 @@ impl RowLikelihood for BetaBinomial {
     fn log_likelihood(&self, eta: &[f64], Observation { values, trials }: Observation, out: &mut Derivatives) -> f64 {
         // A count that was divided by its trials may not come back whole.
         let successes = Some(values[0] * trials)
-            .filter(|count| (count - count.round()).abs() >= 1e-9)
+            .filter(|count| (count - count.round()).abs() >= WHOLE)
             .unwrap_or((values[0] * trials).round());
         let (log_share, log_rest) = Jet::<2>::variable(0, eta[0]).log_shares(self.0);
         let log_size = Jet::variable(1, eta[1]) * -1.0;
@@ -94,7 +98,7 @@ impl RowLikelihood for BetaBinomial {
         describe_shape(fit, "rho", Link::Logit, (Direction::Down, "the binomial family fits as well"));
         // The slack is the one that R gives a binomial model.
         fit.conditions.has_fractional_counts = any_row(model, frame, |successes, trials| {
-            [successes, trials].iter().any(|count| (count - count.round()).abs() > 1e-3)
+            [successes, trials].iter().any(|count| (count - count.round()).abs() > FRACTIONAL)
         })?;
         Ok(())
     }

@@ -19,6 +19,11 @@ use crate::linalg::{Gram, Pivots};
 use crate::model::{Fit, Model, Request};
 use crate::solve::{Centring, Controls, Evaluation, Likelihood, climb, judge, no_start};
 
+/// A column that keeps less of its information beside the others is a combination of them.
+const ALIASED: f64 = 1e-11;
+/// A column with a smaller share of a null vector's squared length is not part of it.
+const INVOLVED: f64 = 1e-14;
+
 /// A row less the first row of its stratum, which changes no conditional probability.
 #[derive(Clone)]
 struct Member {
@@ -285,7 +290,7 @@ fn fit(model: &Model, frame: &Frame, controls: &Controls, request: &Request) -> 
     let mut likelihood = Conditional { strata, active: vec![true; width], centring: Centring::default() };
     // What is constant within strata has no information, the intercept first of all.
     let at_zero = likelihood.evaluate(&vec![0.0; width])?;
-    let inverse = at_zero.information.invert(&likelihood.active, Pivots::DropBelow(1e-11));
+    let inverse = at_zero.information.invert(&likelihood.active, Pivots::DropBelow(ALIASED));
     let aliased: Vec<bool> = (0..width).map(|at| inverse.dependent.contains(&at)).collect();
     let mut start = request.start.clone().unwrap_or(vec![0.0; width]);
     for (at, value) in inverse.dependent.iter().map(|&at| (at, 0.0)).chain(request.fixed.iter().copied()) {
@@ -303,7 +308,7 @@ fn fit(model: &Model, frame: &Frame, controls: &Controls, request: &Request) -> 
         let overlaps = at_zero.information.column(column);
         let shares = inverse.covariance.apply(&overlaps).into_iter().enumerate();
         let matters =
-            |&(at, share): &(usize, f64)| share * share * at_zero.information.get(at, at) > 1e-14 * overlaps[column];
+            |&(at, share): &(usize, f64)| share * share * at_zero.information.get(at, at) > INVOLVED * overlaps[column];
         fit.absorbed_space.push(shares.filter(matters).chain([(column, -1.0)]).collect());
     }
     Ok(Fit { iterations: peak.iterations, converged: peak.converged, ..fit })

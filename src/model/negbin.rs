@@ -27,6 +27,11 @@ const POISSON_LOG_THETA: f64 = 60.0;
 const THETA: glm::ShapeSearch =
     glm::ShapeSearch { fit, family_at, name: "theta", value_at: |log| (log.exp(), log.exp()), ends: [-12.0, 16.0] };
 
+/// R's allowance for a count that is whole but for rounding.
+const WHOLE: f64 = 1e-7;
+/// A likelihood that is no further above Poisson's has an infinite theta.
+const NO_GAIN: f64 = 1e-7;
+
 #[derive(Clone, Copy)]
 struct NegativeBinomial(Link);
 
@@ -80,8 +85,9 @@ impl RowLikelihood for NegativeBinomial {
 
     fn finish(&self, _: &Model, frame: &Frame, fit: &mut Fit) -> Result<()> {
         describe_shape(fit, THETA.name, Link::Log, (Direction::Up, "the Poisson family fits as well"));
-        fit.conditions.has_fractional_counts = frame
-            .fold(|found: &mut bool, block| *found |= block.response[0].iter().any(|y| (y - y.round()).abs() > 1e-7))?;
+        fit.conditions.has_fractional_counts = frame.fold(|found: &mut bool, block| {
+            *found |= block.response[0].iter().any(|y| (y - y.round()).abs() > WHOLE)
+        })?;
         Ok(())
     }
 }
@@ -174,7 +180,7 @@ fn fit(link: Link, model: &Model, frame: &Frame, controls: &Controls, request: &
     // This is also the Poisson likelihood of counts that are not whole.
     let poisson_log_lik =
         if poisson.log_lik.is_finite() { poisson.log_lik } else { joint.evaluate(&start(POISSON_LOG_THETA))?.log_lik };
-    if converged && height.log_lik <= poisson_log_lik + 1e-7 * frame.mean_weight().min(1.0) + 10.0 * height.noise {
+    if converged && height.log_lik <= poisson_log_lik + NO_GAIN * frame.mean_weight().min(1.0) + 10.0 * height.noise {
         let mut fit = Fit { log_lik: poisson_log_lik, counted: poisson.counted + 1.0, ..poisson };
         fit.conditions.boundary = Some("theta is infinite, so the Poisson family fits as well".to_string());
         return Ok(Fit {

@@ -10,6 +10,8 @@ use anyhow::Result;
 
 /// A sample can tell peaks apart if it has so many rows for each parameter.
 const ROWS_PER_PARAMETER: usize = 30;
+/// A start needs only a few digits.
+const ROUGH: f64 = 1e-4;
 
 /// The rows on which starts are tried out.
 pub enum StartRows<'a> {
@@ -69,7 +71,7 @@ pub fn climb_from(
 
 /// A few steps of a GLM.
 pub fn rough_fit(family: Family, design: &Design, frame: &Frame) -> Result<Vec<f64>> {
-    let controls = Controls { tolerance: 1e-4, max_iterations: 6, ..Controls::default() };
+    let controls = Controls { tolerance: ROUGH, max_iterations: 6, ..Controls::default() };
     Ok(glm::fit(family, design, frame, &controls, &Request::inner(None))?.coefficients)
 }
 

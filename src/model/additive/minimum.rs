@@ -19,6 +19,8 @@ const LEVEL: f64 = 1e-9;
 const FLAT: f64 = 1e-12;
 /// A step that promises less is taken on trust, since the rounding of the criterion could hide its gain.
 const UNSEEN_GAIN: f64 = 1e-6;
+/// A step that gains nothing at this share of its length is at a minimum, to rounding.
+const SHORTEST_STEP: f64 = 1e-6;
 
 pub fn first_guess(penalties: &Penalties, information: &Mat<f64>) -> Vec<f64> {
     let of_penalty = |entries: &crate::linalg::Entries| {
@@ -69,7 +71,7 @@ pub fn descend(quadratic: &Quadratic, mut rho: Vec<f64>, origin: &[f64]) -> Resu
         let lower = |trial: Vec<f64>, _| {
             Ok(quadratic.criterion(&trial).filter(|it| it.value < local.value + slack).map(|it| (trial, it)))
         };
-        let Some((found, _)) = backtrack(&rho, &step, 1e-6, lower)? else { break };
+        let Some((found, _)) = backtrack(&rho, &step, SHORTEST_STEP, lower)? else { break };
         (rho, local) = found;
         if promise < FLAT {
             break;

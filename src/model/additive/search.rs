@@ -20,6 +20,8 @@ const WORTHWHILE: f64 = 1e-3;
 const DIFFERENCE: f64 = 3e-3;
 /// A shape parameter whose scale of search has a larger standard error has drifted to where nothing depends on it.
 const ADRIFT: f64 = 30.0;
+/// Each trial costs passes over the rows, so halving stops at this share of a step.
+const SHORTEST_STEP: f64 = 1e-4;
 
 /// The penalised estimates at some smoothing parameters.
 pub struct State<'a> {
@@ -163,8 +165,8 @@ impl<'a> Search<'a> {
             next = self.lower(state, rho, state.shape)?;
         }
         if next.is_none() && promise > SLACK {
-            next =
-                backtrack(&state.rho, &step, 1e-4, |rho, _| self.lower(state, rho, state.shape))?.map(|(next, _)| next);
+            next = backtrack(&state.rho, &step, SHORTEST_STEP, |rho, _| self.lower(state, rho, state.shape))?
+                .map(|(next, _)| next);
         }
         if let Some(next) = next {
             *state = next;

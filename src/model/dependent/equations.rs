@@ -17,6 +17,8 @@ use crate::solve::{Controls, backtrack};
 const LAST_STEP: f64 = 1e-6;
 /// A step whose mean square is below this share of the linear predictor's is lost in its rounding.
 const UNSEEN_STEP: f64 = 1e-29;
+/// What rounding leaves of a step's promise, for each row.
+const ROUNDING_BY_ROW: f64 = 1e-22;
 
 #[derive(Debug)]
 pub struct WorkingCorrelation {
@@ -145,7 +147,7 @@ pub fn solve(
         // Residuals that have grown since the start must not loosen the test.
         let unit = products[(width, width)].min(first.weighted.col(width).squared_norm_l2()) / rows.nrows() as f64;
         let converged = simd::dot(&step, score)
-            <= (LAST_STEP * controls.tolerance).max(1e-22 * rows.nrows() as f64) * unit + unseen;
+            <= (LAST_STEP * controls.tolerance).max(ROUNDING_BY_ROW * rows.nrows() as f64) * unit + unseen;
         let valid = |trial: Vec<f64>, _| Ok(equations.at(&trial).map(|position| (trial, position)));
         let next = if converged || iterations == controls.max_iterations {
             None

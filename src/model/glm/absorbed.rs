@@ -17,6 +17,9 @@ use crate::solve::{Controls, Direction, PassSums, Solver, backtrack, moved};
 use anyhow::Result;
 use std::sync::Arc;
 
+/// A step that promises this share of the deviance's rounding error is none.
+const BELOW_NOISE: f64 = 1e-3;
+
 /// The state of the rows at some slopes and effects.
 struct Point {
     parameters: Vec<f64>,
@@ -181,7 +184,7 @@ impl<'a> Search<'a> {
             let tolerance = self.irls.controls.tolerance.max(TERM_ROUNDING);
             let noise = self.irls.noise(&here.sums);
             let enough = tolerance * if self.irls.is_large() { LAST_LARGE_STEP } else { SETTLED_STEP };
-            let is_within = |share: f64| slopes.decrement <= share * unit + 1e-3 * noise && !here.is_rough;
+            let is_within = |share: f64| slopes.decrement <= share * unit + BELOW_NOISE * noise && !here.is_rough;
             let is_flat = is_within(NEGLIGIBLE.max(enough));
             // Beside a column far from 0, rounding may keep the steps from shrinking further.
             let is_settled = is_within(enough) || (is_flat && slopes.decrement >= promised);

@@ -7,6 +7,11 @@ use crate::solve::tolerances::{FIRTH_SHARE, FIRTH_STALLED, SHORT_STEP};
 use crate::solve::{Solution, TileRows, backtrack};
 use anyhow::Result;
 
+/// Whatever the tolerance, rounding leaves a step this much to promise.
+const LEAST_PROMISE: f64 = 1e-22;
+/// The iteration is only linear, so it goes on far below the deviance's rounding error.
+const BELOW_NOISE: f64 = 1e-6;
+
 /// A position, and the adjusted score and step there.
 struct Adjusted {
     position: Position,
@@ -49,11 +54,11 @@ impl Irls<'_> {
             start.map(|start| self.enter(start)).transpose()?.flatten().map(|(position, _)| position.coefficients);
         let first = entered.map_or_else(|| self.feasible_start(self.typical_predictor()?), Ok)?;
         let mut at = self.adjusted(first)?.ok_or_else(|| anyhow::anyhow!("the bias-reduced fit has no valid start"))?;
-        let enough = (FIRTH_SHARE * self.controls.tolerance).max(1e-22);
+        let enough = (FIRTH_SHARE * self.controls.tolerance).max(LEAST_PROMISE);
         let mut converged = false;
         while self.may_go_on() {
             let promise = simd::dot(&at.score, &at.step);
-            converged = promise <= enough.max(1e-6 * at.position.noise);
+            converged = promise <= enough.max(BELOW_NOISE * at.position.noise);
             if converged {
                 break;
             }

@@ -13,6 +13,9 @@ use crate::model::{Conditions, Fit, Request};
 use crate::solve::tolerances::{HIGHER_PEAK, LOST_DIGITS, ON_THE_EDGE};
 use crate::solve::{Controls, Direction, Solver, TileRows};
 
+/// Deviances that differ by less are both those of an exact fit.
+const EXACT_FIT: f64 = 1e-12;
+
 pub fn fit(family: Family, design: &Design, frame: &Frame, controls: &Controls, request: &Request) -> Result<Fit> {
     let mut fit = by_quickest_route(family, design, frame, controls, request)?;
     if let Some(power) =
@@ -91,7 +94,7 @@ fn fit_as_coded(family: Family, design: &Design, frame: &Frame, controls: &Contr
         let (iterations, quiet) = (irls.iterations, Controls { trace: None, ..controls.clone() });
         let mut rival = Irls { controls: &quiet, ..irls.clone() };
         let other = rival.safeguarded().ok().filter(|other| {
-            other.converged && other.deviance < estimate.deviance - HIGHER_PEAK * estimate.deviance.abs() - 1e-12
+            other.converged && other.deviance < estimate.deviance - HIGHER_PEAK * estimate.deviance.abs() - EXACT_FIT
         });
         (irls.iterations, is_safeguarded) =
             (if other.is_some() { rival.iterations } else { iterations }, other.is_some());

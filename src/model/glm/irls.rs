@@ -11,6 +11,8 @@ use anyhow::Result;
 
 /// R's default limit. Scoring that needs more is slow or cycling.
 const SCORING_ITERATIONS: usize = 25;
+/// A step that promises this share of the deviance's rounding error is none.
+const BELOW_NOISE: f64 = 1e-3;
 
 #[derive(Clone)]
 pub struct Irls<'a> {
@@ -336,7 +338,7 @@ impl<'a> Irls<'a> {
             let coefficients = moved(&position.coefficients, &solution.step, 1.0);
             let deviance = position.deviance - solution.decrement;
             if !position.mode.is_start
-                && solution.decrement <= self.last_step(&position, purpose) + position.noise * 1e-3
+                && solution.decrement <= self.last_step(&position, purpose) + position.noise * BELOW_NOISE
             {
                 self.count_iteration(deviance);
                 let (weights_at, next_step) = (position.coefficients, solution.step.clone());

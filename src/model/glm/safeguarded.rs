@@ -16,6 +16,12 @@ use anyhow::Result;
 const FIRM_BARRIER: f64 = 0.1;
 const MILD_BARRIER: f64 = 1e-3;
 const FAINT_BARRIER: f64 = 1e-5;
+/// In the search for a valid start, a row that is already inside holds its place only lightly.
+const SATISFIED_WEIGHT: f64 = 1e-3;
+/// Whatever the tolerance, rounding leaves a step this much to promise.
+const LEAST_PROMISE: f64 = 1e-24;
+/// A deviance is higher than another only by more than this share.
+const HIGHER: f64 = 1e-9;
 
 /// The error for a model that no coefficients make valid, as opposed to one whose fit failed.
 #[derive(Debug)]
@@ -76,7 +82,7 @@ impl Irls<'_> {
                 design.predictor(&row.block.columns, row.tile, &spread, scores);
                 for (weight, score) in weights.iter_mut().zip(scores) {
                     *score = score.max(low).min(high) - *score;
-                    *weight = if round == 0 || *score != 0.0 { 1.0 } else { 1e-3 };
+                    *weight = if round == 0 || *score != 0.0 { 1.0 } else { SATISFIED_WEIGHT };
                 }
                 PassSums::default()
             };
@@ -133,7 +139,8 @@ impl Irls<'_> {
                 solution = self.solve(&expected)?;
             }
             let unit = self.unit(position.deviance);
-            let is_done = solution.decrement <= enough.max(1e-24) * unit + TERM_ROUNDING * position.deviance.abs();
+            let is_done =
+                solution.decrement <= enough.max(LEAST_PROMISE) * unit + TERM_ROUNDING * position.deviance.abs();
             if !self.may_go_on() {
                 return Ok((position, is_done));
             }
@@ -199,7 +206,7 @@ impl Irls<'_> {
             let (position, converged) = irls.optimise(start.clone(), typical, *strength)?;
             // The point that scoring passed is a later start, and leads further.
             let is_beaten = *strength == FIRM_BARRIER
-                && passed.as_ref().is_some_and(|(least, _)| position.deviance > least * (1.0 + 1e-9));
+                && passed.as_ref().is_some_and(|(least, _)| position.deviance > least * (1.0 + HIGHER));
             let tie = SAME_PEAK * irls.unit(position.deviance) / 2.0;
             let height = Height { log_lik: -position.deviance / 2.0, noise: 0.0, point: position };
             let peak = Peak {

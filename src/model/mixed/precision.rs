@@ -9,6 +9,8 @@ use faer::Mat;
 const NOISE: f64 = 1e-5;
 /// A combination of variances is not identified if its standard error is over 10 times its size.
 const LEAST_INFORMATION: f64 = 1e-2;
+/// An estimate without curvature gets a vast error, and not an infinite one.
+const LEAST_CURVATURE: f64 = 1e-14;
 
 pub struct Precision {
     /// A root of the covariance of the fixed effects among the parameters.
@@ -25,7 +27,8 @@ pub fn precision(system: &System, theta: &[f64], curvature: &Hessian) -> Precisi
     let Hessian { basis, information, fixed } = curvature;
     let (own, cross, _, of_theta) = information.split_at(*fixed, *fixed);
     let pairs = eigenpairs(&own.to_owned());
-    let own_root = Mat::from_fn(*fixed, pairs.len(), |i, j| pairs[j].1[i] / pairs[j].0.abs().max(1e-14).sqrt());
+    let own_root =
+        Mat::from_fn(*fixed, pairs.len(), |i, j| pairs[j].1[i] / pairs[j].0.abs().max(LEAST_CURVATURE).sqrt());
     let whitened = own_root.transpose() * cross;
     let carried = &own_root * &whitened;
     let theta_basis = basis.submatrix(*fixed, *fixed, theta.len(), theta.len()).to_owned();

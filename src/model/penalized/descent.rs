@@ -8,7 +8,7 @@ use crate::base::simd;
 use crate::linalg::{Entries, Gram};
 
 /// A pull must pass its threshold by more than rounding.
-const MARGIN: f64 = 1.0 + 1e-9;
+pub const MARGIN: f64 = 1.0 + 1e-9;
 /// Most problems settle in fewer sweeps. Those that do not are extrapolated, each time from the next number of them.
 const PLAIN_SWEEPS: usize = 30;
 const SWEEPS_TO_EXTRAPOLATE: usize = 8;

@@ -18,6 +18,9 @@ use anyhow::Result;
 use path::{APPROACH_STEPS, Effort, Penalty, Problem};
 use shared_pass::SharedPass;
 
+/// The ridge fit behind adaptive weights is at this share of its largest lambda, where it is nearly free.
+const LIGHT_RIDGE: f64 = 1e-4;
+
 #[derive(Clone, Debug)]
 pub struct Settings {
     pub alpha: f64,
@@ -87,7 +90,7 @@ fn adaptive_factors(
             Some(fit) => fit.coefficients,
             None => {
                 ridge
-                    .solve(&ridge.approach(1e-4 * ridge.largest_lambda()), FOR_PATH, false)?
+                    .solve(&ridge.approach(LIGHT_RIDGE * ridge.largest_lambda()), FOR_PATH, false)?
                     .remove(APPROACH_STEPS)
                     .coefficients
             }

@@ -21,6 +21,22 @@ use std::ops::Range;
 const PATH_STEPS: usize = 100;
 /// The warm-up steps before a lone lambda.
 pub const APPROACH_STEPS: usize = 12;
+/// The first lambda comes from the scores of the null model, which is therefore fitted to the last digits.
+const NULL_TOLERANCE: f64 = 1e-13;
+/// A ridge has no lambda at which all is 0, so as in glmnet its path starts where this alpha's would.
+const LEAST_ALPHA: f64 = 1e-3;
+/// The way to a lambda of 0 leads down to this share of the largest.
+const NEAR_ZERO: f64 = 1e-6;
+/// As in glmnet, a path ends at this share of its start if there are more columns than rows.
+const WIDE_PATH_END: f64 = 1e-2;
+/// Otherwise it ends at this share.
+const PATH_END: f64 = 1e-4;
+/// The first round's weights are those of another lambda, so its step must be smaller by this to be the last.
+const FIRST_ROUND: f64 = 1e-6;
+/// A rise by this share of the null deviance is rounding error.
+const NO_WORSE: f64 = 1e-9;
+/// As in glmnet, a path stops once so little of the null deviance is left.
+const SATURATED: f64 = 1e-3;
 
 #[derive(Clone, Debug)]
 pub struct PathPoint {
@@ -97,7 +113,7 @@ impl<'a> Problem<'a> {
         }
         let null = model.keeping(|_, _| false).fit(
             frame,
-            &Controls { tolerance: 1e-13, ..Controls::default() },
+            &Controls { tolerance: NULL_TOLERANCE, ..Controls::default() },
             &Request::default(),
         )?;
         let mut null_coefficients = null.coefficients;
@@ -123,12 +139,12 @@ impl<'a> Problem<'a> {
 
     /// Where the path starts. As in glmnet, a ridge starts as if alpha were 0.001.
     pub fn largest_lambda(&self) -> f64 {
-        self.entry / self.alpha.max(1e-3)
+        self.entry / self.alpha.max(LEAST_ALPHA)
     }
 
     fn falling(&self, end: f64, steps: usize) -> Vec<f64> {
         let start = self.largest_lambda().max(end);
-        let ratio = if end > 0.0 { end / start } else { 1e-6 };
+        let ratio = if end > 0.0 { end / start } else { NEAR_ZERO };
         (0..steps).map(|step| start * ratio.powf(step as f64 / steps as f64)).chain([end]).collect()
     }
 
@@ -138,7 +154,7 @@ impl<'a> Problem<'a> {
 
     /// glmnet's grid, or one that ends at `end`.
     pub fn grid(&self, end: Option<f64>) -> Vec<f64> {
-        let ratio = if self.whole.solver.frame.rows() < self.spreads.len() - 1 { 1e-2 } else { 1e-4 };
+        let ratio = if self.whole.solver.frame.rows() < self.spreads.len() - 1 { WIDE_PATH_END } else { PATH_END };
         self.falling(end.unwrap_or(ratio * self.largest_lambda()), PATH_STEPS - 1)
     }
 
@@ -194,14 +210,14 @@ impl<'a> Problem<'a> {
             if let Some(ones) = design.layout.intercept() {
                 coefficients[ones] -= simd::dot(&centres, &moved(&coefficients, &before, -1.0));
             }
-            if glm.is_linear() || size <= last_step * if round == 0 { 1e-6 } else { 1.0 } {
+            if glm.is_linear() || size <= last_step * if round == 0 { FIRST_ROUND } else { 1.0 } {
                 converged = is_settled;
                 break;
             }
             let step = moved(&coefficients, &before, -1.0);
             let accept = |trial: Vec<f64>, length: f64| {
                 let there = expand(&trial)?;
-                let is_no_worse = there.deviance + cost(&trial) <= objective + 1e-9 * self.null_deviance;
+                let is_no_worse = there.deviance + cost(&trial) <= objective + NO_WORSE * self.null_deviance;
                 Ok((is_no_worse || (length < 2.0 * SHORT_STEP && !there.deviance.is_nan())).then_some((trial, there)))
             };
             let outside = || {
@@ -241,7 +257,8 @@ impl<'a> Problem<'a> {
             let mut bar = 2.0 * lambda - steps.last().map_or(lambda, |last| last.lambda);
             let mut solved = None;
             let (deviance, converged) = loop {
-                let exceeds = |group: &&Group| group.is_free() && group.pull(&score) > bar * group.size * (1.0 + 1e-9);
+                let exceeds =
+                    |group: &&Group| group.is_free() && group.pull(&score) > bar * group.size * super::descent::MARGIN;
                 let term_of = |group: &Group| terms.partition_point(|(_, columns)| columns.end <= group.columns.start);
                 let entering: Vec<usize> =
                     self.penalties.iter().filter(exceeds).map(term_of).filter(|&term| !is_in[term]).collect();
@@ -258,7 +275,7 @@ impl<'a> Problem<'a> {
                 }
             };
             steps.push(PathPoint { lambda, coefficients: coefficients.clone(), deviance, converged });
-            if may_stop && deviance < 1e-3 * self.null_deviance {
+            if may_stop && deviance < SATURATED * self.null_deviance {
                 break;
             }
         }

@@ -12,6 +12,9 @@ sum! {
     struct Moments { sum: f64, squares: f64 }
 }
 
+/// A column that keeps less of its squares about its mean is constant.
+const CONSTANT: f64 = 1e-12;
+
 impl Moments {
     fn add(&mut self, weight: f64, x: f64) {
         self.sum += weight * x;
@@ -21,7 +24,7 @@ impl Moments {
     /// What is left of a constant is rounding error, and counts as 0.
     fn std_dev(&self, total: f64) -> f64 {
         let rest = self.squares - self.sum * self.sum / total;
-        if rest > 1e-12 * self.squares { (rest / total).sqrt() } else { 0.0 }
+        if rest > CONSTANT * self.squares { (rest / total).sqrt() } else { 0.0 }
     }
 }
 
