@@ -125,7 +125,7 @@ impl<'a> Binder<'a> {
         Ok(match input.kind {
             Type::Number | Type::Date => Value::Numbers(numbers),
             Type::Logical => Value::Logical(numbers),
-            Type::Text => Value::Text(Eval::new(move |rows| Ok(rows.columns[column].labels()))),
+            Type::Text => Value::Text(Eval::labels_of(column)),
         })
     }
 

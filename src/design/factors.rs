@@ -46,7 +46,7 @@ impl Binder<'_> {
                 if !input.factor && !input.spelled {
                     self.table.require_sound(column)?;
                 }
-                (Eval::new(move |rows| Ok(rows.columns[column].labels())), input.kind)
+                (Eval::labels_of(column), input.kind)
             }
             None => match self.bind(expr)? {
                 Value::Factor(factor) => return Ok(factor),

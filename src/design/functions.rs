@@ -276,7 +276,7 @@ impl Binder<'_> {
         };
         let codes = self.learn_numbers(x, count, |_| Ok(info.codes.clone()))?;
         let labels = self.learn_levels(x, |_| Ok(info.order.clone()))?;
-        let cells = Eval::new(move |rows| Ok(rows.columns[column].labels()));
+        let cells = Eval::labels_of(column);
         let places = coded(cells, labels, Matching::Spelling, Some(x.to_string())).numbers(0.0);
         Ok(Some(places.map(move |places| {
             let code =

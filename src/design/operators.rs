@@ -162,7 +162,7 @@ impl Binder<'_> {
         if input.kind != Type::Number || !constants.iter().all(is_code) || !codes.is_textual() || self.is_version_1 {
             return Ok(None);
         }
-        let cells = Eval::new(move |rows| Ok(rows.columns[at].labels()));
+        let cells = Eval::labels_of(at);
         let wanted = self.learn_levels(column, |binder| {
             let levels = super::learn::distinct(binder.table, &cells, &column.to_string())?;
             let lookup = Lookup::new(&levels, Matching::Value);

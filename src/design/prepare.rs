@@ -287,9 +287,7 @@ fn spelled_out(term: &RandomTerm, recipe: &Recipe) -> Vec<RandomTerm> {
 /// A column that is missing where `expr` is, and 0 elsewhere.
 fn presence(binder: &mut Binder, expr: &Expr) -> Result<Bound> {
     let value = match binder.column(expr) {
-        Some((column, input)) if input.kind == crate::input::Type::Text => {
-            Value::Text(super::Eval::new(move |rows| Ok(rows.columns[column].labels())))
-        }
+        Some((column, input)) if input.kind == crate::input::Type::Text => Value::Text(super::Eval::labels_of(column)),
         _ => binder.plain(expr)?,
     };
     let missing = value.missingness().ok_or_else(|| binder.not_numeric(expr))?;

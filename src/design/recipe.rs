@@ -148,7 +148,7 @@ impl Recipe {
             };
             let [by_spelling, by_value] =
                 [Matching::Spelling, Matching::Value].map(|matching| Lookup::new(known, matching));
-            let codes = super::learn::distinct(table, &Eval::new(move |rows| Ok(rows.columns[column].labels())), name)?;
+            let codes = super::learn::distinct(table, &Eval::labels_of(column), name)?;
             let twin =
                 |code: &String| Some((code.clone(), by_value.find(code).filter(|_| by_spelling.find(code).is_none())?));
             if let Some((code, level)) = codes.iter().filter_map(twin).min() {

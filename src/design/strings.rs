@@ -63,7 +63,7 @@ impl Binder<'_> {
         match self.column(x) {
             Some((column, _)) => {
                 self.read_as_text.push(column);
-                Ok(Eval::new(move |rows| Ok(rows.columns[column].labels())))
+                Ok(Eval::labels_of(column))
             }
             None => self
                 .bind(x)?

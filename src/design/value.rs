@@ -211,3 +211,10 @@ impl Value {
         }
     }
 }
+
+impl Eval<Arc<Labels>> {
+    /// A column of the table, as the data spell it.
+    pub fn labels_of(column: usize) -> Self {
+        Self::new(move |rows| Ok(rows.columns[column].labels()))
+    }
+}

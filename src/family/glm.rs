@@ -101,6 +101,16 @@ impl Glm {
         )
     }
 
+    /// Whether some finite linear predictor gives a mean at the end of its range.
+    pub fn has_finite_edge(self) -> bool {
+        self.edges().iter().any(|edge| edge.eta.is_finite())
+    }
+
+    /// Whether some response is fitted exactly only by an infinite linear predictor.
+    pub fn can_separate(self) -> bool {
+        self.edges().iter().any(|edge| edge.eta.is_infinite())
+    }
+
     /// Whether expected and observed information are the same.
     pub fn is_canonical(self) -> bool {
         self.link == self.variance.canonical_link()

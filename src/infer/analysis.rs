@@ -201,7 +201,7 @@ impl Analysis<'_> {
         let estimate = |index: usize| {
             let variance = self.covariance.variance(index);
             // An infinite estimate whose information has underflowed was left out of the inverse.
-            let is_void = variance == 0.0 && self.fit.conditions.infinite.iter().any(|(at, _)| *at == index);
+            let is_void = variance == 0.0 && self.fit.conditions.direction_of(index).is_some();
             let (df, critical) =
                 self.own_df(&[(index, 1.0)]).map_or((self.df, critical), |df| (df, tails::critical_value(level, df)));
             Estimate::new(self.fit.estimate(index), if is_void { f64::NAN } else { variance }, df, critical)

@@ -143,9 +143,8 @@ impl Analysis<'_> {
                 .ok();
             let fit = fit.filter(|fit| fit.converged);
             let change = |at: usize| {
-                let is_finite = |fit: &&Fit| {
-                    fit.conditions.infinite.iter().all(|(other, _)| *other != at) && fit.keeps_meaning(&self.fit, at)
-                };
+                let is_finite =
+                    |fit: &&Fit| fit.conditions.direction_of(at).is_none() && fit.keeps_meaning(&self.fit, at);
                 fit.as_ref().filter(is_finite).map_or(f64::NAN, |fit| self.fit.estimate(at) - fit.estimate(at))
             };
             Ok((0..self.model.parameters()).map(change).collect())

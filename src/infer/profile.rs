@@ -76,7 +76,7 @@ impl Profile<'_> {
         let critical = self.critical;
         let estimate = fit.estimate(index);
         let error = (self.analysis.dispersion * fit.unscaled.variance(index)).sqrt();
-        let heading = fit.conditions.infinite.iter().find(|(at, _)| *at == index).map(|(_, heading)| *heading);
+        let heading = fit.conditions.direction_of(index);
         if heading.is_some_and(|heading| heading == Direction::Either || heading == Direction::of(side)) {
             return side * f64::INFINITY;
         }

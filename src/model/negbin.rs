@@ -110,7 +110,7 @@ fn alternate(
     let is_theta: Vec<bool> = (0..=last).map(|at| at == last).collect();
     let mut model = with_theta.clone();
     let mut start = model.absorbed().estimates.as_ref().map(|estimates| estimates.slopes.clone());
-    let tight = Controls { tolerance: 1e-4 * controls.tolerance, ..controls.quiet() };
+    let tight = controls.tightened();
     let mut iterations = 0;
     let mut reached = f64::NEG_INFINITY;
     loop {

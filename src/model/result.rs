@@ -36,6 +36,13 @@ pub struct Conditions {
     pub unidentified: Vec<Unidentified>,
 }
 
+impl Conditions {
+    /// Where a parameter tends, if its estimate is infinite.
+    pub fn direction_of(&self, index: usize) -> Option<Direction> {
+        self.infinite.iter().find(|(at, _)| *at == index).map(|(_, direction)| *direction)
+    }
+}
+
 #[derive(Clone, Debug)]
 pub struct Fit {
     /// All parameters. An aliased one is 0.

@@ -53,7 +53,7 @@ pub fn tweedie(choice: &FamilyChoice) -> Result<Arc<dyn ModelKind>> {
 /// Fits the coefficients and the power in turn. The two are orthogonal in expectation, so few rounds are needed.
 fn fit(link: Link, model: &Model, frame: &Frame, controls: &Controls, request: &Request) -> Result<Fit> {
     let power_at = |logit: f64| power_and_slope(logit).0;
-    let tight = Controls { tolerance: 1e-4 * controls.tolerance, ..controls.quiet() };
+    let tight = controls.tightened();
     let mut bracket = Bracket { low: -END - 1.0, high: END + 1.0 };
     let mut inner = Request { is_inner: true, ..request.clone() };
     let mut dispersion = None;

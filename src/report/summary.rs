@@ -29,7 +29,7 @@ fn part_grid(analysis: &Analysis, lines: &[Level], view: View, has_volumes: bool
     let mut grid = estimates::grid(names, &estimates, analysis.df, (view, ratio), false, digits);
     grid.marks.resize(lines.len(), String::new());
     for (row, Level { coefficient, estimate, .. }) in lines.iter().enumerate() {
-        if let Some((_, heading)) = fit.conditions.infinite.iter().find(|(at, _)| *at == coefficient.index) {
+        if let Some(heading) = fit.conditions.direction_of(coefficient.index) {
             grid.marks[row] = format!("(tends to {})", heading.name());
         }
         if coefficient.index == Coefficient::NO_PARAMETER && estimate.value == 0.0 {

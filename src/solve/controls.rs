@@ -52,6 +52,17 @@ impl Controls {
         Self { trace: None, ..self.clone() }
     }
 
+    /// For a fit that only leads up to the one that was asked for, which alone is traced and cut short.
+    pub fn preliminary(&self) -> Self {
+        Self { max_iterations: Self::USUAL.max_iterations, ..self.quiet() }
+    }
+
+    /// For a fit within a search, whose slopes come from differences of its deviance.
+    pub fn tightened(&self) -> Self {
+        const SHARE: f64 = 1e-4;
+        Self { tolerance: SHARE * self.tolerance, ..self.quiet() }
+    }
+
     pub fn report(&self, iteration: usize, deviance: f64) {
         if let Some(trace) = self.trace {
             trace(iteration, deviance);

@@ -67,7 +67,7 @@ impl Scatter {
         let solver = &irls.solver;
         let spread = solver.design.layout.spread(coefficients);
         let typical = solver.frame.typical()?.response;
-        let has_edge = irls.glm.edges().iter().any(|edge| edge.eta.is_infinite());
+        let has_edge = irls.glm.can_separate();
         let is_share = irls.glm.mean_range().1 == 1.0;
         solver.fold(0, Self::default, |scatter, rows: TileRows| {
             let eta = &mut [0.0; TILE_ROWS][..rows.tile.len()];

@@ -99,7 +99,7 @@ fn not_independent(what: &str) -> anyhow::Error {
 
 /// A separated row has no residual, yet a correlation lets the others of its cluster pull on it without bound.
 fn check_finite(model: &Model, independent: &Fit) -> Result<()> {
-    let is_infinite = |index: usize| independent.conditions.infinite.iter().any(|(at, _)| *at == index);
+    let is_infinite = |index: usize| independent.conditions.direction_of(index).is_some();
     let labels: Vec<String> =
         model.coefficients().iter().filter(|it| is_infinite(it.index)).map(|it| it.label()).collect();
     if labels.is_empty() {
@@ -136,7 +136,7 @@ impl ModelKind for Dependent {
     }
 
     fn fit(&self, model: &Model, frame: &Frame, controls: &Controls, _: &Request) -> Result<Fit> {
-        let usual = Controls { max_iterations: Controls::USUAL.max_iterations, ..controls.quiet() };
+        let usual = controls.preliminary();
         let independent = self.independent.fit(model, frame, &usual, &Request::default())?;
         let columns = Orthogonal::new(model, frame, &independent)?;
         match &self.dependence {

@@ -171,7 +171,7 @@ impl<'a> Search<'a> {
     /// when next to nothing is left to gain. Rows that go on fleeing then are separated too, if only by the effects.
     fn descend(&mut self, start: Point, is_rough: bool) -> Result<(Solved, bool, Vec<usize>)> {
         let mode = start.mode;
-        let can_separate = self.irls.glm.edges().iter().any(|edge| edge.eta.is_infinite());
+        let can_separate = self.irls.glm.can_separate();
         let mut here = self.solve(start, is_rough)?;
         let mut variances = vec![f64::INFINITY; self.irls.origin.len()];
         let mut promised = f64::INFINITY;
@@ -225,7 +225,7 @@ impl<'a> Search<'a> {
 pub fn fit(family: Family, design: &Design, frame: &Frame, controls: &Controls, request: &Request) -> Result<Fit> {
     let mut search = Search::new(family, design, frame, controls, &request.fixed)?;
     let glm = family.glm();
-    let is_interior = glm.edges().iter().all(|edge| edge.eta.is_infinite());
+    let is_interior = !glm.has_finite_edge();
     let is_newton = !glm.is_canonical() && glm.is_convex() && is_interior;
     let mode = Mode { curvature: if is_newton { Curvature::Observed } else { Curvature::Expected }, ..SCORING };
     let warm = search.warm_start(request).map(|start| search.visit(start, mode)).transpose()?.flatten();

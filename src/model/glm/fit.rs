@@ -71,7 +71,7 @@ fn summing_to_zero(mut fit: Fit, columns: std::ops::Range<usize>) -> Fit {
 
 fn fit_as_coded(family: Family, design: &Design, frame: &Frame, controls: &Controls, request: &Request) -> Result<Fit> {
     let mut irls = Irls::new(Solver::new(frame, design, &request.fixed)?, family, controls, &request.fixed);
-    let has_finite_edge = irls.glm.edges().iter().any(|edge| edge.eta.is_finite());
+    let has_finite_edge = irls.glm.has_finite_edge();
     let scored = match request.start.as_deref() {
         start if controls.firth => Some(irls.reduce_bias(start)?),
         start if irls.is_large() => {
@@ -180,7 +180,7 @@ fn infinite_estimates(
         && estimate.solution.error <= LOST_DIGITS
         && !estimate.solution.has_lost_rank
         && !is_unproved;
-    let can_separate = irls.glm.edges().iter().any(|edge| edge.eta.is_infinite());
+    let can_separate = irls.glm.can_separate();
     let found = if can_separate && !has_proof { irls.separation(estimate)? } else { Vec::new() };
     // A Gaussian mean under the log link flees to 0 where a group's responses average 0 or less.
     if found.is_empty()

@@ -173,7 +173,7 @@ impl Irls<'_> {
     /// From one start to the optimum, with a barrier that fades if the region has an edge within reach.
     fn optimise(&mut self, mut coefficients: Vec<f64>, typical: f64, first_strength: f64) -> Result<(Position, bool)> {
         let enough = 0.01 * self.controls.tolerance;
-        if self.glm.edges().iter().all(|edge| edge.eta.is_infinite()) {
+        if !self.glm.has_finite_edge() {
             return self.descend(coefficients, None, enough);
         }
         let unit = self.visit(coefficients.clone(), SCORING).map(|position| self.unit(position.deviance))?;
@@ -188,7 +188,7 @@ impl Irls<'_> {
     /// The best optimum from a neutral start and from the best point that scoring passed.
     pub fn safeguarded(&mut self) -> Result<Iterate> {
         let (passed, typical, spent) = (self.best.take(), self.typical_predictor()?, self.iterations);
-        let has_finite_edge = self.glm.edges().iter().any(|edge| edge.eta.is_finite());
+        let has_finite_edge = self.glm.has_finite_edge();
         let mut starts = Vec::new();
         // With a finite edge, a point pressed against it is a poor start, and is only the second choice.
         if passed.is_none() || (self.may_go_on() && (has_finite_edge || !self.is_large())) {

@@ -188,7 +188,7 @@ impl<'a> Marginal for Laplace<'a> {
 fn starts(system: &System, glm: Glm) -> Vec<Vec<f64>> {
     let mut spreads = system.starting_spreads();
     let mut fixed = vec![vec![0.0; system.x.ncols()]];
-    if glm.edges().iter().any(|edge| edge.eta.is_finite()) {
+    if glm.has_finite_edge() {
         spreads.push(0.01 * system.least_resolution());
         let mean = simd::dot(&system.prior, &system.y) / simd::sum(&system.prior);
         for mean in [mean, 0.5 * mean] {

@@ -39,7 +39,7 @@ fn row_information(glm: Glm, data: &Block, frame: &Frame) -> f64 {
 
 pub fn fit(family: Family, model: &Model, frame: &Frame, controls: &Controls, request: &Request) -> Result<Fit> {
     let design = &model.designs[0];
-    let usual = Controls { max_iterations: Controls::USUAL.max_iterations, ..controls.quiet() };
+    let usual = controls.preliminary();
     let fixed_only =
         glm::fit(family, design, frame, &usual, &Request { fixed: request.fixed.clone(), ..Request::default() })?;
     let is_linear = family.glm().is_linear();

@@ -157,7 +157,7 @@ pub fn fit(
     controls: &Controls,
     request: &Request,
 ) -> Result<Fit> {
-    let usual = Controls { max_iterations: Controls::USUAL.max_iterations, ..controls.quiet() };
+    let usual = controls.preliminary();
     let fixed_only = likelihood::fit(
         &**kind,
         model,

@@ -36,7 +36,7 @@ impl SharedPass<'_> {
     /// Whether the rows are many, and Newton's method is sure of its step and cheap on all the terms.
     pub fn is_suited(&self) -> bool {
         let glm = self.family.glm();
-        let has_no_edge = glm.edges().iter().all(|edge| edge.eta.is_infinite());
+        let has_no_edge = !glm.has_finite_edge();
         self.whole.rows() > sizes().large_rows
             && glm.is_convex()
             && has_no_edge
