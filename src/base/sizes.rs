@@ -1,4 +1,5 @@
-//! The sizes at which one algorithm gives way to another. None of them may change an answer.
+//! The sizes at which one algorithm gives way to another. None may change an answer by more than its tolerance, but for the
+//! searches among several peaks, which are narrower on many rows.
 //!
 //! The tests check that on small data, by moving them: `GLMFIT_SIZES='{"large_rows": 50}'`.
 

@@ -87,11 +87,11 @@ impl Drawing<'_> {
             PlotKind::Diagnostics => plot::diagnostics(title, analysis, &analysis.diagnostics()?),
             PlotKind::Halfnormal => plot::half_normal(title, analysis, &analysis.diagnostics()?),
             PlotKind::Effects => {
-                plot::effects(title, analysis, &first(job, analysis.profiles(by, view.level)?, MOST_PANELS)?, by)
+                plot::effects(title, analysis, &first(job, analysis.effect_curves(by, view.level)?, MOST_PANELS)?, by)
             }
             PlotKind::Coefficients => plot::coefficients(
                 title,
-                &first(job, analysis.slopes(view.level), MOST_FOREST_ROWS)?,
+                &first(job, analysis.forest_rows(view.level), MOST_FOREST_ROWS)?,
                 view,
                 analysis.model.ratio_name(),
             ),

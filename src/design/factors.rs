@@ -1,4 +1,4 @@
-//! Everything that makes a factor: text, `factor`, `relevel`, `cut`, `interaction`, `Diag` and `Symm`.
+//! Text and numbers as factors, with `factor` and `relevel`.
 
 use std::sync::Arc;
 

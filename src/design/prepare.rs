@@ -294,7 +294,7 @@ fn presence(binder: &mut Binder, expr: &Expr) -> Result<Bound> {
     Ok(Bound::single(missing.each(|missing| if missing == 1.0 { f64::NAN } else { 0.0 })))
 }
 
-/// Runs the screen, and once more if some level turns out to have no rows.
+/// Runs the filter, and once more if some level turns out to have no rows.
 fn without_unused_levels(mut filter: RowFilter<'_>, variables: usize) -> Result<(RowFilter<'_>, Frame, RowCounts)> {
     let (frame, row_counts) = filter.run()?;
     let mut has_changed = false;

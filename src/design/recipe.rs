@@ -1,4 +1,4 @@
-//! What the terms learned from the data, as a value that can be saved, and applied to any other rows.
+//! What the terms learned from the data, as a value that can be saved.
 
 use std::sync::{Arc, LazyLock};
 

@@ -54,7 +54,7 @@ impl Edge {
 impl Glm {
     #[inline(always)]
     fn point_of(self, at: Mean, y: f64, is_binary: bool) -> Point {
-        let (gain, tilt) = self.variance.leverage(at);
+        let (gain, tilt) = self.variance.score_factors(at);
         let (score, weight, observed) = if self.variance == Variance::Binomial {
             let (up, down) =
                 (if y > 0.0 { y * at.log_slope } else { 0.0 }, if y < 1.0 { (1.0 - y) * at.hazard } else { 0.0 });
@@ -95,7 +95,7 @@ impl Glm {
             || {
                 for (value, &eta) in values.iter_mut().zip(eta) {
                     let at = self.link.invert(eta);
-                    *value *= 2.0 * at.slope_growth - self.variance.leverage(at).1;
+                    *value *= 2.0 * at.slope_growth - self.variance.score_factors(at).1;
                 }
             },
         )

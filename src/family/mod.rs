@@ -1,4 +1,4 @@
-//! Links, variances, deviances, likelihoods and tail probabilities. Nothing here sees a matrix.
+//! Links, variances, deviances, likelihoods and tail probabilities. Nothing here sees a design.
 
 mod count;
 mod distribution;

@@ -75,7 +75,7 @@ impl Variance {
 
     /// The slope over the variance, and the derivative of the log variance by the linear predictor.
     #[inline(always)]
-    pub(super) fn leverage(self, at: Mean) -> (f64, f64) {
+    pub(super) fn score_factors(self, at: Mean) -> (f64, f64) {
         match self {
             Variance::Constant => (at.slope, 0.0),
             Variance::Binomial => (at.log_slope + at.hazard, at.log_slope - at.hazard),
@@ -106,7 +106,7 @@ impl Variance {
 
     /// V'(mu) / V(mu).
     pub fn growth(self, at: Mean) -> f64 {
-        let (_, by_predictor) = self.leverage(at);
+        let (_, by_predictor) = self.score_factors(at);
         if by_predictor == 0.0 { 0.0 } else { by_predictor / at.slope }
     }
 

@@ -1,4 +1,4 @@
-//! The algebra of model terms: `a*b - a` to a list of terms, in R's order.
+//! The terms of a model, and the specials that stand beside them.
 
 use anyhow::Result;
 use indexmap::{IndexMap, IndexSet};

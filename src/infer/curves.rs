@@ -84,7 +84,7 @@ impl Analysis<'_> {
         Ok(values)
     }
     /// A mixed model is drawn for a typical group, whose random effects are 0.
-    pub fn profiles(&self, by: Option<&str>, level: f64) -> Result<Vec<EffectCurve>> {
+    pub fn effect_curves(&self, by: Option<&str>, level: f64) -> Result<Vec<EffectCurve>> {
         self.model.require_no_absorbed("curves of the fitted response are")?;
         let (table, inputs) = (&self.study.data.table, self.inputs()?);
         let predictor = FittedModel::of("", self).for_typical_group()?;

@@ -78,7 +78,7 @@ impl Analysis<'_> {
     }
 
     /// The coefficients of a forest plot, which leaves out intercepts. One that does not exist has a reason in its name.
-    pub fn slopes(&self, level: f64) -> Vec<(String, Option<Estimate>)> {
+    pub fn forest_rows(&self, level: f64) -> Vec<(String, Option<Estimate>)> {
         let all = self.model.coefficients().into_iter().zip(self.estimates(level));
         let row = |(it, estimate): (Coefficient, Estimate)| match self
             .fit

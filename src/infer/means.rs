@@ -70,13 +70,13 @@ struct Value {
 
 /// The way back from the scale of the averages: the inverse of `link` at `unit` times the value, less `shift`.
 #[derive(Clone, Copy)]
-struct WayBack {
+struct BackTransform {
     link: Link,
     unit: f64,
     shift: f64,
 }
 
-impl WayBack {
+impl BackTransform {
     fn through(link: Link) -> Self {
         Self { link, unit: 1.0, shift: 0.0 }
     }
@@ -205,20 +205,20 @@ impl Predictor {
     }
 
     /// The way back to the response for a mean or for a difference, and what that gives.
-    fn way_back(&self, question: &Question) -> (WayBack, String) {
+    fn way_back(&self, question: &Question) -> (BackTransform, String) {
         let link = self.model.description.outcome.limit_link();
-        let undone = WayBack::of_response(&self.model.response.label).filter(|_| link == Link::Identity);
+        let undone = BackTransform::of_response(&self.model.response.label).filter(|_| link == Link::Identity);
         let (way, measure) = match undone {
             Some((way, inner)) => (way, format!("{inner}, back-transformed")),
-            None => (WayBack::through(link), self.model.measure()),
+            None => (BackTransform::through(link), self.model.measure()),
         };
-        let ratio = WayBack { link: Link::Log, shift: 0.0, ..way };
+        let ratio = BackTransform { link: Link::Log, shift: 0.0, ..way };
         let linked = if link == Link::Identity {
             format!("of {}", self.model.response.label)
         } else {
             "on the link scale".to_string()
         };
-        let unchanged = |measure: String| (WayBack::through(Link::Identity), measure);
+        let unchanged = |measure: String| (BackTransform::through(Link::Identity), measure);
         match (question.scale, question.adjustment, way.link) {
             (Scale::Response, None, _) => (way, measure),
             (Scale::Response, Some(_), Link::Log) => (ratio, "Ratio".to_string()),

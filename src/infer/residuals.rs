@@ -1,4 +1,4 @@
-//! Residuals and influence, a block of rows at a time.
+//! Residuals and fitted values, a block of rows at a time.
 
 use anyhow::Result;
 

@@ -36,7 +36,7 @@ impl Found {
 
 /// What a cell may be, or may tell of its column.
 #[derive(Clone, Copy)]
-pub enum Trait {
+pub enum CellKind {
     Number,
     NoNumber,
     /// Only this decimal mark explains it.
@@ -64,28 +64,28 @@ pub enum Trait {
     TotalLabel,
 }
 
-impl Trait {
+impl CellKind {
     const COUNT: usize = 23;
 
     fn index(self) -> usize {
         match self {
-            Trait::Number => 0,
-            Trait::NoNumber => 1,
-            Trait::OnlyPoint => 2,
-            Trait::OnlyComma => 3,
-            Trait::EitherMark => 4,
-            Trait::OpenBand => 5,
-            Trait::Choices => 6,
-            Trait::Logical => 7,
-            Trait::Date => 8,
-            Trait::NoDate => 9,
-            Trait::ShortYear => 10,
-            Trait::Null => 11,
-            Trait::Garbled => 12,
-            Trait::TotalLabel => 13,
-            Trait::NotInOrder(order) => 14 + order,
-            Trait::UnusualOrder(order) => 17 + order,
-            Trait::OthersDisagree(order) => 20 + order,
+            CellKind::Number => 0,
+            CellKind::NoNumber => 1,
+            CellKind::OnlyPoint => 2,
+            CellKind::OnlyComma => 3,
+            CellKind::EitherMark => 4,
+            CellKind::OpenBand => 5,
+            CellKind::Choices => 6,
+            CellKind::Logical => 7,
+            CellKind::Date => 8,
+            CellKind::NoDate => 9,
+            CellKind::ShortYear => 10,
+            CellKind::Null => 11,
+            CellKind::Garbled => 12,
+            CellKind::TotalLabel => 13,
+            CellKind::NotInOrder(order) => 14 + order,
+            CellKind::UnusualOrder(order) => 17 + order,
+            CellKind::OthersDisagree(order) => 20 + order,
         }
     }
 }
@@ -99,15 +99,15 @@ pub struct Evidence {
     pub sum: f64,
     /// Of the numbers that need no more than a decimal point.
     pub range: Extremes,
-    traits: [Found; Trait::COUNT],
+    traits: [Found; CellKind::COUNT],
     /// The first two units that differ, where no sign counts as one.
     pub units: Vec<(Option<char>, Example)>,
 }
 
 /// Hands each trait of a cell to `see`, and returns the cell as an amount.
-fn classify(cell: &str, mut see: impl FnMut(Trait)) -> Option<spelling::Amount> {
+fn classify(cell: &str, mut see: impl FnMut(CellKind)) -> Option<spelling::Amount> {
     if spelling::is_null(cell) {
-        see(Trait::Null);
+        see(CellKind::Null);
         return None;
     }
     let amount = spelling::amount(cell);
@@ -115,17 +115,17 @@ fn classify(cell: &str, mut see: impl FnMut(Trait)) -> Option<spelling::Amount> 
     let [point, comma] = amount.map_or([None; 2], |it| [it.with_point, it.with_comma]);
     let is_digits = |text: &str| text.bytes().all(|byte| byte.is_ascii_digit());
     let traits = [
-        (true, if amount.is_some() { Trait::Number } else { Trait::NoNumber }),
-        (true, if date.is_some() { Trait::Date } else { Trait::NoDate }),
-        (point.is_some() && comma.is_none(), Trait::OnlyPoint),
-        (point.is_none() && comma.is_some(), Trait::OnlyComma),
-        (point.zip(comma).is_some_and(|(point, comma)| point != comma), Trait::EitherMark),
-        (amount.is_some() && cell.strip_suffix('-').is_some_and(is_digits), Trait::OpenBand),
-        (spelling::is_choices(cell), Trait::Choices),
-        (spelling::logical(cell).is_some(), Trait::Logical),
-        (date.is_some_and(|date| date.has_short_year), Trait::ShortYear),
-        (!cell.is_ascii() && cell.contains(char::REPLACEMENT_CHARACTER), Trait::Garbled),
-        (amount.is_none() && spelling::is_total_label(cell), Trait::TotalLabel),
+        (true, if amount.is_some() { CellKind::Number } else { CellKind::NoNumber }),
+        (true, if date.is_some() { CellKind::Date } else { CellKind::NoDate }),
+        (point.is_some() && comma.is_none(), CellKind::OnlyPoint),
+        (point.is_none() && comma.is_some(), CellKind::OnlyComma),
+        (point.zip(comma).is_some_and(|(point, comma)| point != comma), CellKind::EitherMark),
+        (amount.is_some() && cell.strip_suffix('-').is_some_and(is_digits), CellKind::OpenBand),
+        (spelling::is_choices(cell), CellKind::Choices),
+        (spelling::logical(cell).is_some(), CellKind::Logical),
+        (date.is_some_and(|date| date.has_short_year), CellKind::ShortYear),
+        (!cell.is_ascii() && cell.contains(char::REPLACEMENT_CHARACTER), CellKind::Garbled),
+        (amount.is_none() && spelling::is_total_label(cell), CellKind::TotalLabel),
     ];
     for (_, found) in traits.into_iter().filter(|(has, _)| *has) {
         see(found);
@@ -133,13 +133,13 @@ fn classify(cell: &str, mut see: impl FnMut(Trait)) -> Option<spelling::Amount> 
     let Some(date) = date else { return amount };
     for order in 0..3 {
         if date.days[order].is_none() {
-            see(Trait::NotInOrder(order));
+            see(CellKind::NotInOrder(order));
         }
         if !date.is_usual[order] {
-            see(Trait::UnusualOrder(order));
+            see(CellKind::UnusualOrder(order));
         }
         if date.days[(order + 1) % 3] != date.days[(order + 2) % 3] {
-            see(Trait::OthersDisagree(order));
+            see(CellKind::OthersDisagree(order));
         }
     }
     None
@@ -158,7 +158,7 @@ impl Evidence {
             Cells::Numbers(values) => evidence.see_numbers(values),
             Cells::Days(days) => {
                 evidence.present = days.iter().filter(|day| !day.is_nan()).count();
-                evidence.traits[Trait::Date.index()].cells = evidence.present;
+                evidence.traits[CellKind::Date.index()].cells = evidence.present;
             }
             Cells::Text(labels) => {
                 for (code, cells) in labels.counts().into_iter().enumerate().filter(|(_, cells)| *cells > 0) {
@@ -181,7 +181,7 @@ impl Evidence {
             self.sum = present.sum();
         }
         self.present = self.parsed;
-        self.traits[Trait::Number.index()].cells = self.parsed;
+        self.traits[CellKind::Number.index()].cells = self.parsed;
         // These reach at least to 0, which is all that a search for sentinels needs.
         self.range = simd::vectorised(
             #[inline(always)]
@@ -211,11 +211,11 @@ impl Evidence {
         }
     }
 
-    pub fn found(&self, wanted: Trait) -> &Found {
+    pub fn found(&self, wanted: CellKind) -> &Found {
         &self.traits[wanted.index()]
     }
 
-    pub fn count(&self, wanted: Trait) -> usize {
+    pub fn count(&self, wanted: CellKind) -> usize {
         self.found(wanted).cells
     }
 

@@ -73,7 +73,7 @@ impl std::error::Error for LineFault {}
 
 /// What a process has read: its portions, up to the one that had a fault.
 #[derive(Clone, Serialize, Deserialize)]
-struct Reading {
+struct PortionsRead {
     portions: Vec<Portion>,
     fault: Option<(String, Option<LineFault>)>,
 }
@@ -86,7 +86,7 @@ enum Verdict {
 }
 
 /// Follows the readings in order. A fault counts only if every start up to it was right.
-fn judge(readings: &[Reading]) -> Result<Verdict> {
+fn judge(readings: &[PortionsRead]) -> Result<Verdict> {
     let mut lines_before = vec![None; readings.len()];
     let mut restarts = vec![None; readings.len()];
     // The file that was last cut, where, and after how many lines.
@@ -127,7 +127,8 @@ pub fn read_all<T>(
     }
     loop {
         let fault = outcome.as_ref().err().map(|error| (format!("{error:#}"), error.downcast_ref().cloned()));
-        let Gathered(readings) = cluster::total(Ok(Gathered(vec![Reading { portions: portions.clone(), fault }])))?;
+        let Gathered(readings) =
+            cluster::total(Ok(Gathered(vec![PortionsRead { portions: portions.clone(), fault }])))?;
         let own = cluster::partition().unwrap_or(readings.len() - 1);
         match judge(&readings)? {
             Verdict::Sound(lines_before) => return Ok((outcome?, lines_before[own])),

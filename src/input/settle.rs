@@ -4,7 +4,7 @@ use anyhow::Result;
 
 use super::cells::{Reading, Type};
 use super::declarations;
-use super::evidence::{Evidence, Trait};
+use super::evidence::{CellKind, Evidence};
 use super::format::{Declared, Setting};
 use super::reader::{Reader, Want};
 use super::table::ColumnInfo;
@@ -38,17 +38,18 @@ impl Reader {
         if want == Want::Text || declared.is_some() {
             (kind, doubt) = (Type::Text, None);
         }
-        if let Some((found, encoding)) = all.found(Trait::Garbled).first().zip(self.options.encoding) {
+        if let Some((found, encoding)) = all.found(CellKind::Garbled).first().zip(self.options.encoding) {
             let cause = |cell: &str| format!("holds {cell}, with bytes that are not {}", encoding.name());
             return Err(refusal(
                 format!("`{}` {}", printable(&name), verdict::doubt(found, cause, "").cause),
                 "name the file's own encoding with --encoding",
             ));
         }
-        let wholly = |kind: Trait| findings.iter().position(|(it, _)| it.present > 0 && it.count(kind) == it.present);
-        for (other, what) in [(Trait::Logical, "truth values"), (Trait::Date, "dates")] {
-            let Some((others, numbers)) = wholly(other).zip(wholly(Trait::Number)) else { continue };
-            if want != Want::Text && findings[others].0.count(Trait::Number) == 0 {
+        let wholly =
+            |kind: CellKind| findings.iter().position(|(it, _)| it.present > 0 && it.count(kind) == it.present);
+        for (other, what) in [(CellKind::Logical, "truth values"), (CellKind::Date, "dates")] {
+            let Some((others, numbers)) = wholly(other).zip(wholly(CellKind::Number)) else { continue };
+            if want != Want::Text && findings[others].0.count(CellKind::Number) == 0 {
                 doubt = Some(Doubt {
                     cause: format!(
                         "holds {what} in {}, but numbers in {}",
@@ -89,7 +90,7 @@ impl Reader {
             (kind, misparsed) = (Type::Text, false);
             readings.fill(Reading::Text);
         } else if want == Want::Values && kind == Type::Date {
-            let century = if all.count(Trait::ShortYear) > 0 {
+            let century = if all.count(CellKind::ShortYear) > 0 {
                 "; a year of two digits is taken to lie from 1969 to 2068"
             } else {
                 ""
@@ -98,7 +99,7 @@ impl Reader {
         } else if want == Want::Values && kind == Type::Number && all.unit() == Some('%') {
             remarks.note(format!("`{}` holds percentages, which count as fractions: 12% is 0.12", printable(&name)));
         }
-        if let nulls @ [_, ..] = all.found(Trait::Null).examples.as_slice()
+        if let nulls @ [_, ..] = all.found(CellKind::Null).examples.as_slice()
             && kind != Type::Text
         {
             let words: Vec<String> = nulls.iter().map(|null| text::quoted(&null.cell)).collect();
@@ -116,7 +117,7 @@ impl Reader {
             readings,
             sum: (all.parsed == all.present).then_some(all.sum),
             range: all.range,
-            has_total_label: all.count(Trait::TotalLabel) > 0,
+            has_total_label: all.count(CellKind::TotalLabel) > 0,
         };
         Ok((info, misparsed))
     }
@@ -134,7 +135,7 @@ impl Reader {
         for (file, (evidence, First(declared))) in self.files.iter().zip(findings) {
             match declared.clone() {
                 Some(declared) if evidence.present > 0 || self.files.len() == 1 => all.push(declared),
-                None if evidence.count(Trait::Number) > 0 => plain = Some(&file.name),
+                None if evidence.count(CellKind::Number) > 0 => plain = Some(&file.name),
                 Some(_) | None => {}
             }
         }

@@ -2,7 +2,7 @@
 
 use super::cells::{Reading, Type};
 use super::dates::{DateOrder, ORDERS};
-use super::evidence::{Evidence, Example, REMEMBERED, Trait};
+use super::evidence::{CellKind, Evidence, Example, REMEMBERED};
 use super::spelling::{self, Mark};
 use crate::base::text::{list, quoted};
 
@@ -44,27 +44,28 @@ impl Evidence {
     /// The type that all cells share. Text that is mostly something else comes with a doubt.
     /// If `takes_nulls`, words such as `nan` are missing in a column that is otherwise no text.
     pub fn verdict(&self, name: &str, flag_name: &str, takes_nulls: bool) -> (Type, Option<Doubt>) {
-        let nulls = if takes_nulls { self.count(Trait::Null) } else { 0 };
-        let bands = self.found(Trait::OpenBand);
+        let nulls = if takes_nulls { self.count(CellKind::Null) } else { 0 };
+        let bands = self.found(CellKind::OpenBand);
         // Amounts with the minus last are seldom most of a column, and age bands are.
         if 2 * bands.cells > self.present {
             let is_plain =
-                bands.cells + 1 >= self.count(Trait::Number) || bands.examples.iter().any(|it| it.cell == "0-");
+                bands.cells + 1 >= self.count(CellKind::Number) || bands.examples.iter().any(|it| it.cell == "0-");
             let remedy = format!("make it a factor with --factor {flag_name}, or write the minus signs first");
             let cause = |cell: &str| format!("holds {cell}, which may be a band or a negative number");
             return (Type::Text, (!is_plain).then(|| doubt(&bands.examples[0], cause, remedy)));
         }
         for (shared, kind) in
-            [(Trait::Number, Type::Number), (Trait::Logical, Type::Logical), (Trait::Date, Type::Date)]
+            [(CellKind::Number, Type::Number), (CellKind::Logical, Type::Logical), (CellKind::Date, Type::Date)]
         {
             if self.count(shared) + nulls == self.present && (nulls == 0 || nulls < self.present) {
                 return (kind, None);
             }
         }
         let mut kinds =
-            [(Trait::Number, Trait::NoNumber, "is numeric"), (Trait::Date, Trait::NoDate, "holds dates")].into_iter();
+            [(CellKind::Number, CellKind::NoNumber, "is numeric"), (CellKind::Date, CellKind::NoDate, "holds dates")]
+                .into_iter();
         let doubt = kinds.find_map(|(fitting, stray, what)| {
-            let nulls = self.found(Trait::Null).examples.iter().filter(|_| !takes_nulls);
+            let nulls = self.found(CellKind::Null).examples.iter().filter(|_| !takes_nulls);
             let strays: Vec<&Example> = self.found(stray).examples.iter().chain(nulls).collect();
             self.is_mostly(fitting, &strays).then(|| self.name_strays(&strays, what, name, flag_name))
         });
@@ -72,7 +73,7 @@ impl Evidence {
     }
 
     /// Most of its cells fit; or many values do, beside a few words; or some do, beside marks that can hardly be levels.
-    fn is_mostly(&self, fitting: Trait, strays: &[&Example]) -> bool {
+    fn is_mostly(&self, fitting: CellKind, strays: &[&Example]) -> bool {
         let distinct = self.found(fitting).examples.len();
         let are_marks = strays.iter().all(|stray| spelling::looks_missing(&stray.cell));
         !strays.is_empty()
@@ -93,7 +94,7 @@ impl Evidence {
             _ if cells[0] == name => {
                 "the header is repeated there; delete that line, or give the files one by one".into()
             }
-            0 if self.count(Trait::Number) + 1 == self.present => {
+            0 if self.count(CellKind::Number) + 1 == self.present => {
                 format!("if that line is a row of units, use --skip-rows 1; otherwise {usual}")
             }
             _ => usual,
@@ -125,11 +126,11 @@ impl Evidence {
                 format!("use --decimal {ours}"),
             ))
         };
-        let choices = self.count(Trait::Choices);
-        let may_be_choices = choices == self.count(Trait::OnlyComma)
-            && choices < self.count(Trait::Number)
+        let choices = self.count(CellKind::Choices);
+        let may_be_choices = choices == self.count(CellKind::OnlyComma)
+            && choices < self.count(CellKind::Number)
             && !conventions.commas_are_decimal;
-        match (self.found(Trait::OnlyPoint).first(), self.found(Trait::OnlyComma).first()) {
+        match (self.found(CellKind::OnlyPoint).first(), self.found(CellKind::OnlyComma).first()) {
             (Some(point), Some(comma)) => Err(mixture("decimal marks", point, comma)),
             (Some(point), None) if given == Some(Mark::Comma) => refused(point, ['.', ',']),
             (Some(_), None) => Ok(Mark::Point),
@@ -141,7 +142,7 @@ impl Evidence {
             )),
             (None, Some(_)) => Ok(Mark::Comma),
             (None, None) => {
-                let either = self.found(Trait::EitherMark).first();
+                let either = self.found(CellKind::EitherMark).first();
                 let is_open = conventions.commas_may_be_decimal && either.is_some_and(|found| found.cell.contains(','));
                 match (given.or(conventions.mark.filter(|_| !is_open)), either) {
                     (None, Some(found)) => Err(doubt(
@@ -159,7 +160,7 @@ impl Evidence {
     fn date_order(&self, given: Option<DateOrder>) -> Result<DateOrder, Doubt> {
         let flag = |order: &usize| format!("--date-order {:?}", ORDERS[*order]).to_lowercase();
         let flags = |orders: &[usize]| orders.iter().map(flag).collect::<Vec<_>>().join(" or ");
-        let obstacle = |order: usize| self.found(Trait::NotInOrder(order)).first();
+        let obstacle = |order: usize| self.found(CellKind::NotInOrder(order)).first();
         let mut orders: Vec<usize> = (0..3).filter(|&order| obstacle(order).is_none()).collect();
         if let ([], Some((first, second))) = (orders.as_slice(), obstacle(0).zip(obstacle(1))) {
             return Err(mixture("day/month orders", first, second));
@@ -169,11 +170,11 @@ impl Evidence {
             return obstacle(given as usize)
                 .map_or(Ok(given), |found| Err(doubt(found, cause, format!("use {}", flags(&orders)))));
         }
-        let is_usual = |order: &usize| self.count(Trait::UnusualOrder(*order)) == 0;
+        let is_usual = |order: &usize| self.count(CellKind::UnusualOrder(*order)) == 0;
         if orders.iter().any(is_usual) {
             orders.retain(is_usual);
         }
-        match orders[1..].iter().find_map(|other| self.found(Trait::OthersDisagree(3 - orders[0] - other)).first()) {
+        match orders[1..].iter().find_map(|other| self.found(CellKind::OthersDisagree(3 - orders[0] - other)).first()) {
             Some(found) => Err(doubt(
                 found,
                 |cell| format!("holds {cell}, and nothing tells its day/month order"),

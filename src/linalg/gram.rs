@@ -16,7 +16,7 @@ enum Membership {
 
 /// The columns, split into a block-diagonal *lead* and the *rest*.
 #[derive(Debug, Default)]
-pub(super) struct Partition {
+pub(super) struct Split {
     places: Vec<Membership>,
     /// Blocks of `block` columns, padded with `None`.
     lead: Vec<Option<usize>>,
@@ -24,7 +24,7 @@ pub(super) struct Partition {
     pub rest: Vec<usize>,
 }
 
-impl Partition {
+impl Split {
     pub fn new(width: usize, blocks: Vec<Vec<Option<usize>>>) -> Self {
         let lead = blocks.concat();
         let mut places = vec![Membership::Rest(0); width];
@@ -39,7 +39,7 @@ impl Partition {
 
 #[derive(Clone)]
 pub struct Gram {
-    partition: Arc<Partition>,
+    partition: Arc<Split>,
     /// Each lead column's row of its own block.
     blocks: Vec<f64>,
     /// Rest by lead.
@@ -51,7 +51,7 @@ pub struct Gram {
 }
 
 impl Gram {
-    pub(super) fn zeros(partition: Arc<Partition>) -> Self {
+    pub(super) fn zeros(partition: Arc<Split>) -> Self {
         let (lead, rest) = (partition.lead.len(), partition.rest.len());
         let (blocks, score) = (vec![0.0; lead * partition.block], vec![0.0; partition.places.len()]);
         Self { blocks, cross: Mat::zeros(rest, lead), rest: Mat::zeros(rest, rest), score, partition }
@@ -59,13 +59,13 @@ impl Gram {
 
     /// Zeros, with no block-diagonal part.
     pub fn dense(width: usize) -> Self {
-        Self::zeros(Arc::new(Partition::new(width, Vec::new())))
+        Self::zeros(Arc::new(Split::new(width, Vec::new())))
     }
 
     /// Zeros, for `width` parameters that stand for columns of `layout`. Each set gives the parameter of every column
     /// that it uses. The parameters of one level, from all the sets, share a block.
     pub fn of_sets(layout: &Layout, sets: &[Vec<Option<usize>>], width: usize) -> Self {
-        let Partition { lead, block, .. } = &*layout.partition;
+        let Split { lead, block, .. } = &*layout.partition;
         let mut blocks = vec![Vec::new(); lead.len() / block.max(&1)];
         for set in sets {
             for position in 0..*block {
@@ -77,7 +77,7 @@ impl Gram {
                 }
             }
         }
-        Self::zeros(Arc::new(Partition::new(width, blocks)))
+        Self::zeros(Arc::new(Split::new(width, blocks)))
     }
 
     /// Adds a multiple of another of the same layout.
@@ -121,7 +121,7 @@ impl Gram {
 
     /// The entries of a column that are not zero.
     pub fn entries(&self, column: usize) -> super::Entries {
-        let Partition { places, lead, block, rest } = &*self.partition;
+        let Split { places, lead, block, rest } = &*self.partition;
         let near = match places[column] {
             Membership::Lead(at) => &lead[at / block * block..][..*block],
             Membership::Rest(_) => lead,
@@ -164,7 +164,7 @@ impl Gram {
 
     /// The inverse over the `active` columns. The lead goes first, and only its Schur complement is factored whole.
     pub fn invert(&self, active: &[bool], pivots: Pivots) -> Inverse {
-        let Partition { lead, block, rest, .. } = &*self.partition;
+        let Split { lead, block, rest, .. } = &*self.partition;
         let (size, block) = (rest.len(), *block);
         let diagonal = |column: usize| if active[column] { self.get(column, column) } else { 0.0 };
         let mut covariance = Covariance::zeros(active.len(), size, block);

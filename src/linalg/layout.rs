@@ -4,7 +4,7 @@
 //! slot has one non-zero entry, at the row's cell. Slots stand for full indicator columns, and the
 //! `expansion` maps those to the contrast columns.
 
-use super::gram::Partition;
+use super::gram::Split;
 use super::{Entries, Expanded};
 use crate::base::sizes::sizes;
 use std::ops::Range;
@@ -130,7 +130,7 @@ pub struct Layout {
     pub(super) slots: Vec<Slot>,
     /// For each cell of each slot, the columns that it feeds.
     pub(super) expansion: Vec<Entries>,
-    pub(super) partition: Arc<Partition>,
+    pub(super) partition: Arc<Split>,
 }
 
 /// The columns that some factors give, times the product of some stored numbers.
@@ -181,7 +181,7 @@ impl Layout {
             Self { width: 0, dense: vec![ones], expanded, keys, slots, expansion, partition: Arc::default() };
         let with_factors = products.iter().flat_map(|product| layout.append(product)).collect();
         shared(with_factors).into_iter().for_each(|cells| layout.place(cells));
-        layout.partition = Arc::new(Partition::new(layout.width, layout.diagonal_blocks()));
+        layout.partition = Arc::new(Split::new(layout.width, layout.diagonal_blocks()));
         layout
     }
 

@@ -215,7 +215,7 @@ impl ModelKind for Clogit {
         None
     }
 
-    fn penalised(&self) -> Option<Family> {
+    fn plain_glm(&self) -> Option<Family> {
         None
     }
 }

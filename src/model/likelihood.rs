@@ -256,7 +256,7 @@ impl<L: RowLikelihood + 'static> ModelKind for L {
         None
     }
 
-    fn penalised(&self) -> Option<Family> {
+    fn plain_glm(&self) -> Option<Family> {
         None
     }
 }

@@ -107,8 +107,8 @@ pub trait ModelKind: Send + Sync {
     /// Whether its expectations are those of a population, which can be averaged.
     fn marginal_effects(&self) -> Result<()>;
 
-    /// The family whose deviance a penalty is added to.
-    fn penalised(&self) -> Option<Family>;
+    /// The GLM that it is, with nothing to estimate but coefficients. A penalty, random effects or a correlation can be added to that.
+    fn plain_glm(&self) -> Option<Family>;
 
     /// The likelihood of each row, with any shape among its predictors, if random effects are to be integrated out of that.
     fn row_likelihood(self: std::sync::Arc<Self>) -> Option<std::sync::Arc<dyn likelihood::RowLikelihood>>;

@@ -140,7 +140,7 @@ impl FamilyChoice {
     }
 
     fn canonical_link(&self) -> Result<Link> {
-        let family = self.kind()?.penalised().ok_or_else(|| {
+        let family = self.kind()?.plain_glm().ok_or_else(|| {
             let cause = format!(
                 "only a GLM of a known variance function has a canonical link, and this {} model is none",
                 self.name

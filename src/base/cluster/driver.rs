@@ -4,7 +4,7 @@ use super::super::error::refusal;
 use super::super::progress;
 use super::super::sum::Sum;
 use super::super::text::shortened;
-use super::wire::{self, Command, Frame, GREETING, Kind, Message};
+use super::wire::{self, Command, GREETING, Kind, Message, Packet};
 use anyhow::{Result, anyhow};
 use serde::Serialize;
 use serde_json::json;
@@ -87,7 +87,7 @@ impl Bridge {
         }
     }
 
-    fn receive(&mut self) -> Result<Frame> {
+    fn receive(&mut self) -> Result<Packet> {
         match wire::read(&mut self.frames) {
             Ok(frame) if frame.kind == Kind::Failure => Err(anyhow!("{}", String::from_utf8_lossy(&frame.payload))),
             Ok(frame) => Ok(frame),
@@ -109,7 +109,7 @@ impl Bridge {
         let mut done = vec![0; self.partitions];
         progress::sweep(1000 * self.partitions as u64);
         while sums.contains(&None) {
-            let Frame { kind, partition, payload } = self.receive()?;
+            let Packet { kind, partition, payload } = self.receive()?;
             let now = if kind == Kind::Sum { 1000 } else { String::from_utf8_lossy(&payload).parse().unwrap_or(0) };
             progress::advance(u64::saturating_sub(now, done[partition]));
             done[partition] = done[partition].max(now);

@@ -30,7 +30,7 @@ pub enum Kind {
 const KINDS: [Kind; 7] =
     [Kind::Start, Kind::Entry, Kind::Sum, Kind::Waiting, Kind::Progress, Kind::Failure, Kind::Discard];
 
-pub struct Frame {
+pub struct Packet {
     pub kind: Kind,
     /// The bridge fills it in for the driver.
     pub partition: usize,
@@ -43,7 +43,7 @@ pub fn write(out: &mut impl Write, kind: Kind, payload: &[u8]) -> io::Result<()>
     out.flush()
 }
 
-pub fn read(input: &mut impl Read) -> io::Result<Frame> {
+pub fn read(input: &mut impl Read) -> io::Result<Packet> {
     let mut kind = [0];
     let mut partition = [0; 4];
     let mut length = [0; 8];
@@ -55,7 +55,7 @@ pub fn read(input: &mut impl Read) -> io::Result<Frame> {
     if input.take(u64::from_le_bytes(length)).read_to_end(&mut payload)? as u64 != u64::from_le_bytes(length) {
         return Err(io::ErrorKind::UnexpectedEof.into());
     }
-    Ok(Frame { kind, partition: u32::from_le_bytes(partition) as usize, payload })
+    Ok(Packet { kind, partition: u32::from_le_bytes(partition) as usize, payload })
 }
 
 /// The first entry of the log.

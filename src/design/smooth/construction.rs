@@ -5,8 +5,8 @@ use faer::linalg::solvers::DenseSolveCore;
 use faer::{Mat, Side};
 
 use super::basis::{Basis, Penalised, complement};
-use super::request::{MarginRequest, Request, Shape, Spline};
-use super::survey::{Sizes, Spread};
+use super::request::{BasisKind, MarginRequest, Request, SmoothKind};
+use super::survey::{BasisSums, Extent};
 use super::{splines, thin_plate};
 use crate::base::simd;
 use crate::design::Frame;
@@ -28,22 +28,24 @@ fn evenly(values: &[f64], count: usize) -> Vec<f64> {
     (0..count).map(|at| values[at * (values.len() - 1) / (count - 1).max(1)]).collect()
 }
 
-fn spline(request: &MarginRequest, spread: &Spread, frame: &Frame, columns: &[usize]) -> Result<Penalised> {
+fn spline(request: &MarginRequest, spread: &Extent, frame: &Frame, columns: &[usize]) -> Result<Penalised> {
     let &MarginRequest { spline, size } = request;
     let distinct = spread.points.len();
     ensure!(distinct >= size, "it has {distinct} distinct values in the rows used, fewer than k = {size}");
     let plates = match spline {
-        Spline::Cubic | Spline::Cyclic => return Ok(splines::cubic(&spread.values(0), size, spline == Spline::Cyclic)),
-        Spline::Differences => return Ok(splines::of_differences(spread.ranges[0], size)),
-        Spline::ThinPlate if columns.len() == 2 => {
+        BasisKind::Cubic | BasisKind::Cyclic => {
+            return Ok(splines::cubic(&spread.values(0), size, spline == BasisKind::Cyclic));
+        }
+        BasisKind::Differences => return Ok(splines::of_differences(spread.ranges[0], size)),
+        BasisKind::ThinPlate if columns.len() == 2 => {
             thin_plate::of_two(&spread.points[..distinct.min(MOST_KNOTS)], spread.means, size)?
         }
-        Spline::ThinPlate => {
+        BasisKind::ThinPlate => {
             let values = spread.values(0);
             thin_plate::of_one(evenly(&values, values.len().min(MOST_KNOTS)), spread.means[0], size)?
         }
     };
-    let squares = Sizes::of(&Basis::of([plates.margin.clone()]), frame, columns)?.squares;
+    let squares = BasisSums::of(&Basis::of([plates.margin.clone()]), frame, columns)?.squares;
     let to_unit_size = |i: usize, j: usize| if i == j { (frame.rows() as f64 / squares[i]).sqrt() } else { 0.0 };
     Ok(plates.mixed(&Mat::from_fn(size, size, to_unit_size)))
 }
@@ -52,18 +54,18 @@ fn spline(request: &MarginRequest, spread: &Spread, frame: &Frame, columns: &[us
 /// so that the penalty along another margin weighs all parts of this one alike (Wood 2006).
 fn as_margin(
     mut own: Penalised,
-    spline: Spline,
-    shape: Shape,
+    spline: BasisKind,
+    shape: SmoothKind,
     range: [f64; 2],
     frame: &Frame,
     column: usize,
 ) -> Result<Penalised> {
-    if shape == Shape::Interaction {
-        let sums = Sizes::of(&Basis::of([own.margin.clone()]), frame, &[column])?.sums;
+    if shape == SmoothKind::Interaction {
+        let sums = BasisSums::of(&Basis::of([own.margin.clone()]), frame, &[column])?.sums;
         own = own.mixed(&complement(vec![sums]).context(UNEVEN)?);
         own.unpenalised -= 1;
     }
-    if matches!(spline, Spline::ThinPlate | Spline::Differences) {
+    if matches!(spline, BasisKind::ThinPlate | BasisKind::Differences) {
         let width = own.margin.width();
         let places =
             Vec::from_iter((0..width).map(|at| range[0] + (range[1] - range[0]) * at as f64 / (width - 1) as f64));
@@ -102,10 +104,10 @@ pub fn construct(request: &Request, frame: &Frame, columns: &[usize], is_centred
     let mut margins = Vec::new();
     let mut quantiles = Vec::new();
     for (margin, columns) in request.margins.iter().zip(columns.chunks(columns.len() / request.margins.len())) {
-        let spread = Spread::of(frame, columns)?;
+        let spread = Extent::of(frame, columns)?;
         let own = spline(margin, &spread, frame, columns)?;
         margins.push(match request.shape {
-            Shape::Single | Shape::Random => own,
+            SmoothKind::Single | SmoothKind::Random => own,
             shape => as_margin(own, margin.spline, shape, spread.ranges[0], frame, columns[0])?,
         });
         for axis in 0..columns.len() {
@@ -114,7 +116,7 @@ pub fn construct(request: &Request, frame: &Frame, columns: &[usize], is_centred
             quantiles.push(evenly(&values, count));
         }
     }
-    let sizes = Sizes::of(&Basis::of(margins.iter().map(|it| it.margin.clone())), frame, columns)?;
+    let sizes = BasisSums::of(&Basis::of(margins.iter().map(|it| it.margin.clone())), frame, columns)?;
     let mut rotated = Vec::new();
     let mut rotation = Mat::<f64>::identity(1, 1);
     let mut penalties = Vec::new();
@@ -133,7 +135,7 @@ pub fn construct(request: &Request, frame: &Frame, columns: &[usize], is_centred
         rotation = eigen.U().kron(&rotation);
     }
     let mut basis = Basis::of(rotated);
-    if is_centred && request.shape != Shape::Interaction {
+    if is_centred && request.shape != SmoothKind::Interaction {
         let sums = Vec::from_iter((0..rotation.ncols()).map(|j| simd::dot(rotation.col_as_slice(j), &sizes.sums)));
         let is_penalised = |at: usize| penalties.iter().any(|penalty| penalty[at] > 0.0);
         let (mix, origins) = centring(&sums, is_penalised).context(UNEVEN)?;

@@ -83,7 +83,7 @@ impl Smooth {
         remarks: &mut Remarks,
     ) -> Result<Self> {
         let request = Request::read(&parse_expression(&term.written)?, binder)?;
-        if request.shape == request::Shape::Random {
+        if request.shape == request::SmoothKind::Random {
             return Self::random(term, request.given[0], recipe, frame, remarks);
         }
         // A number multiplies the constant too, which is then no intercept.

@@ -9,7 +9,7 @@ use crate::design::binder::Binder;
 use crate::formula::{Expr, Kind};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Spline {
+pub enum BasisKind {
     ThinPlate,
     Cubic,
     Cyclic,
@@ -18,7 +18,7 @@ pub enum Spline {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Shape {
+pub enum SmoothKind {
     Single,
     Tensor,
     /// A tensor product without its main effects.
@@ -27,22 +27,22 @@ pub enum Shape {
 }
 
 pub struct MarginRequest {
-    pub spline: Spline,
+    pub spline: BasisKind,
     pub size: usize,
 }
 
 pub struct Request {
-    pub shape: Shape,
+    pub shape: SmoothKind,
     pub margins: Vec<MarginRequest>,
     /// By penalty: the smoothing parameter if it is given, which is 0 under `fx`.
     pub given: Vec<Option<f64>>,
 }
 
-const BASES: [(&str, Option<Spline>); 5] = [
-    ("tp", Some(Spline::ThinPlate)),
-    ("cr", Some(Spline::Cubic)),
-    ("cc", Some(Spline::Cyclic)),
-    ("ps", Some(Spline::Differences)),
+const BASES: [(&str, Option<BasisKind>); 5] = [
+    ("tp", Some(BasisKind::ThinPlate)),
+    ("cr", Some(BasisKind::Cubic)),
+    ("cc", Some(BasisKind::Cyclic)),
+    ("ps", Some(BasisKind::Differences)),
     ("re", None),
 ];
 
@@ -55,7 +55,7 @@ fn for_each_margin<T: Clone>(values: Vec<T>, margins: usize, written: &Expr) -> 
     Ok(values.into_iter().cycle().take(margins).collect())
 }
 
-fn basis_named(name: &str, written: &Expr) -> Result<Option<Spline>> {
+fn basis_named(name: &str, written: &Expr) -> Result<Option<BasisKind>> {
     let found = BASES.iter().find(|(known, _)| *known == name).map(|(_, spline)| *spline);
     found.ok_or_else(|| written.span.error(format!("glmfit has no basis \"{name}\""), "use tp, cr, cc, ps or re"))
 }
@@ -74,14 +74,14 @@ impl Request {
         }
         let ([k, bs, _, fx, sp], variables) = matched(call, arguments, PARAMETERS, true)?;
         let mut shape = match call.function() {
-            Some("te") => Shape::Tensor,
-            Some("ti") => Shape::Interaction,
-            _ => Shape::Single,
+            Some("te") => SmoothKind::Tensor,
+            Some("ti") => SmoothKind::Interaction,
+            _ => SmoothKind::Single,
         };
-        let margins = if shape == Shape::Single { 1 } else { variables.len() };
+        let margins = if shape == SmoothKind::Single { 1 } else { variables.len() };
         let names = match bs {
             Some(bs) => for_each_margin(binder.constant_labels(bs)?, margins, bs)?,
-            None => vec![if shape == Shape::Single { "tp" } else { "cr" }.to_string(); margins],
+            None => vec![if shape == SmoothKind::Single { "tp" } else { "cr" }.to_string(); margins],
         };
         let mut numbers = |written: Option<&Expr>, default: f64| {
             written.map_or(Ok(vec![default; margins]), |it| for_each_margin(binder.constant_numbers(it)?, margins, it))
@@ -96,12 +96,12 @@ impl Request {
             }
             given.push(if is_free != 0.0 { Some(0.0) } else { (value >= 0.0).then_some(value) });
         }
-        let dimensions = if shape == Shape::Single { variables.len() } else { 1 };
+        let dimensions = if shape == SmoothKind::Single { variables.len() } else { 1 };
         let mut requests = Vec::new();
         for (name, size) in names.iter().zip(sizes) {
             match basis_named(name, bs.unwrap_or(call))? {
                 Some(spline) => requests.push(MarginRequest::new(spline, size, dimensions, shape, k.unwrap_or(call))?),
-                None if shape == Shape::Single && k.is_none() => shape = Shape::Random,
+                None if shape == SmoothKind::Single && k.is_none() => shape = SmoothKind::Random,
                 None => {
                     let remedy = "write s(g, bs = \"re\"), or s(x, g, bs = \"re\") for slopes";
                     return Err(call
@@ -120,14 +120,14 @@ impl Request {
 
 impl MarginRequest {
     /// A `size` of -1 asks for mgcv's default.
-    fn new(spline: Spline, size: f64, dimensions: usize, shape: Shape, written: &Expr) -> Result<Self> {
-        if dimensions > 1 + usize::from(spline == Spline::ThinPlate) {
+    fn new(spline: BasisKind, size: f64, dimensions: usize, shape: SmoothKind, written: &Expr) -> Result<Self> {
+        if dimensions > 1 + usize::from(spline == BasisKind::ThinPlate) {
             let cause = "s() takes one variable, or two under the basis tp";
             return Err(written.span.error(cause, "use te() for a smooth of several"));
         }
-        let least = if dimensions == 1 && matches!(spline, Spline::ThinPlate | Spline::Cubic) { 3 } else { 4 };
+        let least = if dimensions == 1 && matches!(spline, BasisKind::ThinPlate | BasisKind::Cubic) { 3 } else { 4 };
         let usual = match dimensions {
-            _ if shape != Shape::Single => 5,
+            _ if shape != SmoothKind::Single => 5,
             1 => 10,
             _ => 30,
         };

@@ -53,14 +53,14 @@ impl Sum for Distinct {
 }
 
 /// Where one variable, or a pair, lies.
-pub struct Spread {
+pub struct Extent {
     /// In no order. A lone variable is paired with 0.
     pub points: Vec<[f64; 2]>,
     pub means: [f64; 2],
     pub ranges: Vec<[f64; 2]>,
 }
 
-impl Spread {
+impl Extent {
     pub fn of(frame: &Frame, columns: &[usize]) -> Result<Self> {
         type Found = (Distinct, Vec<(f64, Extremes)>);
         let add = |(distinct, totals): &mut Found, _, block: &Block| {
@@ -96,7 +96,7 @@ impl Spread {
 
 sum! {
     /// By function, its sum over the rows and that of its square.
-    pub struct Sizes {
+    pub struct BasisSums {
         pub sums: Vec<f64>,
         pub squares: Vec<f64>,
         /// Of each row's sum of absolute values.
@@ -104,7 +104,7 @@ sum! {
     }
 }
 
-impl Sizes {
+impl BasisSums {
     pub fn of(basis: &Basis, frame: &Frame, columns: &[usize]) -> Result<Self> {
         let zeros = vec![0.0; basis.width()];
         let empty = || Self { sums: zeros.clone(), squares: zeros.clone(), ..Self::default() };

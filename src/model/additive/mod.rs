@@ -104,7 +104,7 @@ impl ModelKind for Additive {
         self.0.with_smooths()
     }
 
-    fn penalised(&self) -> Option<Family> {
+    fn plain_glm(&self) -> Option<Family> {
         None
     }
 }

@@ -25,7 +25,7 @@ pub fn dense(gram: &Gram) -> Mat<f64> {
     Mat::from_fn(gram.score.len(), gram.score.len(), |i, j| gram.get(i, j))
 }
 
-pub struct Penalised<'a> {
+pub struct SmoothPasses<'a> {
     pub irls: Irls<'a>,
     pub penalties: &'a Penalties,
     /// The columns that are not aliased.
@@ -33,7 +33,7 @@ pub struct Penalised<'a> {
     ridge: Vec<f64>,
 }
 
-impl<'a> Penalised<'a> {
+impl<'a> SmoothPasses<'a> {
     /// `irls` holds the penalised coefficients, and has found the aliased among the others at `first`.
     pub fn new(irls: Irls<'a>, penalties: &'a Penalties, first: &Position) -> Self {
         let active = irls.solver.aliased.iter().map(|aliased| !aliased).collect();

@@ -4,7 +4,7 @@ use anyhow::Result;
 
 use super::criterion::{Penalties, Quadratic};
 use super::minimum::{descend, first_guess, lowest_elsewhere, newton_step};
-use super::penalised::{NEWTON, Penalised, dense};
+use super::penalised::{NEWTON, SmoothPasses, dense};
 use crate::base::error::refusal;
 use crate::base::limits;
 use crate::design::{Design, Frame};
@@ -35,13 +35,13 @@ pub struct State<'a> {
 }
 
 pub struct Search<'a> {
-    pub rows: Penalised<'a>,
+    pub rows: SmoothPasses<'a>,
     shape: Option<ShapeSearch>,
     origin: Vec<f64>,
 }
 
 pub struct Found<'a> {
-    pub rows: Penalised<'a>,
+    pub rows: SmoothPasses<'a>,
     pub state: State<'a>,
     pub shape: Option<ShapeEstimate>,
     pub iterations: usize,
@@ -77,7 +77,7 @@ impl<'a> Search<'a> {
             return Err(refusal(cause, "use fewer terms"));
         }
         let origin = first_guess(penalties, &dense(&first.gram));
-        let rows = Penalised::new(irls, penalties, &first);
+        let rows = SmoothPasses::new(irls, penalties, &first);
         let (step, _) = rows.step(&first, &penalties.diagonal(&origin)).ok_or_else(no_start)?;
         Ok((Self { rows, shape: kind.shape, origin }, moved(&first.coefficients, &step, 1.0)))
     }

@@ -33,7 +33,7 @@ pub struct WorkingCorrelation {
 }
 
 /// The rows at some coefficients, in the order of the clusters.
-struct Position {
+struct Weighted {
     /// √W X, and last e.
     weighted: Mat<f64>,
     deviance: f64,
@@ -52,7 +52,7 @@ struct Equations<'a> {
 
 impl Equations<'_> {
     /// `None` if some mean is not valid.
-    fn at(&self, change: &[f64]) -> Option<Position> {
+    fn at(&self, change: &[f64]) -> Option<Weighted> {
         let Orthogonal { data, x, .. } = self.columns;
         let mut eta = self.base.clone();
         for (j, &scale) in change.iter().enumerate() {
@@ -71,7 +71,7 @@ impl Equations<'_> {
             deviance += prior * point.deviance;
         }
         let dispersion = weighted.col(x.ncols()).squared_norm_l2() / simd::sum(&self.prior);
-        (deviance + dispersion).is_finite().then_some(Position { weighted, deviance, dispersion })
+        (deviance + dispersion).is_finite().then_some(Weighted { weighted, deviance, dispersion })
     }
 
     /// Of the linear predictor under independence, on the scale of Pearson's residuals.
@@ -83,7 +83,7 @@ impl Equations<'_> {
     }
 
     /// The correlation at a position, and its rows without that correlation.
-    fn whitened(&self, position: &Position) -> Result<(Mat<f64>, Mat<f64>)> {
+    fn whitened(&self, position: &Weighted) -> Result<(Mat<f64>, Mat<f64>)> {
         let mut rows = position.weighted.clone();
         let standard =
             |(residual, prior): (&f64, &f64)| residual / (prior * position.dispersion).sqrt().max(f64::MIN_POSITIVE);
@@ -103,7 +103,7 @@ impl Equations<'_> {
 
     /// Pan's (2001) criterion, -2 Q + 2 tr(Ω V). As in geepack, the quasi-likelihood Q is not divided by the dispersion.
     /// Ω is the information of the fit under independence, and V = `root` times its transpose is the sandwich.
-    fn qic(&self, position: &Position, independent: &Position, root: &Mat<f64>) -> f64 {
+    fn qic(&self, position: &Weighted, independent: &Weighted, root: &Mat<f64>) -> f64 {
         let y = &self.columns.data.response[0];
         let saturated: f64 = self
             .clusters

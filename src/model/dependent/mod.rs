@@ -43,7 +43,7 @@ struct Dependent {
 impl Dependence {
     /// The model of the same terms with this dependence.
     pub fn applied_to(&self, mut model: Model) -> Result<Model> {
-        let family = model.kind.penalised().filter(|_| model.absorbed().is_empty());
+        let family = model.kind.plain_glm().filter(|_| model.absorbed().is_empty());
         let family = match self {
             Dependence::Working { clusters, .. } => {
                 model.strata.clone_from(clusters);
@@ -192,7 +192,7 @@ impl ModelKind for Dependent {
         None
     }
 
-    fn penalised(&self) -> Option<Family> {
+    fn plain_glm(&self) -> Option<Family> {
         None
     }
 }

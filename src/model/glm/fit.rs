@@ -38,13 +38,13 @@ fn by_quickest_route(
     }
     if let Some((twin, columns)) = design.with_last_baseline().filter(|_| request.fixed.is_empty()) {
         let start = request.start.clone().map(|start| against_last_level(start, columns.clone()));
-        let fit = fit_as_coded(family, &twin, frame, controls, &Request { start, ..request.clone() })?;
+        let fit = fit_without_rebasing(family, &twin, frame, controls, &Request { start, ..request.clone() })?;
         // What is aliased or infinite depends on the coding.
         if !fit.aliased.contains(&true) && fit.conditions.infinite.is_empty() {
             return Ok(summing_to_zero(fit, columns));
         }
     }
-    fit_as_coded(family, design, frame, controls, request)
+    fit_without_rebasing(family, design, frame, controls, request)
 }
 
 /// Turns effects that sum to 0 into effects against the last level, which the intercept takes up.
@@ -69,7 +69,13 @@ fn summing_to_zero(mut fit: Fit, columns: std::ops::Range<usize>) -> Fit {
     fit
 }
 
-fn fit_as_coded(family: Family, design: &Design, frame: &Frame, controls: &Controls, request: &Request) -> Result<Fit> {
+fn fit_without_rebasing(
+    family: Family,
+    design: &Design,
+    frame: &Frame,
+    controls: &Controls,
+    request: &Request,
+) -> Result<Fit> {
     let mut irls = Irls::new(Solver::new(frame, design, &request.fixed)?, family, controls, &request.fixed);
     let has_finite_edge = irls.glm.has_finite_edge();
     let scored = match request.start.as_deref() {

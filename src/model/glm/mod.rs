@@ -166,7 +166,7 @@ impl ModelKind for GeneralisedLinear {
         Some(std::sync::Arc::new(super::additive::Additive::new(*self)))
     }
 
-    fn penalised(&self) -> Option<Family> {
+    fn plain_glm(&self) -> Option<Family> {
         self.shape.is_none().then_some(self.family)
     }
 }

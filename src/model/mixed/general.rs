@@ -8,7 +8,7 @@ use faer::Mat;
 use rayon::prelude::*;
 
 use super::loadings::Loadings;
-use super::modes::{Conditional, Drift, State};
+use super::modes::{Drift, GivenParameters, State};
 use super::search::{Flaw, Marginal};
 use super::system::System;
 use crate::base::simd;
@@ -38,13 +38,13 @@ pub struct Further {
 
 pub struct General<'a> {
     pub system: &'a System<'a>,
-    pub rows: Rows<'a>,
+    pub rows: RowLikelihoods<'a>,
     pub further: Vec<Further>,
     pub noise: f64,
 }
 
 #[derive(Clone, Copy)]
-pub struct Rows<'a> {
+pub struct RowLikelihoods<'a> {
     pub kind: &'a dyn RowLikelihood,
     pub model: &'a crate::model::Model,
     pub data: &'a Block,
@@ -71,7 +71,7 @@ impl Row<'_> {
     }
 }
 
-impl Rows<'_> {
+impl RowLikelihoods<'_> {
     /// The `width` numbers that `fill` gives for each row, one row after another. `further` are the predictors after the first.
     pub fn map(
         &self,
@@ -155,7 +155,8 @@ impl<'a> Marginal for General<'a> {
             -2.0 * simd::sum(&Vec::from_iter(found.into_iter().step_by(3)))
         };
         let a = Loadings::new(system, theta);
-        let conditional = Conditional { a: &a, base: &system.fixed_predictor(own), weigh: &weigh, noise: self.noise };
+        let conditional =
+            GivenParameters { a: &a, base: &system.fixed_predictor(own), weigh: &weigh, noise: self.noise };
         let (state, factor) = conditional.modes(near.map(|near| &near.state))?;
         let deviance = state.penalised + factor.log_determinant();
         // A shape that runs to infinity magnifies the rounding of the linear predictor.

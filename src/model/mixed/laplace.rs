@@ -2,7 +2,7 @@
 
 use super::Optimum;
 use super::loadings::Loadings;
-use super::modes::{Conditional, Drift, State};
+use super::modes::{Drift, GivenParameters, State};
 use super::precision::precision;
 use super::runs;
 use super::search::{Flaw, Marginal, Search};
@@ -16,7 +16,7 @@ use anyhow::Result;
 use faer::Mat;
 
 /// What quadrature changes. The Laplace approximation has all the posterior's mass at the mode.
-struct Posterior {
+struct Quadrature {
     /// The penalised deviance, integrated over the effects.
     penalised: f64,
     /// By row: the expected score, and the expected score times the effect.
@@ -30,7 +30,7 @@ struct Posterior {
 struct Point<'a> {
     a: Loadings<'a>,
     state: State,
-    posterior: Posterior,
+    posterior: Quadrature,
     /// The expected weights, unless they are the observed ones.
     expected: Option<Vec<f64>>,
     /// The factors under the expected and the observed weights. lme4's determinant is of the first.
@@ -54,7 +54,7 @@ impl Laplace<'_> {
     }
 
     /// Adaptive Gauss-Hermite quadrature over a scalar effect for each group.
-    fn integrate(&self, a: &Loadings, base: &[f64], state: &State, variances: &[f64]) -> Posterior {
+    fn integrate(&self, a: &Loadings, base: &[f64], state: &State, variances: &[f64]) -> Quadrature {
         let system = self.system;
         let groups = 0..system.effects;
         let group_of = &system.slots[0].effect_of;
@@ -94,7 +94,7 @@ impl Laplace<'_> {
                 stretches[group] += variances[group].sqrt() * shares[group] * slope * node;
             }
         }
-        Posterior {
+        Quadrature {
             penalised: -2.0 * simd::sum(&log_totals),
             scores: Some(means),
             moments: Some(moments),
@@ -120,7 +120,7 @@ impl<'a> Marginal for Laplace<'a> {
         let weigh = |eta: &[f64], weights: &mut [f64], scores: &mut [f64]| {
             self.weigh(eta, Curvature::Observed, weights, scores)
         };
-        let conditional = Conditional { a: &a, base: &base, weigh: &weigh, noise: self.noise };
+        let conditional = GivenParameters { a: &a, base: &base, weigh: &weigh, noise: self.noise };
         let (state, factor) = conditional.modes(near.map(|near| &near.state))?;
         let mut expected = None;
         let mut factors = (factor, None);
@@ -130,7 +130,7 @@ impl<'a> Marginal for Laplace<'a> {
             factors = (a.factor(weights)?, Some(factors.0));
         }
         let posterior = match self.nodes.len() {
-            1 => Posterior {
+            1 => Quadrature {
                 penalised: state.penalised,
                 scores: None,
                 moments: None,

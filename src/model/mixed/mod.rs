@@ -73,7 +73,7 @@ pub fn around(choice: &FamilyChoice, fixed: Arc<dyn ModelKind>) -> Result<Arc<dy
     let is_served = |family: &Family| {
         family.has_unit_scale() || family.is_least_squares() || family.distribution == Distribution::NegativeBinomial
     };
-    if let Some(family) = fixed.penalised().filter(is_served) {
+    if let Some(family) = fixed.plain_glm().filter(is_served) {
         return Ok(Arc::new(Mixed::Glm {
             name: choice.name,
             family: Family { estimates_dispersion: family.is_least_squares(), ..family },
@@ -184,7 +184,7 @@ impl ModelKind for Mixed {
         None
     }
 
-    fn penalised(&self) -> Option<Family> {
+    fn plain_glm(&self) -> Option<Family> {
         None
     }
 }
@@ -241,11 +241,11 @@ mod tests {
 
     pub fn with_system(family: &str, formula: &str, check: impl Fn(&System, crate::family::Glm)) {
         let (model, data) = model(family, formula);
-        let glm = FamilyChoice::parse(family, &Default::default()).unwrap().kind().unwrap().penalised().unwrap();
+        let glm = FamilyChoice::parse(family, &Default::default()).unwrap().kind().unwrap().plain_glm().unwrap();
         let fixed_only = glm::fit(glm, &model.designs[0], &data.frame, &Controls::USUAL, &Request::default()).unwrap();
         let whitening = Mat::identity(model.parameters(), model.parameters());
         let rows = system::rows_of(&model, &data.frame, 0).unwrap();
-        let scale = system::Scale { information: 1.0, typical_spread: 1.0, is_linear: glm.is_least_squares() };
+        let scale = system::Sizing { information: 1.0, typical_spread: 1.0, is_linear: glm.is_least_squares() };
         check(&System::new(&model, &rows, &fixed_only.coefficients, &whitening, scale).unwrap(), glm.glm());
     }
 

@@ -28,7 +28,7 @@ pub struct State {
 type Weigh<'a> = &'a dyn Fn(&[f64], &mut [f64], &mut [f64]) -> f64;
 
 /// The rows, given all parameters but the random effects.
-pub struct Conditional<'a, 's> {
+pub struct GivenParameters<'a, 's> {
     pub a: &'a Loadings<'s>,
     /// The first linear predictor without the random effects.
     pub base: &'a [f64],
@@ -37,7 +37,7 @@ pub struct Conditional<'a, 's> {
     pub noise: f64,
 }
 
-impl<'s> Conditional<'_, 's> {
+impl<'s> GivenParameters<'_, 's> {
     fn state(&self, modes: Vec<f64>) -> State {
         let eta = self.a.multiply(&modes, self.base);
         let mut observed = vec![0.0; eta.len()];

@@ -3,7 +3,7 @@
 use anyhow::Result;
 use faer::Mat;
 
-use super::system::{self, Scale, System};
+use super::system::{self, Sizing, System};
 use super::{Optimum, gaussian, laplace, no_valid_start, summarise};
 use crate::base::error::refusal;
 use crate::design::{Block, Frame};
@@ -60,7 +60,7 @@ pub fn fit(family: Family, model: &Model, frame: &Frame, controls: &Controls, re
         &data,
         &fixed_only.coefficients,
         &whitening,
-        Scale { information, typical_spread, is_linear },
+        Sizing { information, typical_spread, is_linear },
     )?;
     drop(data);
     if controls.quadrature > 1 && (system.slots.len() != 1 || is_linear) {

@@ -5,10 +5,10 @@ use std::sync::Arc;
 use anyhow::{Context, Result};
 use faer::Mat;
 
-use super::general::{Further, General, Rows};
+use super::general::{Further, General, RowLikelihoods};
 use super::precision::precision;
 use super::search::{Flaw, Marginal, Search};
-use super::system::{self, Scale, System};
+use super::system::{self, Sizing, System};
 use super::{Optimum, no_valid_start, summarise};
 use crate::base::simd;
 use crate::base::sizes::sizes;
@@ -64,7 +64,7 @@ fn joined(model: &Model, whitenings: &[Mat<f64>]) -> Mat<f64> {
 
 /// The parameters of the search that take the further predictors nearest to those of `other`.
 fn towards(general: &General, other: &[f64]) -> Vec<f64> {
-    let Rows { model, data, .. } = general.rows;
+    let RowLikelihoods { model, data, .. } = general.rows;
     let mut start = vec![0.0; general.system.x.ncols()];
     for (Further { base, x }, eta) in general.further.iter().zip(&model.linear_predictors(&data.columns, other)[1..]) {
         let gaps: Vec<f64> = (0..eta.len()).map(|row| data.frequency(row) * (eta[row] - base[row])).collect();
@@ -126,7 +126,7 @@ pub fn with_general<T>(
 ) -> Result<T> {
     let count = model.predictors.len();
     let data = system::rows_of(model, frame, count * (count + 10))?;
-    let rows = Rows { kind, model, data: &data };
+    let rows = RowLikelihoods { kind, model, data: &data };
     let mut is_left_out = fixed_only.aliased.clone();
     for &(at, _) in held {
         is_left_out[at] = true;
@@ -139,7 +139,7 @@ pub fn with_general<T>(
         target[0] = own.weight * own.derivatives.information[0];
     });
     let scale =
-        Scale { information: (simd::sum(&weights) / weights.len() as f64).abs(), typical_spread, is_linear: false };
+        Sizing { information: (simd::sum(&weights) / weights.len() as f64).abs(), typical_spread, is_linear: false };
     let first = &fixed_only.coefficients[model.predictors[0].parameters.clone()];
     let system = System::new(model, &data, first, &whitenings[0], scale)?;
     let further = model.predictors.iter().zip(eta).zip(&whitenings).skip(1).map(|((predictor, base), whitening)| {

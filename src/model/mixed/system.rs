@@ -120,7 +120,7 @@ pub fn typical_change(model: &Model, frame: &Frame, fixed_only: &Fit) -> Result<
 }
 
 /// The sizes that theta is measured against.
-pub struct Scale {
+pub struct Sizing {
     /// Of a typical row, on its linear predictor.
     pub information: f64,
     pub typical_spread: f64,
@@ -193,9 +193,9 @@ impl<'a> System<'a> {
         data: &Block,
         coefficients: &[f64],
         whitening: &Mat<f64>,
-        scale: Scale,
+        scale: Sizing,
     ) -> Result<Self> {
-        let Scale { information, typical_spread, is_linear } = scale;
+        let Sizing { information, typical_spread, is_linear } = scale;
         let rows = data.columns.rows;
         let mut blocks: Vec<TermBlock> = Vec::new();
         let mut slots = Vec::new();

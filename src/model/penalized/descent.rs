@@ -14,7 +14,7 @@ const PLAIN_SWEEPS: usize = 30;
 const SWEEPS_TO_EXTRAPOLATE: usize = 8;
 
 /// Half the deviance near some coefficients, over the columns of one design.
-pub struct Quadratic {
+pub struct Descent {
     columns: Vec<Entries>,
     diagonal: Vec<f64>,
     /// The intercept, and its column.
@@ -53,7 +53,7 @@ fn length_of_group(pulls: &[f64], curvatures: &[f64], size: f64) -> f64 {
     length
 }
 
-impl Quadratic {
+impl Descent {
     pub fn new(gram: &Gram, deviance: f64, intercept: Option<usize>) -> Self {
         let all = 0..gram.score.len();
         Self {

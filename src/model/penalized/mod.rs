@@ -15,7 +15,7 @@ use crate::family::{Curvature, Family};
 use crate::model::{Model, Request};
 use crate::solve::{Controls, Direction};
 use anyhow::Result;
-use path::{APPROACH_STEPS, Effort, Penalty, Problem};
+use path::{APPROACH_STEPS, Penalty, Problem, Work};
 use shared_pass::SharedPass;
 
 /// The ridge fit behind adaptive weights is at this share of its largest lambda, where it is nearly free.
@@ -68,13 +68,7 @@ const FOR_PATH: f64 = 1e-13;
 const FOR_ONE: f64 = 1e-18;
 
 /// Penalty factors that are inverse to a first estimate: the plain fit if it exists, and else a light ridge.
-fn adaptive_factors(
-    family: Family,
-    model: &Model,
-    frame: &Frame,
-    is_grouped: bool,
-    effort: &Effort,
-) -> Result<Vec<f64>> {
+fn adaptive_factors(family: Family, model: &Model, frame: &Frame, is_grouped: bool, effort: &Work) -> Result<Vec<f64>> {
     let width = model.parameters();
     let controls = &effort.controls;
     let ridge = Problem::new(
@@ -151,7 +145,7 @@ fn validation(scored: &[FoldScores], total: f64) -> Validation {
 }
 
 pub fn fit(model: &Model, frame: &Frame, controls: &Controls, settings: &Settings) -> Result<Penalized> {
-    let Some(family) = model.kind.penalised() else {
+    let Some(family) = model.kind.plain_glm() else {
         let cause = format!("penalties are not available for this {} model", model.description.title);
         return Err(refusal(
             cause,
@@ -172,8 +166,8 @@ pub fn fit(model: &Model, frame: &Frame, controls: &Controls, settings: &Setting
             "under the variance mu^2 a response of 0 has an infinite deviance, which no penalty can be weighed against";
         return Err(refusal(cause, "use --family tweedie --power 1.9, or leave those rows out with --subset"));
     }
-    let effort = Effort { controls: controls.clone(), most_sweeps: settings.most_sweeps.unwrap_or(MOST_SWEEPS) };
-    let quiet = Effort { controls: controls.quiet(), ..effort.clone() };
+    let effort = Work { controls: controls.clone(), most_sweeps: settings.most_sweeps.unwrap_or(MOST_SWEEPS) };
+    let quiet = Work { controls: controls.quiet(), ..effort.clone() };
     let factors = if settings.is_adaptive {
         adaptive_factors(family, model, frame, settings.is_grouped, &quiet)?
     } else {

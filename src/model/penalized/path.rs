@@ -1,7 +1,7 @@
 //! The penalised path: for each lambda, proximal Newton steps from the last solution, on the terms that
 //! the strong rule lets in.
 
-use super::descent::Quadratic;
+use super::descent::Descent;
 use super::groups::Group;
 use super::standardisation::Standardisation;
 use crate::base::error::refusal;
@@ -48,7 +48,7 @@ pub struct PathPoint {
 
 /// How hard to try at each lambda.
 #[derive(Clone)]
-pub struct Effort {
+pub struct Work {
     pub controls: Controls,
     /// The sweeps of coordinate descent in one Newton step.
     pub most_sweeps: usize,
@@ -65,7 +65,7 @@ pub struct Penalty<'a> {
 
 pub struct Problem<'a> {
     family: Family,
-    effort: Effort,
+    effort: Work,
     /// Over all the terms.
     whole: Irls<'a>,
     /// At a lambda of 1.
@@ -88,7 +88,7 @@ struct ActiveSet {
     columns: Vec<usize>,
     /// Over its own columns.
     penalties: Vec<Group>,
-    quadratic: Option<Quadratic>,
+    quadratic: Option<Descent>,
 }
 
 impl<'a> Problem<'a> {
@@ -97,7 +97,7 @@ impl<'a> Problem<'a> {
         model: &'a Model,
         frame: &'a Frame,
         Penalty { alpha, is_grouped, factors }: Penalty,
-        effort: Effort,
+        effort: Work,
     ) -> Result<Self> {
         let whole = Solver::new(frame, &model.designs[0], &[])?;
         let total = frame.total_frequency();
@@ -193,7 +193,7 @@ impl<'a> Problem<'a> {
         let cost = |of: &[f64]| penalties.iter().map(|group| group.cost(of)).sum::<f64>();
         let mut coefficients: Vec<f64> = columns.iter().map(|&at| all[at]).collect();
         let mut expand = |at: &[f64]| {
-            irls.visit(at.to_vec(), SCORING).map(|it| Quadratic::new(&it.gram, it.deviance, design.layout.intercept()))
+            irls.visit(at.to_vec(), SCORING).map(|it| Descent::new(&it.gram, it.deviance, design.layout.intercept()))
         };
         let mut model = quadratic.take().map_or_else(|| expand(&coefficients), Ok)?;
         let (centres, glm) =

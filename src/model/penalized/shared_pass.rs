@@ -5,9 +5,9 @@
 //! that moves their linear predictors by d leaves about Σ w d⁴ / 4 of the deviance to be gained.
 
 use super::FoldScores;
-use super::descent::Quadratic;
+use super::descent::Descent;
 use super::groups::Group;
-use super::path::{Effort, PathPoint};
+use super::path::{PathPoint, Work};
 use super::standardisation::Standardisation;
 use crate::base::parallel::map_folding;
 use crate::base::simd;
@@ -27,7 +27,7 @@ pub struct SharedPass<'a> {
     pub family: Family,
     pub design: &'a Design,
     pub whole: &'a Frame,
-    pub effort: &'a Effort,
+    pub effort: &'a Work,
     /// The deviance that a fold's fit may fall short by.
     pub enough: f64,
 }
@@ -86,7 +86,7 @@ impl SharedPass<'_> {
         let mut gram = gram;
         for _ in 0..MOST_STEPS {
             let mut to = from.clone();
-            Quadratic::new(&gram, 0.0, intercept).minimise(&mut to, penalties, self.enough, self.effort.most_sweeps);
+            Descent::new(&gram, 0.0, intercept).minimise(&mut to, penalties, self.enough, self.effort.most_sweeps);
             if let Some(ones) = intercept {
                 to[ones] -= simd::dot(centres, &moved(&to, &from, -1.0));
             }

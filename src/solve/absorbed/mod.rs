@@ -60,7 +60,7 @@ pub struct AbsorbedSolution {
 }
 
 /// A combination of the columns that is orthogonal to those before it, with its weighted squares.
-type Direction = (Vec<f64>, f64);
+type Projected = (Vec<f64>, f64);
 
 pub struct Absorber<'a> {
     frame: &'a Frame,
@@ -282,9 +282,9 @@ impl<'a> Absorber<'a> {
         squares: &[f64],
         finds_rank: bool,
         is_last: bool,
-    ) -> (Vec<Direction>, bool) {
+    ) -> (Vec<Projected>, bool) {
         let width = self.design.width();
-        let mut directions: Vec<Direction> = Vec::new();
+        let mut directions: Vec<Projected> = Vec::new();
         let mut has_replaced = false;
         for column in 0..width {
             if !self.active[column] {
