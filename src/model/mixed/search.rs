@@ -4,6 +4,8 @@
 //! standard error. In fixed coordinates they would be noise: with counts of 1e7, the information within groups is a
 //! billion times that between them.
 
+use std::cell::RefCell;
+
 use super::system::{System, TermBlock};
 use crate::base::simd;
 use crate::base::sizes::sizes;
@@ -52,6 +54,9 @@ const FLAT: f64 = 1e-9;
 const SADDLE: f64 = -1e-4;
 /// The rough information on the fixed effects serves almost always. After so many steps the exact one takes over.
 const ROUGH_ITERATIONS: usize = 12;
+/// The curvature hardly changes along a step that promises less. It serves again while the promise falls by the next share.
+const NEAR_PEAK: f64 = 10.0;
+const CONTRACTION: f64 = 0.02;
 /// From any start, so many steps of Fisher's scoring bring a scalar effect's variance near its estimate.
 const SCORING_STEPS: usize = 2;
 /// They stop short of a variance of 0, where the gradient vanishes, at this share of the resolution.
@@ -189,6 +194,31 @@ impl<M: Marginal> Search<'_, M> {
         simd::largest(self.0.system().blocks.iter().map(of_block))
     }
 
+    /// Newton's step with the size of each eigenvalue, which turns it away from a saddle.
+    /// No part of it more than doubles a standard deviation.
+    fn newton_step(&self, curvature: &Hessian, gradient: &[f64]) -> Step {
+        let slopes = along(&curvature.basis, gradient);
+        let pairs = eigenpairs(&curvature.information);
+        let mut step = vec![0.0; gradient.len()];
+        for (value, vector) in &pairs {
+            let further =
+                &times(&curvature.basis, vector)[self.0.system().x.ncols().min(curvature.fixed)..curvature.fixed];
+            let longest = (1.0 / self.relative_change(&vector[curvature.fixed..]))
+                .min(LONGEST_FURTHER_STEP / simd::dot(further, further).sqrt());
+            let length = simd::dot(vector, &slopes) / value.abs().max(FLAT);
+            simd::add_scaled(&mut step, length.clamp(-longest, longest), vector);
+        }
+        Step {
+            change: times(&curvature.basis, &step),
+            promise: if pairs.is_empty() { f64::NAN } else { simd::dot(&step, &slopes) },
+            is_modified: pairs.iter().any(|(value, _)| *value < FLAT),
+        }
+    }
+
+    fn climb(&self, start: Vec<f64>, controls: &Controls) -> Result<Option<Peak<M::Point>>> {
+        climb(&Climb { search: self, last: RefCell::default() }, start, controls)
+    }
+
     fn highest(&self, starts: Vec<Vec<f64>>) -> Option<Vec<f64>> {
         let mut starts = starts.into_iter();
         let (first, start) = starts.find_map(|start| Some((self.0.at(&start, None)?, start)))?;
@@ -223,9 +253,14 @@ impl<M: Marginal> Search<'_, M> {
 
     fn first_peak(&self, starts: Vec<Vec<f64>>, controls: &Controls) -> Result<Option<Peak<M::Point>>> {
         if self.is_large() && self.0.system().blocks.iter().all(|block| block.size == 1) {
-            return self.scored(starts).map(|(start, height)| climb_from(self, start, height, controls)).transpose();
+            return self
+                .scored(starts)
+                .map(|(start, height)| {
+                    climb_from(&Climb { search: self, last: RefCell::default() }, start, height, controls)
+                })
+                .transpose();
         }
-        Ok(self.highest(starts).map(|start| climb(self, start, controls)).transpose()?.flatten())
+        Ok(self.highest(starts).map(|start| self.climb(start, controls)).transpose()?.flatten())
     }
 
     /// Climbs from the points where another peak might lie, and keeps the highest.
@@ -249,7 +284,7 @@ impl<M: Marginal> Search<'_, M> {
         };
         let from_probe = |theta: &Vec<f64>, controls: &Controls| {
             let start = [fixed, theta].concat();
-            let peak = if is_worth_it(&start) { climb(self, start, controls)? } else { None };
+            let peak = if is_worth_it(&start) { self.climb(start, controls)? } else { None };
             Ok(peak.filter(|peak| self.0.flaw(&peak.height.point) != Some(Flaw::FlatMode)))
         };
         let rival = highest_peak(&probes(system, theta), Effort::Every, controls, from_probe)?;
@@ -281,7 +316,7 @@ impl<M: Marginal> Search<'_, M> {
             // The gradient vanishes wherever a variance is 0, even if the likelihood rises from there.
             let direction = times(&curvature.basis, &vector);
             let aside = [1.0, -1.0, 0.1, -0.1].map(|length| moved(&best.parameters, &direction, length));
-            let peak = self.highest(aside.into()).map(|start| climb(self, start, &quiet)).transpose()?.flatten();
+            let peak = self.highest(aside.into()).map(|start| self.climb(start, &quiet)).transpose()?.flatten();
             match peak.filter(|peak| peak.beats(&best)) {
                 Some(peak) if round < 10 => best = peak,
                 higher => {
@@ -294,41 +329,40 @@ impl<M: Marginal> Search<'_, M> {
     }
 }
 
-impl<M: Marginal> Objective for Search<'_, M> {
+/// One climb. On many rows it keeps its `last` curvature, with the promise of the last step, for as long as that serves.
+struct Climb<'a, M> {
+    search: &'a Search<'a, M>,
+    last: RefCell<Option<(Hessian, f64)>>,
+}
+
+impl<M: Marginal> Objective for Climb<'_, M> {
     type Point = M::Point;
 
     fn height(&self, parameters: &[f64], near: Option<&M::Point>) -> Result<Option<Height<M::Point>>> {
-        Ok(self.0.at(parameters, near))
+        Ok(self.search.0.at(parameters, near))
     }
 
-    /// Newton's step with the size of each eigenvalue, which turns it away from a saddle.
-    /// No part of it more than doubles a standard deviation.
     fn step(&self, parameters: &[f64], point: &M::Point, iteration: usize) -> Step {
-        if self.0.flaw(point).is_some() {
+        if self.search.0.flaw(point).is_some() {
             return Step { change: vec![0.0; parameters.len()], promise: 0.0, is_modified: false };
         }
-        let gradient = self.0.gradient(point);
-        let (curvature, _) = self.curvature(parameters, point, Some(&gradient), iteration < ROUGH_ITERATIONS);
-        let slopes = along(&curvature.basis, &gradient);
-        let pairs = eigenpairs(&curvature.information);
-        let mut step = vec![0.0; parameters.len()];
-        for (value, vector) in &pairs {
-            let further =
-                &times(&curvature.basis, vector)[self.0.system().x.ncols().min(curvature.fixed)..curvature.fixed];
-            let longest = (1.0 / self.relative_change(&vector[curvature.fixed..]))
-                .min(LONGEST_FURTHER_STEP / simd::dot(further, further).sqrt());
-            let length = simd::dot(vector, &slopes) / value.abs().max(FLAT);
-            simd::add_scaled(&mut step, length.clamp(-longest, longest), vector);
+        let gradient = self.search.0.gradient(point);
+        let mut last = self.last.borrow_mut();
+        if let Some((curvature, promised)) = last.as_mut().filter(|(_, promised)| *promised < NEAR_PEAK) {
+            let step = self.search.newton_step(curvature, &gradient);
+            if step.promise < CONTRACTION * *promised {
+                *promised = step.promise;
+                return step;
+            }
         }
-        Step {
-            change: times(&curvature.basis, &step),
-            promise: if pairs.is_empty() { f64::NAN } else { simd::dot(&step, &slopes) },
-            is_modified: pairs.iter().any(|(value, _)| *value < FLAT),
-        }
+        let (curvature, _) = self.search.curvature(parameters, point, Some(&gradient), iteration < ROUGH_ITERATIONS);
+        let step = self.search.newton_step(&curvature, &gradient);
+        *last = (self.search.is_large() && !step.is_modified).then_some((curvature, step.promise));
+        step
     }
 
     fn mean_weight(&self) -> f64 {
-        self.0.mean_weight()
+        self.search.0.mean_weight()
     }
 
     /// Its steps may not be lengthened, as none may more than double a standard deviation.
