@@ -10,6 +10,7 @@ mod modes;
 mod over_glm;
 mod over_likelihood;
 mod precision;
+mod probes;
 mod runs;
 mod satterthwaite;
 mod search;

@@ -6,14 +6,16 @@
 
 use std::cell::RefCell;
 
+use anyhow::Result;
+use faer::{ColRef, Mat, Side};
+use rayon::prelude::*;
+
+use super::probes::probes;
 use super::system::{System, TermBlock};
 use crate::base::simd;
 use crate::base::sizes::sizes;
 use crate::linalg::{Pivots, invert_dense};
 use crate::solve::{Controls, Effort, Height, Objective, Peak, Step, climb, climb_from, highest_peak, moved};
-use anyhow::Result;
-use faer::{ColRef, Mat, Side};
-use rayon::prelude::*;
 
 /// A likelihood with the random effects integrated out. Its parameters are any fixed effects, and then theta.
 pub trait Marginal: Sync {
@@ -45,27 +47,38 @@ pub enum Flaw {
 
 /// The length of a difference, in standard errors. A central one errs by its square.
 const DIFFERENCE: f64 = 1e-3;
+
 /// A longer step of a shape or a zero part can land where the likelihood is flat, and be taken for a maximum.
 const LONGEST_FURTHER_STEP: f64 = 2.0;
+
 /// Bounds a direction's length where the data say nothing, as under separation: to 10 on the link's scale.
 const LEAST_INFORMATION: f64 = 1e-2;
+
 /// In units of one standard error, a smaller curvature is 0, and a more negative one than the next is a saddle.
 const FLAT: f64 = 1e-9;
+
 const SADDLE: f64 = -1e-4;
+
 /// The rough information on the fixed effects serves almost always. After so many steps the exact one takes over.
 const ROUGH_ITERATIONS: usize = 12;
+
 /// The curvature hardly changes along a step that promises less. It serves again while the promise falls by the next share.
 const NEAR_PEAK: f64 = 10.0;
+
 const CONTRACTION: f64 = 0.02;
+
 /// From any start, so many steps of Fisher's scoring bring a scalar effect's variance near its estimate.
 const SCORING_STEPS: usize = 2;
+
 /// They stop short of a variance of 0, where the gradient vanishes, at this share of the resolution.
 const LEAST_SPREAD: f64 = 0.3;
+
 /// On many rows, a probe that lies further below the peak than this is not climbed from.
 const PROBE_MARGIN: f64 = 20.0;
 
 /// On many rows there is no probe if each term is one effect of so many groups, whose spread is so many standard errors.
 const MANY_GROUPS: usize = 30;
+
 const CLEAR_SPREAD: f64 = 2.0;
 
 /// The negated Hessian along the columns of `basis`.
@@ -369,45 +382,4 @@ impl<M: Marginal> Objective for Climb<'_, M> {
     fn is_costly(&self) -> bool {
         false
     }
-}
-
-/// Values of theta that share the variation out in other ways than `found` does: with a term or an effect all but absent,
-/// or large, or alone, or with effects that move as one.
-fn probes(system: &System, found: &[f64]) -> Vec<Vec<f64>> {
-    let largest = simd::largest(found.iter().map(|entry| entry.abs()));
-    let small = |block: &TermBlock| 0.05 * block.resolution;
-    let absent: Vec<f64> = system.blocks.iter().flat_map(|block| block.diagonal(|_| small(block))).collect();
-    let mut probes = vec![absent.clone()];
-    if system.blocks.len() > 1 && system.is_linear {
-        // Crossed terms can leave the residual all but absent, which makes every theta large at once.
-        probes.push(
-            system.blocks.iter().flat_map(|block| block.diagonal(|_| 10.0 * largest.max(block.resolution))).collect(),
-        );
-    }
-    for block in &system.blocks {
-        let large = 2.0 * largest.max(block.resolution);
-        let mut shapes = vec![block.diagonal(|_| large), block.diagonal(|_| small(block))];
-        for effect in (0..block.size).filter(|_| block.size > 1) {
-            let alone = block.diagonal(|at| if at == effect { large } else { small(block) });
-            for (at, _) in block.entries.iter().enumerate().filter(|(_, (i, j))| *j == effect && i != j) {
-                for sign in [1.0, -1.0] {
-                    let mut tied = alone.clone();
-                    tied[at] = sign * large;
-                    shapes.push(tied);
-                }
-            }
-            shapes.push(alone);
-        }
-        let with = |others: &[f64], shape: &[f64]| {
-            let mut theta = others.to_vec();
-            theta[block.theta()].copy_from_slice(shape);
-            theta
-        };
-        for probe in shapes.iter().map(|shape| with(found, shape)).chain([with(&absent, &shapes[0])]) {
-            if !probes.contains(&probe) {
-                probes.push(probe);
-            }
-        }
-    }
-    probes
 }
