@@ -27,6 +27,11 @@ pub fn start_small() {
     WERE_ALLOWED.get_or_init(|| allow_huge(false));
 }
 
+/// For work that uses the same buffers over and over, where huge pages would only round each of them up.
+pub fn expect_reuse() {
+    allow_huge(false);
+}
+
 /// Hears of data that are about to be held.
 pub fn expect(bytes: u64) {
     if bytes >= WORTHWHILE_BYTES && limits::data_budget() >= LEAST_BUDGET && WERE_ALLOWED.get() == Some(&true) {
