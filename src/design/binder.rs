@@ -84,11 +84,11 @@ impl<'a> Binder<'a> {
                 }
             },
             Kind::Group(inner) => self.bind(inner),
-            Kind::Unary(operator, inner) => self.unary(operator, inner),
+            Kind::Unary(operator, inner) => self.unary(*operator, inner),
             Kind::Binary(operator, left, right) => {
                 self.check_against_codes(left, right)?;
                 self.check_against_codes(right, left)?;
-                self.binary(operator, left, right, expr)
+                self.binary(*operator, left, right, expr)
             }
             Kind::Call(_, arguments) => self.call(expr, arguments),
         }

@@ -12,7 +12,7 @@ use super::levels::{Matching, coded, distinct_rows};
 use super::value::{Eval, Factor, MISSING_CODE, Value};
 use crate::base::limits;
 use crate::base::text::quoted;
-use crate::formula::{Argument, Expr, Kind};
+use crate::formula::{Argument, Expr, Kind, Operator};
 use crate::input::{Labels, Type};
 use crate::linalg::Codes;
 
@@ -27,11 +27,13 @@ pub enum Combination {
 impl Binder<'_> {
     /// A factor that only says which rows belong together. `a:b` has a level for each cell that occurs.
     pub fn grouping(&mut self, expr: &Expr) -> Result<Factor> {
-        if !matches!(expr.kind, Kind::Binary(":", ..)) {
+        if !matches!(expr.kind, Kind::Binary(Operator::Colon, ..)) {
             return self.factor(expr);
         }
-        let factors: Vec<Factor> =
-            super::plan::operands(expr, ":").into_iter().map(|side| self.factor(side)).collect::<Result<_>>()?;
+        let factors: Vec<Factor> = super::plan::operands(expr, Operator::Colon)
+            .into_iter()
+            .map(|side| self.factor(side))
+            .collect::<Result<_>>()?;
         let codes = Eval::all(factors.iter().map(|factor| factor.codes.clone()).collect());
         let labels = codes.map(move |codes| Arc::new(cell_labels(&factors, &codes)));
         let levels = self.learn_levels(expr, |binder| {

@@ -10,13 +10,13 @@ use super::levels::{Lookup, Matching};
 use super::value::{Constant, Eval, Value};
 use crate::base::limits;
 use crate::base::text::{collate, quoted};
-use crate::formula::{Expr, Kind};
+use crate::formula::{Expr, Kind, Operator, Prefix};
 use crate::input::{Numbers, Type, iso_date};
 
 /// R's allowance, by which a last step that rounding leaves just short still counts.
 const SEQUENCE_FUZZ: f64 = 1e-10;
 
-fn arithmetic(operator: &str) -> fn(f64, f64) -> f64 {
+fn arithmetic(operator: Operator) -> fn(f64, f64) -> f64 {
     fn remainder(a: f64, b: f64) -> f64 {
         let rest = a % b;
         if rest != 0.0 && (rest < 0.0) != (b < 0.0) { rest + b } else { rest }
@@ -25,21 +25,26 @@ fn arithmetic(operator: &str) -> fn(f64, f64) -> f64 {
         if a.is_nan() || b.is_nan() { f64::NAN } else { f64::from(truth) }
     }
     match operator {
-        "+" => |a, b| a + b,
-        "-" => |a, b| a - b,
-        "*" => |a, b| a * b,
-        "/" => |a, b| a / b,
-        "^" => |a, b| if b == 2.0 { a * a } else { a.powf(b) },
-        "%%" => remainder,
-        "%/%" => |a, b| if b == 0.0 { a / b } else { ((a - remainder(a, b)) / b).round() },
-        "&" | "&&" => |a, b| if a == 0.0 || b == 0.0 { 0.0 } else { unless_missing(a, b, true) },
-        "|" | "||" => |a, b| if a.abs() > 0.0 || b.abs() > 0.0 { 1.0 } else { unless_missing(a, b, false) },
-        "==" => |a, b| unless_missing(a, b, a == b),
-        "!=" => |a, b| unless_missing(a, b, a != b),
-        "<" => |a, b| unless_missing(a, b, a < b),
-        "<=" => |a, b| unless_missing(a, b, a <= b),
-        ">" => |a, b| unless_missing(a, b, a > b),
-        _ => |a, b| unless_missing(a, b, a >= b),
+        Operator::Plus => |a, b| a + b,
+        Operator::Minus => |a, b| a - b,
+        Operator::Times => |a, b| a * b,
+        Operator::Slash => |a, b| a / b,
+        Operator::Power => |a, b| if b == 2.0 { a * a } else { a.powf(b) },
+        Operator::Remainder => remainder,
+        Operator::Quotient => |a, b| if b == 0.0 { a / b } else { ((a - remainder(a, b)) / b).round() },
+        Operator::And | Operator::DoubleAnd => {
+            |a, b| if a == 0.0 || b == 0.0 { 0.0 } else { unless_missing(a, b, true) }
+        }
+        Operator::Bar | Operator::DoubleBar => {
+            |a, b| if a.abs() > 0.0 || b.abs() > 0.0 { 1.0 } else { unless_missing(a, b, false) }
+        }
+        Operator::Equal => |a, b| unless_missing(a, b, a == b),
+        Operator::Unequal => |a, b| unless_missing(a, b, a != b),
+        Operator::Less => |a, b| unless_missing(a, b, a < b),
+        Operator::AtMost => |a, b| unless_missing(a, b, a <= b),
+        Operator::Greater => |a, b| unless_missing(a, b, a > b),
+        Operator::AtLeast => |a, b| unless_missing(a, b, a >= b),
+        Operator::Colon | Operator::In => unreachable!("these take lists, and not two numbers"),
     }
 }
 
@@ -84,27 +89,27 @@ fn as_logical(value: Value) -> Value {
 }
 
 impl Binder<'_> {
-    pub fn unary(&mut self, operator: &str, inner: &Expr) -> Result<Value> {
+    pub fn unary(&mut self, operator: Prefix, inner: &Expr) -> Result<Value> {
         let value = self.plain(inner)?;
         let result = match operator {
-            "!" => combined(&value, &Value::number(0.0), arithmetic("==")).map(as_logical),
-            "-" => mapped(&value, |x| -x),
-            _ => mapped(&value, |x| x),
+            Prefix::Not => combined(&value, &Value::number(0.0), arithmetic(Operator::Equal)).map(as_logical),
+            Prefix::Minus => mapped(&value, |x| -x),
+            Prefix::Plus => mapped(&value, |x| x),
         };
         result.ok_or_else(|| self.not_numeric(inner))
     }
 
-    pub fn binary(&mut self, operator: &str, left: &Expr, right: &Expr, whole: &Expr) -> Result<Value> {
+    pub fn binary(&mut self, operator: Operator, left: &Expr, right: &Expr, whole: &Expr) -> Result<Value> {
         match operator {
-            ":" => return self.sequence(whole, left, right, None),
-            "%in%" => return self.membership(left, right),
-            "==" | "!=" | "<" | "<=" | ">" | ">=" => return self.comparison(operator, left, right, whole),
+            Operator::Colon => return self.sequence(whole, left, right, None),
+            Operator::In => return self.membership(left, right),
+            _ if operator.is_comparison() => return self.comparison(operator, left, right, whole),
             _ => {}
         }
         let (a, b) = (self.plain(left)?, self.plain(right)?);
         let culprit = if a.numbers().is_none() { left } else { right };
         let result = combined(&a, &b, arithmetic(operator)).ok_or_else(|| self.not_numeric(culprit))?;
-        Ok(if operator.starts_with(['&', '|']) { as_logical(result) } else { result })
+        Ok(if operator.is_logical() { as_logical(result) } else { result })
     }
 
     pub fn sequence(&mut self, whole: &Expr, from: &Expr, to: &Expr, by: Option<&Expr>) -> Result<Value> {
@@ -177,13 +182,15 @@ impl Binder<'_> {
 
     /// Refuses `5 < x < 8` and `day < 2024-03-15`, which can be computed but never mean what they seem to.
     fn check_comparison(&self, left: &Expr, right: &Expr, whole: &Expr) -> Result<()> {
-        if matches!(left.kind, Kind::Binary("==" | "!=" | "<" | "<=" | ">" | ">=", ..)) {
+        if matches!(left.kind, Kind::Binary(operator, ..) if operator.is_comparison()) {
             return Err(whole.span.error("comparisons cannot be chained", "join them with &, as in 5 < x & x < 8"));
         }
         for (column, other) in [(left, right), (right, left)] {
             let is_date = self.column(column).is_some_and(|(_, input)| input.kind == Type::Date);
-            let is_arithmetic = matches!(other.kind, Kind::Binary("-" | "/", ..))
-                && other.walk().all(|it| matches!(it.kind, Kind::Binary("-" | "/", ..) | Kind::Number(_)));
+            let is_arithmetic = matches!(other.kind, Kind::Binary(Operator::Minus | Operator::Slash, ..))
+                && other
+                    .walk()
+                    .all(|it| matches!(it.kind, Kind::Binary(Operator::Minus | Operator::Slash, ..) | Kind::Number(_)));
             if is_date && is_arithmetic {
                 return Err(other
                     .span
@@ -206,18 +213,18 @@ impl Binder<'_> {
         Ok(())
     }
 
-    fn comparison(&mut self, operator: &str, left: &Expr, right: &Expr, whole: &Expr) -> Result<Value> {
+    fn comparison(&mut self, operator: Operator, left: &Expr, right: &Expr, whole: &Expr) -> Result<Value> {
         if !self.is_replay {
             self.check_comparison(left, right, whole)?;
         }
         let (a, b) = (self.plain(left)?, self.plain(right)?);
         for (column, own, other) in [(left, &a, &b), (right, &b, &a)] {
-            if matches!(operator, "==" | "!=")
+            if operator.is_equality()
                 && other.labels().is_some()
                 && !own.is_textual()
                 && let Some(is_among) = self.among_codes(column, other)?
             {
-                return Ok(Value::Logical(if operator == "==" {
+                return Ok(Value::Logical(if operator == Operator::Equal {
                     is_among
                 } else {
                     is_among.each(|truth| 1.0 - truth)
@@ -226,7 +233,7 @@ impl Binder<'_> {
         }
         let b = self.as_numbers_of(left, &a, b, right)?;
         let a = self.as_numbers_of(right, &b, a, left)?;
-        let (test, is_equality) = (arithmetic(operator), matches!(operator, "==" | "!="));
+        let (test, is_equality) = (arithmetic(operator), operator.is_equality());
         let unlike =
             || whole.span.error("these cannot be compared", "compare a column with one value, or use %in% c(…)");
         if !a.is_textual() && !b.is_textual() {

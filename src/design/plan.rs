@@ -10,7 +10,7 @@ use super::functions::{check_known, makes_factor};
 use super::givens::FactorOptions;
 use super::response::ResponseRule;
 use crate::base::error::refusal;
-use crate::formula::{Catalogue, Expr, Formula, Kind, OFFSET_FLAG, TIME_FLAG, Term, Terms, parse_expression};
+use crate::formula::{Catalogue, Expr, Formula, Kind, OFFSET_FLAG, Operator, TIME_FLAG, Term, Terms, parse_expression};
 use crate::input::{Reader, Want};
 
 /// What the terms after a `|` are to a model.
@@ -68,7 +68,7 @@ impl Resolved {
         let variables = all
             .iter()
             .flat_map(|it| it.catalogue.clone())
-            .filter(|(_, expr)| !matches!(expr.kind, Kind::Binary(":", ..)));
+            .filter(|(_, expr)| !matches!(expr.kind, Kind::Binary(Operator::Colon, ..)));
         let companions: Catalogue = variables.chain(responses).collect();
         let wants: Vec<(String, Want)> = all.iter().flat_map(|it| it.wants.clone()).collect();
         let spelled: Vec<String> = all.iter().flat_map(|it| it.spelled.clone()).collect();
@@ -111,11 +111,11 @@ impl Plan {
             .iter()
             .filter(|_| self.second_part == SecondPart::Absorbed)
             .flat_map(|formula| formula.parts.get(1));
-        for term in absorbed.flat_map(|part| operands(part, "+")) {
+        for term in absorbed.flat_map(|part| operands(part, Operator::Plus)) {
             if term.names().any(|name| name == ".") && !self.formulas.iter().any(Formula::is_update) {
                 return Err(term.span.error("`.` would absorb every other column", "name the factors"));
             }
-            if matches!(&term.kind, Kind::Binary("^", _, right) if right.name().is_some()) {
+            if matches!(&term.kind, Kind::Binary(Operator::Power, _, right) if right.name().is_some()) {
                 return Err(term.span.error("`^` does not join factors here", "absorb their cells as in firm:year"));
             }
         }
@@ -299,7 +299,7 @@ fn absorb_second_part(parts: &mut Vec<Terms>, catalogue: &mut Catalogue) -> Resu
 /// Each way doubles the sums to take.
 const MOST_WAYS: usize = 6;
 
-pub(super) fn operands<'a>(expr: &'a Expr, operator: &str) -> Vec<&'a Expr> {
+pub(super) fn operands(expr: &Expr, operator: Operator) -> Vec<&Expr> {
     match &expr.kind {
         Kind::Binary(own, left, right) if *own == operator => {
             [operands(left, operator), operands(right, operator)].concat()
@@ -312,10 +312,17 @@ pub(super) fn operands<'a>(expr: &'a Expr, operator: &str) -> Vec<&'a Expr> {
 /// Reads `firm + year` as two ways of clustering, and `firm:year` as one way by their cells.
 pub fn cluster_ways(given: &[Expr]) -> Result<Vec<Vec<Expr>>> {
     let mut ways = IndexMap::<BTreeSet<String>, Vec<Expr>>::new();
-    for way in given.iter().flat_map(|expr| operands(expr, "+")) {
-        let variables = operands(way, ":");
+    for way in given.iter().flat_map(|expr| operands(expr, Operator::Plus)) {
+        let variables = operands(way, Operator::Colon);
         let is_arithmetic = |expr: &&&Expr| {
-            matches!(expr.kind, Kind::Binary("+" | "-" | "*" | "/" | "^", ..) | Kind::Number(_) | Kind::Text(_))
+            matches!(
+                expr.kind,
+                Kind::Binary(
+                    Operator::Plus | Operator::Minus | Operator::Times | Operator::Slash | Operator::Power,
+                    ..
+                ) | Kind::Number(_)
+                    | Kind::Text(_)
+            )
         };
         if let Some(expr) = variables.iter().find(is_arithmetic) {
             let remedy = "write A+B to cluster both ways, A:B to cluster by their cells, or put arithmetic inside I()";

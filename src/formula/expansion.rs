@@ -4,6 +4,7 @@ use anyhow::Result;
 use indexmap::{IndexMap, IndexSet};
 
 use super::expr::{Argument, Expr, Kind};
+use super::operator::{Operator, Prefix};
 use super::terms::{Catalogue, RandomTerm, SmoothTerm, Term, Terms, strata_label};
 use crate::base::limits;
 
@@ -195,25 +196,34 @@ impl Expansion<'_> {
             }
             Kind::Name(name) if name == "." => self.dot(expr, adding)?,
             Kind::Group(inner) => match &inner.kind {
-                Kind::Binary(bar @ ("|" | "||"), effects, groups) => {
-                    self.random(expr, effects, groups, *bar == "||")?
+                Kind::Binary(bar @ (Operator::Bar | Operator::DoubleBar), effects, groups) => {
+                    self.random(expr, effects, groups, *bar == Operator::DoubleBar)?
                 }
                 _ => self.expand(inner, adding)?,
             },
-            Kind::Unary("+", inner) => self.expand(inner, adding)?,
-            Kind::Unary("-", inner) => {
+            Kind::Unary(Prefix::Plus, inner) => self.expand(inner, adding)?,
+            Kind::Unary(Prefix::Minus, inner) => {
                 let removed = self.expand(inner, !adding)?;
                 self.check_removal(&Sets::new(), &removed)?;
                 Sets::new()
             }
-            Kind::Binary("^", base, exponent) => self.power(base, exponent, adding)?,
-            Kind::Binary(operator @ ("+" | "-" | "*" | ":" | "/" | "%in%"), left, right) => {
+            Kind::Binary(Operator::Power, base, exponent) => self.power(base, exponent, adding)?,
+            Kind::Binary(
+                operator @ (Operator::Plus
+                | Operator::Minus
+                | Operator::Times
+                | Operator::Colon
+                | Operator::Slash
+                | Operator::In),
+                left,
+                right,
+            ) => {
                 let left = self.expand(left, adding)?;
-                let right = self.expand(right, adding != (*operator == "-"))?;
-                if *operator == "-" {
+                let right = self.expand(right, adding != (*operator == Operator::Minus))?;
+                if *operator == Operator::Minus {
                     self.check_removal(&left, &right)?;
                 }
-                combine(operator, left, right)
+                combine(*operator, left, right)
             }
             Kind::Call(..) if expr.function() == Some("offset") => {
                 let label = self.enter(expr)?;
@@ -267,7 +277,7 @@ impl Expansion<'_> {
         let mut sets = Sets::new();
         for mut group in nesting.terms {
             // lme4 names the inner group of `a/b` `b:a`.
-            if matches!(groups.kind, Kind::Binary("/", ..)) {
+            if matches!(groups.kind, Kind::Binary(Operator::Slash, ..)) {
                 group.0.reverse();
             }
             let term = RandomTerm { terms: terms.clone(), group, is_uncorrelated };
@@ -289,20 +299,21 @@ fn crossed(left: &Sets, right: &Sets) -> Sets {
     sets
 }
 
-fn combine(operator: &str, mut left: Sets, right: Sets) -> Sets {
+fn combine(operator: Operator, mut left: Sets, right: Sets) -> Sets {
     let everything = |sets: &Sets| Sets::from([sets.iter().fold(Set::new(), |all, set| union(&all, set))]);
     match operator {
-        "+" => left.extend(right),
-        "-" => left.retain(|set| !right.contains(set)),
-        ":" => return crossed(&left, &right),
-        "%in%" => return crossed(&left, &everything(&right)),
+        Operator::Plus => left.extend(right),
+        Operator::Minus => left.retain(|set| !right.contains(set)),
+        Operator::Colon => return crossed(&left, &right),
+        Operator::In => return crossed(&left, &everything(&right)),
         // As in R, `1*a` and `1/a` have no terms.
         _ if left.is_empty() => {}
-        "/" => left.extend(crossed(&everything(&left), &right)),
-        _ => {
+        Operator::Slash => left.extend(crossed(&everything(&left), &right)),
+        Operator::Times => {
             let interactions = crossed(&left, &right);
             left.extend(right.into_iter().chain(interactions));
         }
+        other => unreachable!("{other} joins no terms"),
     }
     left
 }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use unicode_width::UnicodeWidthStr;
 
+use super::operator::{Operator, Prefix};
 use crate::base::error::refusal;
 use crate::base::{number, text};
 
@@ -49,8 +50,8 @@ pub enum Kind {
     Text(String),
     Name(String),
     Group(Arc<Expr>),
-    Unary(&'static str, Arc<Expr>),
-    Binary(&'static str, Arc<Expr>, Arc<Expr>),
+    Unary(Prefix, Arc<Expr>),
+    Binary(Operator, Arc<Expr>, Arc<Expr>),
     Call(String, Vec<Argument>),
 }
 
@@ -124,7 +125,7 @@ impl Expr {
     pub fn names_against_text(&self) -> impl Iterator<Item = &str> {
         let has_text = |side: &Expr| side.walk().any(|it| matches!(it.kind, Kind::Text(_)));
         self.walk().filter_map(move |expr| match &expr.kind {
-            Kind::Binary("==" | "!=" | "%in%", left, right) => left
+            Kind::Binary(Operator::Equal | Operator::Unequal | Operator::In, left, right) => left
                 .unwrapped()
                 .name()
                 .filter(|_| has_text(right))
@@ -162,7 +163,15 @@ impl Display for Expr {
             Kind::Name(name) => out.write_str(&backticked(name)),
             Kind::Group(inner) => write!(out, "({inner})"),
             Kind::Unary(operator, inner) => write!(out, "{operator}{inner}"),
-            Kind::Binary(operator @ ("/" | "^" | ":" | "%%" | "%/%"), left, right) => {
+            Kind::Binary(
+                operator @ (Operator::Slash
+                | Operator::Power
+                | Operator::Colon
+                | Operator::Remainder
+                | Operator::Quotient),
+                left,
+                right,
+            ) => {
                 write!(out, "{left}{operator}{right}")
             }
             Kind::Binary(operator, left, right) => write!(out, "{left} {operator} {right}"),

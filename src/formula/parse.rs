@@ -1,14 +1,17 @@
 //! Text to a syntax tree, with R's operator precedence.
 
-use super::expr::{Argument, Expr, Kind, Span};
-use crate::base::error::refusal;
-use crate::base::{limits, text};
+use std::sync::{Arc, LazyLock};
+
 use anyhow::Result;
 use pest::Parser;
 use pest::error::{ErrorVariant, InputLocation};
 use pest::iterators::{Pair, Pairs};
 use pest::pratt_parser::{Assoc, Op, PrattParser};
-use std::sync::{Arc, LazyLock};
+
+use super::expr::{Argument, Expr, Kind, Span};
+use super::operator::{Operator, Prefix};
+use crate::base::error::refusal;
+use crate::base::{limits, text};
 
 #[derive(pest_derive::Parser)]
 #[grammar = "../grammar/formula.pest"]
@@ -29,9 +32,6 @@ static PRECEDENCE: LazyLock<PrattParser<Rule>> = LazyLock::new(|| {
         .op(Op::infix(Rule::power, Assoc::Right))
 });
 
-const OPERATORS: [&str; 20] =
-    ["^", "%%", "%/%", "%in%", ":", "*", "/", "+", "-", "<=", ">=", "==", "!=", "<", ">", "&&", "&", "||", "|", "!"];
-
 #[derive(Clone, Debug)]
 pub struct Formula {
     pub text: String,
@@ -51,7 +51,7 @@ impl Formula {
                 _ => {}
             }
         }
-        while let Some(Kind::Binary("|", left, right)) = parts.last().map(|last| last.kind.clone()) {
+        while let Some(Kind::Binary(Operator::Bar, left, right)) = parts.last().map(|last| last.kind.clone()) {
             parts.pop();
             parts.extend([Expr::clone(&right), Expr::clone(&left)]);
         }
@@ -79,8 +79,10 @@ pub fn parse_equation(text: &str) -> Result<Expr> {
     let left = sides.remove(0);
     let span = Span { start: 0, end: left.span.source.len(), source: left.span.source.clone() };
     Ok(match (sides.pop(), &left.kind) {
-        (Some(right), _) => Expr::new(Kind::Binary("-", left.into(), right.into()), span),
-        (None, Kind::Binary("==", left, right)) => Expr::new(Kind::Binary("-", left.clone(), right.clone()), span),
+        (Some(right), _) => Expr::new(Kind::Binary(Operator::Minus, left.into(), right.into()), span),
+        (None, Kind::Binary(Operator::Equal, left, right)) => {
+            Expr::new(Kind::Binary(Operator::Minus, left.clone(), right.clone()), span)
+        }
         (None, _) => left,
     })
 }
@@ -174,9 +176,17 @@ fn name(pair: &Pair<'_, Rule>) -> String {
     if pair.as_str().starts_with('`') { unquoted(pair.as_str()) } else { pair.as_str().to_string() }
 }
 
-fn operator(pair: &Pair<'_, Rule>) -> &'static str {
-    let spelled = pair.as_str().replace("**", "^").replace('−', "-");
-    OPERATORS.into_iter().find(|known| *known == spelled).expect("the grammar has no other operator")
+fn operator(pair: &Pair<'_, Rule>) -> Operator {
+    Operator::spelled(pair.as_str()).expect("the grammar has no other operator")
+}
+
+fn prefix(pair: &Pair<'_, Rule>) -> Prefix {
+    match pair.as_rule() {
+        Rule::negate => Prefix::Minus,
+        Rule::positive => Prefix::Plus,
+        Rule::not => Prefix::Not,
+        _ => unreachable!("the grammar has no other prefix"),
+    }
 }
 
 fn build(source: &Arc<str>, expression: Pair<'_, Rule>, nesting: usize) -> Result<Expr> {
@@ -213,7 +223,7 @@ fn build(source: &Arc<str>, expression: Pair<'_, Rule>, nesting: usize) -> Resul
         .map_prefix(|sign, operand| {
             let operand = operand?;
             let span = span(sign.as_span().start(), operand.span.end);
-            Ok(Expr::new(Kind::Unary(operator(&sign), operand.into()), span))
+            Ok(Expr::new(Kind::Unary(prefix(&sign), operand.into()), span))
         })
         .map_infix(|left, sign, right| {
             let (left, right) = (left?, right?);

@@ -1,5 +1,7 @@
 //! Wald tests of functions of the coefficients, singly and jointly, by the delta method.
 
+use anyhow::Result;
+
 use super::analysis::{Analysis, Estimate};
 use super::vcov::{projected, quadratic_form};
 use crate::base::error::{refusal, suggestion};
@@ -7,10 +9,9 @@ use crate::base::simd;
 use crate::base::text::is_name_letter;
 use crate::design::Elementary;
 use crate::family::tails;
-use crate::formula::{Expr, Kind, parse_equation};
+use crate::formula::{Expr, Kind, Operator, Prefix, parse_equation};
 use crate::linalg::Entries;
 use crate::model::Model;
-use anyhow::Result;
 
 /// Statistics that differ by a smaller share are equal but for rounding.
 const SAME_STATISTIC: f64 = 1e-6;
@@ -125,19 +126,20 @@ impl Hypotheses {
         Ok(match &expr.kind {
             Kind::Number(value) => (*value, Vec::new()),
             Kind::Name(name) if name == "pi" => (std::f64::consts::PI, Vec::new()),
-            Kind::Group(inner) | Kind::Unary("+", inner) => self.differentiate(inner, estimate)?,
-            Kind::Unary("-", inner) => {
+            Kind::Group(inner) | Kind::Unary(Prefix::Plus, inner) => self.differentiate(inner, estimate)?,
+            Kind::Unary(Prefix::Minus, inner) => {
                 self.differentiate(inner, estimate).map(|(value, gradient)| (-value, scaled(gradient, -1.0)))?
             }
-            Kind::Binary(operator @ ("+" | "-" | "*" | "/" | "^"), left, right) => {
+            Kind::Binary(operator, left, right) => {
                 let ((a, left), (b, right)) =
                     (self.differentiate(left, estimate)?, self.differentiate(right, estimate)?);
                 let (value, by_a, by_b) = match *operator {
-                    "+" => (a + b, 1.0, 1.0),
-                    "-" => (a - b, 1.0, -1.0),
-                    "*" => (a * b, b, a),
-                    "/" => (a / b, 1.0 / b, -a / (b * b)),
-                    _ => (a.powf(b), b * a.powf(b - 1.0), a.powf(b) * a.ln()),
+                    Operator::Plus => (a + b, 1.0, 1.0),
+                    Operator::Minus => (a - b, 1.0, -1.0),
+                    Operator::Times => (a * b, b, a),
+                    Operator::Slash => (a / b, 1.0 / b, -a / (b * b)),
+                    Operator::Power => (a.powf(b), b * a.powf(b - 1.0), a.powf(b) * a.ln()),
+                    _ => return Err(unknown()),
                 };
                 (value, [scaled(left, by_a), scaled(right, by_b)].concat())
             }

@@ -12,7 +12,7 @@ use crate::base::simd;
 use crate::base::text::list;
 use crate::base::warning::{Code, Warning};
 use crate::family::{Link, tails};
-use crate::formula::{Kind, parse_expression};
+use crate::formula::{Kind, Operator, parse_expression};
 use crate::linalg::Entries;
 use crate::model::Outcome;
 
@@ -94,7 +94,7 @@ impl BackTransform {
             "qlogis" => Self::through(Link::Logit),
             _ => return None,
         };
-        if let Kind::Binary("+", left, right) = &inner.kind
+        if let Kind::Binary(Operator::Plus, left, right) = &inner.kind
             && let Kind::Number(shift) = right.kind
         {
             return Some((Self { shift: way.shift + shift, ..way }, left.to_string()));
