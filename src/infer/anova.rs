@@ -20,6 +20,18 @@ pub enum Test {
     Wald,
 }
 
+impl Test {
+    /// As `--test` and JSON have it.
+    pub fn name(self) -> &'static str {
+        match self {
+            Test::Chisq => "chisq",
+            Test::F => "f",
+            Test::Rao => "rao",
+            Test::Wald => "wald",
+        }
+    }
+}
+
 /// A row of an analysis of deviance. What does not apply is NaN.
 #[derive(Clone, Debug)]
 pub struct Line {

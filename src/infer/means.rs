@@ -376,3 +376,15 @@ fn chosen_axes(grid: &ReferenceGrid, question: &Question) -> Result<[Vec<usize>;
     }
     Ok([of, by])
 }
+
+impl Adjustment {
+    /// As `--adjust` and JSON have it.
+    pub fn name(self) -> &'static str {
+        match self {
+            Adjustment::Tukey => "tukey",
+            Adjustment::Holm => "holm",
+            Adjustment::Bonferroni => "bonferroni",
+            Adjustment::None => "none",
+        }
+    }
+}

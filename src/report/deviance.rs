@@ -1,6 +1,7 @@
 //! Analyses of deviance, single-term changes and stepwise paths, in R's layout.
 
 use super::content::{Field, Grid, Listing, Report, Section, Subject};
+use super::facts;
 use super::numbers;
 use crate::infer::Analysis;
 use crate::infer::anova::{Line, Lines, Test};
@@ -75,7 +76,7 @@ pub fn report(subject: &Subject, analysis: &Analysis, result: &Lines, layout: Ta
     let mut names: Vec<String> = lines.iter().map(|line| line.term.clone()).collect();
     let columns = [("term", Field::text(&names))].into_iter().chain(fields.iter().map(|field| field.column(lines)));
     let mut report = Report::about(subject, analysis.study, &analysis.model, Listing::whole(columns.collect()));
-    report.set("test", format!("{:?}", result.test).to_lowercase());
+    report.set("test", result.test.name());
     report.set_numbers([("dispersion", analysis.dispersion)]);
 
     let is_scaled = analysis.glm.is_some() && analysis.dispersion != 1.0;
@@ -110,7 +111,7 @@ pub fn report(subject: &Subject, analysis: &Analysis, result: &Lines, layout: Ta
     shown.push((if result.test == Test::F { "Pr(>F)" } else { "Pr(>Chi)" }, PValue));
     report.blocks.extend([Section::Heading(title.to_string()), Section::Aside(String::new())]);
     if matches!(layout, TableStyle::Models { .. }) {
-        report.facts.retain(|(label, _)| !["Formula", "Baseline"].contains(label));
+        report.facts.retain(|(label, _)| ![facts::FORMULA, facts::BASELINE].contains(label));
         report.blocks.extend(
             names.iter().zip(1..).map(|(formula, number)| Section::Aside(format!("Model {number}: {formula}"))),
         );

@@ -10,6 +10,11 @@ use crate::formula::Term;
 use crate::infer::{Robust, Study};
 use crate::model::{Correlation, Dependence, Model};
 
+/// The labels of the facts that some reports leave out.
+pub const FORMULA: &str = "Formula";
+pub const BASELINE: &str = "Baseline";
+pub const CONTRASTS: &str = "Contrasts";
+
 fn rows_fact(study: &Study) -> String {
     let data = &study.data;
     let causes: Vec<String> = data.gaps.iter().map(|(label, gaps)| format!("{label} {gaps}")).collect();
@@ -33,7 +38,12 @@ fn response_fact(model: &Model) -> Option<(&'static str, String)> {
 }
 
 fn errors_fact(study: &Study) -> Option<String> {
-    let kind = format!("{:?}", if study.robust == Robust::Model { Robust::Hc0 } else { study.robust }).to_uppercase();
+    let kind = match study.robust {
+        Robust::Model | Robust::Hc0 | Robust::Bootstrap => "HC0",
+        Robust::Hc1 => "HC1",
+        Robust::Hc2 => "HC2",
+        Robust::Hc3 => "HC3",
+    };
     let drawn = (study.robust == Robust::Bootstrap)
         .then(|| format!("bootstrap of {} replicates, seed {}", study.replicates, study.seed));
     let counted = |label: &String| Some(study.data.recipe.find(label, true).ok()?.0.levels()?.len());
@@ -43,7 +53,7 @@ fn errors_fact(study: &Study) -> Option<String> {
     };
     match study.clusters.iter().map(describe).collect::<Vec<_>>() {
         ways if ways.is_empty() => drawn.or(study.is_robust().then(|| format!("robust ({kind})"))),
-        ways => Some(format!("clustered by {}, {})", ways.join(") and "), drawn.unwrap_or(kind))),
+        ways => Some(format!("clustered by {}, {})", ways.join(") and "), drawn.as_deref().unwrap_or(kind))),
     }
 }
 
@@ -64,7 +74,7 @@ impl<'a> Report<'a> {
     pub fn about(subject: &Subject, study: &Study, model: &Model, table: Listing<'a>) -> Self {
         let mut report = Report::new(subject, table);
         report.facts = vec![
-            ("Formula", subject.formula.clone()),
+            (FORMULA, subject.formula.clone()),
             ("Family", model.description.title.clone()),
             ("Rows", rows_fact(study)),
         ];
@@ -95,8 +105,8 @@ impl<'a> Report<'a> {
         }
         let optional = [
             ("Absorbed", (!absorbed.is_empty()).then(|| absorbed.join(", "))),
-            ("Baseline", (!baselines.is_empty()).then(|| baselines.join(", "))),
-            ("Contrasts", (!contrasts.is_empty()).then(|| contrasts.join("; "))),
+            (BASELINE, (!baselines.is_empty()).then(|| baselines.join(", "))),
+            (CONTRASTS, (!contrasts.is_empty()).then(|| contrasts.join("; "))),
             ("Errors", errors_fact(study)),
             ("Method", study.dependence.as_ref().map(|it| dependence_fact(it).to_string())),
             ("Dispersion", study.is_dispersion_ml.then(|| "by maximum likelihood".to_string())),

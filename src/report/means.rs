@@ -2,6 +2,7 @@
 
 use super::content::{Field, Listing, Report, Section};
 use super::estimates::{self, View};
+use super::facts;
 use crate::infer::Estimate;
 use crate::infer::means::{Adjustment, MeanLine, Means, Question};
 
@@ -27,7 +28,7 @@ pub fn table(means: &Means, question: &Question) -> Listing<'static> {
 
 impl Report<'_> {
     pub fn add_means(&mut self, means: &Means, question: &Question) {
-        self.facts.retain(|(label, _)| !["Baseline", "Contrasts"].contains(label));
+        self.facts.retain(|(label, _)| ![facts::BASELINE, facts::CONTRASTS].contains(label));
         self.facts.extend(means.facts.iter().cloned());
         self.set("level", question.level);
         self.set("measure", means.measure.as_str());
@@ -65,12 +66,15 @@ impl Report<'_> {
         self.blocks.extend([Section::Heading(format!("{}:", means.measure)), Section::Grid(grid)]);
         self.legend();
         let Some(adjustment) = question.adjustment else { return };
-        self.set("adjust", format!("{adjustment:?}").to_lowercase());
+        self.set("adjust", adjustment.name());
         let within = if means.by.is_empty() { String::new() } else { format!(" within each {}", means.by) };
         self.gap();
         self.line(match adjustment {
             Adjustment::Tukey | Adjustment::Bonferroni => {
-                format!("The tests and limits are adjusted by {adjustment:?}'s method{within}.")
+                format!(
+                    "The tests and limits are adjusted by {}'s method{within}.",
+                    crate::base::text::capitalised(adjustment.name())
+                )
             }
             Adjustment::Holm => {
                 format!("The tests are adjusted by Holm's method, and the limits by Bonferroni's{within}.")
