@@ -3,7 +3,7 @@
 use super::axis::{Axis, AxisScale};
 use super::figure::{ACCENT, Figure, Ink, Layer, MAIN, Panel};
 use crate::infer::calibration::{CalibrationLine, Grouping};
-use crate::infer::diagnostics::smooth;
+use crate::infer::cases::smooth;
 use crate::infer::partial::PartialPanel;
 
 fn calibration_panel(lines: &[CalibrationLine], grouping: Grouping) -> Panel {

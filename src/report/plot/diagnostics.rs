@@ -3,7 +3,7 @@
 use super::axis::Axis;
 use super::figure::{ACCENT, Coordinates, Figure, Ink, Layer, MAIN, Panel};
 use crate::infer::Analysis;
-use crate::infer::diagnostics::{Case, Diagnostics, smooth};
+use crate::infer::cases::{Case, Diagnostics, smooth};
 
 /// Labels the three rows for which `extremity` is largest.
 pub fn extremes<T>(
@@ -34,7 +34,7 @@ fn fit_panels(diagnostics: &Diagnostics, response: &str, residual: &str) -> [Pan
     let residuals = if diagnostics.is_binary() {
         let bins = diagnostics.bins((cases.len() as f64).sqrt().min(60.0) as usize);
         observed.push((ACCENT, Layer::Dots(bins.iter().map(|bin| (bin.fitted, bin.observed)).collect())));
-        let reach = |bin: &crate::infer::diagnostics::Bin| 2.0 * (bin.fitted * (1.0 - bin.fitted) / bin.size).sqrt();
+        let reach = |bin: &crate::infer::cases::Bin| 2.0 * (bin.fitted * (1.0 - bin.fitted) / bin.size).sqrt();
         let band = Layer::Band(bins.iter().map(|bin| [bin.fitted, -reach(bin), reach(bin)]).collect());
         let dots = Layer::Dots(bins.iter().map(|bin| (bin.fitted, bin.observed - bin.fitted)).collect());
         Panel::new(
