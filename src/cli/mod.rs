@@ -2,6 +2,7 @@
 
 mod anova;
 mod calibration;
+mod checks;
 mod compare;
 mod confint;
 mod dependence;
