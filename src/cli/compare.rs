@@ -39,6 +39,7 @@ fn models(job: &Job) -> Result<Vec<(FamilyChoice, Vec<String>)>> {
 
 impl Flags {
     pub fn run(&self, job: &mut Job) -> Result<()> {
+        job.shows_t_tests = true;
         refuse_idle(&[("--start", job.flags.fitting.start.is_some())], "each model has coefficients of its own")?;
         let models = models(job)?;
         let studies = job.studies(&Needs { takes_several_formulas: true, ..Needs::default() }, &models)?;

@@ -27,6 +27,7 @@ pub struct Flags {
 
 impl Flags {
     pub fn run(&self, job: &mut Job) -> Result<()> {
+        job.shows_t_tests = true;
         if self.method == Some(Method::Bootstrap) {
             if !matches!(job.robust, Robust::Model | Robust::Bootstrap) {
                 return Err(misuse("limits by the bootstrap use no sandwich", "leave out --vcov"));

@@ -29,6 +29,7 @@ pub struct Flags {
 
 impl Flags {
     pub fn run(&self, job: &mut Job) -> Result<()> {
+        job.shows_t_tests = true;
         if self.ranef {
             refuse_idle(&self.view.given(), "--ranef prints no limits or ratios")?;
         }

@@ -32,6 +32,8 @@ pub struct Job<'a> {
     pub has_other_files: bool,
     /// See `Study::wants_leverage`.
     pub wants_leverage: bool,
+    /// It can give each estimate degrees of freedom of its own.
+    pub shows_t_tests: bool,
     /// Its own work draws random numbers.
     pub is_random: bool,
     /// The covariance, which a command may choose in place of `--vcov`.
@@ -61,6 +63,7 @@ impl<'a> Job<'a> {
             remarks: Remarks::default(),
             has_other_files: false,
             wants_leverage: false,
+            shows_t_tests: false,
             is_random: false,
             robust: flags.fitting.vcov(),
             kept: Vec::new(),

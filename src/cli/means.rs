@@ -59,6 +59,7 @@ pub struct Flags {
 
 impl Flags {
     pub fn run(&self, job: &mut Job) -> Result<()> {
+        job.shows_t_tests = true;
         let question = Question {
             of: &joined(&self.of),
             by: &joined(&self.by),

@@ -57,6 +57,7 @@ fn pictures(analysis: &Analysis) -> Vec<(PlotKind, &'static str)> {
 
 impl Flags {
     pub fn run(&self, job: &mut Job) -> Result<()> {
+        job.shows_t_tests = true;
         crate::base::cluster::require_one_machine("`report`")?;
         let has_pictures = job.flags.output.format() == Format::Html;
         job.wants_leverage = has_pictures;

@@ -123,9 +123,9 @@ impl Job<'_> {
             refuse_idle(&[("--replicates", fitting.replicates.is_some())], "there is no bootstrap")?;
         }
         super::dependence::check(fitting, self.robust)?;
-        let shows_t_tests = ["fit", "confint", "means", "compare", "report"].contains(&self.command);
+
         refuse_idle(
-            &[("--df", fitting.df.is_some() && !shows_t_tests)],
+            &[("--df", fitting.df.is_some() && !self.shows_t_tests)],
             "only `fit`, `confint`, `means`, `compare` and `report` use it",
         )?;
         let plan = |(family, formulas): &(FamilyChoice, Vec<String>)| {
