@@ -160,3 +160,33 @@ fn negbin_does_not_take_a_separating_slope_for_aliased() {
     assert_eq!(warnings(&fit), ["separation"]);
     assert_close(&[fit["log_lik"].as_f64().unwrap()], &[limit["log_lik"].as_f64().unwrap()], 1e-6, "likelihood");
 }
+
+#[test]
+fn a_score_test_is_the_same_between_formulas_as_within_one() {
+    let scratch = Scratch::with(simulated(1, 100, 10));
+    let last_p = |formulas: &str| {
+        column(&scratch.json(&format!("anova -f tweedie {formulas} d.csv --test rao")), "p_value").pop().unwrap()
+    };
+    // The two estimate the power in different models.
+    let ratio = last_p("'count ~ x' 'count ~ x + w'") / last_p("'count ~ x + w'");
+    assert!((ratio - 1.0).abs() < 0.05, "{ratio}");
+    scratch.run("anova 'amount ~ x' '. ~ . + z + g' 'amount ~ x + (1 | h)' d.csv --test rao").refuses(1, &["score"]);
+    scratch.run("anova -f negbin 'count ~ x' '. ~ . + z' d.csv --dispersion 5").refuses(2, &["--dispersion"]);
+}
+
+#[test]
+fn a_model_in_compare_owes_nothing_to_the_one_that_it_updates() {
+    let scratch = Scratch::with(simulated(1, 100, 10));
+    let alone = column(&scratch.json("-f 'gamma(log)' 'amount ~ x' d.csv"), "std_error");
+    let beside = scratch.json("compare -f 'gamma(log)' 'amount ~ x + (1 | h)' '. ~ . - (1 | h)' d.csv");
+    assert_close(&column(&beside, "std_error")[2..], &alone, 1e-12, "the errors");
+}
+
+/// Halving the counts and doubling the weights changes a Poisson likelihood only by a constant.
+#[test]
+fn a_mixed_model_of_fractional_counts_keeps_its_tests() {
+    let scratch = Scratch::with(simulated(1, 100, 10));
+    let [whole, halved] = ["'count ~ x + z + (1 | h)'", "'I(count/2) ~ x + z + (1 | h)' -w '2 + 0*w'"]
+        .map(|model| column(&scratch.json(&format!("drop1 -f poisson {model} d.csv")), "statistic"));
+    assert_close(&halved[1..], &whole[1..], 1e-6, "the likelihood ratios");
+}

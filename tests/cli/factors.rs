@@ -80,3 +80,20 @@ fn every_comparison_follows_the_order_in_the_fit_and_in_predictions() {
         .refuses(1, &["different orders"]);
     scratch.run("'y ~ I(dose > before)' --levels before=low,mid d.csv").refuses(1, &["high"]);
 }
+
+#[test]
+fn brackets_and_names_change_no_value() {
+    let scratch = Scratch::with("y,code,g\n1,1.1,u\n2,1.10,v\n4,2,u\n");
+    let last_column = |term: &str| {
+        let rows = crate::support::matrix(&scratch.json(&format!("matrix 'y ~ {term}' d.csv")));
+        (rows[0].len(), Vec::from_iter(rows.iter().map(|row| row[row.len() - 1])))
+    };
+    for term in ["factor((code))", "factor(I(code))"] {
+        assert_eq!(last_column(term), (3, vec![0.0, 0.0, 1.0]), "{term}");
+    }
+    assert_eq!(last_column("I((code) == \"1.10\")").1, [0.0, 1.0, 0.0]);
+    assert_eq!(last_column("as.numeric(ifelse(g == \"u\", \"10\", \"50\"))").1, [10.0, 50.0, 10.0]);
+    assert_eq!(last_column("as.numeric(g)").1, [1.0, 2.0, 1.0]);
+    assert_eq!(last_column("poly(x = code, degree = 1, raw = TRUE)").1, [1.1, 1.1, 2.0]);
+    assert_eq!(last_column("I(code/max(x = code))").1, [0.55, 0.55, 1.0]);
+}

@@ -312,3 +312,23 @@ fn a_call_is_not_mistaken_for_a_column_of_the_same_name() {
         "R, which drops the first row",
     );
 }
+
+#[test]
+fn the_dot_finds_a_key_that_first_appears_far_down() {
+    let early: String = (0..9000).map(|row| format!("{{\"y\": {row}, \"x\": {}}}\n", row % 7)).collect();
+    let late: String =
+        (0..9).map(|row| format!("{{\"y\": {row}, \"x\": {}, \"z\": {}}}\n", row % 7, row % 2)).collect();
+    let scratch = Scratch::new();
+    scratch.write("d.jsonl", early + &late);
+    assert_eq!(crate::support::column(&scratch.json("'y ~ .' d.jsonl"), "estimate").len(), 3);
+}
+
+#[test]
+fn a_file_of_a_folder_that_may_be_data_is_read_or_named() {
+    let scratch = Scratch::new();
+    std::fs::create_dir(scratch.path("parts")).unwrap();
+    for name in ["parts/a.jsonl", "parts/b.json"] {
+        scratch.write(name, "{\"y\": 1}\n{\"y\": 2}\n");
+    }
+    assert!(scratch.run("'y ~ 1' parts").stderr.contains("passed over parts/b.json"));
+}

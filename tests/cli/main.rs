@@ -9,7 +9,6 @@ mod crossings;
 mod docs;
 mod exports;
 mod factors;
-
 mod hard;
 mod input;
 mod invariance;
@@ -21,6 +20,7 @@ mod plots;
 mod properties;
 mod saved;
 mod scales;
+mod slips;
 mod smooths;
 mod support;
 mod unsupported;
