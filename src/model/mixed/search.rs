@@ -47,6 +47,8 @@ pub enum Flaw {
 
 /// The length of a difference, in standard errors. A central one errs by its square.
 const DIFFERENCE: f64 = 1e-3;
+/// A forward one errs by its length, and so is shorter where it gives the standard errors.
+const FINAL_FORWARD_DIFFERENCE: f64 = 2e-4;
 
 /// A longer step of a shape or a zero part can land where the likelihood is flat, and be taken for a maximum.
 const LONGEST_FURTHER_STEP: f64 = 2.0;
@@ -153,11 +155,12 @@ impl<M: Marginal> Search<'_, M> {
         point: &M::Point,
         direction: &[f64],
         gradient: Option<&[f64]>,
+        longest: f64,
     ) -> Option<Vec<f64>> {
         let gradient_at =
             |length: f64| Some(self.0.gradient(&self.0.at(&moved(parameters, direction, length), Some(point))?.point));
         // Near the edge of the valid means, only a shorter step stays inside.
-        [DIFFERENCE, 1e-2 * DIFFERENCE, 1e-4 * DIFFERENCE].into_iter().find_map(|length| {
+        [longest, 1e-2 * longest, 1e-4 * longest].into_iter().find_map(|length| {
             let (behind, span) = match gradient {
                 Some(gradient) => (gradient.to_vec(), length),
                 None => (gradient_at(-length)?, 2.0 * length),
@@ -182,8 +185,9 @@ impl<M: Marginal> Search<'_, M> {
         // On many rows the likelihood is so nearly quadratic in the slopes that a forward difference serves them.
         let here = (gradient.is_none() && self.is_large()).then(|| self.0.gradient(point));
         let column = |j: usize| {
-            let gradient = gradient.or(here.as_deref().filter(|_| j < self.0.system().x.ncols().min(fixed)));
-            Some(along(&basis, &self.difference(parameters, point, basis.col_as_slice(j), gradient)?))
+            let here = here.as_deref().filter(|_| j < self.0.system().x.ncols().min(fixed));
+            let length = if here.is_some() { FINAL_FORWARD_DIFFERENCE } else { DIFFERENCE };
+            Some(along(&basis, &self.difference(parameters, point, basis.col_as_slice(j), gradient.or(here), length)?))
         };
         let columns = self.each(0..size, |j| if j < first { None } else { column(j) });
         let root = basis.submatrix(0, 0, fixed, fixed);
