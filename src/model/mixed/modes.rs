@@ -11,6 +11,8 @@ use crate::solve::{backtrack, moved};
 /// A mode that so many steps have overshot lies on the edge of the valid means, where the approximation fails.
 const MOST_STEPS_TO_EDGE: usize = 8;
 const MOST_STEPS: usize = 200;
+/// A step that promises less needs no line search.
+const SHORT_PROMISE: f64 = 1e-3;
 /// A step may raise even a deviance near 0 by this much, which is rounding error.
 const LEAST_SLACK: f64 = 1e-9;
 
@@ -48,16 +50,18 @@ impl<'s> GivenParameters<'_, 's> {
 
     /// From `near` if that serves, or else from 0.
     pub fn modes(&self, near: Option<&State>) -> Option<(State, SparseCholesky<'s>)> {
-        let warm =
-            near.and_then(|near| self.modes_from(self.expected_modes(near).unwrap_or_else(|| near.modes.clone())));
-        warm.or_else(|| self.modes_from(vec![0.0; self.a.system.effects]))
+        let from_near = |near: &State| match self.expected_modes(near) {
+            Some((modes, factor)) => self.modes_from(modes, Some(factor)),
+            None => self.modes_from(near.modes.clone(), None),
+        };
+        near.and_then(from_near).or_else(|| self.modes_from(vec![0.0; self.a.system.effects], None))
     }
 
     /// A step of weighted least squares from the rows of `near`. Its own modes would be far off under another theta.
-    fn expected_modes(&self, near: &State) -> Option<Vec<f64>> {
+    fn expected_modes(&self, near: &State) -> Option<(Vec<f64>, SparseCholesky<'s>)> {
         let base = self.base;
         let pulls = self.a.gather(|row| near.scores[row] + near.observed[row] * (near.eta[row] - base[row]));
-        Some(self.a.factor(&near.observed)?.solve(&pulls))
+        self.a.factor(&near.observed).map(|factor| (factor.solve(&pulls), factor))
     }
 
     /// The last step is too small to take, but not to matter: large counts magnify it in the scores.
@@ -74,10 +78,19 @@ impl<'s> GivenParameters<'_, 's> {
         simd::add(&mut state.modes, step);
     }
 
-    /// To the last digits, because the determinant is not flat in them.
-    fn modes_from(&self, start: Vec<f64>) -> Option<(State, SparseCholesky<'s>)> {
+    /// To the last digits, because the determinant is not flat in them. A `nearby` factor serves a first step that is short.
+    fn modes_from(&self, start: Vec<f64>, nearby: Option<SparseCholesky>) -> Option<(State, SparseCholesky<'s>)> {
         let a = self.a;
         let mut state = self.state(start);
+        if let Some(factor) = nearby.filter(|_| state.penalised.is_finite()) {
+            let gradient = moved(&a.gather(|row| state.scores[row]), &state.modes, -1.0);
+            let step = factor.solve(&gradient);
+            if (MODES_FOUND..SHORT_PROMISE).contains(&simd::dot(&step, &gradient)) {
+                let modes = moved(&state.modes, &step, 1.0);
+                drop(state);
+                state = self.state(modes);
+            }
+        }
         let mut promised = f64::INFINITY;
         let mut steps_to_edge = 0;
         for _ in 0..MOST_STEPS {
