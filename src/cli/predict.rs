@@ -117,7 +117,7 @@ impl Flags {
         let scoring = Scoring::new(predictor, table, is_own, self.scale, self.limits.level())?;
         let saved = &predictor.fitted;
         job.remarks.add(scoring.warnings());
-        job.remarks.add(saved.recipe.respelled_groups(table)?);
+        job.remarks.add(saved.recipe.respellings(table)?);
         if scoring.counts.incomplete > 0 {
             job.remarks
                 .note(format!("no prediction for {} with missing values", count(scoring.counts.incomplete, "row")));

@@ -80,7 +80,7 @@ impl Prepared {
         };
         let (frame, counts) = filter.run()?;
         let gaps = filter.account(&frame, &counts, " of the new data", remarks)?;
-        remarks.add(recipe.respelled_groups(&table)?);
+        remarks.add(recipe.respellings(&table)?);
         Ok(Prepared {
             table: table.into(),
             recipe: recipe.clone(),

@@ -101,7 +101,9 @@ impl Plan {
             self.rule.as_ref().map(|rule| describe_response(&filter.columns[variables.len()], rule.form, remarks));
         let RowCounts { incomplete, outside_subset, weightless, .. } = row_counts;
         let response = response.unwrap_or_default();
-        let mut recipe = Recipe { inputs: inputs.clone(), variables, ..Recipe::default() };
+        let is_percentage = |name: &&String| table.position(name).is_some_and(|at| table.columns[at].is_percentage);
+        let percentages = inputs.keys().filter(is_percentage).cloned().collect();
+        let mut recipe = Recipe { inputs: inputs.clone(), variables, percentages, ..Recipe::default() };
         let is_ordered = |label: &String| {
             filter
                 .columns

@@ -70,6 +70,8 @@ impl Variable {
 pub struct Recipe {
     pub inputs: IndexMap<String, Input>,
     pub variables: Vec<Variable>,
+    /// The inputs whose cells had a percent sign.
+    pub percentages: Vec<String>,
     /// By their calls.
     pub smooths: IndexMap<String, Arc<Smooth>>,
     /// It was saved in version 1, whose rules for codes and for ordered comparisons still apply to it.
@@ -111,6 +113,7 @@ impl Recipe {
             smooths,
             inputs: names.filter_map(|name| self.inputs.get(&name).map(|input| (name, *input))).collect(),
             variables,
+            percentages: self.percentages.clone(),
             is_version_1: self.is_version_1,
         }
     }
@@ -136,8 +139,23 @@ impl Recipe {
         Ok(wants)
     }
 
-    /// A warning for groups that count as new, though a known one is equal to them as a number.
-    pub fn respelled_groups(&self, table: &Table) -> Result<Vec<Warning>> {
+    /// Warnings for other data that spell a column otherwise than the fitted data did.
+    pub fn respellings(&self, table: &Table) -> Result<Vec<Warning>> {
+        let mut warnings = self.respelled_groups(table)?;
+        for name in &self.percentages {
+            let column = table.position(name).map(|at| &table.columns[at]);
+            if column.is_some_and(|column| !column.is_percentage && !column.empty) {
+                let message = format!(
+                    "`{name}` was fitted as percentages, where 12% is 0.12, but here it has no percent sign; check that it holds fractions"
+                );
+                warnings.push(Warning::new(Code::SuspectData, message));
+            }
+        }
+        Ok(warnings)
+    }
+
+    /// Groups that count as new, though a known one is equal to them as a number.
+    fn respelled_groups(&self, table: &Table) -> Result<Vec<Warning>> {
         let mut warnings = Vec::new();
         for variable in self.variables.iter().filter(|it| it.is_grouping() && !self.is_version_1) {
             let ([name], [Learned::Levels(known)]) = (&variable.inputs()[..], &variable.learned[..]) else { continue };

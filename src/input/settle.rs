@@ -110,6 +110,7 @@ impl Reader {
             name,
             kind,
             empty: all.present == 0,
+            is_percentage: kind == Type::Number && all.unit() == Some('%'),
             is_complete: all.parsed == all.cells && all.sum.is_finite(),
             order: levels.iter().map(|level| text::composed(level.trim()).into_owned()).collect(),
             codes,

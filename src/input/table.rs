@@ -68,6 +68,8 @@ pub struct ColumnInfo {
     pub empty: bool,
     /// Every cell is a finite number.
     pub is_complete: bool,
+    /// Its cells have a percent sign, and so count as hundredths.
+    pub is_percentage: bool,
     /// The level order that the file declares.
     pub order: Vec<String>,
     /// The number that each of those levels labels, if the file stores numbers.
@@ -99,6 +101,7 @@ impl Table {
     /// A table with no rows, against which expressions are bound for rows that are made up.
     pub fn of_columns(columns: impl Iterator<Item = (String, Type)>) -> Self {
         let info = |(name, kind): (String, Type)| ColumnInfo {
+            is_percentage: false,
             name,
             kind,
             empty: true,

@@ -32,7 +32,7 @@ mirror! {
     } else { slopes: Vec::new() }
 }
 
-/// Version 2 has the keys of version 1 and four more. Its recipe keeps the spellings of codes and the orders of comparisons.
+/// Version 2 has the keys of version 1 and five more. Its recipe keeps the spellings of codes and the orders of comparisons.
 #[derive(Serialize, Deserialize)]
 struct Version2 {
     #[serde(flatten)]
@@ -45,6 +45,8 @@ struct Version2 {
     absorbed: Option<Absorbed>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     smooths: Vec<smooths::Smooth>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    percentages: Vec<String>,
 }
 
 fn names(model: &Model) -> Vec<Option<String>> {
@@ -82,11 +84,15 @@ pub fn write(fitted: &FittedModel, model: &Model, out: impl std::io::Write) -> s
         estimates: Mirror::save(&**estimates),
     });
     let smooths = model.parts()[0].smooths.iter().map(|term| smooths::Smooth::save(term, &fitted.recipe)).collect();
-    Ok(serde_json::to_writer(out, &Version2 { first, covariance_subtracted, covariance_floor, absorbed, smooths })?)
+    let percentages = fitted.recipe.percentages.clone();
+    Ok(serde_json::to_writer(
+        out,
+        &Version2 { first, covariance_subtracted, covariance_floor, absorbed, smooths, percentages },
+    )?)
 }
 
 fn open(
-    Version2 { first: file, covariance_subtracted, covariance_floor, absorbed, smooths }: Version2,
+    Version2 { first: file, covariance_subtracted, covariance_floor, absorbed, smooths, percentages }: Version2,
 ) -> Result<Predictor> {
     let name = if file.family.kind == "negbin_known" { "negbin" } else { &file.family.kind };
     let vcov = |added| Vcov {
@@ -101,7 +107,7 @@ fn open(
         n_obs: file.n_obs,
         n_dropped: file.n_dropped,
         parts: file.parts.open(),
-        recipe: crate::design::Recipe { is_version_1: file.version == 1, ..file.recipe.open() },
+        recipe: crate::design::Recipe { is_version_1: file.version == 1, percentages, ..file.recipe.open() },
         parameters: file.parameters,
         vcov: file.covariance.open().map(vcov),
         df: file.df,

@@ -66,7 +66,7 @@ mirror! { struct RandomTerm = formula::RandomTerm { terms: Terms, group: Term } 
 
 mirror! { struct Recipe = design::Recipe {
     inputs: IndexMap<String, Input>, variables: Vec<Variable>,
-} else { is_version_1: false, smooths: IndexMap::new() } }
+} else { is_version_1: false, percentages: Vec::new(), smooths: IndexMap::new() } }
 mirror! { struct Input = design::Input { #[serde(rename = "type")] kind: Type, factor: bool, spelled: bool } }
 mirror! { enum Type = input::Type { Number, Logical, Date, Text } }
 mirror! { struct Variable = design::Variable {

@@ -61,3 +61,15 @@ fn output_says_what_it_is() {
         assert!(text.contains("exponentiated"), "{command}");
     }
 }
+
+#[test]
+fn bare_numbers_for_a_column_that_was_fitted_as_percentages_get_a_warning() {
+    let scratch = Scratch::with("y,share\n1,10%\n3,20%\n4,40%\n");
+    scratch.run("'y ~ share' d.csv --save m.json").text();
+    for (cell, expected) in [("70", &["suspect_data"][..]), ("70%", &[])] {
+        scratch.write("new.csv", format!("share\n{cell}\n"));
+        for line in ["predict --model m.json new.csv", "predict 'y ~ share' d.csv --new new.csv"] {
+            assert_eq!(crate::support::warnings(&scratch.json(line)), expected, "{line}");
+        }
+    }
+}
