@@ -161,8 +161,8 @@ fn projected(columns: &[Vec<f64>], vector: &[f64]) -> Vec<f64> {
 fn the_grouped_lasso_meets_its_optimality_conditions_along_the_path() {
     let terms = "x + g + ns(z, 3) + factor(h) + x:g";
     let spread = |values: &[f64]| (values.iter().map(|it| it * it).sum::<f64>() / values.len() as f64).sqrt();
-    let means: [(&str, &str, fn(f64) -> f64); 3] = [
-        ("gaussian", "amount", |eta| eta),
+    let means = [
+        ("gaussian", "amount", (|eta| eta) as fn(f64) -> f64),
         ("poisson", "count", f64::exp),
         ("binomial", "event", |eta| 1.0 / (1.0 + (-eta).exp())),
     ];

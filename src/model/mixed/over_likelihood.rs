@@ -212,7 +212,10 @@ mod tests {
             let mut fixed_only =
                 likelihood::fit(&*kind, &model, &data.frame, &Controls::USUAL, &Request::default()).unwrap();
             fixed_only.coefficients.fill(0.0);
-            let check = |general: &General, _| Ok(check_gradient(general, general.fixed() + general.system.thetas()));
+            let check = |general: &General, _| {
+                check_gradient(general, general.fixed() + general.system.thetas());
+                Ok(())
+            };
             with_general(&*kind, &model, &data.frame, &fixed_only, &[], check).unwrap();
         }
     }
