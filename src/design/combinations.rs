@@ -63,7 +63,7 @@ impl Binder<'_> {
 
     pub fn combination(&mut self, call: &Expr, arguments: &[Argument], combination: Combination) -> Result<Value> {
         let ([separator, binary, _], columns) = matched(call, arguments, ["separator", "binary", "drop"], true)?;
-        if let Some(binary) = binary.filter(|_| combination != Combination::Diagonal) {
+        if let Some(binary) = binary.filter(|_| combination != Combination::Diagonal && !self.is_replay) {
             return Err(binary.span.error("only Diag() has the argument `binary`", "leave it out"));
         }
         let function = call.function().unwrap_or_default();
