@@ -35,11 +35,17 @@ fn a_saved_model_predicts_the_bits_of_the_live_fit() {
 
 /// The files are never made again: they stand for what users have on their disks. The values are R's.
 #[test]
-fn version_1_still_opens() {
-    let text = std::fs::read_to_string(root().join("tests/recorded/saved-v1/expected.json")).unwrap();
+fn every_released_version_still_opens() {
+    check_folder("saved-v1");
+    check_folder("saved-v2");
+}
+
+fn check_folder(name: &str) {
+    let folder = root().join("tests/recorded").join(name);
+    let text = std::fs::read_to_string(folder.join("expected.json")).unwrap();
     let cases: Vec<serde_json::Value> = serde_json::from_str(&text).unwrap();
     for case in &cases {
-        let model = root().join("tests/recorded/saved-v1").join(case["model"].as_str().unwrap());
+        let model = folder.join(case["model"].as_str().unwrap());
         let got = Scratch::new().json(&format!(
             "predict --model {} {}",
             model.display(),
