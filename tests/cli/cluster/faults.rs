@@ -1,6 +1,7 @@
 //! What goes wrong on a cluster ends in the same answer or in a clear error, and leaves nothing behind.
 
 use super::{Cluster, processes, python, wait_until};
+use crate::invariance::refused_on_a_cluster;
 use crate::support::{BINARY, Run, Scratch, data, simulated};
 use std::process::Stdio;
 
@@ -24,12 +25,15 @@ fn partitions(cluster: &Cluster) -> Vec<String> {
 fn what_a_cluster_cannot_serve_is_refused_before_python_is_needed() {
     let scratch = Scratch::with(simulated(1, 50, 5));
     let run = |line: &str| scratch.shell(&format!("GLMFIT_PYTHON=./absent glmfit {line} --dask local:2"));
-    for line in ["'count ~ x + (1 | h)'", "-f clogit 'event ~ x + strata(h)'", "matrix 'count ~ x'"] {
-        run(&format!("{line} d.csv")).refuses(1, &["all the rows at once"]);
-    }
+    run("matrix 'count ~ x' d.csv").refuses(1, &["all the rows at once"]);
     run("'count ~ x' < d.csv").refuses(1, &["standard input"]);
     run("predict 'count ~ x' d.csv").refuses(2, &["-o"]);
     run("'count ~ x' d.csv").refuses(1, &["needs Python", "./absent"]);
+    let (scratch, lines) = refused_on_a_cluster();
+    for line in lines {
+        let run = scratch.shell(&format!("GLMFIT_PYTHON=./absent glmfit {line} --dask local:2"));
+        run.refuses(1, &["all the rows at once"]);
+    }
 }
 
 #[test]

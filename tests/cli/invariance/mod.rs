@@ -7,7 +7,7 @@ mod flags;
 mod table;
 
 use crate::support::Scratch;
-use table::{COMMANDS, Case};
+use table::{COMMANDS, Case, MODELS};
 
 /// Data that a cluster splits, the command lines that it serves on them, and how closely two answers must agree.
 pub fn served_on_a_cluster() -> (Scratch, Vec<String>, f64) {
@@ -16,7 +16,7 @@ pub fn served_on_a_cluster() -> (Scratch, Vec<String>, f64) {
     scratch.write("new.csv", file(2, 60));
     let mut lines = Vec::new();
     // Each command meets each model in one of its three cases, in turn.
-    for (number, case) in Case::all().iter().enumerate().filter(|(_, case)| case.model.more.is_empty()) {
+    for (number, case) in Case::all().iter().enumerate().filter(|(_, case)| !case.model.needs_all_rows()) {
         for command in COMMANDS.into_iter().skip((number + number / 3) % 3).step_by(3) {
             if case.serves(command) && !["matrix", "diagnose", "report"].contains(&command.0) {
                 lines.push(case.line(command.0));
@@ -24,4 +24,11 @@ pub fn served_on_a_cluster() -> (Scratch, Vec<String>, f64) {
         }
     }
     (scratch, lines, changes::TOLERANCE)
+}
+
+/// A fit of each model that a cluster does not serve.
+pub fn refused_on_a_cluster() -> (Scratch, Vec<String>) {
+    let scratch = Scratch::with(data::csv(&data::rows(1, 240), data::LEVELS, data::GRADES));
+    let models = MODELS.iter().filter(|model| model.needs_all_rows());
+    (scratch, models.map(|model| Case::plain(model).line("fit")).collect())
 }

@@ -160,6 +160,11 @@ impl Model {
         self.more.contains("bs =") || self.more.contains("k =")
     }
 
+    /// Mixed models, strata and estimating equations, which a cluster refuses.
+    pub fn needs_all_rows(&self) -> bool {
+        self.more.contains('|') || self.is("clogit") || self.flags.contains("--correlation")
+    }
+
     /// The label of the coefficient of `x`.
     pub fn slope(&self) -> &'static str {
         match self.response {
