@@ -219,7 +219,7 @@ impl<'a> Job<'a> {
             );
         }
         if analysis.fit.conditions.has_one_start {
-            self.remarks.note("this likelihood can have several peaks, but a model so large is climbed from one start only; --start tries another".to_string());
+            self.remarks.note("this likelihood can have several peaks, but in a model so large the search ends once one start converges; --start tries another".to_string());
         }
         for note in analysis.absorbed_notes().into_iter().chain(analysis.bootstrap_note()) {
             self.remarks.note(note);
