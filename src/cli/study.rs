@@ -8,7 +8,7 @@ use anyhow::Result;
 use super::flags::{KeepFlag, refuse_idle};
 use super::job::Job;
 use crate::base::error::{misuse, refusal};
-use crate::base::{cluster, number};
+use crate::base::{cluster, number, pages};
 use crate::design::{Plan, Prepared, Resolved, SecondPart, cluster_ways};
 use crate::formula::{Expr, Formula, Term, parse_expression};
 use crate::infer::{Robust, Study};
@@ -142,6 +142,7 @@ impl Job<'_> {
             for ((family, _), resolved) in models.iter().zip(&all) {
                 if !describe(family, resolved)?.is_sum_over_rows {
                     cluster::require_one_machine("a model with random effects or strata")?;
+                    pages::expect_reuse();
                 }
             }
             Resolved::share_rows(&mut all, &plans);

@@ -92,8 +92,10 @@ impl Block {
     /// All rows of `blocks` as one block, without their origins.
     pub fn joined(blocks: &[Arc<Block>]) -> Self {
         fn join<T: Copy>(blocks: &[Arc<Block>], part: impl Fn(&Block) -> &[Arc<Vec<T>>]) -> Vec<Arc<Vec<T>>> {
-            let column =
-                |at: usize| Arc::new(blocks.iter().flat_map(|block| part(block)[at].iter().copied()).collect());
+            let column = |at: usize| {
+                let pieces: Vec<&[T]> = blocks.iter().map(|block| &part(block)[at][..]).collect();
+                Arc::new(pieces.concat())
+            };
             (0..blocks.first().map_or(0, |first| part(first).len())).map(column).collect()
         }
         let rows = blocks.iter().map(|block| block.rows()).sum();

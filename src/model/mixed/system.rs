@@ -4,7 +4,7 @@ use super::loadings::SlotValues;
 use super::runs;
 use crate::base::error::refusal;
 use crate::base::sizes::sizes;
-use crate::base::{limits, pages, simd};
+use crate::base::{limits, simd};
 use crate::design::{Block, Frame};
 use crate::family::Link;
 use crate::input::Numbers;
@@ -135,7 +135,6 @@ pub fn rows_of(model: &Model, frame: &Frame, further: usize) -> Result<Block> {
         frame.rows() as f64 * (2 * model.parameters() + slots * (slots + 6) + 24 + further) as f64,
         "the mixed model",
     )?;
-    pages::expect_reuse();
     frame.in_memory("the mixed model")
 }
 
