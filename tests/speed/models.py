@@ -87,11 +87,14 @@ VARIATIONS = {
         "negbin": ("-f", "negbin", "y ~ ."),
         "zip, a constant zero part": ("-f", "zip", "y ~ . | 1"),
         "zip, all terms in both parts": ("-f", "zip", "y ~ ."),
+        "the same, with 30% extra zeros": ("-f", "zip", "I(y * (round(1e4*x0) %% 10 > 2)) ~ x0 + x1 + x2 + f0 + f1"),
         "ordinal": ("-f", "ordinal", "pmin(y, 3) ~ x0 + x1 + x2 + f0 + f1"),
         "sum contrasts": ("-f", "poisson", "y ~ .", "--contrasts", "sum"),
         "an aliased column": ("-f", "poisson", "y ~ . + I(f0 < 'g2500')"),
     },
 }
+#: The data have no extra zeros, so thousands of this model's estimates are infinite. It alone may fail to converge.
+ILL_POSED = {"zip, all terms in both parts"}
 
 
 def write_smooths(rows: int, path: Path) -> None:

@@ -25,6 +25,7 @@ import reading
 import workloads
 
 HERE = Path(__file__).parent
+NOT_CONVERGED = 3
 
 
 @dataclass(frozen=True)
@@ -125,8 +126,15 @@ class Bench:
         header("workload", "variation", "whole process", "fit", "MB")
         for name, variations in models.VARIATIONS.items():
             for label, arguments in variations.items():
-                run = self.repeated(*arguments, self.data(name))
-                row(name, label, f"{run.whole:.2f}", f"{run.fit:.2f}", f"{run.megabytes:.0f}")
+                started = time.perf_counter()
+                try:
+                    run = self.repeated(*arguments, self.data(name))
+                except subprocess.CalledProcessError as failure:
+                    if failure.returncode != NOT_CONVERGED or label not in models.ILL_POSED:
+                        raise
+                    row(name, label, f"{time.perf_counter() - started:.0f}, and it does not converge", "", "")
+                else:
+                    row(name, label, f"{run.whole:.2f}", f"{run.fit:.2f}", f"{run.megabytes:.0f}")
 
     def models(self) -> None:
         header("model", "peer", "its read + fit", "glmfit's whole process", "ratio", "glmfit's objective less peer's")
