@@ -23,17 +23,15 @@ fn partitions(cluster: &Cluster) -> Vec<String> {
 
 #[test]
 fn what_a_cluster_cannot_serve_is_refused_before_python_is_needed() {
-    let scratch = Scratch::with(simulated(1, 50, 5));
+    let (scratch, refused) = refused_on_a_cluster();
     let run = |line: &str| scratch.shell(&format!("GLMFIT_PYTHON=./absent glmfit {line} --dask local:2"));
+    for line in refused {
+        run(&line).refuses(1, &["all the rows at once"]);
+    }
     run("matrix 'count ~ x' d.csv").refuses(1, &["all the rows at once"]);
     run("'count ~ x' < d.csv").refuses(1, &["standard input"]);
     run("predict 'count ~ x' d.csv").refuses(2, &["-o"]);
     run("'count ~ x' d.csv").refuses(1, &["needs Python", "./absent"]);
-    let (scratch, lines) = refused_on_a_cluster();
-    for line in lines {
-        let run = scratch.shell(&format!("GLMFIT_PYTHON=./absent glmfit {line} --dask local:2"));
-        run.refuses(1, &["all the rows at once"]);
-    }
 }
 
 #[test]
