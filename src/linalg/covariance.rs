@@ -86,10 +86,6 @@ impl Covariance {
         self.blocks.get(row)?.as_ref()
     }
 
-    pub(super) fn block_row(&self, row: usize) -> &[f64] {
-        self.block(row).map_or(&[], |it| &it.root)
-    }
-
     pub fn get(&self, row: usize, column: usize) -> f64 {
         let shared = self.block(row).zip(self.block(column)).filter(|(a, b)| a.block == b.block);
         simd::dot(&self.root[row], &self.root[column]) + shared.map_or(0.0, |(a, b)| simd::dot(&a.root, &b.root))

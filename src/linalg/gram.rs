@@ -1,11 +1,8 @@
 //! A cross product whose largest factor is kept as the block-diagonal matrix that it is.
 
-use super::cholesky::{Inverse, Pivots, inverse_root};
-use super::covariance::Covariance;
-use super::{Layout, parallelism};
-use faer::linalg::matmul::matmul;
-use faer::linalg::matmul::triangular::{self, BlockStructure};
-use faer::{Accum, Mat};
+use super::Layout;
+use super::cholesky::{Pivots, inverse_root};
+use faer::Mat;
 use std::sync::Arc;
 
 #[derive(Clone, Copy, Debug)]
@@ -19,8 +16,8 @@ enum Membership {
 pub(super) struct Split {
     places: Vec<Membership>,
     /// Blocks of `block` columns, padded with `None`.
-    lead: Vec<Option<usize>>,
-    block: usize,
+    pub lead: Vec<Option<usize>>,
+    pub block: usize,
     pub rest: Vec<usize>,
 }
 
@@ -39,13 +36,13 @@ impl Split {
 
 #[derive(Clone)]
 pub struct Gram {
-    partition: Arc<Split>,
+    pub(super) partition: Arc<Split>,
     /// Each lead column's row of its own block.
-    blocks: Vec<f64>,
+    pub(super) blocks: Vec<f64>,
     /// Rest by lead.
-    cross: Mat<f64>,
+    pub(super) cross: Mat<f64>,
     /// The lower triangle of rest by rest.
-    rest: Mat<f64>,
+    pub(super) rest: Mat<f64>,
     /// X'v.
     pub score: Vec<f64>,
 }
@@ -160,76 +157,5 @@ impl Gram {
                 self.add(column, column, damped[(i, i)] - own[(i, i)]);
             }
         }
-    }
-
-    /// The inverse over the `active` columns. The lead goes first, and only its Schur complement is factored whole.
-    pub fn invert(&self, active: &[bool], pivots: Pivots) -> Inverse {
-        let Split { lead, block, rest, .. } = &*self.partition;
-        let (size, block) = (rest.len(), *block);
-        let diagonal = |column: usize| if active[column] { self.get(column, column) } else { 0.0 };
-        let mut covariance = Covariance::zeros(active.len(), size, block);
-        let (mut dependent, mut is_indefinite) = (Vec::new(), false);
-
-        let mut whitened = Mat::zeros(size, lead.len());
-        for (number, columns) in lead.chunks(block.max(1)).enumerate() {
-            let first = number * block;
-            let own = Mat::from_fn(block, block, |i, j| self.blocks[(first + i) * block + j]);
-            let scales: Vec<f64> = columns.iter().map(|column| column.map_or(0.0, diagonal)).collect();
-            let root = inverse_root(own, &scales, pivots);
-            is_indefinite |= root.is_indefinite;
-            dependent.extend(root.dependent.iter().filter_map(|&at| columns[at]));
-            for (i, column) in columns.iter().enumerate() {
-                column
-                    .iter()
-                    .for_each(|&column| covariance.set_block_row(column, number, root.upper.row(i).iter().copied()));
-                // What is left of a column whose pivot was raised is rounding error, here as within the block.
-                for j in (i..block).filter(|j| !root.raised.contains(j)) {
-                    let source = self.cross.col_as_slice(first + i);
-                    crate::base::simd::add_scaled(whitened.col_as_slice_mut(first + j), root.upper[(i, j)], source);
-                }
-            }
-        }
-
-        let (lower, full) = (BlockStructure::TriangularLower, BlockStructure::Rectangular);
-        let mut schur = self.rest.clone();
-        let par = parallelism(size);
-        if !lead.is_empty() {
-            triangular::matmul(
-                &mut schur,
-                lower,
-                Accum::Add,
-                &whitened,
-                full,
-                whitened.transpose(),
-                full,
-                -1.0,
-                faer::Par::Seq,
-            );
-        }
-        let root = inverse_root(schur, &rest.iter().map(|&column| diagonal(column)).collect::<Vec<_>>(), pivots);
-        dependent.extend(root.dependent.iter().map(|&at| rest[at]));
-        for (at, &column) in rest.iter().enumerate() {
-            covariance
-                .root_row_mut(column)
-                .iter_mut()
-                .zip(root.upper.row(at).iter())
-                .for_each(|(to, from)| *to = *from);
-        }
-
-        let mut carried = Mat::zeros(size, lead.len());
-        matmul(&mut carried, Accum::Replace, root.upper.transpose(), &whitened, -1.0, par);
-        for (at, column) in lead.iter().enumerate() {
-            let Some(column) = *column else { continue };
-            for (j, scale) in covariance.block_row(column).to_vec().into_iter().enumerate() {
-                crate::base::simd::add_scaled(
-                    covariance.root_row_mut(column),
-                    scale,
-                    carried.col_as_slice(at / block * block + j),
-                );
-            }
-        }
-        dependent.retain(|&column| active[column]);
-        dependent.sort_unstable();
-        Inverse::new(covariance, dependent, is_indefinite || root.is_indefinite, diagonal)
     }
 }

@@ -289,9 +289,11 @@ mod tests {
             if round % 2 == 0 {
                 let inverse = gram.invert(&vec![true; layout.width], Pivots::DropBelow(1e-7));
                 let step = inverse.covariance.apply(&gram.score);
+                let solved = gram.eliminate(&vec![true; layout.width], Pivots::DropBelow(1e-7)).solve(&gram.score);
                 for i in (0..layout.width).filter(|i| !inverse.dependent.contains(i) && inverse.inflation < 1e8) {
                     let fitted: f64 = (0..layout.width).map(|j| product[(i, j)] * step[j]).sum();
                     assert!((fitted - gram.score[i]).abs() < 1e-5, "round {round}: solve {i}");
+                    assert!((solved[i] - step[i]).abs() < 1e-8 * (1.0 + step[i].abs()), "round {round}: step {i}");
                 }
             }
         }

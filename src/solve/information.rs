@@ -4,7 +4,7 @@ use super::tolerances::{DOUBTFUL_VARIANCE, FIRST_RIDGE, GROWTH, MOST_RIDGES, MOV
 use super::{Centring, Height, Objective, Peak, Step, moved};
 use crate::base::simd;
 use crate::base::sizes::sizes;
-use crate::linalg::{Covariance, Gram, Inverse, Pivots};
+use crate::linalg::{Covariance, Elimination, Gram, Pivots};
 use anyhow::Result;
 
 /// A log-likelihood at some parameters. The derivatives are in centred coordinates.
@@ -35,17 +35,17 @@ pub trait Likelihood {
     fn safe_changes(&self) -> Vec<f64>;
 }
 
-/// The inverse information, or where that is not positive definite, of the least ridge that makes it so.
-fn invert(at: &Evaluation, likelihood: &impl Likelihood) -> (Inverse, bool) {
+/// The factored information, or where that is not positive definite, the least ridge that makes it so.
+fn factor(at: &Evaluation, likelihood: &impl Likelihood) -> (Elimination, bool) {
     let active = likelihood.active();
     let mut system = at.information.clone();
     system.damp_blocks(active, &likelihood.safe_changes());
     let diagonal: Vec<f64> = (0..active.len()).map(|j| system.get(j, j).abs()).collect();
     let mut round = 0;
     loop {
-        let inverse = system.invert(active, Pivots::Raise);
-        if !inverse.is_indefinite || round == MOST_RIDGES {
-            return (inverse, round > 0);
+        let factored = system.eliminate(active, Pivots::Raise);
+        if !factored.is_indefinite || round == MOST_RIDGES {
+            return (factored, round > 0);
         }
         for (j, size) in diagonal.iter().enumerate() {
             system.add(j, j, size * (1.0 + FIRST_RIDGE * 8f64.powi(round)) - system.get(j, j));
@@ -65,8 +65,8 @@ impl<L: Likelihood> Objective for L {
     }
 
     fn step(&self, parameters: &[f64], point: &Evaluation, _: usize) -> Step {
-        let (inverse, is_modified) = invert(point, self);
-        let mut change = inverse.covariance.apply(&point.information.score);
+        let (factored, is_modified) = factor(point, self);
+        let mut change = factored.solve(&point.information.score);
         let promise = simd::dot(&change, &point.information.score);
         self.centring().restore(&mut change);
         let length = self.safe_length(parameters, &change);
@@ -109,7 +109,7 @@ pub struct Verdict {
 /// scale nor its origin matters, nor the order of the rows.
 pub fn judge(likelihood: &impl Likelihood, peak: &Peak<Evaluation>, reference: &[f64]) -> Result<Verdict> {
     let invert_at = |point: &Evaluation| {
-        let (mut inverse, _) = invert(point, likelihood);
+        let mut inverse = factor(point, likelihood).0.inverse();
         likelihood.centring().restore_covariance(&mut inverse.covariance);
         inverse
     };
