@@ -86,7 +86,7 @@ impl Gram {
     }
 
     /// Adds to an entry and its mirror image. Lead columns must be of one block.
-    #[inline]
+    #[inline(always)]
     pub fn add(&mut self, row: usize, column: usize, amount: f64) {
         let block = self.partition.block;
         match (self.partition.places[row], self.partition.places[column]) {

@@ -18,9 +18,10 @@ pub struct Tally {
     #[serde(with = "super::by_columns")]
     dense: Mat<f64>,
     dense_score: Vec<f64>,
-    /// For each cell of each slot: its products with the dense columns, then with `v`, then padding.
+    /// For each cell of each slot: its products with the dense columns, then with any `v`, then padding.
     by_cell: Vec<f64>,
     stride: usize,
+    /// A crossed table has a row for each cell of its second slot.
     pairs: Vec<(usize, usize, Pairing, Vec<f64>)>,
     #[serde(skip)]
     scratch: [Vec<f64>; 3],
@@ -48,8 +49,17 @@ impl Sum for Tally {
 
 impl Tally {
     pub fn new(layout: &Layout, centres: &[f64]) -> Self {
+        Self::with_vectors(layout, centres, 1)
+    }
+
+    /// For X'WX alone, with no `v`.
+    pub fn of_matrix(layout: &Layout, centres: &[f64]) -> Self {
+        Self::with_vectors(layout, centres, 0)
+    }
+
+    fn with_vectors(layout: &Layout, centres: &[f64], vectors: usize) -> Self {
         let columns = layout.dense.len();
-        let stride = (columns + 1).next_multiple_of(4);
+        let stride = (columns + vectors).next_multiple_of(4);
         let index = |start: usize| layout.slots.partition_point(|slot| slot.start < start);
         let pairs = layout
             .pairs()
@@ -67,6 +77,14 @@ impl Tally {
 
     pub fn add(&mut self, tile: &Tile, weights: &[f64], vector: &[f64]) {
         tile.accumulate_dense(vector, &self.centres, &mut self.dense_score);
+        self.add_products(tile, weights, vector);
+    }
+
+    pub fn add_matrix(&mut self, tile: &Tile, weights: &[f64]) {
+        self.add_products(tile, weights, &[]);
+    }
+
+    fn add_products(&mut self, tile: &Tile, weights: &[f64], vector: &[f64]) {
         simd::vectorised(
             #[inline(always)]
             || {
@@ -158,9 +176,11 @@ impl Tally {
                 );
                 amounts = product;
             }
-            let across = if *pairing == Pairing::Crossed { tile.layout.keys[b.key].cells() } else { 0 };
-            for ((&row, &column), amount) in tile.cells[a.key].iter().zip(tile.cells[b.key]).zip(amounts) {
-                table[row as usize * across + column as usize] += amount;
+            let table = table.as_mut_slice();
+            let (across, step) =
+                if *pairing == Pairing::Crossed { (tile.layout.keys[a.key].cells(), 1) } else { (1, 0) };
+            for ((&column, &row), amount) in tile.cells[a.key].iter().zip(tile.cells[b.key]).zip(amounts) {
+                table[row as usize * across + step * column as usize] += amount;
             }
         }
     }
@@ -168,42 +188,60 @@ impl Tally {
     /// The sums by the design's own columns.
     pub fn finish(self, layout: &Layout) -> Gram {
         let mut gram = Gram::zeros(layout.partition.clone());
-        let dense: Vec<(usize, usize)> =
-            layout.dense.iter().enumerate().filter_map(|(at, dense)| Some((at, dense.column?))).collect();
-        for (count, &(i, column)) in dense.iter().enumerate() {
-            gram.score[column] = self.dense_score[i];
-            dense[..=count].iter().for_each(|&(j, other)| gram.add(column, other, self.dense[(i, j)]));
+        self.each_product(layout, |row, column, amount| gram.add(row, column, amount));
+        for (dense, &sum) in layout.dense.iter().zip(&self.dense_score) {
+            if let Some(column) = dense.column {
+                gram.score[column] = sum;
+            }
         }
         for (entries, sums) in layout.expansion.iter().zip(self.by_cell.chunks_exact(self.stride)) {
             for &(column, value) in entries {
                 gram.score[column] += value * sums[layout.dense.len()];
-                dense.iter().for_each(|&(j, other)| gram.add(column, other, value * sums[j]));
+            }
+        }
+        gram
+    }
+
+    /// Hands `take` the amounts that make up X'WX. Each belongs to an entry and to its mirror image.
+    pub fn each_product(&self, layout: &Layout, mut take: impl FnMut(usize, usize, f64)) {
+        let dense: Vec<(usize, usize)> =
+            layout.dense.iter().enumerate().filter_map(|(at, dense)| Some((at, dense.column?))).collect();
+        for (count, &(i, column)) in dense.iter().enumerate() {
+            for &(j, other) in &dense[..=count] {
+                take(column, other, self.dense[(i, j)]);
+            }
+        }
+        for (entries, sums) in layout.expansion.iter().zip(self.by_cell.chunks_exact(self.stride)) {
+            for &(column, value) in entries {
+                for &(j, other) in &dense {
+                    take(column, other, value * sums[j]);
+                }
             }
         }
         for (first, second, pairing, table) in &self.pairs {
             let (a, b) = (&layout.slots[*first], &layout.slots[*second]);
-            let mut add = |cell_a: usize, cell_b: usize, sum: f64| {
-                let (left, right) = (&layout.expansion[a.start + cell_a], &layout.expansion[b.start + cell_b]);
-                for (count, &(column, value)) in left.iter().enumerate().filter(|_| sum != 0.0) {
-                    let others = if first == second { &right[..=count] } else { right };
-                    others.iter().for_each(|&(other, scale)| gram.add(column, other, sum * value * scale));
-                }
-            };
             let (coarse, fine) = (&layout.keys[a.key], &layout.keys[b.key]);
-            let across = fine.cells();
-            match pairing {
-                Pairing::Crossed => {
-                    for (row, sums) in table.chunks_exact(across).enumerate() {
-                        sums.iter().enumerate().for_each(|(column, &sum)| add(row, column, sum));
+            let across = if *pairing == Pairing::Crossed { coarse.cells() } else { 1 };
+            for cell in 0..fine.cells() {
+                let (first_cell, sums) = match pairing {
+                    Pairing::Crossed => (0, &table[cell * across..][..across]),
+                    Pairing::Nested => (coarse.holding(fine, cell), &table[cell..=cell]),
+                    Pairing::Implied => {
+                        (coarse.holding(fine, cell), &self.by_cell[(b.start + cell) * self.stride..][..1])
+                    }
+                };
+                let right = &layout.expansion[b.start + cell];
+                for (left, &sum) in
+                    layout.expansion[a.start + first_cell..].iter().zip(sums).filter(|(_, sum)| **sum != 0.0)
+                {
+                    for (count, &(column, value)) in left.iter().enumerate() {
+                        for &(other, scale) in if first == second { &right[..=count] } else { right } {
+                            take(column, other, sum * value * scale);
+                        }
                     }
                 }
-                Pairing::Nested => (0..across).for_each(|cell| add(coarse.holding(fine, cell), cell, table[cell])),
-                Pairing::Implied => (0..across).for_each(|cell| {
-                    add(coarse.holding(fine, cell), cell, self.by_cell[(b.start + cell) * self.stride])
-                }),
             }
         }
-        gram
     }
 }
 

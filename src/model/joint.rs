@@ -136,14 +136,19 @@ impl<'a> Joint<'a> {
         let layout = &self.union.layout;
         match product {
             CrossProduct::Matrix(tally) => {
-                let gram = tally.finish(layout);
-                for (second, column) in self.columns(b) {
-                    for (row, value) in gram.entries(column) {
-                        if let Some(first) = self.parameters[a][row].filter(|&first| first >= second) {
-                            information.add(first, second, value);
-                        }
+                let (of_a, of_b) = (&self.parameters[a], &self.parameters[b]);
+                tally.each_product(layout, |row, column, amount| {
+                    if let Some((first, second)) = of_a[row].zip(of_b[column]) {
+                        information.add(first, second, amount);
                     }
-                }
+                    // Between two predictors, the mirror image is an entry of its own.
+                    if a != b
+                        && row != column
+                        && let Some((first, second)) = of_a[column].zip(of_b[row])
+                    {
+                        information.add(first, second, amount);
+                    }
+                });
             }
             CrossProduct::Vector(sums) => {
                 let (constant, other) = if self.is_constant(a) { (a, b) } else { (b, a) };
@@ -191,7 +196,7 @@ impl<'a> Joint<'a> {
             for (product, column) in sums.products.iter_mut().zip(&weights) {
                 let column = &column[..tile.len()];
                 match product {
-                    CrossProduct::Matrix(tally) => tally.add(tile, column, column),
+                    CrossProduct::Matrix(tally) => tally.add_matrix(tile, column),
                     CrossProduct::Vector(sums) => tile.accumulate(column, &self.centres, sums),
                 }
             }
@@ -253,7 +258,7 @@ impl Likelihood for Joint<'_> {
         let layout = &self.union.layout;
         let product = |&(a, b): &(usize, usize)| match self.is_constant(a) || self.is_constant(b) {
             true => CrossProduct::Vector(layout.zeros()),
-            false => CrossProduct::Matrix(Box::new(Tally::new(layout, &self.centres))),
+            false => CrossProduct::Matrix(Box::new(Tally::of_matrix(layout, &self.centres))),
         };
         let empty = || JointSums {
             log_lik: 0.0,
