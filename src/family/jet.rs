@@ -35,7 +35,7 @@ impl<const N: usize> Jet<N> {
         let odds = (-self.value.abs()).exp();
         let larger = 1.0 / (1.0 + odds);
         self.chain([
-            self.value.max(0.0) + odds.ln_1p(),
+            self.value.max(0.0) + ln_1p(odds),
             if self.value > 0.0 { larger } else { odds * larger },
             odds * larger * larger,
         ])
@@ -122,6 +122,13 @@ impl<const N: usize> Mul for Jet<N> {
         });
         product
     }
+}
+
+/// `ln(1 + x)` for `x` in 0 to 1. The library's own has branches that rows take at random, and costs three times as much.
+#[inline(always)]
+fn ln_1p(x: f64) -> f64 {
+    let sum = 1.0 + x;
+    sum.ln() + (x - (sum - 1.0)) / sum
 }
 
 /// The place of entry (`a`, `b`), with `a >= b`, in a lower triangle stored by rows.
