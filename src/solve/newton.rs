@@ -99,10 +99,10 @@ pub fn climb_from<O: Objective>(
         let stride = if is_on_tail && objective.is_costly() { TAIL_STRIDE } else { 1.0 };
         let next =
             if may_go_on && !is_done { line_search(objective, &parameters, &height, &step, stride)? } else { None };
-        is_on_tail = stride == 1.0
-            && next
-                .as_ref()
-                .is_some_and(|(_, there)| TAIL_GAINS.contains(&((there.log_lik - height.log_lik) / step.promise)));
+        // Where rounding hides the gains, only a tail leaves a further step to take.
+        let gains_as_tail =
+            |there: &Height<O::Point>| TAIL_GAINS.contains(&((there.log_lik - height.log_lik) / step.promise));
+        is_on_tail = stride == 1.0 && (is_flat || next.as_ref().is_some_and(|(_, there)| gains_as_tail(there)));
         let is_stalled =
             |there: &Height<O::Point>| step.is_modified && is_flat && there.log_lik - height.log_lik <= height.noise;
         match next {
