@@ -273,6 +273,18 @@ impl Design {
             .collect()
     }
 
+    /// The stored codes and the levels of the largest factor whose every level can have an intercept of its own.
+    pub fn largest_free_factor(&self) -> Option<(usize, usize)> {
+        let intercepts = usize::from(self.layout.intercept().is_some());
+        let free = self.coded.iter().filter_map(|it| match it.product.0.as_slice() {
+            [Part::Codes(column, coding)] if coding.width + intercepts >= coding.rows.len() => {
+                Some((*column, coding.rows.len()))
+            }
+            _ => None,
+        });
+        free.max_by_key(|(_, levels)| *levels)
+    }
+
     /// Whether some term codes a factor by contrasts, rather than by a column for each level.
     pub fn contrasts(&self, label: &str) -> bool {
         let parts = self.coded.iter().flat_map(|it| it.term.iter().flat_map(|term| term.0.iter().zip(&it.product.0)));

@@ -12,11 +12,9 @@ const NOTICEABLE: f64 = 1e-3;
 
 pub fn not_converged(what: &str, fit: &Fit) -> Option<Warning> {
     let iterations = count(fit.iterations, "iteration");
-    let message = match fit.conditions.has_flat_mode {
-        true => format!(
-            "{what} did not converge, so its numbers are not a maximum: the effect of some group has two modes, where the Laplace approximation fails; use groups of more rows, or negbin or a hurdle model in place of zero inflation"
-        ),
-        false => format!(
+    let message = match fit.conditions.why_not_converged {
+        Some(why) => format!("{what} did not converge, so its numbers are not a maximum: {why}"),
+        None => format!(
             "{what} did not converge in {iterations}, so its numbers are not a maximum; raise --max-iter, or simplify the model"
         ),
     };

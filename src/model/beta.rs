@@ -78,6 +78,10 @@ impl RowLikelihood for Beta {
         Ok([1.0, 4.0].map(|log_precision| [&mean[..], &[log_precision]].concat()).into())
     }
 
+    fn why_no_maximum(&self, _: &Model, _: &Frame, _: (&[f64], f64)) -> Result<Option<&'static str>> {
+        Ok(None)
+    }
+
     fn finish(&self, _: &Model, _: &Frame, fit: &mut Fit) -> Result<()> {
         let last = fit.coefficients.len() - 1;
         if fit.coefficients[last] > EXACT_LOG_PRECISION && fit.conditions.infinite.is_empty() {

@@ -94,6 +94,10 @@ impl RowLikelihood for BetaBinomial {
         Ok([-2.0, 1.0].map(|logit_rho| [&mean[..], &[logit_rho]].concat()).into())
     }
 
+    fn why_no_maximum(&self, _: &Model, _: &Frame, _: (&[f64], f64)) -> Result<Option<&'static str>> {
+        Ok(None)
+    }
+
     fn finish(&self, model: &Model, frame: &Frame, fit: &mut Fit) -> Result<()> {
         describe_shape(fit, "rho", Link::Logit, (Direction::Down, "the binomial family fits as well"));
         // The slack is the one that R gives a binomial model.

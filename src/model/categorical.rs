@@ -295,6 +295,10 @@ impl RowLikelihood for Categorical {
         Ok(starts)
     }
 
+    fn why_no_maximum(&self, _: &Model, _: &Frame, _: (&[f64], f64)) -> Result<Option<&'static str>> {
+        Ok(None)
+    }
+
     fn finish(&self, model: &Model, frame: &Frame, fit: &mut Fit) -> Result<()> {
         if self.odds == Odds::AgainstFirst {
             fit.df_residual += fit.size * (model.categories().len() - 2) as f64;

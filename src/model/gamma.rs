@@ -75,6 +75,10 @@ impl RowLikelihood for Gamma {
         Ok(vec![[&fit.coefficients[..], &[log_shape]].concat()])
     }
 
+    fn why_no_maximum(&self, _: &Model, _: &Frame, _: (&[f64], f64)) -> Result<Option<&'static str>> {
+        Ok(None)
+    }
+
     fn finish(&self, _: &Model, _: &Frame, fit: &mut Fit) -> Result<()> {
         describe_shape(fit, "shape", Link::Log, (Direction::Up, "the terms fit the response exactly"));
         fit.dispersion_in_variance = (-fit.coefficients[fit.coefficients.len() - 1]).exp();

@@ -13,7 +13,7 @@ use crate::design::{Block, Design, Frame, Response};
 use crate::family::{Derivatives, Family, Link};
 use crate::formula::Terms;
 use crate::linalg::Entries;
-use crate::solve::{Controls, Direction, Likelihood, Rank, climb, judge, moved};
+use crate::solve::{Controls, Direction, Likelihood, NO_DOUBT, Rank, climb, judge, moved};
 
 /// The first three methods are those of `ModelKind`.
 pub trait RowLikelihood: Send + Sync {
@@ -31,6 +31,9 @@ pub trait RowLikelihood: Send + Sync {
 
     /// Values of all the parameters, the likeliest first; or the reason why the response cannot be fitted.
     fn starts(&self, model: &Model, frame: &Frame, trial: &StartRows) -> Result<Vec<Vec<f64>>>;
+
+    /// Why a climb that has reached these parameters and this height leads to no maximum, if the model can tell.
+    fn why_no_maximum(&self, model: &Model, frame: &Frame, reached: (&[f64], f64)) -> Result<Option<&'static str>>;
 
     /// Adds its own figures and checks to a fit.
     fn finish(&self, model: &Model, frame: &Frame, fit: &mut Fit) -> Result<()>;
@@ -320,7 +323,8 @@ pub fn fit(
                     starts.extend(one_sided(model, frame, points, model.predictor_of(at))?);
                 }
             }
-            climb_from(&joint, &trial, &starts, controls)?
+            let doubt = |parameters: &[f64], log_lik: f64| kind.why_no_maximum(model, frame, (parameters, log_lik));
+            climb_from(&joint, &trial, &starts, controls, if request.fixed.is_empty() { &doubt } else { NO_DOUBT })?
         }
     };
     let Aliasing { aliased, null_space, absorbed_space, reference, .. } = aliasing;
@@ -335,7 +339,8 @@ pub fn fit(
     };
     fit.conditions.infinite = verdict.infinite;
     fit.conditions.digits_left = verdict.digits_left;
-    fit.conditions.has_one_start = has_one_start;
+    fit.conditions.has_one_start = has_one_start && peak.abandoned.is_none();
+    fit.conditions.why_not_converged = peak.abandoned;
     kind.finish(model, frame, &mut fit)?;
     Ok(fit)
 }

@@ -14,6 +14,7 @@ use crate::design::{Design, Frame, Response};
 use crate::family::{Count, CountLaw, Derivatives, Family, Jet, Law, Link, Variance};
 use crate::formula::Terms;
 use crate::model::{Fit, Model, Request, glm};
+use crate::solve::NO_DOUBT;
 use crate::solve::{Controls, Direction, Effort, Evaluation, Likelihood, Peak, climb, highest_peak, no_start};
 
 const NAME: &str = "negbin";
@@ -81,6 +82,10 @@ impl RowLikelihood for NegativeBinomial {
     fn starts(&self, model: &Model, frame: &Frame, _: &StartRows) -> Result<Vec<Vec<f64>>> {
         let mean = rough_fit(Family::poisson(self.0), &model.designs[0], frame)?;
         Ok(LOG_THETA_STARTS.map(|log_theta| [&mean[..], &[log_theta]].concat()).into())
+    }
+
+    fn why_no_maximum(&self, _: &Model, _: &Frame, _: (&[f64], f64)) -> Result<Option<&'static str>> {
+        Ok(None)
     }
 
     fn finish(&self, _: &Model, frame: &Frame, fit: &mut Fit) -> Result<()> {
@@ -168,7 +173,7 @@ fn fit(link: Link, model: &Model, frame: &Frame, controls: &Controls, request: &
     }
     let peak = if kind.0 == Link::Log && model.absorbed().is_empty() {
         let starts: Vec<Vec<f64>> = log_thetas.into_iter().map(start).collect();
-        climb_from(&joint, &StartRows::new(frame, active.len())?, &starts, controls)?
+        climb_from(&joint, &StartRows::new(frame, active.len())?, &starts, controls, NO_DOUBT)?
     } else {
         let effort = if is_costly { Effort::UntilConverged } else { Effort::Every };
         let from =

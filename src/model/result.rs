@@ -25,8 +25,8 @@ pub struct Conditions {
     /// The rows at which the curves of an ordinal model cross.
     pub crossings: usize,
     pub is_singular: bool,
-    /// The Laplace approximation grew without bound, at a mode that was about to vanish.
-    pub has_flat_mode: bool,
+    /// The cause and its remedy, where more iterations are none.
+    pub why_not_converged: Option<&'static str>,
     /// The start that was given leaves some row without a valid mean, so the usual one was taken.
     pub has_invalid_start: bool,
     /// The likelihood can have several peaks, but the model is too large for a search among them.

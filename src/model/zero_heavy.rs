@@ -15,6 +15,7 @@ use super::{
 };
 use crate::base::error::refusal;
 use crate::base::sizes::sizes;
+use crate::base::sum::Extremes;
 use crate::design::{Block, Frame, Response};
 use crate::family::{Count, CountLaw, Derivatives, Family, Jet, Law, Link};
 use crate::formula::Terms;
@@ -71,6 +72,41 @@ impl<const N: usize> ZeroHeavy<N> {
 
     fn mean(&self, eta: &[f64]) -> Jet<N> {
         (self.log_scale(eta) + self.count(eta).log_mean).exp()
+    }
+
+    /// The log-likelihood in the limit where an inflated zero part, in its present direction, has become a step.
+    /// In each level of a factor, the zeros beyond the last count are then surely extra, and no other row is.
+    fn height_of_step(
+        &self,
+        model: &Model,
+        frame: &Frame,
+        parameters: &[f64],
+        (column, levels): (usize, usize),
+    ) -> Result<f64> {
+        let design = &model.designs[1];
+        let level = |block: &Block, row: usize| block.columns.codes[column][row] as usize;
+        // An offset does not grow with the coefficients.
+        let direction = design.layout.spread(&parameters[model.predictors[1].parameters.clone()]);
+        let places = |block: &Block| {
+            let mut places = vec![0.0; block.columns.rows];
+            design.layout.tiles(&block.columns, |tile| tile.multiply(&direction, &mut places[tile.rows.clone()]));
+            places
+        };
+        let of_counts = frame.fold(|of_counts: &mut Vec<Extremes>, block| {
+            of_counts.resize(levels, Extremes::default());
+            for (row, place) in places(block).into_iter().enumerate().filter(|(row, _)| block.response[0][*row] > 0.0) {
+                of_counts[level(block, row)].see(place);
+            }
+        })?;
+        frame.fold(|log_lik: &mut f64, block| {
+            let eta = model.linear_predictors(&block.columns, parameters);
+            for (row, place) in places(block).into_iter().enumerate() {
+                if place <= of_counts[level(block, row)].greatest {
+                    let at: [f64; N] = std::array::from_fn(|predictor| eta[predictor][row]);
+                    *log_lik += block.weight(row) * self.count(&at).log_density(block.response[0][row]).value;
+                }
+            }
+        })
     }
 
     /// The share of the rows' weight that is on zeros. There must be both zeros and other counts.
@@ -210,6 +246,22 @@ impl<const N: usize> RowLikelihood for ZeroHeavy<N> {
             starts.push(start(&rough_fit(Family::poisson(Link::Log), &model.designs[0], &positive)?, &all_zeros, 2.0));
         }
         Ok(starts)
+    }
+
+    /// A climb does reach a few such steps, and ends in a verdict of separation. Hundreds it never settles.
+    fn why_no_maximum(
+        &self,
+        model: &Model,
+        frame: &Frame,
+        (parameters, log_lik): (&[f64], f64),
+    ) -> Result<Option<&'static str>> {
+        let is_large = |(_, levels): &(usize, usize)| *levels >= sizes().unsettled_levels;
+        let Some(factor) = model.designs[1].largest_free_factor().filter(|it| !self.is_hurdle && is_large(it)) else {
+            return Ok(None);
+        };
+        Ok((self.height_of_step(model, frame, parameters, factor)? > log_lik).then_some(
+        "the likelihood is higher where the zero part has infinite coefficients, and picks out a few zeros at each level; give that part fewer terms, as in y ~ x | 1, or if there are no extra zeros use poisson or negbin",
+    ))
     }
 
     fn finish(&self, _: &Model, _: &Frame, fit: &mut Fit) -> Result<()> {

@@ -1,5 +1,7 @@
 //! What the user says of how to iterate, and of which estimate to iterate to.
 
+use super::tolerances::{PATIENCE, PATIENT_SHARE};
+
 /// What the smoothing parameters minimise.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Smoothing {
@@ -45,6 +47,11 @@ impl Controls {
     /// The steps of conjugate gradients that one solve for absorbed effects may take.
     pub fn most_projection_steps(&self) -> usize {
         100 * self.max_iterations.max(10)
+    }
+
+    /// The iterations between a climb's doubts that it leads to a maximum.
+    pub fn patience(&self) -> usize {
+        PATIENCE.max((PATIENT_SHARE * self.max_iterations as f64) as usize)
     }
 
     /// The same without a trace.

@@ -44,6 +44,8 @@ pub struct Peak<P> {
     pub converged: bool,
     /// Another peak that is no further from this height is as high.
     pub tie: f64,
+    /// Why the climb was given up, and what to try.
+    pub abandoned: Option<&'static str>,
 }
 
 impl<P> Peak<P> {
@@ -75,9 +77,24 @@ fn line_search<O: Objective>(
     Ok(backtrack(from, &change, shortest / stride, accept)?.map(|(found, _)| found))
 }
 
+/// From some parameters and their log-likelihood, the reason why climbing on is of no use, if there is one.
+pub type Doubt<'a> = &'a (dyn Fn(&[f64], f64) -> Result<Option<&'static str>> + Sync);
+
+pub const NO_DOUBT: Doubt = &|_, _| Ok(None);
+
 /// `None` if the likelihood is 0 at the start.
 pub fn climb<O: Objective>(objective: &O, start: Vec<f64>, controls: &Controls) -> Result<Option<Peak<O::Point>>> {
-    objective.height(&start, None)?.map(|height| climb_from(objective, start, height, controls)).transpose()
+    climb_unless(objective, start, controls, NO_DOUBT)
+}
+
+/// The same, but a climb that goes on meeting the wrong curvature is given up if `doubt` has a reason.
+pub fn climb_unless<O: Objective>(
+    objective: &O,
+    start: Vec<f64>,
+    controls: &Controls,
+    doubt: Doubt,
+) -> Result<Option<Peak<O::Point>>> {
+    objective.height(&start, None)?.map(|height| climb_from(objective, start, height, controls, doubt)).transpose()
 }
 
 /// The same where the height at the start is known.
@@ -86,16 +103,23 @@ pub fn climb_from<O: Objective>(
     mut parameters: Vec<f64>,
     mut height: Height<O::Point>,
     controls: &Controls,
+    doubt: Doubt,
 ) -> Result<Peak<O::Point>> {
     let unit = objective.mean_weight().min(1.0);
     let mut iterations = 0;
+    let mut next_doubt = controls.patience();
     let mut is_on_tail = false;
     loop {
         let step = objective.step(&parameters, &height.point, iterations);
         let noise = height.noise.min(MOST_NOISE);
         let is_done = step.promise <= 0.01 * (controls.tolerance * unit).max(noise);
         let is_flat = step.promise <= NEGLIGIBLE * unit + noise;
-        let may_go_on = iterations < controls.max_iterations;
+        let mut abandoned = None;
+        if step.is_modified && !is_flat && iterations >= next_doubt {
+            abandoned = doubt(&parameters, height.log_lik)?;
+            next_doubt = iterations + controls.patience();
+        }
+        let may_go_on = iterations < controls.max_iterations && abandoned.is_none();
         let stride = if is_on_tail && objective.is_costly() { TAIL_STRIDE } else { 1.0 };
         let next =
             if may_go_on && !is_done { line_search(objective, &parameters, &height, &step, stride)? } else { None };
@@ -110,7 +134,7 @@ pub fn climb_from<O: Objective>(
             _ => {
                 let converged = is_done || (is_flat && may_go_on);
                 let tie = NEGLIGIBLE * unit + height.noise;
-                return Ok(Peak { parameters, height, next_step: step.change, iterations, converged, tie });
+                return Ok(Peak { parameters, height, next_step: step.change, iterations, converged, tie, abandoned });
             }
         }
         iterations += 1;

@@ -9,7 +9,7 @@ use anyhow::Result;
 pub enum Effort {
     /// All, side by side.
     Every,
-    /// One after another, until the highest peak so far is a maximum. This is for many rows, where each climb counts.
+    /// One after another, until the highest peak so far is a maximum or was given up. This is for many rows, where each climb counts.
     UntilConverged,
 }
 
@@ -31,7 +31,9 @@ pub fn highest_peak<S: Sync, P: Send>(
         if let Some(peak) = peak?.filter(|peak| best.as_ref().is_none_or(|(_, best)| peak.beats(best))) {
             best = Some((number, peak));
         }
-        if effort == Effort::UntilConverged && best.as_ref().is_some_and(|(_, best)| best.converged) {
+        if effort == Effort::UntilConverged
+            && best.as_ref().is_some_and(|(_, best)| best.converged || best.abandoned.is_some())
+        {
             break;
         }
     }
@@ -48,7 +50,15 @@ mod tests {
         let winner = |starts: &[(f64, bool)], effort| {
             let found = highest_peak(starts, effort, &Controls::USUAL, |&(log_lik, converged), _| {
                 let height = Height { log_lik, noise: 0.0, point: () };
-                Ok(Some(Peak { parameters: vec![], height, next_step: vec![], iterations: 0, converged, tie: 0.1 }))
+                Ok(Some(Peak {
+                    parameters: vec![],
+                    height,
+                    next_step: vec![],
+                    iterations: 0,
+                    converged,
+                    tie: 0.1,
+                    abandoned: None,
+                }))
             });
             found.unwrap().unwrap().0
         };

@@ -19,6 +19,10 @@ pub const MOST_RIDGES: i32 = 40;
 pub const TAIL_GAINS: std::ops::Range<f64> = 0.6..0.68;
 /// There every other step is so many times as long. The steps between mend what it upsets, or turn back.
 pub const TAIL_STRIDE: f64 = 5.0;
+/// After so many iterations, or this share of --max-iter, a climb that still meets the wrong curvature asks whether to go on.
+/// One that leads to a maximum has by then gained nearly all that it will.
+pub const PATIENCE: usize = 5;
+pub const PATIENT_SHARE: f64 = 0.025;
 /// Log-likelihoods this close give the same tests, to more digits than are printed.
 pub const NEGLIGIBLE: f64 = 1e-6;
 /// The gradient stays exact where huge counts blur the likelihood, so no more noise than this excuses a step.

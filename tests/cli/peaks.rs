@@ -1,6 +1,6 @@
 //! Likelihoods with several peaks or none, and their profiles.
 
-use crate::support::{Scratch, assert_close, column, simulated, warnings};
+use crate::support::{Scratch, assert_close, column, normal, poisson, simulated, warnings};
 
 /// With the zero part switched off its slope does not matter, and plain Poisson counts fit about as well.
 #[test]
@@ -133,4 +133,47 @@ fn an_exact_beta_fit_has_an_infinite_precision() {
 fn a_profile_that_finds_a_higher_peak_says_so() {
     let run = Scratch::with(include_str!("../recorded/steep_zeros.csv")).run("confint -f zinb 'y ~ g + x + z' d.csv");
     assert!(run.code == Some(3) && run.stderr.contains("higher likelihood"), "{}", run.stderr);
+}
+
+/// Poisson counts at 200 levels, a share of which is set to 0.
+fn zeros_at_many_levels(extra: f64) -> String {
+    let mut rng = fastrand::Rng::with_seed(4);
+    let mut text = String::from("y,x,g\n");
+    for row in 0..30_000 {
+        let x = normal(&mut rng);
+        let count = poisson(&mut rng, (0.3 * x - 0.5).exp());
+        text += &format!("{},{x},g{}\n", if rng.f64() < extra { 0.0 } else { count }, row % 200);
+    }
+    text
+}
+
+const WIDE_AND_LONG: &str =
+    r#"{"every_start_rows": 0, "most_start_sample_rows": 0, "large_rows": 1000, "eliminated_columns": 1}"#;
+
+#[test]
+fn a_zero_part_that_picks_out_zeros_at_each_level_is_given_up_with_the_reason() {
+    for family in ["zip", "zinb"] {
+        let scratch = Scratch::with(zeros_at_many_levels(0.0)).with_sizes(WIDE_AND_LONG);
+        let run = scratch.run(&format!("-f {family} 'y ~ x + g' d.csv --json"));
+        assert_eq!(run.code, Some(3), "{}", run.stderr);
+        assert!(run.stderr.contains("picks out a few zeros at each level"), "{}", run.stderr);
+        let fit: serde_json::Value = serde_json::from_str(&run.stdout).unwrap();
+        assert_eq!(fit["converged"], false);
+        assert!(fit["iterations"].as_u64().unwrap() < 30);
+    }
+}
+
+/// Plain steps, from every start, are the reference.
+#[test]
+fn longer_steps_towards_infinite_estimates_end_at_the_same_fit_sooner() {
+    for model in ["zip 'y ~ x + g'", "zip 'y ~ x + g | g'", "hurdle-poisson 'y ~ I(x + 2010) + g'"] {
+        let mut rows = zeros_at_many_levels(0.3);
+        rows += "0,0.1,none\n0,-0.4,none\n2,0.3,all\n3,1.2,all\n";
+        let fit = |sizes| Scratch::with(&rows).with_sizes(sizes).json(&format!("-f {model} d.csv"));
+        let (long, plain) = (fit(WIDE_AND_LONG), fit(r#"{"eliminated_columns": 1}"#));
+        assert_close(&[long["log_lik"].as_f64().unwrap()], &[plain["log_lik"].as_f64().unwrap()], 1e-9, model);
+        assert_close(&column(&long, "estimate")[1..2], &column(&plain, "estimate")[1..2], 1e-6, model);
+        assert_eq!(warnings(&long), warnings(&plain), "{model}");
+        assert!(long["iterations"].as_u64() < plain["iterations"].as_u64(), "{model}");
+    }
 }

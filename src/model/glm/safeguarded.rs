@@ -210,6 +210,7 @@ impl Irls<'_> {
             let tie = SAME_PEAK * irls.unit(position.deviance) / 2.0;
             let height = Height { log_lik: -position.deviance / 2.0, noise: 0.0, point: position };
             let peak = Peak {
+                abandoned: None,
                 parameters: Vec::new(),
                 height,
                 next_step: Vec::new(),

@@ -223,7 +223,7 @@ fn summarise(
         conditions: Conditions {
             is_singular,
             unidentified,
-            has_flat_mode,
+            why_not_converged: has_flat_mode.then_some(FLAT_MODE),
             boundary: None,
             has_one_start: false,
             ..fixed_only.conditions
@@ -233,6 +233,9 @@ fn summarise(
         ..fit
     }
 }
+
+/// The Laplace approximation grew without bound, at a mode that was about to vanish.
+const FLAT_MODE: &str = "the effect of some group has two modes, where the Laplace approximation fails; use groups of more rows, or negbin or a hurdle model in place of zero inflation";
 
 #[cfg(test)]
 mod tests {
