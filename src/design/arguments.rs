@@ -1,11 +1,12 @@
 //! Matches a call's arguments to parameters as R does, and reads those that must be constants.
 
+use anyhow::Result;
+
 use super::binder::Binder;
 use super::value::{Constant, Value};
 use crate::base::error::suggestion;
 use crate::base::limits;
 use crate::formula::{Argument, Expr};
-use anyhow::Result;
 
 /// By full name, then by the start of a name, then by position. With `takes_more`, the unnamed arguments
 /// are returned apart instead.
@@ -15,7 +16,7 @@ pub fn matched<'a, const N: usize>(
     parameters: [&str; N],
     takes_more: bool,
 ) -> Result<([Option<&'a Expr>; N], Vec<&'a Expr>)> {
-    let function = call.function().unwrap_or_default();
+    let function = call.function_name().unwrap_or_default();
     let mut slots = [None; N];
     for (name, value) in arguments.iter().filter_map(|argument| Some((argument.name.as_ref()?, &argument.value))) {
         let starting: Vec<usize> = (0..N).filter(|&at| parameters[at].starts_with(name.as_str())).collect();

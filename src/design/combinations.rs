@@ -12,17 +12,9 @@ use super::levels::{Matching, coded, distinct_rows};
 use super::value::{Eval, Factor, MISSING_CODE, Value};
 use crate::base::limits;
 use crate::base::text::quoted;
-use crate::formula::{Argument, Expr, Kind, Operator};
+use crate::formula::{Argument, Combination, Expr, Kind, Operator};
 use crate::input::{Labels, Type};
 use crate::linalg::Codes;
-
-/// Which combinations of levels `interaction`, `Diag` and `Symm` tell apart.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Combination {
-    All,
-    Diagonal,
-    Symmetric,
-}
 
 impl Binder<'_> {
     /// A factor that only says which rows belong together. `a:b` has a level for each cell that occurs.
@@ -66,7 +58,7 @@ impl Binder<'_> {
         if let Some(binary) = binary.filter(|_| combination != Combination::Diagonal && !self.is_replay) {
             return Err(binary.span.error("only Diag() has the argument `binary`", "leave it out"));
         }
-        let function = call.function().unwrap_or_default();
+        let function = call.function_name().unwrap_or_default();
         let separator = separator.map(|it| self.constant_labels(it)).transpose()?.map(|it| it.concat());
         let factors: Vec<Factor> = columns.iter().map(|column| self.factor(column)).collect::<Result<_>>()?;
         check_combinations(call, &factors)?;

@@ -10,7 +10,7 @@ use super::value::{Factor, Value};
 use crate::base::error::refusal;
 use crate::base::limits;
 use crate::base::text::{count, list, quoted};
-use crate::formula::{Argument, Expr, Kind};
+use crate::formula::{Argument, Expr, Function, Kind};
 use crate::input::NumberMatrix;
 use crate::linalg::{Entries, free_directions};
 
@@ -131,7 +131,7 @@ impl Binder<'_> {
         let mut base = base.map(|base| self.count(base, 1)).transpose()?;
         let name = written.and_then(|written| match &written.kind {
             Kind::Name(name) | Kind::Text(name) => Some(name.as_str()),
-            _ => written.function().filter(|name| name.starts_with("contr.")),
+            _ => written.function_name().filter(|name| name.starts_with("contr.")),
         });
         let kind = match (written, name) {
             (None, _) => {
@@ -183,13 +183,13 @@ impl Binder<'_> {
             || written.span.error("these numbers do not fill a matrix", "give a number for each level in each column");
         let mut column_names = Vec::new();
         let columns: Vec<Vec<f64>> = match (written.function(), &written.kind) {
-            (Some("cbind"), Kind::Call(_, arguments)) => {
+            (Some(Function::Columns), Kind::Call(_, arguments)) => {
                 if arguments.iter().any(|argument| argument.name.is_some()) {
                     column_names = arguments.iter().map(|argument| argument.name.clone().unwrap_or_default()).collect();
                 }
                 arguments.iter().map(|argument| self.constant_numbers(&argument.value)).collect::<Result<_>>()?
             }
-            (Some("matrix"), Kind::Call(_, arguments)) => {
+            (Some(Function::Matrix), Kind::Call(_, arguments)) => {
                 let (data, [_, rows, columns, by_row]) = fixed(written, arguments, ["data", "nrow", "ncol", "byrow"])?;
                 let data = self.constant_numbers(data)?;
                 let width = columns.map(|columns| self.count(columns, 1)).transpose()?;

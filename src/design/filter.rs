@@ -17,7 +17,7 @@ use crate::base::rows::Place;
 use crate::base::sum::sum;
 use crate::base::text::{count, list};
 use crate::base::warning::Remarks;
-use crate::formula::{Expr, parse_expression};
+use crate::formula::{Expr, Function, parse_expression};
 use crate::input::{Numbers, Rows, Table, count_codes};
 
 /// Everything that has a say in whether a row is used.
@@ -55,7 +55,7 @@ enum RowStatus {
 }
 
 fn takes_logarithm(label: &str) -> bool {
-    let is_logarithm = |call: &Expr| matches!(call.function(), Some("log" | "log2" | "log10" | "log1p"));
+    let is_logarithm = |call: &Expr| call.function().is_some_and(Function::is_logarithm);
     parse_expression(label).is_ok_and(|expr| expr.walk().any(is_logarithm))
 }
 

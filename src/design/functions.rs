@@ -1,167 +1,28 @@
-//! The table of functions that a formula may call, and those that work on plain numbers.
+//! What each function of a formula does, and in full those that work on plain numbers.
 
 use std::sync::Arc;
 
 use anyhow::Result;
-use indexmap::IndexSet;
 
 use super::arguments::{fixed, matched, required};
 use super::binder::Binder;
-use super::combinations::Combination;
-use super::elementary::{ELEMENTARY, Elementary};
+use super::elementary::Differentiable;
 use super::givens::Learned;
 use super::learn;
 use super::levels::{Matching, coded};
 use super::operators::{combined, mapped};
-use super::strings::TextFunction;
 use super::value::{Constant, Eval, Value};
-use crate::base::error::nearest;
 use crate::base::number;
-use crate::formula::{Argument, Expr, Span};
+use crate::formula::{Argument, Elementary, Expr, Function, Statistic};
 use crate::input::{Labels, Numbers, Type, iso_date};
-
-#[derive(Clone, Copy)]
-enum Function {
-    Elementary(Elementary),
-    AsIs,
-    Offset,
-    Log,
-    Round,
-    Extremes { is_max: bool },
-    IfElse,
-    IsNa,
-    Concatenate,
-    Sequence,
-    Statistic(Statistic),
-    Numeric { is_whole: bool },
-    Rank,
-    Text(TextFunction),
-    Date,
-    Columns,
-    Scale,
-    Polynomial,
-    Spline { is_natural: bool },
-    Cut,
-    Factor { is_ordered: bool },
-    Relevel,
-    Contrasts,
-    Combination(Combination),
-    Strata,
-    Smooth,
-}
-
-#[derive(Clone, Copy, PartialEq)]
-enum Statistic {
-    Total,
-    Mean,
-    Median,
-    StdDev,
-    Variance,
-    Least,
-    Greatest,
-    Quantiles,
-}
-
-/// With `ELEMENTARY`, all the functions.
-const FUNCTIONS: &[(&str, Function)] = &[
-    ("I", Function::AsIs),
-    ("offset", Function::Offset),
-    ("log", Function::Log),
-    ("round", Function::Round),
-    ("pmin", Function::Extremes { is_max: false }),
-    ("pmax", Function::Extremes { is_max: true }),
-    ("ifelse", Function::IfElse),
-    ("is.na", Function::IsNa),
-    ("c", Function::Concatenate),
-    ("seq", Function::Sequence),
-    ("sum", Function::Statistic(Statistic::Total)),
-    ("mean", Function::Statistic(Statistic::Mean)),
-    ("median", Function::Statistic(Statistic::Median)),
-    ("sd", Function::Statistic(Statistic::StdDev)),
-    ("var", Function::Statistic(Statistic::Variance)),
-    ("min", Function::Statistic(Statistic::Least)),
-    ("max", Function::Statistic(Statistic::Greatest)),
-    ("quantile", Function::Statistic(Statistic::Quantiles)),
-    ("as.numeric", Function::Numeric { is_whole: false }),
-    ("as.integer", Function::Numeric { is_whole: true }),
-    ("unclass", Function::Numeric { is_whole: false }),
-    ("rank", Function::Rank),
-    ("as.Date", Function::Date),
-    ("as.character", Function::Text(TextFunction::Whole(str::to_string))),
-    ("tolower", Function::Text(TextFunction::Whole(str::to_lowercase))),
-    ("toupper", Function::Text(TextFunction::Whole(str::to_uppercase))),
-    ("trimws", Function::Text(TextFunction::Trim)),
-    ("substr", Function::Text(TextFunction::Substring)),
-    ("paste", Function::Text(TextFunction::Paste(" "))),
-    ("paste0", Function::Text(TextFunction::Paste(""))),
-    ("factor", Function::Factor { is_ordered: false }),
-    ("as.factor", Function::Factor { is_ordered: false }),
-    ("ordered", Function::Factor { is_ordered: true }),
-    ("as.ordered", Function::Factor { is_ordered: true }),
-    ("relevel", Function::Relevel),
-    ("C", Function::Contrasts),
-    ("cut", Function::Cut),
-    ("interaction", Function::Combination(Combination::All)),
-    ("Diag", Function::Combination(Combination::Diagonal)),
-    ("Symm", Function::Combination(Combination::Symmetric)),
-    ("scale", Function::Scale),
-    ("poly", Function::Polynomial),
-    ("ns", Function::Spline { is_natural: true }),
-    ("bs", Function::Spline { is_natural: false }),
-    ("cbind", Function::Columns),
-    ("strata", Function::Strata),
-    ("s", Function::Smooth),
-    ("te", Function::Smooth),
-    ("ti", Function::Smooth),
-];
-
-fn function_of(call: &Expr) -> Result<Function> {
-    let name = call.function().unwrap_or_default();
-    let found = FUNCTIONS.iter().find(|(known, _)| *known == name).map(|(_, function)| *function);
-    found.or(Elementary::named(name).map(Function::Elementary)).ok_or_else(|| {
-        let known: IndexSet<&str> =
-            FUNCTIONS.iter().map(|(name, _)| *name).chain(ELEMENTARY.map(|(name, _)| name)).collect();
-        let remedy = match name {
-            "ln" => "did you mean `log`?".to_string(),
-            "Surv" => {
-                "there are no survival models; for rates, use --family poisson with offset(log(time))".to_string()
-            }
-            "i" => "for a term with a coefficient for each value, write factor(x)".to_string(),
-            "t2" | "lo" | "pspline" | "rcs" => {
-                "for a smooth curve, use s(x), te(x, z) or a spline such as ns(x, 4)".to_string()
-            }
-            unknown => match nearest(unknown, known) {
-                Some(near) => format!("did you mean `{near}`?"),
-                None => {
-                    "the functions include log, sqrt, I, factor, cut, poly, ns and s; docs/formulas.md lists them all"
-                        .to_string()
-                }
-            },
-        };
-        let span = Span { end: call.span.start + call.span.text().find('(').unwrap_or(0), ..call.span.clone() };
-        span.error(format!("there is no function `{name}`"), remedy)
-    })
-}
-
-pub fn check_known(expr: &Expr) -> Result<()> {
-    expr.function().map_or(Ok(()), |_| function_of(expr).map(|_| ()))
-}
-
-/// Whether it is a call whose bare arguments are factors or text, so that a code's spelling matters.
-pub fn makes_factor(expr: &Expr) -> bool {
-    use Function::{Combination, Contrasts, Factor, Relevel, Strata, Text};
-    expr.function().is_some()
-        && matches!(function_of(expr), Ok(Factor { .. } | Relevel | Contrasts | Combination(_) | Strata | Text(_)))
-}
 
 impl Binder<'_> {
     pub fn call(&mut self, call: &Expr, arguments: &[Argument]) -> Result<Value> {
         let only = || fixed(call, arguments, ["x"]).map(|(x, _)| x);
-        match function_of(call)? {
-            Function::Elementary(function) => self.apply(only()?, function.value),
+        match call.known_function()? {
             Function::AsIs => self.bind(only()?),
             Function::Offset => self.numbers(only()?).map(Value::Numbers),
-            Function::Log => match fixed(call, arguments, ["x", "base"])? {
+            Function::Elementary(Elementary::Log) => match fixed(call, arguments, ["x", "base"])? {
                 (x, [_, None]) => self.apply(x, f64::ln),
                 (x, [_, Some(base)]) => match self.constant_number(base)? {
                     2.0 => self.apply(x, f64::log2),
@@ -169,6 +30,7 @@ impl Binder<'_> {
                     base => self.apply(x, move |x| x.ln() / base.ln()),
                 },
             },
+            Function::Elementary(function) => self.apply(only()?, Differentiable::from(function).value),
             Function::Round => {
                 let (x, [_, digits]) = fixed(call, arguments, ["x", "digits"])?;
                 let digits = digits.map_or(Ok(0.0), |digits| self.constant_number(digits))?.clamp(-300.0, 300.0);
@@ -212,7 +74,10 @@ impl Binder<'_> {
             Function::Contrasts => self.with_contrasts(call, arguments),
             Function::Combination(combination) => self.combination(call, arguments, combination),
             Function::Strata => self.strata(call, arguments),
-            Function::Smooth => {
+            Function::Matrix => Err(call
+                .span
+                .error("matrix() serves only as the contrasts of C()", "for several columns, write cbind(a, b)")),
+            Function::Smooth(_) => {
                 Err(call.span.error("a smooth is a term, and no value", "add it to the other terms with +"))
             }
             Function::Factor { is_ordered } => self.declared_factor(call, arguments, is_ordered),
@@ -348,7 +213,7 @@ impl Binder<'_> {
 
     /// A summary of a whole column, which leaves missing values out.
     fn statistic(&mut self, call: &Expr, arguments: &[Argument], statistic: Statistic) -> Result<Value> {
-        let function = call.function().unwrap_or_default();
+        let function = call.function_name().unwrap_or_default();
         let (x, shares) = if statistic == Statistic::Quantiles {
             let (x, [_, shares, _]) = fixed(call, arguments, ["x", "probs", "na.rm"])?;
             (x, shares.map_or(Ok(vec![0.0, 0.25, 0.5, 0.75, 1.0]), |shares| self.constant_numbers(shares))?)

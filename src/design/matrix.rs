@@ -13,7 +13,7 @@ use crate::base::error::refusal;
 use crate::base::sizes::sizes;
 use crate::base::text::quoted;
 use crate::base::{limits, simd};
-use crate::formula::{SmoothTerm, Term, Terms};
+use crate::formula::{Function, SmoothTerm, Term, Terms};
 use crate::linalg::{Coding, Columns, Entries, Layout, Part, Product, Spread, Tile};
 
 #[derive(Clone, Debug)]
@@ -51,7 +51,8 @@ pub struct Design {
 fn has_margin(terms: &Terms, index: usize, variable: &String) -> bool {
     let is_stratum = |label: &String| {
         !terms.strata.is_empty()
-            && crate::formula::parse_expression(label).is_ok_and(|expr| expr.function() == Some("strata"))
+            && crate::formula::parse_expression(label)
+                .is_ok_and(|expr| matches!(expr.function(), Some(Function::Strata)))
     };
     let margin = Term(terms.terms[index].0.iter().filter(|other| *other != variable).cloned().collect());
     margin.0.iter().all(is_stratum)

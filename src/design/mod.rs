@@ -39,7 +39,7 @@ pub use absorbed::{Absorbed, AbsorbedFactor, LevelEstimates, SIGNATURE_MODULUS};
 pub use contrast::Contrast;
 pub use contrast_choice::ContrastChoice;
 pub use cut::interval_labels;
-pub use elementary::Elementary;
+pub use elementary::Differentiable;
 pub use encoder::Encoder;
 pub use folds::Folds;
 pub use frame::{Block, Frame};

@@ -6,11 +6,12 @@ use anyhow::Result;
 use indexmap::IndexMap;
 
 use super::binder::constant_named;
-use super::functions::{check_known, makes_factor};
 use super::givens::FactorOptions;
 use super::response::ResponseRule;
 use crate::base::error::refusal;
-use crate::formula::{Catalogue, Expr, Formula, Kind, OFFSET_FLAG, Operator, TIME_FLAG, Term, Terms, parse_expression};
+use crate::formula::{
+    Catalogue, Expr, Formula, Function, Kind, OFFSET_FLAG, Operator, TIME_FLAG, Term, Terms, parse_expression,
+};
 use crate::input::{Reader, Want};
 
 /// What the terms after a `|` are to a model.
@@ -105,14 +106,16 @@ impl Plan {
 
     /// The faults that need no data to be seen.
     pub fn check(&self) -> Result<()> {
-        self.expressions().flat_map(Expr::walk).try_for_each(check_known)?;
+        for call in self.expressions().flat_map(Expr::walk).filter(|expr| matches!(expr.kind, Kind::Call(..))) {
+            call.known_function()?;
+        }
         let absorbed = self
             .formulas
             .iter()
             .filter(|_| self.second_part == SecondPart::Absorbed)
             .flat_map(|formula| formula.parts.get(1));
         for term in absorbed.flat_map(|part| operands(part, Operator::Plus)) {
-            if term.names().any(|name| name == ".") && !self.formulas.iter().any(Formula::is_update) {
+            if term.has_dot() && !self.formulas.iter().any(Formula::is_update) {
                 return Err(term.span.error("`.` would absorb every other column", "name the factors"));
             }
             if matches!(&term.kind, Kind::Binary(Operator::Power, _, right) if right.name().is_some()) {
@@ -121,7 +124,7 @@ impl Plan {
         }
         for formula in &self.formulas {
             match (&formula.response, self.response()) {
-                (_, Some(first)) if first.name() == Some(".") => {
+                (_, Some(first)) if first.is_dot() => {
                     return Err(first
                         .span
                         .error("the first formula has no earlier one for `.` to stand for", "name the response"));
@@ -132,7 +135,7 @@ impl Plan {
                         "name one before the ~, as in y ~ x",
                     ));
                 }
-                (Some(this), Some(first)) if this.to_string() != first.to_string() && this.name() != Some(".") => {
+                (Some(this), Some(first)) if this.to_string() != first.to_string() && !this.is_dot() => {
                     return Err(this.span.error(
                         format!("the models have different responses: `{first}` and `{this}`"),
                         "compare models of one response",
@@ -146,7 +149,7 @@ impl Plan {
 
     /// The position of the column that a name means, or `None` for a constant.
     fn locate(expr: &Expr, reader: &Reader) -> Result<Option<usize>> {
-        let Some(name) = expr.name().filter(|name| *name != ".") else { return Ok(None) };
+        let Some(name) = expr.name().filter(|_| !expr.is_dot()) else { return Ok(None) };
         if constant_named(name).is_some() && !reader.names().iter().any(|column| column == name) {
             return Ok(None);
         }
@@ -232,9 +235,7 @@ impl Plan {
             }
         }
         let mut catalogue = Catalogue::new();
-        let has_dot = |formula: &Formula| {
-            !formula.is_update() && formula.parts.iter().flat_map(Expr::names).any(|name| name == ".")
-        };
+        let has_dot = |formula: &Formula| !formula.is_update() && formula.parts.iter().any(Expr::has_dot);
         let others = if self.formulas.iter().chain(&self.nominal).any(has_dot) {
             self.other_columns(reader, &spellings)?
         } else {
@@ -250,12 +251,13 @@ impl Plan {
         catalogue.extend(self.offset.iter().map(|offset| (OFFSET_FLAG.to_string(), offset.clone())));
 
         catalogue.extend(self.time.iter().map(|time| (TIME_FLAG.to_string(), time.clone())));
-        let first_arguments =
-            self.expressions().flat_map(Expr::walk).filter(|expr| makes_factor(expr)).flat_map(|call| {
-                match &call.kind {
-                    Kind::Call(_, arguments) => arguments.as_slice(),
-                    _ => &[],
-                }
+        let first_arguments = self
+            .expressions()
+            .flat_map(Expr::walk)
+            .filter(|expr| expr.function().is_some_and(Function::makes_factor))
+            .flat_map(|call| match &call.kind {
+                Kind::Call(_, arguments) => arguments.as_slice(),
+                _ => &[],
             });
         let groups = sides
             .iter()

@@ -6,7 +6,7 @@ use anyhow::Result;
 
 use super::binder::Binder;
 use super::bound::{Bound, Computed, picked};
-use crate::formula::Expr;
+use crate::formula::{Expr, Function};
 use crate::input::Numbers;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -37,7 +37,7 @@ pub struct Response {
 }
 
 pub(super) fn bind(binder: &mut Binder, expr: &Expr, rule: &ResponseRule) -> Result<Bound> {
-    let is_matrix = expr.unwrapped().function() == Some("cbind");
+    let is_matrix = matches!(expr.unwrapped().function(), Some(Function::Columns));
     let value = binder.bind(expr)?;
     let bound = match value.numbers() {
         _ if rule.form == Form::Category => Bound::new(binder, expr, !is_matrix)?,

@@ -8,17 +8,8 @@ use super::arguments::{fixed, matched, required};
 use super::binder::Binder;
 use super::levels::distinct_rows;
 use super::value::{Eval, Value};
-use crate::formula::{Argument, Expr};
+use crate::formula::{Argument, Expr, TextFunction};
 use crate::input::Labels;
-
-#[derive(Clone, Copy)]
-pub enum TextFunction {
-    Whole(fn(&str) -> String),
-    Trim,
-    Substring,
-    /// With its usual separator.
-    Paste(&'static str),
-}
 
 impl Binder<'_> {
     pub fn text_function(&mut self, call: &Expr, arguments: &[Argument], function: TextFunction) -> Result<Value> {

@@ -4,6 +4,7 @@ use anyhow::Result;
 use indexmap::{IndexMap, IndexSet};
 
 use super::expr::{Argument, Expr, Kind};
+use super::function::Function;
 use super::operator::{Operator, Prefix};
 use super::terms::{Catalogue, RandomTerm, SmoothTerm, Term, Terms, strata_label};
 use crate::base::limits;
@@ -158,7 +159,7 @@ impl Expansion<'_> {
         let mut term = SmoothTerm { written: call.to_string(), variables: Vec::new(), by: None };
         for Argument { name, value } in arguments {
             let is_variable = name.as_ref().is_none_or(|name| name == "by");
-            if is_variable && (value.names().next().is_none() || value.names().any(|name| name == ".")) {
+            if is_variable && (value.names().next().is_none() || value.has_dot()) {
                 return Err(value
                     .span
                     .error("this is not a column", "name the columns, and the other arguments, as in s(x, k = 5)"));
@@ -184,6 +185,11 @@ impl Expansion<'_> {
         Ok(label)
     }
 
+    fn variable(&mut self, expr: &Expr) -> Result<Sets> {
+        let label = self.enter(expr)?;
+        Ok(Sets::from([vec![self.order.insert_full(label).0]]))
+    }
+
     pub(super) fn expand(&mut self, expr: &Expr, adding: bool) -> Result<Sets> {
         let sets = match &expr.kind {
             Kind::Number(value) if *value == 0.0 || *value == 1.0 => {
@@ -194,7 +200,7 @@ impl Expansion<'_> {
             Kind::Text(_) => {
                 return Err(expr.span.error("a string is not a term", "put a column's name in `backticks`"));
             }
-            Kind::Name(name) if name == "." => self.dot(expr, adding)?,
+            Kind::Name(_) if expr.is_dot() => self.dot(expr, adding)?,
             Kind::Group(inner) => match &inner.kind {
                 Kind::Binary(bar @ (Operator::Bar | Operator::DoubleBar), effects, groups) => {
                     self.random(expr, effects, groups, *bar == Operator::DoubleBar)?
@@ -225,18 +231,16 @@ impl Expansion<'_> {
                 }
                 combine(*operator, left, right)
             }
-            Kind::Call(..) if expr.function() == Some("offset") => {
-                let label = self.enter(expr)?;
-                Sets::from([self.special(label, Special::Offset, expr)])
-            }
-            Kind::Call(_, arguments) if expr.function() == Some("strata") => self.strata(expr, arguments)?,
-            Kind::Call(_, arguments) if matches!(expr.function(), Some("s" | "te" | "ti")) => {
-                self.smooth(expr, arguments)?
-            }
-            _ => {
-                let label = self.enter(expr)?;
-                Sets::from([vec![self.order.insert_full(label).0]])
-            }
+            Kind::Call(_, arguments) => match expr.function() {
+                Some(Function::Offset) => {
+                    let label = self.enter(expr)?;
+                    Sets::from([self.special(label, Special::Offset, expr)])
+                }
+                Some(Function::Strata) => self.strata(expr, arguments)?,
+                Some(Function::Smooth(_)) => self.smooth(expr, arguments)?,
+                Some(_) | None => self.variable(expr)?,
+            },
+            Kind::Name(_) | Kind::Unary(..) | Kind::Binary(..) => self.variable(expr)?,
         };
         if sets.len() > limits::TERMS {
             let cause = format!("this expands to more than the limit of {} terms", limits::TERMS);
@@ -267,8 +271,7 @@ impl Expansion<'_> {
     fn random(&mut self, whole: &Expr, effects: &Expr, groups: &Expr, is_uncorrelated: bool) -> Result<Sets> {
         let terms = Terms::expand(effects, None, &Terms::intercept_only(), self.catalogue)?;
         let nesting = Terms::expand(groups, None, &Terms::intercept_only(), self.catalogue)?;
-        let has_special =
-            !terms.specials().is_empty() || !nesting.specials().is_empty() || whole.names().any(|name| name == ".");
+        let has_special = !terms.specials().is_empty() || !nesting.specials().is_empty() || whole.has_dot();
         if nesting.terms.is_empty() || has_special || (!terms.intercept && terms.terms.is_empty()) {
             return Err(whole
                 .span

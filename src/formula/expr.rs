@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use unicode_width::UnicodeWidthStr;
 
+use super::function::Function;
 use super::operator::{Operator, Prefix};
 use crate::base::error::refusal;
 use crate::base::{number, text};
@@ -86,7 +87,7 @@ impl Expr {
     /// The children that may name columns. In `C(g, sum)`, `sum` does not.
     fn operands(&self) -> Vec<&Expr> {
         match &self.kind {
-            Kind::Call(_, arguments) if self.function() == Some("C") => {
+            Kind::Call(_, arguments) if matches!(self.function(), Some(Function::Contrasts)) => {
                 let named = arguments.iter().find(|it| it.name.as_ref().is_some_and(|name| "object".starts_with(name)));
                 Vec::from_iter(named.or(arguments.iter().find(|it| it.name.is_none())).map(|it| &it.value))
             }
@@ -108,7 +109,7 @@ impl Expr {
     pub fn unwrapped(&self) -> &Expr {
         match (&self.kind, self.children().as_slice()) {
             (Kind::Group(inner), _) => inner.unwrapped(),
-            (Kind::Call(..), [inner]) if self.function() == Some("I") => inner.unwrapped(),
+            (Kind::Call(..), [inner]) if matches!(self.function(), Some(Function::AsIs)) => inner.unwrapped(),
             _ => self,
         }
     }
@@ -119,6 +120,15 @@ impl Expr {
 
     pub fn names(&self) -> impl Iterator<Item = &str> {
         self.walk().filter_map(Expr::name)
+    }
+
+    /// Whether it is `.`, which stands for other terms.
+    pub fn is_dot(&self) -> bool {
+        self.name() == Some(".")
+    }
+
+    pub fn has_dot(&self) -> bool {
+        self.walk().any(Expr::is_dot)
     }
 
     /// The names that are tested for equality with a string, so that their cells' spelling matters.
@@ -134,7 +144,8 @@ impl Expr {
         })
     }
 
-    pub fn function(&self) -> Option<&str> {
+    /// For messages. `function` says what it is.
+    pub fn function_name(&self) -> Option<&str> {
         if let Kind::Call(function, _) = &self.kind { function.rsplit("::").next() } else { None }
     }
 }

@@ -69,7 +69,8 @@ pub struct SmoothTerm {
 impl SmoothTerm {
     /// As mgcv names it, before any `by`.
     pub fn label(&self) -> String {
-        let function = self.written.split('(').next().unwrap_or_default().rsplit("::").next().unwrap_or_default();
+        let call = super::parse_expression(&self.written).ok();
+        let function = call.as_ref().and_then(Expr::function_name).unwrap_or_default();
         format!("{function}({})", self.variables.join(","))
     }
 

@@ -7,9 +7,9 @@ use super::vcov::{projected, quadratic_form};
 use crate::base::error::{refusal, suggestion};
 use crate::base::simd;
 use crate::base::text::is_name_letter;
-use crate::design::Elementary;
+use crate::design::Differentiable;
 use crate::family::tails;
-use crate::formula::{Expr, Kind, Operator, Prefix, parse_equation};
+use crate::formula::{Expr, Function, Kind, Operator, Prefix, parse_equation};
 use crate::linalg::Entries;
 use crate::model::Model;
 
@@ -143,8 +143,9 @@ impl Hypotheses {
                 };
                 (value, [scaled(left, by_a), scaled(right, by_b)].concat())
             }
-            Kind::Call(function, arguments) if arguments.len() == 1 => {
-                let function = Elementary::named(function).ok_or_else(unknown)?;
+            Kind::Call(_, arguments) if arguments.len() == 1 => {
+                let Some(Function::Elementary(function)) = expr.function() else { return Err(unknown()) };
+                let function = Differentiable::from(function);
                 let (x, gradient) = self.differentiate(&arguments[0].value, estimate)?;
                 ((function.value)(x), scaled(gradient, (function.derivative)(x)))
             }

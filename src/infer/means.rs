@@ -12,7 +12,7 @@ use crate::base::simd;
 use crate::base::text::list;
 use crate::base::warning::{Code, Warning};
 use crate::family::{Link, tails};
-use crate::formula::{Kind, Operator, parse_expression};
+use crate::formula::{Elementary, Function, Kind, Operator, parse_expression};
 use crate::linalg::Entries;
 use crate::model::Outcome;
 
@@ -81,19 +81,26 @@ impl BackTransform {
         Self { link, unit: 1.0, shift: 0.0 }
     }
 
+    fn undoing(function: Elementary) -> Option<Self> {
+        use Elementary::*;
+        match function {
+            Log => Some(Self::through(Link::Log)),
+            Log2 => Some(Self { unit: std::f64::consts::LN_2, ..Self::through(Link::Log) }),
+            Log10 => Some(Self { unit: std::f64::consts::LN_10, ..Self::through(Link::Log) }),
+            Log1p => Some(Self { shift: 1.0, ..Self::through(Link::Log) }),
+            Sqrt => Some(Self::through(Link::Sqrt)),
+            Qlogis => Some(Self::through(Link::Logit)),
+            Exp | Expm1 | Abs | Sin | Cos | Tan | Asin | Acos | Atan | Plogis | Pnorm | Qnorm | Floor | Ceiling
+            | Trunc | Sign => None,
+        }
+    }
+
     /// For a response such as `log(y + 1)`, with what is then left of it.
     fn of_response(label: &str) -> Option<(Self, String)> {
         let call = parse_expression(label).ok()?;
         let [inner] = call.children()[..] else { return None };
-        let way = match call.function()? {
-            "log" => Self::through(Link::Log),
-            "log2" => Self { unit: std::f64::consts::LN_2, ..Self::through(Link::Log) },
-            "log10" => Self { unit: std::f64::consts::LN_10, ..Self::through(Link::Log) },
-            "log1p" => Self { shift: 1.0, ..Self::through(Link::Log) },
-            "sqrt" => Self::through(Link::Sqrt),
-            "qlogis" => Self::through(Link::Logit),
-            _ => return None,
-        };
+        let Function::Elementary(function) = call.function()? else { return None };
+        let way = Self::undoing(function)?;
         if let Kind::Binary(Operator::Plus, left, right) = &inner.kind
             && let Kind::Number(shift) = right.kind
         {

@@ -11,7 +11,7 @@ use crate::base::error::refusal;
 use crate::base::limits;
 use crate::base::sum::ByKey;
 use crate::design::{Design, Encoder, Learned, Recipe, Variable};
-use crate::formula::{Expr, parse_expression};
+use crate::formula::{Expr, Function, parse_expression};
 use crate::input::{Column, Rows, Table, Type};
 use crate::linalg::Entries;
 
@@ -74,7 +74,7 @@ pub struct ReferenceGrid<'a> {
 /// The levels that a saved variable shows its one column to have.
 fn saved_levels(variable: &Variable, name: &str) -> Option<Vec<String>> {
     let mut expr: &Expr = &parse_expression(&variable.expression).ok()?;
-    while matches!(expr.function(), Some("factor" | "as.factor" | "ordered" | "as.ordered" | "relevel" | "C")) {
+    while expr.function().is_some_and(Function::keeps_levels) {
         expr = expr.children().first()?;
     }
     match variable.learned.first() {

@@ -6,7 +6,7 @@ use crate::base::limits;
 use crate::base::text::count;
 use crate::design::arguments::matched;
 use crate::design::binder::Binder;
-use crate::formula::{Expr, Kind};
+use crate::formula::{Expr, Function, Kind, SmoothCall};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum BasisKind {
@@ -73,10 +73,11 @@ impl Request {
             }
         }
         let ([k, bs, _, fx, sp], variables) = matched(call, arguments, PARAMETERS, true)?;
-        let mut shape = match call.function() {
-            Some("te") => SmoothKind::Tensor,
-            Some("ti") => SmoothKind::Interaction,
-            _ => SmoothKind::Single,
+        let Some(Function::Smooth(called)) = call.function() else { anyhow::bail!("`{call}` is no smooth") };
+        let mut shape = match called {
+            SmoothCall::Single => SmoothKind::Single,
+            SmoothCall::Tensor => SmoothKind::Tensor,
+            SmoothCall::Interaction => SmoothKind::Interaction,
         };
         let margins = if shape == SmoothKind::Single { 1 } else { variables.len() };
         let names = match bs {
