@@ -12,7 +12,7 @@ use crate::base::sum::Gathered;
 use crate::base::text::list;
 use crate::base::warning::{Code, Remarks, Warning};
 use crate::design::{Plan, Prepared};
-use crate::formula::TIME_FLAG;
+
 use crate::infer::Robust;
 use crate::input::NumberMatrix;
 use crate::model::{Correlation, Dependence, KnownCovariance};
@@ -69,6 +69,5 @@ pub fn of(flags: &FittingFlags, plan: &Plan, data: &Prepared, remarks: &mut Rema
         return Err(misuse("--correlation needs one way of clustering", "write --cluster A, or A:B for their cells"));
     };
     let clusters = way.iter().map(|expr| Ok(data.recipe.find(&expr.to_string(), true)?.1)).collect::<Result<_>>()?;
-    let time = data.recipe.find(TIME_FLAG, false).ok().map(|(_, column)| column);
-    Ok(Some(Dependence::Working { correlation, clusters, time }))
+    Ok(Some(Dependence::Working { correlation, clusters, time: data.time }))
 }

@@ -11,7 +11,7 @@ use super::recipe::{Recipe, Shape, Variable};
 use super::value::{Eval, Factor, Unseen};
 use crate::base::error::{refusal, suggestion};
 use crate::base::text::quoted;
-use crate::formula::{Expr, OFFSET_FLAG, TIME_FLAG, parse_expression};
+use crate::formula::{Expr, parse_expression};
 use crate::input::{Numbers, Rows, Table, Type};
 use crate::linalg::Columns;
 
@@ -30,9 +30,7 @@ impl Recipe {
             let mut binder = self.replay(variable, table, is_lenient || variable.is_grouping());
             let bound = match &variable.shape {
                 Shape::Grouping { levels } => Bound::Factor(new_or_known_group(&mut binder, &expr, levels)?),
-                Shape::Numeric { .. } if [OFFSET_FLAG, TIME_FLAG].contains(&&*variable.label) => {
-                    Bound::single(binder.numbers(&expr)?)
-                }
+                Shape::Numeric { .. } if variable.is_of_flag => Bound::single(binder.numbers(&expr)?),
                 _ => Bound::new(&mut binder, &expr, false)?,
             };
             Ok(match (bound, &variable.shape) {

@@ -142,7 +142,7 @@ impl Design {
             ensure!(variable.levels().is_none(), "the offset `{label}` is not numeric");
             Ok(column)
         };
-        let design = Self::of(coded, terms.offsets.iter().map(offset).collect::<Result<_>>()?);
+        let design = Self::of(coded, terms.all_offsets().map(offset).collect::<Result<_>>()?);
         Ok(Self { absorbed: Absorbed::new(&terms.absorbed, recipe)?, smooths, ..design })
     }
 

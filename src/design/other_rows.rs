@@ -93,6 +93,7 @@ impl Prepared {
             outside_subset: 0,
             weightless: counts.weightless,
             in_constant_groups: 0,
+            time: None,
             conditions: Vec::new(),
         })
     }

@@ -9,9 +9,7 @@ use super::binder::constant_named;
 use super::givens::FactorOptions;
 use super::response::ResponseRule;
 use crate::base::error::refusal;
-use crate::formula::{
-    Catalogue, Expr, Formula, Function, Kind, OFFSET_FLAG, Operator, TIME_FLAG, Term, Terms, parse_expression,
-};
+use crate::formula::{Catalogue, Expr, Formula, Function, Kind, Operator, Term, Terms, parse_expression};
 use crate::input::{Reader, Want};
 
 /// What the terms after a `|` are to a model.
@@ -47,6 +45,10 @@ pub struct Plan {
     pub rule: Option<ResponseRule>,
 }
 
+/// The labels of the variables that flags give. No expression is spelled like them, so none takes their place.
+const OFFSET_LABEL: &str = "--offset";
+const TIME_LABEL: &str = "--time";
+
 /// A plan whose names have all found their columns.
 pub struct Resolved {
     /// The parts of each formula, and then of each scope.
@@ -59,6 +61,8 @@ pub struct Resolved {
     pub(super) spelled: Vec<String>,
     /// The variables of other models, which a row must have too.
     pub(super) companions: Catalogue,
+    /// The label of the variable that `--time` gives.
+    pub(super) time: Option<String>,
 }
 
 impl Resolved {
@@ -208,7 +212,7 @@ impl Plan {
             for side in self.nominal.iter().flat_map(|nominal| &nominal.parts) {
                 parts.push(expand(side, columns)?);
             }
-            parts[0].offsets.extend(self.offset.iter().map(|_| OFFSET_FLAG.to_string()));
+            parts[0].given_offset = self.offset.as_ref().map(|_| OFFSET_LABEL.to_string());
         }
         for scope in &self.scopes {
             let mut parts = Vec::new();
@@ -248,9 +252,9 @@ impl Plan {
         wants.extend(others.iter().filter_map(Expr::name).map(|name| (name.to_string(), Want::Values)));
         catalogue.extend(others.into_iter().map(|expr| (expr.to_string(), expr)));
         let (sides, texts) = self.expand(&dot, &mut catalogue)?;
-        catalogue.extend(self.offset.iter().map(|offset| (OFFSET_FLAG.to_string(), offset.clone())));
-
-        catalogue.extend(self.time.iter().map(|time| (TIME_FLAG.to_string(), time.clone())));
+        catalogue.extend(self.offset.iter().map(|offset| (OFFSET_LABEL.to_string(), offset.clone())));
+        let time = self.time.as_ref().map(|_| TIME_LABEL.to_string());
+        catalogue.extend(time.clone().zip(self.time.clone()));
         let first_arguments = self
             .expressions()
             .flat_map(Expr::walk)
@@ -276,7 +280,7 @@ impl Plan {
         let coded =
             spelled.iter().chain(self.factors.columns()).map(String::as_str).chain(categorical.and_then(Expr::name));
         wants.extend(coded.chain(quoted).map(|name| (name.to_string(), Want::Spelling)));
-        Ok(Resolved { sides, texts, catalogue, wants, spelled, companions: Catalogue::new() })
+        Ok(Resolved { sides, texts, catalogue, wants, spelled, companions: Catalogue::new(), time })
     }
 }
 

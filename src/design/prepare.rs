@@ -24,7 +24,7 @@ use super::value::{Factor, LOGICAL_LEVELS, MISSING_CODE, Value};
 use crate::base::error::{refusal, suggestion};
 use crate::base::text::{list, quoted};
 use crate::base::warning::{Code, Remarks};
-use crate::formula::{Expr, OFFSET_FLAG, RandomTerm, TIME_FLAG, Term, Terms};
+use crate::formula::{Expr, RandomTerm, Term, Terms};
 use crate::input::Table;
 
 pub struct Prepared {
@@ -42,6 +42,8 @@ pub struct Prepared {
     pub weightless: usize,
     /// The rows of absorbed groups that have no finite effect.
     pub in_constant_groups: usize,
+    /// Where the values of `--time` stand among the stored numbers.
+    pub time: Option<usize>,
     /// The expressions that flags gave, by what they are.
     pub conditions: Vec<(&'static str, String)>,
 }
@@ -127,8 +129,10 @@ impl Plan {
         let conditions = conditions.into_iter().filter_map(|(what, expr)| Some((what, expr.as_ref()?.to_string())));
         let conditions =
             self.nominal.iter().map(|nominal| ("Nominal", nominal.text.clone())).chain(conditions).collect();
+        let time = resolved.time.as_ref().map(|label| recipe.find(label, false)).transpose()?.map(|(_, column)| column);
         Ok(Prepared {
             table,
+            time,
             recipe,
             frame,
             response,
@@ -159,8 +163,8 @@ impl Plan {
         binder: &mut Binder<'a>,
     ) -> Result<(Vec<Variable>, Observed, RowFilter<'a>)> {
         let parts = || resolved.sides.iter().flatten();
-        let time = resolved.catalogue.get_key_value(TIME_FLAG).map(|(label, _)| label);
-        let predictors: IndexSet<&String> = parts().flat_map(Terms::variables).chain(time).collect();
+        let of_flags: Vec<&String> = parts().flat_map(|part| &part.given_offset).chain(&resolved.time).collect();
+        let predictors: IndexSet<&String> = parts().flat_map(Terms::variables).chain(&resolved.time).collect();
         let cells = parts().flat_map(|part| &part.absorbed).map(Term::label);
         let groupings = parts()
             .flat_map(Terms::groupings)
@@ -181,7 +185,7 @@ impl Plan {
             );
         };
         for (label, expr, is_grouping) in all.chain(groupings.iter().map(|(label, expr)| (label, *expr, true))) {
-            let is_of_flag = label == OFFSET_FLAG || label == TIME_FLAG;
+            let is_of_flag = of_flags.contains(&label);
             let bound = if is_of_flag {
                 Bound::single(binder.numbers(expr)?)
             } else if is_grouping {
@@ -195,7 +199,7 @@ impl Plan {
                 Bound::Factor(_) => Shape::Factor { levels: Vec::new(), contrast: Contrast::Treatment },
             };
             let (expression, learned) = (expr.span.text().to_string(), std::mem::take(&mut binder.learned).into());
-            variables.push(Variable { label: label.clone(), expression, learned, shape });
+            variables.push(Variable { label: label.clone(), expression, learned, shape, is_of_flag });
             enter(if is_of_flag { expr.to_string() } else { label.clone() }, expr, bound);
         }
         self.check_contrast_names(&variables, resolved)?;
@@ -205,6 +209,7 @@ impl Plan {
             expression: expr.span.text().to_string(),
             learned: std::mem::take(&mut binder.learned).into(),
             shape: Shape::Numeric { columns: Vec::new() },
+            is_of_flag: false,
         };
         let mut observed = Observed::default();
         if let Some((rule, expr)) = rule.zip(self.response()) {

@@ -37,8 +37,9 @@ pub struct Variable {
     pub label: String,
     pub expression: String,
     pub learned: Vec<Learned>,
-
     pub shape: Shape,
+    /// It is what `--offset` or `--time` gives, and so a number even if it is logical.
+    pub is_of_flag: bool,
 }
 
 impl Variable {

@@ -13,4 +13,4 @@ pub use function::FUNCTIONS;
 pub use function::{Combination, Elementary, Function, SmoothCall, Statistic, TextFunction};
 pub use operator::{Operator, Prefix};
 pub use parse::{Formula, parse_equation, parse_expression};
-pub use terms::{Catalogue, OFFSET_FLAG, RandomTerm, SmoothTerm, TIME_FLAG, Term, Terms};
+pub use terms::{Catalogue, RandomTerm, SmoothTerm, Term, Terms};

@@ -6,12 +6,6 @@ use indexmap::{IndexMap, IndexSet};
 use super::expr::Expr;
 use crate::base::error::refusal;
 
-/// The label of the variable that `--offset` gives. No expression is spelled like this.
-pub const OFFSET_FLAG: &str = "--offset";
-
-/// Likewise for `--time`.
-pub const TIME_FLAG: &str = "--time";
-
 /// The variables that formulas have mentioned, by label.
 pub type Catalogue = IndexMap<String, Expr>;
 
@@ -84,7 +78,10 @@ impl SmoothTerm {
 pub struct Terms {
     pub intercept: bool,
     pub terms: Vec<Term>,
+    /// Those that the formula has.
     pub offsets: Vec<String>,
+    /// The label of the one that `--offset` adds.
+    pub given_offset: Option<String>,
     pub strata: Vec<String>,
     pub random: Vec<RandomTerm>,
     pub smooths: Vec<SmoothTerm>,
@@ -97,14 +94,13 @@ impl Terms {
         Self { intercept: true, ..Self::default() }
     }
 
-    /// The offsets that the formula has, without the one that a flag adds.
-    pub fn written_offsets(&self) -> impl Iterator<Item = &String> {
-        self.offsets.iter().filter(|label| *label != OFFSET_FLAG)
+    pub fn all_offsets(&self) -> impl Iterator<Item = &String> {
+        self.offsets.iter().chain(&self.given_offset)
     }
 
     /// The offsets, strata, random terms and smooths, as a formula spells them.
     pub fn specials(&self) -> Vec<String> {
-        let offsets = self.written_offsets().cloned();
+        let offsets = self.offsets.iter().cloned();
         let strata = self.strata.iter().map(|label| strata_label(std::slice::from_ref(label)));
         let smooths = self.smooths.iter().map(|smooth| smooth.written.clone());
         smooths.chain(offsets).chain(strata).chain(self.random.iter().map(RandomTerm::written)).collect()
@@ -114,7 +110,7 @@ impl Terms {
     pub fn variables(&self) -> Vec<&String> {
         let slopes = self.random.iter().flat_map(|random| random.terms.variables());
         let smoothed = self.smooths.iter().flat_map(SmoothTerm::all_variables);
-        self.terms.iter().flat_map(|term| &term.0).chain(smoothed).chain(&self.offsets).chain(slopes).collect()
+        self.terms.iter().flat_map(|term| &term.0).chain(smoothed).chain(self.all_offsets()).chain(slopes).collect()
     }
 
     /// The variables that only say which rows belong together.

@@ -77,6 +77,7 @@ fn is_nested(smaller: &Analysis, larger: &Analysis) -> Result<bool> {
         let is_free = |offset: &String| outer.terms.iter().any(|term| format!("offset({})", term.label()) == *offset);
         let is_shared = |offset: &String| inner.offsets.contains(offset) && outer.offsets.contains(offset);
         inner.offsets.iter().chain(&outer.offsets).all(|offset| is_shared(offset) || is_free(offset))
+            && inner.given_offset == outer.given_offset
             && inner.strata == outer.strata
     };
     Ok(smaller.model.structure.parts.iter().zip(&larger.model.structure.parts).all(fits_in))

@@ -191,7 +191,7 @@ impl Analysis<'_> {
             for (column, name) in variable.inputs().into_iter().filter_map(|name| Some((table.position(&name)?, name)))
             {
                 let (_, readers) = found.entry(column).or_insert((name, Vec::new()));
-                if part.offsets.contains(label) {
+                if part.all_offsets().any(|offset| offset == label) {
                     in_offsets.push(column);
                 } else if readers.iter().all(|known| known.label != *label) {
                     readers.push(variable.clone());

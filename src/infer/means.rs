@@ -327,8 +327,11 @@ impl Predictor {
         let others = grid.axes.iter().enumerate().filter(|(at, axis)| !kept.contains(at) && !axis.labels.is_empty());
         let (held, averaged): (Vec<_>, Vec<_>) = others.map(|(_, axis)| axis).partition(|axis| axis.labels.len() == 1);
         let mut held: Vec<String> = held.iter().map(|axis| format!("{} = {}", axis.name, axis.labels[0])).collect();
-        for label in self.model.parts().iter().flat_map(|part| &part.offsets) {
-            held.extend((!grid.has_offset(label)?).then(|| format!("{} = 0", label.trim_start_matches("--"))));
+        for part in self.model.parts() {
+            let written = part.offsets.iter().map(|label| (label, label.as_str()));
+            for (label, shown) in written.chain(part.given_offset.iter().map(|label| (label, "offset"))) {
+                held.extend((!grid.has_offset(label)?).then(|| format!("{shown} = 0")));
+            }
         }
         held.dedup();
 

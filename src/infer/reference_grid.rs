@@ -349,7 +349,7 @@ impl<'a> ReferenceGrid<'a> {
         for (number, design) in model.designs.iter().enumerate() {
             let mut pieces: Vec<_> =
                 design.pieces().into_iter().map(|(_, labels, columns)| (labels, columns)).collect();
-            for label in model.parts().get(number).map_or(&[][..], |part| &part.offsets) {
+            for label in model.parts().get(number).into_iter().flat_map(|part| part.all_offsets()) {
                 pieces.extend(self.has_offset(label)?.then(|| (vec![label.clone()], 0..0)));
             }
             let intercept =

@@ -144,11 +144,7 @@ impl<const N: usize> RowLikelihood for ZeroHeavy<N> {
     fn structure(&self, mut parts: Vec<Terms>, _: &Response) -> Result<Structure> {
         if let [lone] = parts.as_slice() {
             // As in pscl, a lone part serves for both, and so does an offset written in it. Random effects are the counts' alone.
-            parts.push(Terms {
-                offsets: lone.written_offsets().cloned().collect(),
-                random: Vec::new(),
-                ..lone.clone()
-            });
+            parts.push(Terms { given_offset: None, random: Vec::new(), ..lone.clone() });
         }
         let mut count = Role::new(0, Some(ModelPart::Count), "Count model coefficients:", Some("rate ratio"));
         let heading = "Zero-inflation model coefficients (the chance of an extra zero):";

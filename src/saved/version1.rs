@@ -58,9 +58,45 @@ mirror! { enum Variance = family::Variance {
 } }
 mirror! { struct Response = design::Response { label: String, levels: Vec<String> } else { is_alphabetical: false } }
 
-mirror! { struct Terms = formula::Terms {
-intercept: bool, terms: Vec<Term>, offsets: Vec<String>, strata: Vec<String>, random: Vec<RandomTerm>,
-} else { absorbed: Vec::new(), smooths: Vec::new() } }
+/// A file knows the variable of `--offset` by this label alone.
+const GIVEN_OFFSET: &str = "--offset";
+
+#[derive(Serialize, Deserialize)]
+pub struct Terms {
+    intercept: bool,
+    terms: Vec<Term>,
+    offsets: Vec<String>,
+    strata: Vec<String>,
+    random: Vec<RandomTerm>,
+}
+
+impl Mirror for Terms {
+    type Working = formula::Terms;
+
+    fn save(working: &formula::Terms) -> Self {
+        Self {
+            intercept: working.intercept,
+            terms: Mirror::save(&working.terms),
+            offsets: working.all_offsets().cloned().collect(),
+            strata: working.strata.clone(),
+            random: Mirror::save(&working.random),
+        }
+    }
+
+    fn open(self) -> formula::Terms {
+        let (mut given, offsets): (Vec<String>, _) = self.offsets.into_iter().partition(|label| label == GIVEN_OFFSET);
+        formula::Terms {
+            intercept: self.intercept,
+            terms: self.terms.open(),
+            offsets,
+            given_offset: given.pop(),
+            strata: self.strata,
+            random: self.random.open(),
+            absorbed: Vec::new(),
+            smooths: Vec::new(),
+        }
+    }
+}
 // A prediction needs only the modes, whether or not the effects were correlated.
 mirror! { struct RandomTerm = formula::RandomTerm { terms: Terms, group: Term } else { is_uncorrelated: false } }
 
@@ -69,9 +105,37 @@ mirror! { struct Recipe = design::Recipe {
 } else { is_version_1: false, percentages: Vec::new(), smooths: IndexMap::new() } }
 mirror! { struct Input = design::Input { #[serde(rename = "type")] kind: Type, factor: bool, spelled: bool } }
 mirror! { enum Type = input::Type { Number, Logical, Date, Text } }
-mirror! { struct Variable = design::Variable {
-    label: String, expression: String, learned: Vec<Learned>, #[serde(flatten)] shape: Shape,
-} }
+#[derive(Serialize, Deserialize)]
+pub struct Variable {
+    label: String,
+    expression: String,
+    learned: Vec<Learned>,
+    #[serde(flatten)]
+    shape: Shape,
+}
+
+impl Mirror for Variable {
+    type Working = design::Variable;
+
+    fn save(working: &design::Variable) -> Self {
+        Self {
+            label: working.label.clone(),
+            expression: working.expression.clone(),
+            learned: Mirror::save(&working.learned),
+            shape: Mirror::save(&working.shape),
+        }
+    }
+
+    fn open(self) -> design::Variable {
+        design::Variable {
+            is_of_flag: self.label == GIVEN_OFFSET,
+            label: self.label,
+            expression: self.expression,
+            learned: self.learned.open(),
+            shape: self.shape.open(),
+        }
+    }
+}
 mirror! { enum Learned = design::Learned { Numbers(numbers: Vec<f64>), Levels(levels: Vec<String>) } }
 mirror! { #[serde(tag = "kind")] enum Shape = design::Shape {
     Numeric { columns: Vec<String> },
