@@ -11,7 +11,7 @@ use crate::base::text::collate;
 use crate::design::{Block, interval_labels, quantiles};
 use crate::family::{Link, tails};
 use crate::input::{Rows, Type};
-use crate::model::{Outcome, Residuals};
+use crate::model::Residuals;
 
 /// Counts from this one on share a line.
 const HIGHEST_COUNT: usize = 200;
@@ -284,9 +284,7 @@ impl Analysis<'_> {
     }
 
     pub fn calibration(&self, grouping: Grouping, level: f64) -> Result<Vec<CalibrationLine>> {
-        if self.model.description.outcome == Outcome::RelativeOdds {
-            return Err(refusal("a conditional model has no intercept, and so expects no totals", "use `diagnose`"));
-        }
+        self.model.kind.population_means("expected totals")?;
         if !self.model.description.has_independent_rows {
             return Err(refusal(
                 "the limits of `calibration` need independent rows, and these are correlated",

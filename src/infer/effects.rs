@@ -376,7 +376,7 @@ impl Averager<'_> {
 impl Analysis<'_> {
     /// With `between`, they are first differences.
     pub fn effects(&self, between: Option<&Between>, level: f64) -> Result<(Vec<Effect>, Vec<Warning>)> {
-        self.model.kind.marginal_effects()?;
+        self.model.kind.population_means("marginal effects")?;
         self.model.require_no_absorbed("marginal effects are")?;
         let encoder = self.study.data.recipe.encoder(&self.study.data.table, true)?;
         let (averager, mut effects) =

@@ -238,12 +238,7 @@ impl Predictor {
     /// `analysis` is the fit that this predictor came from, unless it was saved.
     pub fn means(&self, analysis: Option<&Analysis>, question: &Question) -> Result<Means> {
         self.model.require_no_absorbed("adjusted means are")?;
-        if self.model.description.outcome == Outcome::RelativeOdds {
-            return Err(refusal(
-                "a conditional model has no intercept, and so no means",
-                "use `fit --exponentiate`, or `test`",
-            ));
-        }
+        self.model.kind.population_means("adjusted means")?;
         let grid = ReferenceGrid::new(self, analysis, question.at)?;
         let [of, by] = chosen_axes(&grid, question)?;
         let kept = [&of[..], &by].concat();

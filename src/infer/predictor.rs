@@ -12,7 +12,7 @@ use crate::design::{LevelEstimates, Recipe, Response};
 use crate::family::{Link, tails};
 use crate::formula::Terms;
 use crate::linalg::{Columns, Entries};
-use crate::model::{FamilyChoice, Model, Outcome, RandomEffects};
+use crate::model::{FamilyChoice, Model, RandomEffects};
 
 /// A row is estimable if its product with a null vector cancels to this share of its terms.
 const ESTIMABLE: f64 = 1e-7;
@@ -171,7 +171,11 @@ pub struct Predictor {
 impl Predictor {
     /// Whether `predict` gives standard errors and limits.
     pub fn has_errors(&self, scale: Scale) -> bool {
-        self.fitted.vcov.is_some() && self.names(scale).iter().any(|name| name == "std_error")
+        let is_by_category = match scale {
+            Scale::Response => !self.model.categories().is_empty(),
+            Scale::Link => self.model.description.outcome.has_link_for_each_category(),
+        };
+        self.fitted.vcov.is_some() && !is_by_category
     }
 
     pub(super) fn crossings(&self, columns: &Columns) -> usize {
@@ -203,7 +207,7 @@ impl Predictor {
         let levels = self.model.categories();
         match scale {
             Scale::Response if !levels.is_empty() => levels.iter().map(|level| format!("prob_{level}")).collect(),
-            Scale::Link if self.model.description.outcome == Outcome::Categories => {
+            Scale::Link if self.model.description.outcome.has_link_for_each_category() => {
                 levels[1..].iter().map(|level| format!("link_{level}")).collect()
             }
             Scale::Response | Scale::Link => ["fit", "std_error", "conf_low", "conf_high"].map(String::from).into(),
@@ -298,7 +302,7 @@ impl Predictor {
             Scale::Response if !self.model.categories().is_empty() => self.each_row(columns, false, |eta, _, _| {
                 push(&mut self.model.kind.expectations(eta).into_iter().map(|it| it.0))
             }),
-            Scale::Link if self.model.description.outcome == Outcome::Categories => {
+            Scale::Link if self.model.description.outcome.has_link_for_each_category() => {
                 self.each_row(columns, false, |eta, _, _| push(&mut eta.iter().copied()))
             }
             Scale::Response | Scale::Link => {

@@ -203,8 +203,10 @@ impl ModelKind for Clogit {
         Ok(())
     }
 
-    fn marginal_effects(&self) -> Result<()> {
-        Err(super::no_marginal_effects())
+    fn population_means(&self, wanted: &str) -> Result<()> {
+        let cause =
+            format!("a conditional model gives no {wanted}, as it does not estimate the intercepts of its strata");
+        Err(refusal(cause, "use `fit --exponentiate`, `test`, `diagnose`, or `predict` on rows of your choice"))
     }
 
     fn row_likelihood(self: Arc<Self>) -> Option<Arc<dyn super::likelihood::RowLikelihood>> {

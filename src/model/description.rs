@@ -39,6 +39,18 @@ impl Outcome {
         self.direct_link().unwrap_or(if self == Outcome::CompoundMean { Link::Log } else { Link::Logit })
     }
 
+    /// Whether the link scale has a value for each category but the first, in place of one for the row.
+    pub fn has_link_for_each_category(self) -> bool {
+        match self {
+            Outcome::Categories => true,
+            Outcome::Mean(_)
+            | Outcome::Share(_)
+            | Outcome::CompoundMean
+            | Outcome::RelativeOdds
+            | Outcome::OrderedCategories => false,
+        }
+    }
+
     /// The link of a share of successes.
     pub fn share(self) -> Option<Link> {
         self.direct_link().filter(|link| self == Outcome::Share(*link))

@@ -247,7 +247,7 @@ impl<L: RowLikelihood + 'static> ModelKind for L {
         Ok(())
     }
 
-    fn marginal_effects(&self) -> Result<()> {
+    fn population_means(&self, _: &str) -> Result<()> {
         Ok(())
     }
 

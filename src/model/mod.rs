@@ -104,8 +104,8 @@ pub trait ModelKind: Send + Sync {
     /// Whether it can be refitted with a coefficient held. The reason follows "there are no profile limits".
     fn profiles(&self) -> Result<(), &'static str>;
 
-    /// Whether its expectations are those of a population, which can be averaged.
-    fn marginal_effects(&self) -> Result<()>;
+    /// Whether its expectations are those of a population, which can be averaged. `wanted` names what needs that.
+    fn population_means(&self, wanted: &str) -> Result<()>;
 
     /// The GLM that it is, with nothing to estimate but coefficients. A penalty, random effects or a correlation can be added to that.
     fn plain_glm(&self) -> Option<Family>;
@@ -122,9 +122,4 @@ fn no_residual(name: &str) -> anyhow::Error {
         format!("a row of this {name} model has no single residual"),
         "compare `predict` with the response, or use `diagnose`",
     )
-}
-
-fn no_marginal_effects() -> anyhow::Error {
-    let cause = "marginal effects are not available for a conditional model, whose strata have their own intercepts";
-    refusal(cause, "use --exponentiate with `fit`, or `predict` on rows of your choice")
 }

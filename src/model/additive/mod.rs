@@ -92,7 +92,7 @@ impl ModelKind for Additive {
         Err("with smooths")
     }
 
-    fn marginal_effects(&self) -> Result<()> {
+    fn population_means(&self, _: &str) -> Result<()> {
         Ok(())
     }
 

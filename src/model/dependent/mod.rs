@@ -180,7 +180,7 @@ impl ModelKind for Dependent {
         Err("with correlated rows")
     }
 
-    fn marginal_effects(&self) -> Result<()> {
+    fn population_means(&self, _: &str) -> Result<()> {
         Ok(())
     }
 

@@ -154,7 +154,7 @@ impl ModelKind for GeneralisedLinear {
         Ok(())
     }
 
-    fn marginal_effects(&self) -> Result<()> {
+    fn population_means(&self, _: &str) -> Result<()> {
         Ok(())
     }
 

@@ -173,7 +173,7 @@ impl ModelKind for Mixed {
         Ok(())
     }
 
-    fn marginal_effects(&self) -> Result<()> {
+    fn population_means(&self, _: &str) -> Result<()> {
         Ok(())
     }
 
