@@ -140,7 +140,7 @@ impl Study {
         let drawn = (self.robust == Robust::Bootstrap).then(|| Replicates::draw(self, &model, &fit)).transpose()?;
         let (replicates, bootstrapped) = drawn.unzip();
         let model = model.holding(&fit.absorbed);
-        let has_t = (model.description.is_least_squares || glm.is_some_and(|family| family.estimates_dispersion))
+        let has_t = model.kind.scaled_deviance(&fit).is_some_and(|family| family.estimates_dispersion)
             && self.dispersion.is_none()
             && !self.is_dispersion_ml
             && !self.is_robust();

@@ -8,7 +8,7 @@ use crate::base::error::refusal;
 use crate::base::parallel::map_folding;
 use crate::base::warning::Warning;
 use crate::design::{Shape, Variable};
-use crate::family::tails;
+use crate::family::{Family, tails};
 use crate::formula::Term;
 use crate::model::{Fit, Model};
 
@@ -102,7 +102,7 @@ impl Analysis<'_> {
                 "the F test rests on Pearson's dispersion",
                 "use --test chisq, or leave out --dispersion ml",
             )),
-            Some(Test::F) if self.model.description.is_least_squares => Ok(Test::F),
+            Some(Test::F) if self.scaled_deviance().is_some() => Ok(Test::F),
             Some(test @ (Test::Rao | Test::F)) if self.glm.is_none() => {
                 let name = if test == Test::F { "F" } else { "score" };
                 Err(refusal(format!("the {name} test is only available for a GLM"), "use --test chisq or --test wald"))
@@ -121,9 +121,13 @@ impl Analysis<'_> {
         self.model.terms().iter().any(|(_, term)| term.0.len() > 1 && term.0.iter().any(has_baseline))
     }
 
+    pub(super) fn scaled_deviance(&self) -> Option<Family> {
+        self.model.kind.scaled_deviance(&self.fit)
+    }
+
     /// What a difference in deviance is divided by.
     pub(super) fn scale(&self) -> f64 {
-        if self.glm.is_some() || self.model.description.is_least_squares { self.dispersion } else { 1.0 }
+        if self.scaled_deviance().is_some() { self.dispersion } else { 1.0 }
     }
 
     /// Refits each model, and warns of those that did not converge.
@@ -185,11 +189,10 @@ impl Analysis<'_> {
         let fits = self.refit_all(&models, &mut warnings)?;
         let mut lines = vec![Line::alone("NULL", fits[0].deviance, fits[0].df_residual)];
         for (at, (part, term)) in terms.iter().enumerate() {
-            // As in geepack, each term is tested in the model that ends with it.
             let own = self
                 .model
                 .description
-                .has_no_objective
+                .tests_terms_as_added
                 .then(|| self.study.analyse(models[at + 1].clone(), None))
                 .transpose()?;
             lines.push(own.as_ref().unwrap_or(self).contrast(

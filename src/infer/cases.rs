@@ -91,7 +91,7 @@ impl Analysis<'_> {
             None if estimate.value.is_nan() => (format!("{} (aliased)", it.label()), None),
             None => (it.label(), Some(estimate)),
         };
-        all.filter(|(it, _)| it.is_effect()).map(row).collect()
+        all.filter(|(it, _)| it.is_effect).map(row).collect()
     }
 
     /// The leave-one-out changes in some parameters: to one step for a GLM, and else by refitting.

@@ -118,7 +118,7 @@ pub fn compare(models: &[Analysis], names: &[String], asked: Option<Test>) -> Re
             it.fit.df_residual
         }
     };
-    let has_smooths = models.iter().any(|it| it.fit.smoothed.is_some());
+    let has_smooths = models.iter().any(|it| it.fit.has_effective_df());
     if has_smooths && matches!(asked, Some(Test::Rao | Test::Wald)) {
         return Err(refusal(
             "models with smooths are compared by their deviances alone",
@@ -153,7 +153,7 @@ pub fn compare(models: &[Analysis], names: &[String], asked: Option<Test>) -> Re
             let message = format!(
                 "models {at} and {} are not nested, so there is no test between them; compare their {}s instead",
                 at + 1,
-                if larger.fit.working.is_some() { "QIC" } else { "AIC" }
+                larger.model.description.criterion
             );
             result.warnings.push(Warning::new(Code::NotNested, message));
             result.lines.push(line);

@@ -152,7 +152,7 @@ fn clustered(study: &Study, model: &Model, fit: &Fit, scores: &Scores, correctio
         let scores = cluster_sums(study, model, scores, &variables.map(String::as_str).collect::<Vec<_>>())?;
         let clusters = scores.ncols() as f64;
         let sandwich = by_unit(fit, &scores);
-        let for_clusters = if model.description.has_no_objective { 1.0 } else { clusters / (clusters - 1.0) };
+        let for_clusters = if model.description.corrects_for_clusters { clusters / (clusters - 1.0) } else { 1.0 };
         let term = sandwich.covariance.scaled(correction * for_clusters);
         let sum = &mut sums[(chosen.count_ones() as usize + 1) % 2];
         *sum = Some(match sum.take() {
@@ -226,10 +226,10 @@ pub(super) fn covariance(study: &Study, model: &Model, fit: &Fit) -> Result<Vcov
     let imbalance = if fit.converged && !study.controls.firth { imbalance } else { 0.0 };
     let usual = if is_glm {
         fit.pearson / rows
-    } else if model.description.has_no_objective {
-        1.0
-    } else {
+    } else if model.description.scores_scale_with_weights {
         study.frame().mean_weight().min(1.0)
+    } else {
+        1.0
     };
     let is_crowded = (!is_glm || study.controls.firth) && model.designs.iter().any(|design| fewest <= design.width());
     let share = match is_crowded {

@@ -1,12 +1,13 @@
 //! Single-term deletions and additions, and stepwise selection.
 
+use anyhow::Result;
+
 use super::analysis::Analysis;
 use super::anova::{Line, Lines, Test};
 use crate::base::error::refusal;
 use crate::base::warning::Warning;
 use crate::formula::{Term, Terms};
 use crate::model::{Fit, Model};
-use anyhow::Result;
 
 /// R's allowance, by which a step that changes the criterion only by rounding is still taken.
 const SAME_CRITERION: f64 = 1e-7;
@@ -114,11 +115,8 @@ impl Analysis<'_> {
 
     /// Minus twice the log-likelihood up to a constant, with the dispersion held at this model's, as R has it.
     fn misfit(&self, deviance: f64) -> f64 {
-        if self.model.description.is_least_squares {
-            return self.fit.size * deviance.ln();
-        }
         let profiled = self
-            .glm
+            .scaled_deviance()
             .filter(|_| self.study.dispersion.is_none())
             .and_then(|family| family.profiled_misfit(deviance, self.fit.size));
         profiled.unwrap_or(deviance / self.scale())

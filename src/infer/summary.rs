@@ -50,7 +50,7 @@ impl Analysis<'_> {
             against_saturated: self.against_saturated()?.map(|(test, _)| test),
             explained: self
                 .glm
-                .filter(|family| family.is_least_squares() && self.fit.smoothed.is_none())
+                .filter(|family| family.is_least_squares() && !self.fit.has_effective_df())
                 .map(|_| self.explained(null_deviance, df_null)),
         })
     }

@@ -4,7 +4,7 @@ use crate::base::text::{count, list};
 use crate::base::warning::{Code, Warning};
 use crate::design::Form;
 use crate::model::penalized::Penalized;
-use crate::model::{Coefficient, Fit, Flag, Model, ModelPart};
+use crate::model::{Coefficient, Fit, Flag, Model};
 use crate::solve::{Controls, Direction};
 
 /// In units of the dispersion, a smaller shortfall in deviance changes no test.
@@ -82,7 +82,7 @@ fn not_identified(model: &Model, fit: &Fit) -> Option<Warning> {
 fn within_smooths(model: &Model, fit: &Fit) -> Option<Warning> {
     let first = model.smooths().first()?.columns.start;
     let shared = fit.null_space.iter().filter(|vector| vector.iter().any(|(at, _)| *at >= first)).flatten();
-    let is_shared = |it: &&Coefficient| it.is_effect() && shared.clone().any(|(at, _)| *at == it.index);
+    let is_shared = |it: &&Coefficient| it.is_effect && shared.clone().any(|(at, _)| *at == it.index);
     let mut labels: Vec<String> = model.coefficients().iter().filter(is_shared).map(Coefficient::label).collect();
     // Smooths of one variable are expected to share its straight line, but not those of different ones.
     for vector in &fit.null_space {
@@ -120,17 +120,12 @@ pub fn warnings(model: &Model, fit: &Fit) -> Vec<Warning> {
         let message = format!("not estimable, and shown as NA: {}; each is {cause}", list(&aliased, 12));
         warnings.push(Warning::new(Code::Aliased, message).about(aliased));
     }
-    let is_zero_part_infinite = model.coefficients().iter().any(|it| {
-        it.part == Some(ModelPart::Zero)
-            && !it.is_effect()
-            && conditions.infinite.contains(&(it.index, Direction::Down))
-    });
+    let is_absent = |it: &Coefficient| !it.is_effect && conditions.infinite.contains(&(it.index, Direction::Down));
+    let of_absent_part =
+        model.coefficients().into_iter().filter(is_absent).find_map(|it| model.role_of(it.part.as_ref()).if_absent);
     let remedy = match model.description.flags.contains(&Flag::Firth) {
         true => "use --firth for finite estimates, or merge sparse levels",
-        false if is_zero_part_infinite => {
-            "if there are no extra zeros, use poisson or negbin; or else merge sparse levels, or drop the term"
-        }
-        false => "merge sparse levels, or drop the term",
+        false => of_absent_part.unwrap_or("merge sparse levels, or drop the term"),
     };
     warnings.extend(separation(model, &conditions.infinite, remedy));
     if conditions.infinite.is_empty() && conditions.separated_rows > 0 {

@@ -46,6 +46,8 @@ pub struct Coefficient {
     pub index: usize,
     pub part: Option<ModelPart>,
     pub term: String,
+    /// It is the effect of a term, and no intercept or threshold.
+    pub is_effect: bool,
 }
 
 impl Coefficient {
@@ -60,9 +62,9 @@ impl Coefficient {
         }
     }
 
-    /// Whether it is the effect of a term, and no intercept or threshold.
-    pub fn is_effect(&self) -> bool {
-        self.term != "(Intercept)" && self.part != Some(ModelPart::Threshold)
+    /// The name under which it lines up with the coefficients of other families.
+    pub fn shared_label(&self) -> String {
+        if self.part == Some(ModelPart::Count) { self.term.clone() } else { self.label() }
     }
 }
 
@@ -306,10 +308,10 @@ impl Model {
                     Some(prefix) => (column + 1, format!("{prefix}.{name}")),
                     None => (0, name.clone()),
                 };
-                shown.push((
-                    order,
-                    Coefficient { index: predictor.parameters.start + column, part: role.part.clone(), term },
-                ));
+                let is_effect =
+                    role.prefix.is_none() && self.designs[predictor.design].layout.intercept() != Some(column);
+                let index = predictor.parameters.start + column;
+                shown.push((order, Coefficient { index, part: role.part.clone(), term, is_effect }));
             }
         }
         shown.sort_by_key(|(order, _)| *order);

@@ -174,6 +174,10 @@ impl ModelKind for Clogit {
         None
     }
 
+    fn scaled_deviance(&self, _: &Fit) -> Option<Family> {
+        None
+    }
+
     fn scores<'a>(&'a self, model: &'a Model, fit: &'a Fit, frame: &Frame) -> Result<Scores<'a>> {
         Ok(Scores::ByStratum(
             strata(model, frame)?

@@ -83,6 +83,20 @@ pub enum Comparison {
     LikelihoodOfVariances,
 }
 
+/// What a summary ends with.
+#[derive(Clone, Copy)]
+pub enum Closing {
+    /// The deviances, the AIC, the number of iterations by this name, and any shape and tests of the whole model.
+    Deviances {
+        iterations: &'static str,
+    },
+    /// The residual standard error and the AIC.
+    ResidualError,
+    /// Any shape parameter.
+    Shape,
+    Nothing,
+}
+
 #[derive(Clone)]
 pub struct Description {
     /// As in "poisson (log link)".
@@ -100,10 +114,17 @@ pub struct Description {
     pub is_sum_over_rows: bool,
     /// Given any random effects.
     pub has_independent_rows: bool,
-    /// It is no GLM, but its deviance is a sum of squares whose dispersion is estimated, with t and F tests.
-    pub is_least_squares: bool,
-    /// It solves estimating equations, whose sandwich has no correction for the number of clusters.
-    pub has_no_objective: bool,
+    /// Its clustered sandwich is scaled by G / (G - 1), for G clusters.
+    pub corrects_for_clusters: bool,
+    /// Small weights shrink its scores, as they do a likelihood's.
+    pub scores_scale_with_weights: bool,
+    /// A sequential table tests each term in the model that ends with it, and not against the whole model's errors.
+    pub tests_terms_as_added: bool,
+    /// Where nothing has asked for degrees of freedom.
+    pub shows_p_values: bool,
+    pub closing: Closing,
+    /// What fits that are not nested are compared by.
+    pub criterion: &'static str,
     /// The responses that an infinite linear predictor fits exactly, in a model that absorbs factors.
     pub infinite_at: Vec<f64>,
     /// Completes "each aliased column is".
@@ -130,8 +151,12 @@ impl Description {
             means_by_t: false,
             is_sum_over_rows: true,
             has_independent_rows: true,
-            is_least_squares: false,
-            has_no_objective: false,
+            corrects_for_clusters: true,
+            scores_scale_with_weights: true,
+            tests_terms_as_added: false,
+            shows_p_values: true,
+            closing: Closing::Deviances { iterations: "Newton" },
+            criterion: "AIC",
             infinite_at: Vec::new(),
             aliasing: "empty, or a combination of earlier columns",
             overdispersed: None,
@@ -182,13 +207,15 @@ pub struct Role {
     pub heading: String,
     /// What the exponential of a coefficient is called.
     pub ratio: Option<&'static str>,
+    /// What to try if its intercept tends to minus infinity, where that has a meaning of its own.
+    pub if_absent: Option<&'static str>,
     /// The responses of the rows that say anything of it.
     pub informed_by: fn(f64) -> bool,
 }
 
 impl Role {
     pub(super) fn new(design: usize, part: Option<ModelPart>, heading: &str, ratio: Option<&'static str>) -> Self {
-        Self { design, part, prefix: None, heading: heading.to_string(), ratio, informed_by: |_| true }
+        Self { design, part, prefix: None, heading: heading.to_string(), ratio, if_absent: None, informed_by: |_| true }
     }
 }
 

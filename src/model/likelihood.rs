@@ -211,6 +211,10 @@ impl<L: RowLikelihood + 'static> ModelKind for L {
         None
     }
 
+    fn scaled_deviance(&self, _: &Fit) -> Option<Family> {
+        None
+    }
+
     fn scores<'a>(&'a self, model: &'a Model, fit: &'a Fit, _: &Frame) -> Result<Scores<'a>> {
         Ok(Scores::ByRow(Box::new(move |block: &Block| {
             let mut scores = vec![vec![0.0; block.columns.rows]; model.predictors.len()];

@@ -27,7 +27,7 @@ mod zero_heavy;
 pub use additive::Smoothed;
 pub use bound::{Coefficient, LinearPredictor, Model, Request};
 pub use dependent::{Correlation, Dependence, KnownCovariance, WorkingCorrelation};
-pub use description::{Comparison, Description, Flag, ModelPart, Outcome, Role, Structure};
+pub use description::{Closing, Comparison, Description, Flag, ModelPart, Outcome, Role, Structure};
 pub use glm::NoValidMeans;
 pub use mixed::Satterthwaite;
 pub use random::{RandomBlock, RandomEffects, RandomPart, Unidentified};
@@ -90,6 +90,9 @@ pub trait ModelKind: Send + Sync {
 
     /// The GLM that a fit is, with its leverages and its F and score tests. As in R, submodels are refitted as this.
     fn glm(&self, fit: &Fit) -> Option<Family>;
+
+    /// The family whose deviance a fit minimises, if a dispersion scales that. It then has F tests, and may have t tests.
+    fn scaled_deviance(&self, fit: &Fit) -> Option<Family>;
 
     fn scores<'a>(&'a self, model: &'a Model, fit: &'a Fit, frame: &Frame) -> Result<Scores<'a>>;
 

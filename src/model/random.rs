@@ -1,9 +1,10 @@
 //! Random effects as a model asks for them, and as a fit reports them.
 
+use anyhow::Result;
+
 use crate::design::{Design, Recipe};
 use crate::formula::RandomTerm;
 use crate::linalg::Columns;
-use anyhow::Result;
 
 #[derive(Clone, Debug)]
 pub struct RandomPart {
@@ -80,6 +81,16 @@ pub struct RandomEffects {
 }
 
 impl RandomEffects {
+    /// How they were estimated.
+    pub fn method(&self) -> String {
+        match (self.reml, self.residual_variance, self.quadrature) {
+            (true, ..) => "REML".to_string(),
+            (_, Some(_), _) => "maximum likelihood".to_string(),
+            (.., 1) => "maximum likelihood (Laplace approximation)".to_string(),
+            (.., points) => format!("maximum likelihood (adaptive Gauss-Hermite quadrature, {points} points)"),
+        }
+    }
+
     /// Adds each row's random effects to its linear predictor. A group that is not known has none.
     pub fn add_to(&self, parts: &[RandomPart], columns: &Columns, eta: &mut [f64]) {
         let mut entries = Vec::new();

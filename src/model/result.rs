@@ -130,6 +130,11 @@ impl Fit {
         self.smoothed.as_ref().map_or(self.rank as f64, |smoothed| smoothed.edf.iter().sum())
     }
 
+    /// Whether its degrees of freedom are effective ones, which need not be whole nor rise with the terms.
+    pub fn has_effective_df(&self) -> bool {
+        self.smoothed.is_some()
+    }
+
     /// What the fit minimises. Tests take its differences.
     pub fn objective(&self) -> f64 {
         self.deviance - self.floor_excess

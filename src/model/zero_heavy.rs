@@ -153,6 +153,10 @@ impl<const N: usize> RowLikelihood for ZeroHeavy<N> {
             count.heading = "Count model coefficients (truncated at zero):".to_string();
             count.informed_by = |y| y > 0.0;
             zero.heading = "Zero hurdle model coefficients (the chance of a count above zero):".to_string();
+        } else {
+            zero.if_absent = Some(
+                "if there are no extra zeros, use poisson or negbin; or else merge sparse levels, or drop the term",
+            );
         }
         let structure = Structure {
             part_names: [Some("count"), Some("zero")],

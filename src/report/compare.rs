@@ -9,21 +9,11 @@ use super::numbers;
 use crate::base::number::format;
 use crate::infer::summary::Summary;
 use crate::infer::{Analysis, Estimate};
-use crate::model::Coefficient;
 
 pub struct Compared<'a> {
     pub formula: String,
     pub analysis: Analysis<'a>,
     pub summary: Summary,
-}
-
-/// A coefficient's name, under which those of other families line up with it.
-fn row_name(coefficient: &Coefficient) -> String {
-    if coefficient.part == Some(crate::model::ModelPart::Count) {
-        coefficient.term.clone()
-    } else {
-        coefficient.label()
-    }
 }
 
 /// The estimate with its stars, and under it the standard error or the limits.
@@ -73,7 +63,7 @@ fn footer(Compared { analysis, summary, .. }: &Compared, digits: usize) -> Vec<(
 
 fn grid(models: &[Compared], view: View, digits: usize) -> Grid {
     let terms: IndexSet<String> =
-        models.iter().flat_map(|it| &it.summary.lines).map(|line| row_name(&line.coefficient)).collect();
+        models.iter().flat_map(|it| &it.summary.lines).map(|line| line.coefficient.shared_label()).collect();
     let footers: Vec<_> = models.iter().map(|it| footer(it, digits)).collect();
     let figures: IndexSet<&String> = footers.iter().flatten().map(|(name, _)| name).collect();
     let mut names: Vec<String> = terms.iter().flat_map(|term| [term.clone(), String::new()]).collect();
@@ -84,7 +74,7 @@ fn grid(models: &[Compared], view: View, digits: usize) -> Grid {
     for (model, footer) in models.iter().zip(&footers) {
         let mut column = vec![String::new(); 2 * terms.len() + figures.len()];
         for line in &model.summary.lines {
-            let row = 2 * terms.get_index_of(&row_name(&line.coefficient)).unwrap_or(0);
+            let row = 2 * terms.get_index_of(&line.coefficient.shared_label()).unwrap_or(0);
             [column[row], column[row + 1]] = cells(view.apply(&[line.estimate])[0], view, digits);
         }
         for (name, value) in footer {

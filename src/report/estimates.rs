@@ -226,7 +226,12 @@ pub fn effects(
     let mut columns = label_columns(
         &effects
             .iter()
-            .map(|it| Coefficient { index: 0, part: it.part.clone().map(ModelPart::Category), term: it.term.clone() })
+            .map(|it| Coefficient {
+                index: 0,
+                part: it.part.clone().map(ModelPart::Category),
+                term: it.term.clone(),
+                is_effect: true,
+            })
             .collect::<Vec<_>>(),
     );
     columns.push(("contrast", Field::text(effects.iter().map(|effect| &effect.contrast))));

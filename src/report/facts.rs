@@ -8,7 +8,7 @@ use crate::base::text::{count, list, shortened};
 use crate::design::Shape;
 use crate::formula::Term;
 use crate::infer::{Robust, Study};
-use crate::model::{Correlation, Dependence, Model};
+use crate::model::Model;
 
 /// The labels of the facts that some reports leave out.
 pub const FORMULA: &str = "Formula";
@@ -57,18 +57,6 @@ fn errors_fact(study: &Study) -> Option<String> {
     }
 }
 
-fn dependence_fact(dependence: &Dependence) -> &'static str {
-    match dependence {
-        Dependence::Working { correlation, .. } => match correlation {
-            Correlation::Independence => "estimating equations, working independence",
-            Correlation::Exchangeable => "estimating equations, exchangeable working correlation",
-            Correlation::Autoregressive => "estimating equations, AR(1) working correlation",
-            Correlation::Unstructured => "estimating equations, unstructured working correlation",
-        },
-        Dependence::Known(_) => "least squares with a known covariance",
-    }
-}
-
 impl<'a> Report<'a> {
     /// A report whose facts describe a model.
     pub fn about(subject: &Subject, study: &Study, model: &Model, table: Listing<'a>) -> Self {
@@ -108,7 +96,7 @@ impl<'a> Report<'a> {
             (BASELINE, (!baselines.is_empty()).then(|| baselines.join(", "))),
             (CONTRASTS, (!contrasts.is_empty()).then(|| contrasts.join("; "))),
             ("Errors", errors_fact(study)),
-            ("Method", study.dependence.as_ref().map(|it| dependence_fact(it).to_string())),
+            ("Method", study.dependence.as_ref().map(|it| it.method().to_string())),
             ("Dispersion", study.is_dispersion_ml.then(|| "by maximum likelihood".to_string())),
             ("Method", study.controls.firth.then(|| "mean bias reduction (Firth)".to_string())),
         ];

@@ -22,13 +22,7 @@ pub(super) fn add_random_effects(report: &mut Report, analysis: &Analysis, rando
             }
         }
     }
-    let method = match (random.reml, random.residual_variance, random.quadrature) {
-        (true, ..) => "REML".to_string(),
-        (_, Some(_), _) => "maximum likelihood".to_string(),
-        (.., 1) => "maximum likelihood (Laplace approximation)".to_string(),
-        (.., points) => format!("maximum likelihood (adaptive Gauss-Hermite quadrature, {points} points)"),
-    };
-    report.facts.push(("Method", method));
+    report.facts.push(("Method", random.method()));
     let criteria = [
         ("AIC", fit.aic()),
         ("BIC", fit.bic()),

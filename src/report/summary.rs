@@ -11,7 +11,7 @@ use crate::base::text::{capitalised, count};
 use crate::infer::all_levels::Level;
 use crate::infer::summary::{Explained, Summary};
 use crate::infer::{Analysis, Estimate};
-use crate::model::{Coefficient, Correlation, ShapeEstimate, WorkingCorrelation};
+use crate::model::{Closing, Coefficient, Correlation, ShapeEstimate, WorkingCorrelation};
 
 /// The rows and the weight at each level.
 fn volumes(lines: &[Level]) -> [(&'static str, Vec<f64>); 2] {
@@ -40,8 +40,7 @@ fn part_grid(analysis: &Analysis, lines: &[Level], view: View, has_volumes: bool
     }
     if fit.satterthwaite.is_some() {
         grid.add_df(&estimates);
-    } else if fit.random.as_ref().is_some_and(|random| random.residual_variance.is_some()) {
-        // lme4 gives a linear mixed model no p-values, as its degrees of freedom are not settled.
+    } else if !analysis.model.description.shows_p_values {
         grid.columns.pop();
         if let Some((heading, _)) = grid.columns.last_mut() {
             *heading = "t value".to_string();
@@ -87,7 +86,7 @@ fn add_deviances(report: &mut Report, analysis: &Analysis, summary: &Summary) {
     let deviances = aligned(format_together(&[summary.null_deviance, fit.deviance], digits.max(5)));
     let dfs = [summary.df_null, fit.df_residual];
     let dfs =
-        aligned(if fit.smoothed.is_some() { dfs.map(|df| format(df, 7)).into() } else { numbers::column(&dfs, 7) });
+        aligned(if fit.has_effective_df() { dfs.map(|df| format(df, 7)).into() } else { numbers::column(&dfs, 7) });
     for ((name, deviance), df) in ["Null", "Residual"].into_iter().zip(deviances).zip(dfs) {
         report.line(format!("{name:>8} deviance: {deviance}  on {df}  degrees of freedom"));
     }
@@ -164,24 +163,32 @@ pub fn report(subject: &Subject, analysis: &Analysis, summary: &Summary, view: V
     report.set("exponentiated", view.exponentiate);
     if let Some(random) = &fit.random {
         add_random_effects(&mut report, analysis, random);
-        add_coefficients(&mut report, analysis, summary, view);
-        match shape_line(&mut report, fit.shape) {
-            Some(line) => report.line(line),
-            None => drop(report.blocks.pop()),
-        }
-        return report;
     }
     add_coefficients(&mut report, analysis, summary, view);
     if let Some(working) = &fit.working {
         add_working_correlation(&mut report, analysis, working);
-        return report;
     }
-    if analysis.model.description.is_least_squares {
-        let error = format(analysis.dispersion.sqrt(), report.digits());
-        report.line(format!("Residual standard error: {error} on {} degrees of freedom", fit.df_residual));
-        report.line(format!("AIC: {}", report.number(fit.aic())));
-        return report;
+    match analysis.model.description.closing {
+        Closing::Deviances { iterations } => {
+            add_fit_of_whole(&mut report, analysis, summary, iterations);
+            add_tests_of_whole(&mut report, analysis, summary);
+        }
+        Closing::ResidualError => {
+            let error = format(analysis.dispersion.sqrt(), report.digits());
+            report.line(format!("Residual standard error: {error} on {} degrees of freedom", fit.df_residual));
+            report.line(format!("AIC: {}", report.number(fit.aic())));
+        }
+        Closing::Shape => match shape_line(&mut report, fit.shape) {
+            Some(line) => report.line(line),
+            None => drop(report.blocks.pop()),
+        },
+        Closing::Nothing => {}
     }
+    report
+}
+
+fn add_fit_of_whole(report: &mut Report, analysis: &Analysis, summary: &Summary, iterations: &str) {
+    let fit = &analysis.fit;
     if let Some(smoothed) = &fit.smoothed {
         report.add_smoothing(analysis, smoothed, summary);
     } else if let Some(family) = analysis.glm {
@@ -192,7 +199,7 @@ pub fn report(subject: &Subject, analysis: &Analysis, summary: &Summary, view: V
         ));
         report.gap();
     }
-    add_deviances(&mut report, analysis, summary);
+    add_deviances(report, analysis, summary);
     if analysis.glm.is_none() {
         report.line(format!(
             "Log-likelihood: {} on {}",
@@ -201,16 +208,12 @@ pub fn report(subject: &Subject, analysis: &Analysis, summary: &Summary, view: V
         ));
     }
     report.gap();
-    report.line(format!(
-        "Number of {} iterations: {}",
-        match (&fit.smoothed, analysis.glm) {
-            (Some(_), _) => "smoothing",
-            (None, Some(_)) => "Fisher Scoring",
-            (None, None) => "Newton",
-        },
-        fit.iterations
-    ));
-    let mut closing = Vec::from_iter(shape_line(&mut report, fit.shape));
+    report.line(format!("Number of {iterations} iterations: {}", fit.iterations));
+}
+
+fn add_tests_of_whole(report: &mut Report, analysis: &Analysis, summary: &Summary) {
+    let fit = &analysis.fit;
+    let mut closing = Vec::from_iter(shape_line(report, fit.shape));
     if let Some(test) = &summary.against_poisson {
         report.set("poisson_test", test_figure(test));
         closing
@@ -238,7 +241,8 @@ pub fn report(subject: &Subject, analysis: &Analysis, summary: &Summary, view: V
     }
     if !closing.is_empty() {
         report.gap();
-        closing.into_iter().for_each(|line| report.line(line));
+        for line in closing {
+            report.line(line);
+        }
     }
-    report
 }

@@ -20,6 +20,7 @@ use crate::base::error::{misuse, refusal};
 use crate::design::{Frame, Response};
 use crate::family::{Distribution, Family};
 use crate::formula::Terms;
+use crate::model::Closing;
 use crate::solve::{Controls, Smoothing};
 
 pub struct Additive(GeneralisedLinear);
@@ -36,7 +37,7 @@ impl ModelKind for Additive {
     fn description(&self) -> Description {
         let flags: &[Flag] =
             if self.0.shape.is_some() { &[Flag::Smoothing] } else { &[Flag::Smoothing, Flag::Dispersion] };
-        Description { flags, ..self.0.description() }
+        Description { flags, closing: Closing::Deviances { iterations: "smoothing" }, ..self.0.description() }
     }
 
     fn structure(&self, parts: Vec<Terms>, response: &Response) -> Result<Structure> {
@@ -63,6 +64,10 @@ impl ModelKind for Additive {
 
     fn glm(&self, fit: &Fit) -> Option<Family> {
         self.0.glm(fit)
+    }
+
+    fn scaled_deviance(&self, fit: &Fit) -> Option<Family> {
+        self.glm(fit)
     }
 
     fn scores<'a>(&'a self, _: &'a Model, _: &'a Fit, _: &Frame) -> Result<Scores<'a>> {

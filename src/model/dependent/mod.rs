@@ -21,6 +21,7 @@ use crate::base::text::list;
 use crate::design::{Block, Frame, Response};
 use crate::family::Family;
 use crate::formula::Terms;
+use crate::model::Closing;
 use crate::solve::{Controls, Rank};
 
 #[derive(Clone)]
@@ -41,6 +42,19 @@ struct Dependent {
 }
 
 impl Dependence {
+    /// How a model with it is fitted.
+    pub fn method(&self) -> &'static str {
+        match self {
+            Dependence::Working { correlation, .. } => match correlation {
+                Correlation::Independence => "estimating equations, working independence",
+                Correlation::Exchangeable => "estimating equations, exchangeable working correlation",
+                Correlation::Autoregressive => "estimating equations, AR(1) working correlation",
+                Correlation::Unstructured => "estimating equations, unstructured working correlation",
+            },
+            Dependence::Known(_) => "least squares with a known covariance",
+        }
+    }
+
     /// The model of the same terms with this dependence.
     pub fn applied_to(&self, mut model: Model) -> Result<Model> {
         let family = model.kind.plain_glm().filter(|_| model.absorbed().is_empty());
@@ -116,14 +130,23 @@ fn check_finite(model: &Model, independent: &Fit) -> Result<()> {
 
 impl ModelKind for Dependent {
     fn description(&self) -> Description {
-        let is_known = matches!(self.dependence, Dependence::Known(_));
-        Description {
+        let correlated = Description {
             flags: &[],
             is_sum_over_rows: false,
             has_independent_rows: false,
-            is_least_squares: is_known,
-            has_no_objective: !is_known,
             ..self.independent.description()
+        };
+        match self.dependence {
+            Dependence::Known(_) => Description { closing: Closing::ResidualError, ..correlated },
+            // As in geepack.
+            Dependence::Working { .. } => Description {
+                closing: Closing::Nothing,
+                criterion: "QIC",
+                corrects_for_clusters: false,
+                scores_scale_with_weights: false,
+                tests_terms_as_added: true,
+                ..correlated
+            },
         }
     }
 
@@ -153,6 +176,13 @@ impl ModelKind for Dependent {
 
     fn glm(&self, _: &Fit) -> Option<Family> {
         None
+    }
+
+    fn scaled_deviance(&self, _: &Fit) -> Option<Family> {
+        match self.dependence {
+            Dependence::Known(_) => Some(self.family),
+            Dependence::Working { .. } => None,
+        }
     }
 
     fn scores<'a>(&'a self, _: &'a Model, fit: &'a Fit, _: &Frame) -> Result<Scores<'a>> {

@@ -9,7 +9,7 @@ use crate::base::number;
 use crate::design::ResponseRule;
 use crate::family::{Distribution, Family, Start, Variance};
 use crate::model::description::{numbers, shares};
-use crate::model::{Comparison, Description, FamilyChoice, Flag, ModelKind, Outcome};
+use crate::model::{Closing, Comparison, Description, FamilyChoice, Flag, ModelKind, Outcome};
 
 type Made = Result<Arc<dyn ModelKind>>;
 
@@ -141,6 +141,7 @@ pub fn describe(name: &str, family: Family, is_variance_chosen: bool) -> Descrip
             .filter_map(|edge| edge.response)
             .collect(),
         comparison: Comparison::Deviance,
+        closing: Closing::Deviances { iterations: "Fisher Scoring" },
         is_discrete: family.is_discrete(),
         means_by_t: matches!(distribution, Distribution::Normal | Distribution::Gamma),
         overdispersed,

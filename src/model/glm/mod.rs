@@ -130,6 +130,10 @@ impl ModelKind for GeneralisedLinear {
         Some(self.family_of(fit))
     }
 
+    fn scaled_deviance(&self, fit: &Fit) -> Option<Family> {
+        self.glm(fit)
+    }
+
     fn scores<'a>(&'a self, model: &'a Model, fit: &'a Fit, _: &Frame) -> Result<Scores<'a>> {
         Ok(row_scores(self.family_of(fit), model, fit))
     }

@@ -34,6 +34,7 @@ use crate::design::{Frame, Response};
 use crate::family::{Distribution, Family};
 use crate::formula::Terms;
 use crate::linalg::Covariance;
+use crate::model::Closing;
 use crate::solve::{Controls, moved};
 use search::Flaw;
 use system::System;
@@ -94,12 +95,20 @@ impl ModelKind for Mixed {
     fn description(&self) -> Description {
         let (fixed, flags): (Description, &[Flag]) = match self {
             Mixed::Glm { name, family } if family.is_least_squares() => {
-                (glm::describe(name, *family, false), &[Flag::Quadrature, Flag::Reml, Flag::Satterthwaite])
+                // lme4 gives it no p-values, as its degrees of freedom are not settled.
+                let linear = Description { shows_p_values: false, ..glm::describe(name, *family, false) };
+                (linear, &[Flag::Quadrature, Flag::Reml, Flag::Satterthwaite])
             }
             Mixed::Glm { name, family } => (glm::describe(name, *family, false), &[Flag::Quadrature]),
             Mixed::Likelihood(kind) => (kind.description(), &[]),
         };
-        Description { flags, comparison: Comparison::LikelihoodOfVariances, is_sum_over_rows: false, ..fixed }
+        Description {
+            flags,
+            comparison: Comparison::LikelihoodOfVariances,
+            closing: Closing::Shape,
+            is_sum_over_rows: false,
+            ..fixed
+        }
     }
 
     fn structure(&self, parts: Vec<Terms>, response: &Response) -> Result<Structure> {
@@ -131,6 +140,10 @@ impl ModelKind for Mixed {
     }
 
     fn glm(&self, _: &Fit) -> Option<Family> {
+        None
+    }
+
+    fn scaled_deviance(&self, _: &Fit) -> Option<Family> {
         None
     }
 
