@@ -15,7 +15,7 @@ use super::{
 };
 use crate::base::error::refusal;
 use crate::base::sizes::sizes;
-use crate::base::sum::Extremes;
+use crate::base::sum::{Extremes, sum};
 use crate::design::{Block, Frame, Response};
 use crate::family::{Count, CountLaw, Derivatives, Family, Jet, Law, Link};
 use crate::formula::Terms;
@@ -53,6 +53,14 @@ fn expected_zeros(model: &Model, frame: &Frame, coefficients: &[f64]) -> Result<
     Ok(zeros / frame.total_frequency())
 }
 
+sum! {
+    /// The log-likelihood of a step, and the present chances of an extra zero with their squares.
+    struct StepSums { log_lik: f64, chances: f64, squares: f64 }
+}
+
+/// Above this ratio of the squares to the chances, most of the extra zeros are already rows picked out for sure.
+const NEARLY_A_STEP: f64 = 0.8;
+
 /// A share of extra zeros that could be chance.
 fn few_zeros(frame: &Frame) -> f64 {
     1.0 / (frame.rows() as f64).sqrt()
@@ -74,15 +82,15 @@ impl<const N: usize> ZeroHeavy<N> {
         (self.log_scale(eta) + self.count(eta).log_mean).exp()
     }
 
-    /// The log-likelihood in the limit where an inflated zero part, in its present direction, has become a step.
-    /// In each level of a factor, the zeros beyond the last count are then surely extra, and no other row is.
-    fn height_of_step(
+    /// The limit of an inflated zero part that steepens in its present direction. In each level of a factor, the zeros
+    /// beyond the last count are then surely extra, and no other row is.
+    fn step(
         &self,
         model: &Model,
         frame: &Frame,
         parameters: &[f64],
         (column, levels): (usize, usize),
-    ) -> Result<f64> {
+    ) -> Result<StepSums> {
         let design = &model.designs[1];
         let level = |block: &Block, row: usize| block.columns.codes[column][row] as usize;
         // An offset does not grow with the coefficients.
@@ -98,12 +106,20 @@ impl<const N: usize> ZeroHeavy<N> {
                 of_counts[level(block, row)].see(place);
             }
         })?;
-        frame.fold(|log_lik: &mut f64, block| {
+        frame.fold(|sums: &mut StepSums, block| {
             let eta = model.linear_predictors(&block.columns, parameters);
             for (row, place) in places(block).into_iter().enumerate() {
-                if place <= of_counts[level(block, row)].greatest {
+                let weight = block.weight(row);
+                let last_count = of_counts[level(block, row)].greatest;
+                if place <= last_count {
                     let at: [f64; N] = std::array::from_fn(|predictor| eta[predictor][row]);
-                    *log_lik += block.weight(row) * self.count(&at).log_density(block.response[0][row]).value;
+                    sums.log_lik += weight * self.count(&at).log_density(block.response[0][row]).value;
+                }
+                // A level of zeros alone is sure of them in any fit.
+                if last_count.is_finite() {
+                    let chance = self.link.extrapolate(eta[1][row]).0;
+                    sums.chances += weight * chance;
+                    sums.squares += weight * chance * chance;
                 }
             }
         })
@@ -248,7 +264,8 @@ impl<const N: usize> RowLikelihood for ZeroHeavy<N> {
         Ok(starts)
     }
 
-    /// A climb does reach a few such steps, and ends in a verdict of separation. Hundreds it never settles.
+    /// A step can be higher than a finite peak that is still worth reaching. So the climb must be well on its way to the
+    /// step, or have no extra zeros for a peak to describe.
     fn why_no_maximum(
         &self,
         model: &Model,
@@ -259,7 +276,15 @@ impl<const N: usize> RowLikelihood for ZeroHeavy<N> {
         let Some(factor) = model.designs[1].largest_free_factor().filter(|it| !self.is_hurdle && is_large(it)) else {
             return Ok(None);
         };
-        Ok((self.height_of_step(model, frame, parameters, factor)? > log_lik).then_some(
+        let step = self.step(model, frame, parameters, factor)?;
+        if step.log_lik <= log_lik {
+            return Ok(None);
+        }
+        let is_hopeless = step.squares > NEARLY_A_STEP * step.chances || {
+            let counts = rough_fit(Family::poisson(Link::Log), &model.designs[0], frame)?;
+            self.zeros(model, frame)? <= expected_zeros(model, frame, &counts)?
+        };
+        Ok(is_hopeless.then_some(
         "the likelihood is higher where the zero part has infinite coefficients, and picks out a few zeros at each level; give that part fewer terms, as in y ~ x | 1, or if there are no extra zeros use poisson or negbin",
     ))
     }

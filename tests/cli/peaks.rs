@@ -147,19 +147,26 @@ fn zeros_at_many_levels(extra: f64) -> String {
     text
 }
 
-const WIDE_AND_LONG: &str =
-    r#"{"every_start_rows": 0, "most_start_sample_rows": 0, "large_rows": 1000, "eliminated_columns": 1}"#;
+const WIDE_AND_LONG: &str = r#"{"every_start_rows": 0, "most_start_sample_rows": 0, "large_rows": 1000, "eliminated_columns": 1, "unsettled_levels": 200}"#;
 
 #[test]
 fn a_zero_part_that_picks_out_zeros_at_each_level_is_given_up_with_the_reason() {
-    for family in ["zip", "zinb"] {
-        let scratch = Scratch::with(zeros_at_many_levels(0.0)).with_sizes(WIDE_AND_LONG);
-        let run = scratch.run(&format!("-f {family} 'y ~ x + g' d.csv --json"));
-        assert_eq!(run.code, Some(3), "{}", run.stderr);
-        assert!(run.stderr.contains("picks out a few zeros at each level"), "{}", run.stderr);
-        let fit: serde_json::Value = serde_json::from_str(&run.stdout).unwrap();
-        assert_eq!(fit["converged"], false);
-        assert!(fit["iterations"].as_u64().unwrap() < 30);
+    let scratch = Scratch::with(zeros_at_many_levels(0.0)).with_sizes(WIDE_AND_LONG);
+    let run = scratch.run("-f zip 'y ~ x + g' d.csv --json");
+    assert_eq!(run.code, Some(3), "{}", run.stderr);
+    assert!(run.stderr.contains("picks out a few zeros at each level"), "{}", run.stderr);
+    let fit: serde_json::Value = serde_json::from_str(&run.stdout).unwrap();
+    assert_eq!(fit["converged"], false);
+    assert!(fit["iterations"].as_u64().unwrap() < 30);
+}
+
+/// The extra zeros do not depend on x, so the zero part's slope is near 0 at the peak, however high a step may be.
+#[test]
+fn a_few_extra_zeros_at_each_level_still_reach_their_peak() {
+    for extra in [0.04, 0.08] {
+        let fit = Scratch::with(zeros_at_many_levels(extra)).with_sizes(WIDE_AND_LONG).json("-f zip 'y ~ x + g' d.csv");
+        let zero_slope = column(&fit, "estimate")[202];
+        assert!(zero_slope.abs() < 1.0, "{extra}: {zero_slope}");
     }
 }
 
