@@ -6,7 +6,7 @@ use super::flags::{LevelFlag, ModelFlags, joined, refuse_idle};
 use super::job::Job;
 use crate::base::text::count;
 use crate::infer::calibration::Grouping;
-use crate::report::calibration;
+use crate::report::{Topic, calibration};
 
 // `plot` takes these too.
 #[derive(clap::Args)]
@@ -63,7 +63,7 @@ impl Flags {
         let mut report =
             calibration::report(&job.subject(analysis.study), &analysis, &lines, grouping, self.limits.level());
         if let Some(rows) = new.map(|new| new.study.frame().rows()) {
-            report.facts.push(("New data", count(rows, "row")));
+            report.fact(Topic::Shared, "New data", count(rows, "row"));
             report.set("new_n_obs", rows);
         }
         job.emit(report)

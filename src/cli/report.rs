@@ -7,7 +7,7 @@ use crate::base::error::refusal;
 use crate::infer::Analysis;
 use crate::infer::calibration::Grouping;
 use crate::report::deviance::TableStyle;
-use crate::report::{self, Format, Report, Subject, plot};
+use crate::report::{self, Format, Report, Subject, Topic, plot};
 
 const DECILES: Grouping = Grouping::Fitted(10);
 
@@ -80,7 +80,9 @@ impl Flags {
         if !has_pictures {
             job.remarks.note("only HTML has the pictures; write -o report.html".to_string());
         }
-        page.facts.extend(job.remarks.notes.iter().filter(|_| has_pictures).map(|note| ("Note", note.clone())));
+        for note in job.remarks.notes.iter().filter(|_| has_pictures) {
+            page.fact(Topic::Shared, "Note", note);
+        }
         job.emit(page)
     }
 }

@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 
-use super::content::{Field, Listing, Report, Subject};
+use super::content::{Contents, Field, Listing, Report, Subject};
 use crate::base::rows::{Batch, Place};
 use crate::design::{Design, Frame};
 use crate::infer::partial::Component;
@@ -53,7 +53,7 @@ pub fn matrix<'a>(subject: &Subject, design: &'a Design, frame: &'a Frame) -> Re
         Ok(design.dense(&block.columns).into_iter().map(Field::Numbers).collect())
     };
     Report {
-        key: "values",
+        contents: Contents::Matrix,
         ..Report::of_table(
             subject,
             Listing { names: design.names().cloned().collect(), is_numbered: false, batches, batch: Box::new(batch) },

@@ -1,8 +1,7 @@
 //! The table of `calibration`.
 
-use super::content::{Field, Grid, Listing, Report, Section, Subject};
+use super::content::{Field, Grid, Listing, Report, Section, Subject, Topic};
 use super::estimates::View;
-use super::facts;
 use super::numbers;
 use crate::infer::Analysis;
 use crate::infer::calibration::{CalibrationLine, Grouping};
@@ -40,7 +39,7 @@ pub fn report(
     columns.push(("group", groups.clone()));
     columns.extend(FIGURES.map(|(name, of)| (name, Field::numbers(lines, of))));
     let mut report = Report::about(subject, analysis.study, &analysis.model, Listing::whole(columns));
-    report.facts.retain(|(label, _)| ![facts::BASELINE, facts::CONTRASTS].contains(label));
+    report.leave_out(&[Topic::Baselines, Topic::OtherContrasts]);
     report.set("level", level);
     let mut columns = Vec::from_iter((!parts.is_empty()).then(|| ("Category".to_string(), parts)));
     columns.push((group_title(grouping).to_string(), groups.rounded("group", 0)));

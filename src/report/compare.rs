@@ -3,7 +3,7 @@
 use indexmap::IndexSet;
 use serde_json::json;
 
-use super::content::{Field, Grid, Listing, Report, Section, Subject, figure};
+use super::content::{Field, Grid, Listing, Mark, Report, Section, Subject, Topic, figure};
 use super::estimates::{self, View};
 use super::numbers;
 use crate::base::number::format;
@@ -24,9 +24,9 @@ fn cells(estimate: Estimate, view: View, digits: usize) -> [String; 2] {
     } else {
         format!("({})", number(estimate.std_error))
     };
-    let stars = numbers::stars(&[estimate.p_value]).concat();
+    let stars = numbers::stars(&[estimate.p_value]).pop().unwrap_or(Mark::NONE);
     [
-        format!("{} {stars:<3}", number(estimate.value)),
+        format!("{} {:<3}", number(estimate.value), stars.text()),
         if estimate.value.is_nan() { String::new() } else { spread + "   " },
     ]
 }
@@ -103,9 +103,7 @@ pub fn report(subject: &Subject, models: &[Compared], view: View) -> Report<'sta
     let table: Listing = estimates::table(labels, &view.apply(&Vec::from_iter(lines().map(|(_, line)| line.estimate))));
     let last = &models[models.len() - 1].analysis;
     let mut report = Report { is_side_by_side: true, ..Report::about(subject, last.study, &last.model, table) };
-    report.facts.retain(|(label, _)| {
-        ["Rows", "Weights", "Offset", "Subset", "Nominal", "Errors", "Dispersion", "Method"].contains(label)
-    });
+    report.leave_out(&[Topic::Formula, Topic::Model, Topic::Baselines, Topic::OtherContrasts]);
     report.figures.remove("absorbed");
     let describe = |Compared { formula, analysis, .. }: &Compared| {
         let [log_lik, aic, bic] = [analysis.fit.log_lik, analysis.fit.aic(), analysis.fit.bic()].map(figure);

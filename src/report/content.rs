@@ -131,6 +131,24 @@ pub fn write_exactly(value: f64, bytes: &mut Vec<u8>) {
     bytes.extend_from_slice(text.strip_suffix(".0").unwrap_or(text).as_bytes());
 }
 
+#[derive(Clone, Debug)]
+pub enum Mark {
+    /// There may be none.
+    Stars(&'static str),
+    Alarm(String),
+}
+
+impl Mark {
+    pub const NONE: Self = Mark::Stars("");
+
+    pub fn text(&self) -> &str {
+        match self {
+            Mark::Stars(text) => text,
+            Mark::Alarm(text) => text,
+        }
+    }
+}
+
 /// Columns of text that line up under their headings, with each row's name on the left.
 #[derive(Clone, Debug, Default)]
 pub struct Grid {
@@ -138,8 +156,8 @@ pub struct Grid {
     pub columns: Vec<(String, Vec<String>)>,
     /// How many of the columns are aligned to the left.
     pub left: usize,
-    /// What follows each row: its stars, or a mark.
-    pub marks: Vec<String>,
+    /// What follows each row.
+    pub marks: Vec<Mark>,
     /// How many of the last rows are about the columns as a whole.
     pub footer: usize,
 }
@@ -170,15 +188,51 @@ pub struct Subject {
     pub digits: Option<usize>,
 }
 
+/// What a report's table holds, which gives it its key in JSON.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Contents {
+    Rows,
+    Coefficients,
+    /// Rows of bare numbers.
+    Matrix,
+}
+
+impl Contents {
+    pub fn key(self) -> &'static str {
+        match self {
+            Contents::Rows => "rows",
+            Contents::Coefficients => "coefficients",
+            Contents::Matrix => "values",
+        }
+    }
+}
+
+/// What a labelled line above a report speaks of. A report of several models, or of no coefficients, leaves some out.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Topic {
+    Formula,
+    /// What else one model has that another may not.
+    Model,
+    Baselines,
+    OtherContrasts,
+    /// What holds for all the models of a command.
+    Shared,
+}
+
+pub struct Fact {
+    pub label: &'static str,
+    pub text: String,
+    pub topic: Topic,
+}
+
 pub struct Report<'a> {
     pub subject: Subject,
     pub warnings: Vec<Warning>,
     pub figures: Map<String, Value>,
-    /// The table's key in JSON. `values` holds rows of bare numbers.
-    pub key: &'static str,
+    pub contents: Contents,
     pub table: Listing<'a>,
     /// Labelled lines above everything else.
-    pub facts: Vec<(&'static str, String)>,
+    pub facts: Vec<Fact>,
     pub blocks: Vec<Section>,
     /// Its grid is laid out for a paper, and takes the table's place in Markdown too.
     pub is_side_by_side: bool,
@@ -197,7 +251,7 @@ impl<'a> Report<'a> {
             subject: subject.clone(),
             warnings: Vec::new(),
             figures: Map::new(),
-            key: "rows",
+            contents: Contents::Rows,
             table,
             facts: Vec::new(),
             blocks: Vec::new(),
@@ -217,6 +271,14 @@ impl<'a> Report<'a> {
 
     pub fn set_numbers<'k>(&mut self, figures: impl IntoIterator<Item = (&'k str, f64)>) {
         figures.into_iter().for_each(|(key, value)| self.set(key, figure(value)));
+    }
+
+    pub fn fact(&mut self, topic: Topic, label: &'static str, text: impl Into<String>) {
+        self.facts.push(Fact { label, text: text.into(), topic });
+    }
+
+    pub fn leave_out(&mut self, topics: &[Topic]) {
+        self.facts.retain(|fact| !topics.contains(&fact.topic));
     }
 
     pub fn line<'t>(&mut self, text: impl Into<Cow<'t, str>>) {

@@ -1,7 +1,6 @@
 //! Analyses of deviance, single-term changes and stepwise paths, in R's layout.
 
-use super::content::{Field, Grid, Listing, Report, Section, Subject};
-use super::facts;
+use super::content::{Field, Grid, Listing, Report, Section, Subject, Topic};
 use super::numbers;
 use crate::infer::Analysis;
 use crate::infer::anova::{Line, Lines, Test};
@@ -27,20 +26,35 @@ enum Quantity {
     ResidualDeviance,
     Aic,
     Statistic,
+    /// A statistic that is a difference of deviances or a score, which R prints as it does a deviance.
+    Difference,
     PValue,
 }
 
 impl Quantity {
     fn values(self, lines: &[Line]) -> Vec<f64> {
-        let of = |line: &Line| {
-            [line.df, line.deviance, line.df_residual, line.residual_deviance, line.aic, line.statistic, line.p_value]
-                [self as usize]
+        let of = |line: &Line| match self {
+            Quantity::Df => line.df,
+            Quantity::Deviance => line.deviance,
+            Quantity::DfResidual => line.df_residual,
+            Quantity::ResidualDeviance => line.residual_deviance,
+            Quantity::Aic => line.aic,
+            Quantity::Statistic | Quantity::Difference => line.statistic,
+            Quantity::PValue => line.p_value,
         };
         lines.iter().map(of).collect()
     }
 
     fn column(self, lines: &[Line]) -> (&'static str, Field) {
-        let name = ["df", "deviance", "df_residual", "residual_deviance", "aic", "statistic", "p_value"][self as usize];
+        let name = match self {
+            Quantity::Df => "df",
+            Quantity::Deviance => "deviance",
+            Quantity::DfResidual => "df_residual",
+            Quantity::ResidualDeviance => "residual_deviance",
+            Quantity::Aic => "aic",
+            Quantity::Statistic | Quantity::Difference => "statistic",
+            Quantity::PValue => "p_value",
+        };
         (name, Field::Numbers(self.values(lines)))
     }
 }
@@ -48,11 +62,13 @@ impl Quantity {
 fn grid(names: Vec<String>, lines: &[Line], fields: &[(&str, Quantity)], digits: usize) -> Grid {
     let column = |&(heading, field): &(&str, Quantity)| {
         let values = field.values(lines);
-        let texts = match (field, heading) {
-            (Quantity::PValue, _) => numbers::p_values(&values, digits),
-            (_, "F" | "F value" | "Chisq") => numbers::statistics(&values, digits),
-            (Quantity::Df | Quantity::DfResidual, _) => numbers::column(&values, digits),
-            _ => numbers::zapped(&values, digits),
+        let texts = match field {
+            Quantity::PValue => numbers::p_values(&values, digits),
+            Quantity::Statistic => numbers::statistics(&values, digits),
+            Quantity::Df | Quantity::DfResidual => numbers::column(&values, digits),
+            Quantity::Deviance | Quantity::ResidualDeviance | Quantity::Aic | Quantity::Difference => {
+                numbers::zapped(&values, digits)
+            }
         };
         (heading.to_string(), numbers::blanked(texts))
     };
@@ -107,11 +123,15 @@ pub fn report(subject: &Subject, analysis: &Analysis, result: &Lines, layout: Ta
         TableStyle::Additions => ("Single term additions", change.into()),
     };
     shown.extend((is_single_terms && !lines[0].aic.is_nan()).then_some(("AIC", Aic)));
-    shown.extend(statistic.map(|heading| (heading, Statistic)));
+    let printed_as = match result.test {
+        Test::F | Test::Wald => Statistic,
+        Test::Rao | Test::Chisq => Difference,
+    };
+    shown.extend(statistic.map(|heading| (heading, printed_as)));
     shown.push((if result.test == Test::F { "Pr(>F)" } else { "Pr(>Chi)" }, PValue));
     report.blocks.extend([Section::Heading(title.to_string()), Section::Aside(String::new())]);
     if matches!(layout, TableStyle::Models { .. }) {
-        report.facts.retain(|(label, _)| ![facts::FORMULA, facts::BASELINE].contains(label));
+        report.leave_out(&[Topic::Formula, Topic::Baselines]);
         report.blocks.extend(
             names.iter().zip(1..).map(|(formula, number)| Section::Aside(format!("Model {number}: {formula}"))),
         );

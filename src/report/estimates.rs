@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::content::{Field, Grid, Listing, Report, Section, Subject, figure};
+use super::content::{Contents, Field, Grid, Listing, Mark, Report, Section, Subject, figure};
 use super::numbers;
 use crate::base::number::format_together;
 use crate::infer::effects::Effect;
@@ -47,14 +47,21 @@ pub fn label_columns(shown: &[Coefficient]) -> Vec<(&'static str, Field)> {
     parts.into_iter().chain([("term", Field::text(shown.iter().map(|it| &it.term)))]).collect()
 }
 
-pub fn columns(mut labels: Vec<(&'static str, Field)>, estimates: &[Estimate]) -> Vec<(&'static str, Field)> {
+pub fn columns(labels: Vec<(&'static str, Field)>, estimates: &[Estimate]) -> Vec<(&'static str, Field)> {
+    columns_with(labels, estimates, true)
+}
+
+pub fn columns_with(
+    mut labels: Vec<(&'static str, Field)>,
+    estimates: &[Estimate],
+    has_tests: bool,
+) -> Vec<(&'static str, Field)> {
     let of = |field: fn(&Estimate) -> f64| Field::numbers(estimates, field);
-    labels.extend([
-        ("estimate", of(|it| it.value)),
-        ("std_error", of(|it| it.std_error)),
-        ("statistic", of(|it| it.statistic)),
-    ]);
-    labels.extend([("p_value", of(|it| it.p_value)), ("conf_low", of(|it| it.low)), ("conf_high", of(|it| it.high))]);
+    labels.extend([("estimate", of(|it| it.value)), ("std_error", of(|it| it.std_error))]);
+    if has_tests {
+        labels.extend([("statistic", of(|it| it.statistic)), ("p_value", of(|it| it.p_value))]);
+    }
+    labels.extend([("conf_low", of(|it| it.low)), ("conf_high", of(|it| it.high))]);
     labels
 }
 
@@ -118,10 +125,15 @@ pub fn grid(
 }
 
 impl Grid {
-    /// Gives each estimate its own degrees of freedom, before its statistic.
+    /// Leaves out the statistic and the p-value.
+    pub(super) fn drop_tests(&mut self) {
+        self.columns.truncate(self.columns.len() - 2);
+        self.marks.clear();
+    }
+
+    /// Gives each estimate its own degrees of freedom, before the statistic and the p-value that end the grid.
     pub(super) fn add_df(&mut self, estimates: &[Estimate]) {
-        let place =
-            self.columns.iter().position(|(heading, _)| heading.ends_with(" value")).unwrap_or(self.columns.len());
+        let place = self.columns.len() - 2;
         for ((heading, _), own) in self.columns[place..].iter_mut().zip(["t value", "Pr(>|t|)"]) {
             *heading = own.to_string();
         }
@@ -132,7 +144,7 @@ impl Grid {
 
 impl Report<'_> {
     pub(super) fn legend(&mut self) {
-        let has_stars = |block: &Section| matches!(block, Section::Grid(grid) | Section::Extra(grid) if grid.marks.iter().any(|mark| mark.starts_with(['*', '.'])));
+        let has_stars = |block: &Section| matches!(block, Section::Grid(grid) | Section::Extra(grid) if grid.marks.iter().any(|mark| matches!(mark, Mark::Stars(stars) if !stars.is_empty())));
         if self.blocks.iter().any(has_stars) {
             self.blocks.extend([Section::Aside("---".to_string()), Section::Aside(numbers::LEGEND.to_string())]);
         }
@@ -150,12 +162,19 @@ pub fn test_figure(test: &JointTest) -> Value {
     json!({"statistic": figure(test.statistic), "df": test.df, "p_value": figure(test.p_value)})
 }
 
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+pub enum LimitMethod {
+    Profile,
+    Wald,
+    Bootstrap,
+}
+
 pub fn limits(
     subject: &Subject,
     analysis: &Analysis,
     estimates: &[Estimate],
     view: View,
-    method: &str,
+    method: LimitMethod,
 ) -> Report<'static> {
     let (shown, estimates) = (analysis.model.coefficients(), view.apply(estimates));
     let values = [|it: &Estimate| it.value, |it: &Estimate| it.low, |it: &Estimate| it.high]
@@ -163,7 +182,12 @@ pub fn limits(
     let mut columns = label_columns(&shown);
     columns.extend(["estimate", "conf_low", "conf_high"].into_iter().zip(values.clone().map(Field::Numbers)));
     let mut report = Report::about(subject, analysis.study, &analysis.model, Listing::whole(columns));
-    report.set("method", method);
+    let (name, title) = match method {
+        LimitMethod::Profile => ("profile", "Profile likelihood"),
+        LimitMethod::Wald => ("wald", "Wald"),
+        LimitMethod::Bootstrap => ("bootstrap", "Bootstrap"),
+    };
+    report.set("method", name);
     report.is_exponentiated = view.exponentiate;
     report.set("level", view.level);
     let [low, high] = view.limit_headings();
@@ -172,10 +196,7 @@ pub fn limits(
         if view.exponentiate { ratios(&values, report.digits()) } else { format_together(&values, report.digits() + 1) }
     });
     let columns = [view.heading(ratio), low, high].into_iter().zip(texts).collect();
-    report.blocks.push(Section::Heading(format!(
-        "{} limits:",
-        if method == "profile" { "Profile likelihood".to_string() } else { crate::base::text::capitalised(method) }
-    )));
+    report.blocks.push(Section::Heading(format!("{title} limits:")));
     report.blocks.push(Section::Grid(Grid {
         names: shown.iter().map(Coefficient::label).collect(),
         columns,
@@ -285,7 +306,7 @@ pub fn covariance<'a>(subject: &Subject, analysis: &'a Analysis) -> Report<'a> {
             .collect())
     };
     Report {
-        key: "values",
+        contents: Contents::Matrix,
         blocks: vec![grid.unwrap_or(Section::Table)],
         ..Report::new(subject, Listing { names, is_numbered: false, batches, batch: Box::new(batch) })
     }

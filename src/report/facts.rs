@@ -3,17 +3,12 @@
 use serde_json::{Map, json};
 
 use super::Subject;
-use super::content::{Listing, Report};
+use super::content::{Listing, Report, Topic};
 use crate::base::text::{count, list, shortened};
 use crate::design::Shape;
 use crate::formula::Term;
 use crate::infer::{Robust, Study};
 use crate::model::Model;
-
-/// The labels of the facts that some reports leave out.
-pub const FORMULA: &str = "Formula";
-pub const BASELINE: &str = "Baseline";
-pub const CONTRASTS: &str = "Contrasts";
 
 fn rows_fact(study: &Study) -> String {
     let data = &study.data;
@@ -61,13 +56,15 @@ impl<'a> Report<'a> {
     /// A report whose facts describe a model.
     pub fn about(subject: &Subject, study: &Study, model: &Model, table: Listing<'a>) -> Self {
         let mut report = Report::new(subject, table);
-        report.facts = vec![
-            (FORMULA, subject.formula.clone()),
-            ("Family", model.description.title.clone()),
-            ("Rows", rows_fact(study)),
-        ];
-        report.facts.extend(study.data.conditions.iter().cloned());
-        report.facts.extend(response_fact(model));
+        report.fact(Topic::Formula, "Formula", &subject.formula);
+        report.fact(Topic::Model, "Family", &model.description.title);
+        report.fact(Topic::Shared, "Rows", rows_fact(study));
+        for (label, text) in &study.data.conditions {
+            report.fact(Topic::Shared, label, text);
+        }
+        if let Some((label, text)) = response_fact(model) {
+            report.fact(Topic::Model, label, text);
+        }
         let (mut baselines, mut contrasts) = (Vec::new(), Vec::new());
         for variable in &study.data.recipe.for_terms(&model.structure.parts).variables {
             match &variable.shape {
@@ -92,15 +89,19 @@ impl<'a> Report<'a> {
             );
         }
         let optional = [
-            ("Absorbed", (!absorbed.is_empty()).then(|| absorbed.join(", "))),
-            (BASELINE, (!baselines.is_empty()).then(|| baselines.join(", "))),
-            (CONTRASTS, (!contrasts.is_empty()).then(|| contrasts.join("; "))),
-            ("Errors", errors_fact(study)),
-            ("Method", study.dependence.as_ref().map(|it| it.method().to_string())),
-            ("Dispersion", study.is_dispersion_ml.then(|| "by maximum likelihood".to_string())),
-            ("Method", study.controls.firth.then(|| "mean bias reduction (Firth)".to_string())),
+            (Topic::Model, "Absorbed", (!absorbed.is_empty()).then(|| absorbed.join(", "))),
+            (Topic::Baselines, "Baseline", (!baselines.is_empty()).then(|| baselines.join(", "))),
+            (Topic::OtherContrasts, "Contrasts", (!contrasts.is_empty()).then(|| contrasts.join("; "))),
+            (Topic::Shared, "Errors", errors_fact(study)),
+            (Topic::Shared, "Method", study.dependence.as_ref().map(|it| it.method().to_string())),
+            (Topic::Shared, "Dispersion", study.is_dispersion_ml.then(|| "by maximum likelihood".to_string())),
+            (Topic::Shared, "Method", study.controls.firth.then(|| "mean bias reduction (Firth)".to_string())),
         ];
-        report.facts.extend(optional.into_iter().filter_map(|(label, fact)| Some((label, fact?))));
+        for (topic, label, text) in optional {
+            if let Some(text) = text {
+                report.fact(topic, label, text);
+            }
+        }
         report.set(
             "dropped_by",
             study.data.gaps.iter().map(|(label, gaps)| (label.clone(), json!(gaps))).collect::<Map<_, _>>(),

@@ -1,6 +1,6 @@
 //! HTML: one page, with no script and nothing to fetch.
 
-use super::content::Report;
+use super::content::{Fact, Report};
 use super::markup::Markup;
 use crate::base::text::printable;
 
@@ -57,9 +57,9 @@ impl Markup for Html {
         )
     }
 
-    fn facts(&self, facts: &[(&str, String)]) -> String {
+    fn facts(&self, facts: &[Fact]) -> String {
         let items: String =
-            facts.iter().map(|(label, fact)| format!("<dt>{label}</dt><dd>{}</dd>\n", escaped(fact))).collect();
+            facts.iter().map(|fact| format!("<dt>{}</dt><dd>{}</dd>\n", fact.label, escaped(&fact.text))).collect();
         format!("<dl>\n{items}</dl>\n")
     }
 

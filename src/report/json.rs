@@ -4,7 +4,7 @@ use anyhow::Result;
 use serde_json::{Value, json};
 
 use super::Sink;
-use super::content::{Field, Report, write_exactly};
+use super::content::{Contents, Field, Report, write_exactly};
 use crate::base::text::is_hazard;
 use crate::input::Type;
 
@@ -50,7 +50,7 @@ pub fn write(report: &Report, out: Sink) -> Result<()> {
         ("n_dropped", json!(subject.n_dropped)),
         ("warnings", json!(report.warnings)),
     ];
-    let is_matrix = report.key == "values";
+    let is_matrix = report.contents == Contents::Matrix;
     let columns = is_matrix.then(|| json!(report.table.names));
     let own = report.figures.iter().map(|(key, value)| (key.as_str(), value));
     writeln!(out, "{{")?;
@@ -59,7 +59,7 @@ pub fn write(report: &Report, out: Sink) -> Result<()> {
     {
         writeln!(out, "  \"{key}\": {},", encoded(value))?;
     }
-    write!(out, "  \"{}\": [", report.key)?;
+    write!(out, "  \"{}\": [", report.contents.key())?;
     let key = |name: &String| if is_matrix { String::new() } else { encoded(&json!(name)) + ":" };
     let (keys, [open, close]): (Vec<String>, _) =
         (report.table.names.iter().map(key).collect(), if is_matrix { *b"[]" } else { *b"{}" });
@@ -82,5 +82,5 @@ pub fn write(report: &Report, out: Sink) -> Result<()> {
 pub fn rows(report: &Report) -> Result<Value> {
     let mut text = Vec::new();
     write(report, &mut text)?;
-    Ok(serde_json::from_slice::<Value>(&text)?[report.key].take())
+    Ok(serde_json::from_slice::<Value>(&text)?[report.contents.key()].take())
 }

@@ -1,6 +1,6 @@
 //! LaTeX: a fragment to `\input`, which needs no package.
 
-use super::content::Report;
+use super::content::{Fact, Report};
 use super::markup::Markup;
 use crate::base::text::printable;
 
@@ -44,8 +44,8 @@ impl Markup for Latex {
         String::new()
     }
 
-    fn facts(&self, facts: &[(&str, String)]) -> String {
-        facts.iter().map(|(label, fact)| paragraph(&format!("\\textbf{{{label}:}} {}", escaped(fact)))).collect()
+    fn facts(&self, facts: &[Fact]) -> String {
+        facts.iter().map(|fact| paragraph(&format!("\\textbf{{{}:}} {}", fact.label, escaped(&fact.text)))).collect()
     }
 
     fn heading(&self, text: &str) -> String {

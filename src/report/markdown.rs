@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 
-use super::content::{Field, Grid, Report, Section};
+use super::content::{Fact, Field, Grid, Report, Section};
 use super::{Sink, Style};
 use crate::base::text::printable;
 
@@ -44,7 +44,7 @@ fn write_grid(grid: &Grid, out: Sink) -> Result<()> {
 }
 
 pub fn write(report: &Report, style: Style, out: Sink) -> Result<()> {
-    for (label, fact) in &report.facts {
+    for Fact { label, text: fact, .. } in &report.facts {
         writeln!(out, "- {label}: {}", escaped(fact))?;
     }
     if report.is_exponentiated {

@@ -2,13 +2,13 @@
 
 use anyhow::Result;
 
-use super::content::{Field, Grid, Report, Section};
+use super::content::{Fact, Field, Grid, Report, Section};
 use super::{Sink, Style};
 
 /// The text that each method gets is as it should be read. What it returns is markup.
 pub trait Markup: Sync {
     fn start(&self, report: &Report) -> String;
-    fn facts(&self, facts: &[(&str, String)]) -> String;
+    fn facts(&self, facts: &[Fact]) -> String;
     fn heading(&self, text: &str) -> String;
     fn line(&self, text: &str) -> String;
     fn picture(&self, svg: &str) -> String;
@@ -23,7 +23,8 @@ fn write_grid(markup: &dyn Markup, grid: &Grid, out: Sink) -> Result<()> {
     let mut columns: Vec<(&str, &[String], bool)> = vec![("", &grid.names, false)];
     columns
         .extend(grid.columns.iter().enumerate().map(|(at, (name, cells))| (name.trim(), &cells[..], at >= grid.left)));
-    columns.push(("", &grid.marks, false));
+    let marks: Vec<String> = grid.marks.iter().map(|mark| mark.text().to_string()).collect();
+    columns.push(("", &marks, false));
     columns.retain(|(name, cells, _)| !name.is_empty() || cells.iter().any(|cell| !cell.is_empty()));
     let is_numeric: Vec<bool> = columns.iter().map(|column| column.2).collect();
     write!(out, "{}", markup.table_start(&Vec::from_iter(columns.iter().map(|column| column.0)), &is_numeric))?;

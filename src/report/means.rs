@@ -1,8 +1,7 @@
 //! The table of `means`.
 
-use super::content::{Field, Listing, Report, Section};
+use super::content::{Field, Listing, Report, Section, Topic};
 use super::estimates::{self, View};
-use super::facts;
 use crate::infer::Estimate;
 use crate::infer::means::{Adjustment, MeanLine, Means, Question};
 
@@ -20,16 +19,18 @@ pub fn table(means: &Means, question: &Question) -> Listing<'static> {
         if question.adjustment.is_some() { "contrast" } else { "level" },
         Field::text(means.lines.iter().map(|line| &line.name)),
     ));
-    let mut columns = estimates::columns(labels, &Vec::from_iter(means.lines.iter().map(|line| line.estimate)));
-    columns.retain(|(name, _)| question.adjustment.is_some() || !["statistic", "p_value"].contains(name));
+    let values: Vec<_> = means.lines.iter().map(|line| line.estimate).collect();
+    let mut columns = estimates::columns_with(labels, &values, question.adjustment.is_some());
     columns.extend(means.has_own_df.then(|| ("df", Field::numbers(&means.lines, |line| line.estimate.df))));
     Listing::whole(columns)
 }
 
 impl Report<'_> {
     pub fn add_means(&mut self, means: &Means, question: &Question) {
-        self.facts.retain(|(label, _)| ![facts::BASELINE, facts::CONTRASTS].contains(label));
-        self.facts.extend(means.facts.iter().cloned());
+        self.leave_out(&[Topic::Baselines, Topic::OtherContrasts]);
+        for (label, text) in &means.facts {
+            self.fact(Topic::Model, label, text);
+        }
         self.set("level", question.level);
         self.set("measure", means.measure.as_str());
         let estimates: Vec<Estimate> = means.lines.iter().map(|line| line.estimate).collect();
@@ -42,12 +43,11 @@ impl Report<'_> {
             true,
             self.digits(),
         );
-        if question.adjustment.is_none() {
-            grid.columns.truncate(4);
-            grid.marks.clear();
-        }
         if means.has_own_df {
             grid.add_df(&estimates);
+        }
+        if question.adjustment.is_none() {
+            grid.drop_tests();
         }
         let cells =
             |of: fn(&MeanLine) -> Option<&String>| means.lines.iter().filter_map(of).cloned().collect::<Vec<String>>();

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::content::{Field, Grid, Listing, Report, Section, Subject};
+use super::content::{Field, Grid, Listing, Report, Section, Subject, Topic};
 use super::numbers;
 use crate::base::number::format_together;
 use crate::infer::Analysis;
@@ -22,7 +22,7 @@ pub(super) fn add_random_effects(report: &mut Report, analysis: &Analysis, rando
             }
         }
     }
-    report.facts.push(("Method", random.method()));
+    report.fact(Topic::Model, "Method", random.method());
     let criteria = [
         ("AIC", fit.aic()),
         ("BIC", fit.bic()),

@@ -25,7 +25,7 @@ mod smooths;
 pub mod summary;
 mod terminal;
 
-pub use content::{Report, Subject};
+pub use content::{Report, Subject, Topic};
 
 use std::io::Write;
 

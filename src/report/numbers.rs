@@ -1,5 +1,6 @@
 //! The columns of a coefficient table or an analysis of deviance, formatted as R prints them.
 
+use super::content::Mark;
 use crate::base::number::{format, format_together, round};
 
 fn magnitudes(values: &[f64]) -> impl Iterator<Item = f64> {
@@ -106,13 +107,10 @@ pub fn p_phrase(value: f64, digits: usize) -> String {
 pub const LEGEND: &str = "Signif. codes:  0 ‘***’ 0.001 ‘**’ 0.01 ‘*’ 0.05 ‘.’ 0.1 ‘ ’ 1";
 
 /// None at all unless some p-value is below 0.1.
-pub fn stars(p_values: &[f64]) -> Vec<String> {
+pub fn stars(p_values: &[f64]) -> Vec<Mark> {
     let stars = |p: &f64| {
-        [(0.001, "***"), (0.01, "**"), (0.05, "*"), (0.1, ".")]
-            .iter()
-            .find(|(bar, _)| p <= bar)
-            .map_or("", |it| it.1)
-            .to_string()
+        let earned = [(0.001, "***"), (0.01, "**"), (0.05, "*"), (0.1, ".")].into_iter().find(|(bar, _)| p <= bar);
+        earned.map_or(Mark::NONE, |(_, stars)| Mark::Stars(stars))
     };
     if p_values.iter().any(|p| *p < 0.1) { p_values.iter().map(stars).collect() } else { Vec::new() }
 }

@@ -26,7 +26,7 @@ impl Report<'_> {
         };
         let mut figures = std::mem::take(&mut other.figures);
         figures.remove("dropped_by");
-        figures.insert(other.key.to_string(), json::rows(&other)?);
+        figures.insert(other.contents.key().to_string(), json::rows(&other)?);
         self.set(key, figures);
         self.gap();
         let kept = |block: Section| if let Section::Grid(grid) = block { Section::Extra(grid) } else { block };

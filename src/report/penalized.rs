@@ -1,11 +1,12 @@
 //! The report of `penalized`. It has no p-values, which a penalty would make meaningless.
 
-use super::content::{Field, Grid, Listing, Report, Section, Subject, figure};
+use serde_json::{Value, json};
+
+use super::content::{Field, Grid, Listing, Report, Section, Subject, Topic, figure};
 use crate::base::number::format_together;
 use crate::infer::Study;
 use crate::model::Model;
 use crate::model::penalized::{Penalized, Settings};
-use serde_json::{Value, json};
 
 pub fn report<'a>(
     subject: &Subject,
@@ -40,7 +41,8 @@ pub fn report<'a>(
         .iter()
         .find(|(alpha, _)| *alpha == settings.alpha)
         .map_or("elastic net", |it| it.1);
-    report.facts.push((
+    report.fact(
+        Topic::Model,
         "Penalty",
         format!(
             "{}{}{kind} (alpha {})",
@@ -48,7 +50,7 @@ pub fn report<'a>(
             if settings.is_grouped { "grouped " } else { "" },
             settings.alpha
         ),
-    ));
+    );
     let nonzero = step
         .coefficients
         .iter()

@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use super::content::{Grid, Report, Section};
+use super::content::{Grid, Report, Section, Topic};
 use super::numbers;
 use crate::base::number::format;
 use crate::base::text::list;
@@ -47,7 +47,7 @@ impl Report<'_> {
             Smoothing::Gcv if analysis.df.is_finite() => "GCV",
             Smoothing::Gcv => "UBRE",
         };
-        self.facts.push(("Smoothing", method.to_string()));
+        self.fact(Topic::Model, "Smoothing", method);
         self.set("smoothing", method.to_lowercase());
         let explained = 1.0 - fit.deviance / summary.null_deviance;
         self.set_numbers([

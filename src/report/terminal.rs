@@ -5,7 +5,7 @@ use anyhow::Result;
 use comfy_table::{CellAlignment, presets};
 use unicode_width::UnicodeWidthStr;
 
-use super::content::{Field, Grid, Listing, Report, Section};
+use super::content::{Fact, Field, Grid, Listing, Mark, Report, Section};
 use super::{Sink, Style};
 use crate::base::text::printable;
 
@@ -33,10 +33,13 @@ fn write_grid(grid: &Grid, style: Style, out: Sink) -> Result<()> {
         column.set_cell_alignment(if at <= grid.left { CellAlignment::Left } else { CellAlignment::Right });
     }
     for (at, line) in table.lines().enumerate() {
-        match at.checked_sub(1).and_then(|row| grid.marks.get(row)).filter(|mark| !mark.is_empty()) {
+        match at.checked_sub(1).and_then(|row| grid.marks.get(row)).filter(|mark| !mark.text().is_empty()) {
             Some(mark) => {
-                let colour = if mark.contains("Inf") { AnsiColor::Red } else { AnsiColor::Green };
-                writeln!(out, "{line} {}", painted(mark, colour.on_default(), style))?;
+                let colour = match mark {
+                    Mark::Alarm(_) => AnsiColor::Red,
+                    Mark::Stars(_) => AnsiColor::Green,
+                };
+                writeln!(out, "{line} {}", painted(mark.text(), colour.on_default(), style))?;
             }
             None => writeln!(
                 out,
@@ -83,8 +86,8 @@ fn write_table(table: &Listing, style: Style, out: Sink) -> Result<()> {
 }
 
 pub fn write(report: &Report, style: Style, out: Sink) -> Result<()> {
-    let width = report.facts.iter().map(|(label, _)| label.len()).max().unwrap_or(0);
-    for (label, fact) in &report.facts {
+    let width = report.facts.iter().map(|fact| fact.label.len()).max().unwrap_or(0);
+    for Fact { label, text: fact, .. } in &report.facts {
         writeln!(
             out,
             "{}{} {}",
