@@ -1,5 +1,10 @@
 //! Numbers as text, the way R prints them.
 
+/// A floor that keeps a quotient or a logarithm finite, with a little room above the least double.
+pub const TINY: f64 = 1e-300;
+/// The same for a size that is squared, or multiplied by another.
+pub const TINY_SIZE: f64 = 1e-100;
+
 /// The decimal exponent of `value`, and how many of its first `digits` digits are not trailing zeros.
 fn significance(value: f64, digits: usize) -> (i32, usize) {
     let text = format!("{:.*e}", digits.max(1) - 1, value.abs());

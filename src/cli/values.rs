@@ -92,7 +92,9 @@ pub fn share(text: &str) -> Parsed<f64> {
 }
 
 pub fn level(text: &str) -> Parsed<f64> {
-    within(text, 1e-9, 1.0 - 1e-15).map_err(|error| error + ", as in 0.95")
+    /// Nearer to 0 or to 1, a level has lost its digits by the time that it is a tail.
+    const LEVELS: [f64; 2] = [1e-9, 1.0 - 1e-15];
+    within(text, LEVELS[0], LEVELS[1]).map_err(|error| error + ", as in 0.95")
 }
 
 pub fn size(text: &str) -> Parsed<usize> {

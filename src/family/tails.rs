@@ -1,4 +1,4 @@
-//! Tail probabilities and quantiles, accurate down to 1e-300 and at any degrees of freedom.
+//! Tail probabilities and quantiles, accurate down to TINY and at any degrees of freedom.
 //!
 //! statrs serves where it is accurate. Its normal distribution has 10 digits, and its incomplete beta
 //! function stops short at large degrees of freedom, so those two are computed here.
@@ -9,6 +9,7 @@ use statrs::function::erf::erfc_inv;
 use statrs::function::gamma::checked_gamma_ur;
 
 use super::special::{stirling_rest, sum_about};
+use crate::base::number::TINY;
 
 pub const LN_ROOT_2_PI: f64 = 0.918_938_533_204_672_7;
 /// A continued fraction whose next factor is this near 1 has all its digits.
@@ -61,7 +62,7 @@ pub fn normal_quantile(p: f64) -> f64 {
     }
     let z = -SQRT_2 * erfc_inv(2.0 * p);
     let density = (-0.5 * z * z - LN_ROOT_2_PI).exp();
-    if density > 1e-300 { z - (normal_upper(-z) - p) / density } else { z }
+    if density > TINY { z - (normal_upper(-z) - p) / density } else { z }
 }
 
 pub fn chi_squared_upper(statistic: f64, df: f64) -> f64 {

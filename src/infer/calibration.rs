@@ -5,6 +5,7 @@ use anyhow::Result;
 use super::Analysis;
 use super::inputs::value_name;
 use crate::base::error::refusal;
+use crate::base::number::TINY;
 use crate::base::rows::Place;
 use crate::base::sum::{ByKey, Extremes, Sum, sum};
 use crate::base::text::collate;
@@ -56,7 +57,7 @@ impl Totals {
             return [ratio, ratio - reach, ratio + reach];
         }
         let quantile = |shape: f64, above: f64| {
-            tails::where_tail_falls_to(above, 1e-300, |x| tails::gamma_tails(shape, x)[1]) * unit / self.expected
+            tails::where_tail_falls_to(above, TINY, |x| tails::gamma_tails(shape, x)[1]) * unit / self.expected
         };
         let low = if count > 0.0 { quantile(count, (1.0 + level) / 2.0) } else { 0.0 };
         [ratio, low, quantile(count + 1.0, (1.0 - level) / 2.0)]

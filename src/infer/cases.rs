@@ -5,6 +5,7 @@ use rayon::prelude::*;
 
 use super::analysis::{Analysis, Estimate};
 use crate::base::limits;
+use crate::base::number::TINY;
 use crate::base::rows::Place;
 use crate::base::sum::{Gathered, Sum};
 use crate::design::Block;
@@ -198,7 +199,7 @@ pub fn smooth<T>(items: &[T], place: impl Fn(&T) -> (f64, f64)) -> Vec<(f64, f64
     let at = |&[_, centre, _]: &[f64; 3]| {
         let mut distances: Vec<f64> = bins.iter().map(|bin| (bin[1] - centre).abs()).collect();
         distances.sort_by(f64::total_cmp);
-        let reach = distances[2 * (bins.len() - 1) / 3] * 1.001 + 1e-300;
+        let reach = distances[2 * (bins.len() - 1) / 3] * 1.001 + TINY;
         let mut sums = [0.0; 5];
         for &[size, x, y] in &bins {
             let x = (x - centre) / reach;
@@ -206,7 +207,9 @@ pub fn smooth<T>(items: &[T], place: impl Fn(&T) -> (f64, f64)) -> Vec<(f64, f64
             crate::base::simd::add_scaled(&mut sums, weight, &[1.0, x, x * x, y, x * y]);
         }
         let [n, x, xx, y, xy] = sums;
-        let slope = if n * xx - x * x > 1e-3 * n * n { (n * xy - x * y) / (n * xx - x * x) } else { 0.0 };
+        /// With less variance than this, in units of the reach, the bins are too close together to give a slope.
+        const LEAST_VARIANCE: f64 = 1e-3;
+        let slope = if n * xx - x * x > LEAST_VARIANCE * n * n { (n * xy - x * y) / (n * xx - x * x) } else { 0.0 };
         (centre, (y - slope * x) / n)
     };
     bins.iter().map(at).collect()

@@ -1,5 +1,6 @@
 //! The derivatives of a model's stored columns by one column of the data, and whether they exist.
 
+use crate::base::number::TINY;
 use crate::base::simd;
 use crate::design::Encoder;
 use crate::input::{Column, Numbers, Rows};
@@ -74,7 +75,12 @@ fn slope(usual: Sides, close: Sides) -> f64 {
 
 /// A step that is small beside the value too stays inside the domain of a logarithm.
 fn usual_step(x: f64, spread: f64) -> f64 {
-    (STEP * if x == 0.0 { spread } else { spread.min(x.abs().max(1e-4 * spread)) }).max(1e-12 * x.abs()).max(1e-290)
+    /// Nearer to 0 than this share of the spread, a step that went on shrinking would be lost in the other terms.
+    const NEAR_ZERO: f64 = 1e-4;
+    /// A step below this share of the value has only four digits.
+    const LEAST_SHARE: f64 = 1e-12;
+    let size = if x == 0.0 { spread } else { spread.min(x.abs().max(NEAR_ZERO * spread)) };
+    (STEP * size).max(LEAST_SHARE * x.abs()).max(TINY)
 }
 
 /// For a column of the data that no term transforms, and that is stored as the columns `own`.

@@ -2,6 +2,7 @@
 
 use super::covariance::Covariance;
 use super::parallelism;
+use crate::base::number::TINY;
 use crate::base::simd;
 use faer::linalg::matmul::triangular::{BlockStructure, matmul};
 use faer::linalg::triangular_inverse::invert_lower_triangular;
@@ -81,7 +82,7 @@ fn factor(matrix: &mut Mat<f64>, scales: &[f64], pivots: Pivots) -> (Vec<usize>,
             (start..j).for_each(|k| simd::add_scaled(&mut column, -matrix[(j, k)], &matrix.col_as_slice(k)[j..]));
             let share = column[0] / scales[j];
             is_indefinite |= scales[j] < 0.0 || (scales[j] > 0.0 && share < -NEGATIVE_PIVOT);
-            let is_usable = scales[j] > 1e-300 && share.is_finite();
+            let is_usable = scales[j] > TINY && share.is_finite();
             match pivots {
                 Pivots::DropBelow(least) if is_usable && share > least => {}
                 Pivots::Raise if is_usable && share > SMALLEST_PIVOT => {}

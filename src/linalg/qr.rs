@@ -5,6 +5,7 @@
 
 use super::cholesky::{Inverse, invert_factor};
 use super::covariance::Covariance;
+use crate::base::number::TINY;
 use crate::base::simd;
 use crate::base::sum::Sum;
 use faer::Mat;
@@ -31,7 +32,7 @@ pub struct Triangle {
 fn reflection(head: f64, tail: &[f64]) -> Option<(f64, f64, f64)> {
     let squares = simd::dot(tail, tail);
     let norm = -(head * head + squares).sqrt().copysign(head);
-    (squares > 1e-300).then(|| (norm, head - norm, 1.0 / (norm * (head - norm))))
+    (squares > TINY).then(|| (norm, head - norm, 1.0 / (norm * (head - norm))))
 }
 
 impl Triangle {
@@ -102,7 +103,7 @@ impl Triangle {
             let rank = kept.len();
             let tail = upper.col_as_slice(j)[rank + 1..=j.max(rank)].to_vec();
             let left = (upper[(rank, j)].powi(2) + simd::dot(&tail, &tail)).sqrt();
-            let floor = raw_norms.map_or(1e-150, |raw| {
+            let floor = raw_norms.map_or(TINY.sqrt(), |raw| {
                 let terms: f64 =
                     back_substitute(&upper, &kept, j).iter().zip(&kept).map(|(c, &k)| c.abs() * raw[k]).sum();
                 Self::negligible(norms[j], raw[j] + terms)

@@ -2,6 +2,7 @@
 
 use super::tolerances::{CENTRED_NULL_ENTRY, RAW_NULL_ENTRY};
 use super::{PassSums, Solver, TileRows, Weigh};
+use crate::base::number::TINY_SIZE;
 use crate::base::simd;
 use crate::design::{Design, Frame};
 use crate::linalg::{Covariance, Entries, Gram, Inverse, Triangle, trailing_pivots};
@@ -127,7 +128,7 @@ impl Solver<'_> {
     /// Sets aside the columns that R would name, which need not be the `dependent` ones that were found.
     pub(super) fn set_aside_latest(&mut self, gram: &Gram, dependent: &[usize], vectors: Vec<Vec<f64>>) {
         let norms: Vec<f64> =
-            (0..self.active.len()).map(|column| gram.get(column, column).sqrt().max(1e-100)).collect();
+            (0..self.active.len()).map(|column| gram.get(column, column).sqrt().max(TINY_SIZE)).collect();
         let (empty, full): (Vec<_>, Vec<_>) =
             dependent.iter().copied().zip(vectors).partition(|(_, vector)| vector.is_empty());
         let (columns, units): (Vec<_>, Vec<_>) = empty.into_iter().unzip();

@@ -4,6 +4,7 @@ use anyhow::Result;
 use faer::Mat;
 
 use super::criterion::{Misfit, Penalties, Posterior, Quadratic, penalty_of, shrinkage_root};
+use crate::base::number::TINY_SIZE;
 use crate::base::simd;
 use crate::base::sum::Sum;
 use crate::family::{Curvature, Distribution, Family, Link, Rest};
@@ -142,7 +143,9 @@ impl<'a> SmoothPasses<'a> {
     ) -> Result<Quadratic<'a>> {
         let method = self.irls.controls.smoothing;
         // An exact fit then has a criterion, which is least for the smoothest curve.
-        let deviance = position.deviance + position.noise * f64::from(self.irls.family.estimates_dispersion) + 1e-200;
+        let deviance = position.deviance
+            + position.noise * f64::from(self.irls.family.estimates_dispersion)
+            + TINY_SIZE * TINY_SIZE;
         let penalty = if method == Smoothing::Gcv {
             0.0
         } else {

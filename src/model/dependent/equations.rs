@@ -7,6 +7,7 @@ use faer::linalg::solvers::Solve;
 use super::Orthogonal;
 use super::correlation::{Clusters, Correlation};
 use crate::base::error::refusal;
+use crate::base::number::TINY;
 use crate::base::simd;
 use crate::family::{Family, Glm};
 use crate::linalg::{Covariance, Pivots, invert_dense};
@@ -168,7 +169,7 @@ pub fn solve(
     }
     let qic = equations.qic(position, &first, &bread.sandwich(&scores).dense_root());
     // The bread takes in the variance of the residuals, and the scores give it up, as those of a likelihood would.
-    let variance = (position.dispersion * simd::sum(&equations.prior) / rows.nrows() as f64).max(1e-300);
+    let variance = (position.dispersion * simd::sum(&equations.prior) / rows.nrows() as f64).max(TINY);
     let kept: Vec<usize> =
         (0..independent.aliased.len()).filter(|&at| columns.whitening.row(at).norm_max() > 0.0).collect();
     let square = Mat::from_fn(width, width, |i, j| columns.whitening[(kept[j], i)]);

@@ -161,7 +161,8 @@ impl<M: Marginal> Search<'_, M> {
         let gradient_at =
             |length: f64| Some(self.0.gradient(&self.0.at(&moved(parameters, direction, length), Some(point))?.point));
         // Near the edge of the valid means, only a shorter step stays inside.
-        [longest, 1e-2 * longest, 1e-4 * longest].into_iter().find_map(|length| {
+        const SHARES: [f64; 3] = [1.0, 1e-2, 1e-4];
+        SHARES.into_iter().map(|share| share * longest).find_map(|length| {
             let (behind, span) = match gradient {
                 Some(gradient) => (gradient.to_vec(), length),
                 None => (gradient_at(-length)?, 2.0 * length),

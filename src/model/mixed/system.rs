@@ -3,6 +3,7 @@
 use super::loadings::SlotValues;
 use super::runs;
 use crate::base::error::refusal;
+use crate::base::number::TINY_SIZE;
 use crate::base::sizes::sizes;
 use crate::base::{limits, simd};
 use crate::design::{Block, Frame};
@@ -116,7 +117,7 @@ pub fn typical_change(model: &Model, frame: &Frame, fixed_only: &Fit) -> Result<
     }
     let coefficients = &fixed_only.coefficients[model.predictors[0].parameters.clone()];
     let eta = model.designs[0].predictors(&frame.spread_rows()?.in_memory("a mixed model")?.columns, coefficients);
-    Ok((0.5 * (simd::dot(&eta, &eta) / eta.len() as f64).sqrt()).max(1e-100))
+    Ok((0.5 * (simd::dot(&eta, &eta) / eta.len() as f64).sqrt()).max(TINY_SIZE))
 }
 
 /// The sizes that theta is measured against.

@@ -5,6 +5,7 @@ use super::descent::Descent;
 use super::groups::Group;
 use super::standardisation::Standardisation;
 use crate::base::error::refusal;
+use crate::base::number::TINY;
 use crate::base::simd;
 use crate::base::sizes::sizes;
 
@@ -133,7 +134,7 @@ impl<'a> Problem<'a> {
         };
         let scores = problem.score(&problem.null_coefficients)?;
         let entry = |group: &Group| group.pull(&scores) / (total * group.size * factors[group.columns.start]);
-        problem.entry = problem.groups.iter().map(entry).fold(1e-300, f64::max);
+        problem.entry = problem.groups.iter().map(entry).fold(TINY, f64::max);
         Ok(problem)
     }
 
@@ -199,8 +200,8 @@ impl<'a> Problem<'a> {
         let (centres, glm) =
             (columns.iter().map(|&at| self.whole.solver.centres[at]).collect::<Vec<f64>>(), self.family.glm());
         // A Newton step squares the error that is left, so a last one may be fairly large.
-        let last_step =
-            self.null_deviance * if glm.is_canonical() { 0.1 * accuracy.sqrt() } else { accuracy.max(1e-16) * 10.0 };
+        let last_step = self.null_deviance
+            * if glm.is_canonical() { 0.1 * accuracy.sqrt() } else { accuracy.max(f64::EPSILON / 2.0) * 10.0 };
         let mut converged = false;
         for round in 0..controls.max_iterations {
             let (before, objective) = (coefficients.clone(), model.deviance + cost(&coefficients));

@@ -2,6 +2,7 @@
 
 use super::axis::Axis;
 use super::figure::{ACCENT, Coordinates, Figure, Ink, Layer, MAIN, Panel};
+use crate::base::number::TINY;
 use crate::infer::Analysis;
 use crate::infer::cases::{Case, Diagnostics, smooth};
 
@@ -86,7 +87,7 @@ fn leverage_panel(diagnostics: &Diagnostics, rank: f64) -> Panel {
     let levels = if largest > 0.3 {
         vec![0.5, 1.0]
     } else {
-        vec![crate::base::number::round(largest / 2.0, -(largest / 2.0).max(1e-300).log10().floor() as i32)]
+        vec![crate::base::number::round(largest / 2.0, -(largest / 2.0).max(TINY).log10().floor() as i32)]
     };
     for (level, sign) in levels.into_iter().flat_map(|level| [(level, 1.0), (level, -1.0)]) {
         let hats = (1..=80).map(|step| panel.x.high.min(1.0) * f64::from(step) / 80.0);

@@ -3,6 +3,7 @@
 //! D'WD is never formed: a product with it is one pass over the rows. Its diagonal is the preconditioner.
 
 use super::super::tolerances::FLAT_DIRECTION;
+use crate::base::number::TINY;
 use crate::base::rows::RowValues;
 use crate::base::simd;
 use crate::base::sum::Sum;
@@ -108,7 +109,7 @@ impl LevelSystem<'_> {
     /// alone would explain.
     pub fn solve(&self, sums: &ByLevel, enough: impl Fn(usize, f64) -> f64) -> Result<LevelSolution> {
         let inverses: Vec<f64> =
-            self.diagonal.iter().map(|&weight| if weight > 1e-300 { 1.0 / weight } else { 0.0 }).collect();
+            self.diagonal.iter().map(|&weight| if weight > TINY { 1.0 / weight } else { 0.0 }).collect();
         let mut effects = ByLevel::zeros(inverses.len());
         let mut direction = ByLevel::zeros(inverses.len());
         let mut residuals = sums.clone();
