@@ -64,7 +64,9 @@ pub fn map_in_order<I: Send, O: Send>(
         }
     };
     rayon::scope(|scope| {
-        (1..workers).for_each(|_| scope.spawn(|_| work()));
+        for _ in 1..workers {
+            scope.spawn(|_| work());
+        }
         work();
     });
     queue.into_inner().unwrap_or_else(PoisonError::into_inner).outcome

@@ -81,8 +81,12 @@ impl<'a> Job<'a> {
         let outcome = job.check_format().and_then(|()| job.check_targets(None, &[])).and_then(|()| work(&mut job));
         progress::finish();
         if !flags.output.quiet && !outcome.as_ref().is_err_and(output::is_closed_pipe) {
-            job.remarks.notes.iter().for_each(|note| output::say("note", AnsiColor::Cyan, note));
-            job.remarks.warnings.iter().for_each(|warning| output::say("warning", AnsiColor::Yellow, &warning.message));
+            for note in job.remarks.notes.iter() {
+                output::say("note", AnsiColor::Cyan, note);
+            }
+            for warning in job.remarks.warnings.iter() {
+                output::say("warning", AnsiColor::Yellow, &warning.message);
+            }
         }
         outcome?;
         if flags.output.timing {

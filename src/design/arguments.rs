@@ -32,7 +32,9 @@ pub fn matched<'a, const N: usize>(
     }
     let mut unnamed = arguments.iter().filter(|argument| argument.name.is_none()).map(|argument| &argument.value);
     if !takes_more {
-        slots.iter_mut().filter(|slot| slot.is_none()).for_each(|slot| *slot = unnamed.next());
+        for slot in slots.iter_mut().filter(|slot| slot.is_none()) {
+            *slot = unnamed.next();
+        }
     }
     let more: Vec<&Expr> = unnamed.collect();
     let usage = format!("write {function}({})", if takes_more { "a, b, …".to_string() } else { parameters.join(", ") });

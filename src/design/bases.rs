@@ -129,11 +129,9 @@ impl Binder<'_> {
             let mut columns = vec![Vec::with_capacity(values.len()); degree];
             let norms: Vec<f64> = terms.iter().step_by(2).skip(1).map(|squares| squares.sqrt()).collect();
             for &x in values.iter() {
-                columns
-                    .iter_mut()
-                    .zip(orthogonal(&terms, x))
-                    .zip(&norms)
-                    .for_each(|((column, value), norm)| column.push(value / norm));
+                for ((column, value), norm) in columns.iter_mut().zip(orthogonal(&terms, x)).zip(&norms) {
+                    column.push(value / norm);
+                }
             }
             columns.into_iter().map(Arc::new).collect()
         }))

@@ -301,7 +301,9 @@ impl Design {
     /// Sets `target` to the offsets over a tile, with any absorbed effects that it holds.
     pub fn offset(&self, columns: &Columns, tile: &Tile, target: &mut [f64]) {
         target.fill(0.0);
-        self.offsets.iter().for_each(|&column| simd::add(target, &columns.numbers[column][tile.rows.clone()]));
+        for &column in self.offsets.iter() {
+            simd::add(target, &columns.numbers[column][tile.rows.clone()]);
+        }
         if let Some(estimates) = &self.absorbed.estimates {
             self.absorbed.add_by_level(&estimates.effects, columns, tile.rows.clone(), target);
         }
@@ -325,7 +327,9 @@ impl Design {
         self.layout.tiles(columns, |tile| {
             for (at, row) in tile.rows.clone().enumerate() {
                 tile.row(at, &mut entries);
-                entries.iter().for_each(|&(column, value)| matrix[column][row] = value);
+                for &(column, value) in entries.iter() {
+                    matrix[column][row] = value;
+                }
             }
         });
         matrix

@@ -66,7 +66,9 @@ impl Spline {
         let (mut local, mut slopes) = (vec![0.0; self.order], vec![0.0; self.order]);
         for (row, &x) in values.iter().enumerate() {
             if !x.is_finite() {
-                columns.iter_mut().for_each(|column| column[row] = x);
+                for column in columns.iter_mut() {
+                    column[row] = x;
+                }
                 continue;
             }
             // A natural spline goes on as a straight line.

@@ -155,7 +155,9 @@ impl Terms {
     pub fn with_terms(&self, mut terms: Vec<Term>) -> Self {
         terms.sort_by_key(|term| term.0.len());
         let order: IndexSet<String> = terms.iter().flat_map(|term| term.0.clone()).collect();
-        terms.iter_mut().for_each(|term| term.0.sort_by_key(|variable| order.get_index_of(variable)));
+        for term in terms.iter_mut() {
+            term.0.sort_by_key(|variable| order.get_index_of(variable));
+        }
         Self { terms, ..self.clone() }
     }
 

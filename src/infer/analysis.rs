@@ -176,7 +176,9 @@ fn parameters_from(model: &Model, start: &[f64]) -> Result<Vec<f64>> {
             format!("give one for each of {}", crate::base::text::list(&names, 20)),
         ));
     }
-    shown.iter().zip(start).for_each(|(coefficient, &value)| parameters[coefficient.index] = value);
+    for (coefficient, &value) in shown.iter().zip(start) {
+        parameters[coefficient.index] = value;
+    }
     Ok(parameters)
 }
 

@@ -109,13 +109,15 @@ impl Analysis<'_> {
                 }
             };
             let mut rows: Rows = template.select(&vec![0; places.len()]);
-            inputs.iter().for_each(|other| rows.columns[other.column] = typical(other, places.len()));
+            for other in inputs.iter() {
+                rows.columns[other.column] = typical(other, places.len());
+            }
             let mut curves: Vec<Curve> = Vec::new();
             let split = split.as_ref().filter(|(by, _)| by.column != input.column);
             for label in split.map_or(vec![String::new()], |(_, levels)| levels.clone()) {
-                split
-                    .into_iter()
-                    .for_each(|(by, _)| rows.columns[by.column] = Column::repeating(&label, by.kind, places.len()));
+                if let Some((by, _)) = split {
+                    rows.columns[by.column] = Column::repeating(&label, by.kind, places.len());
+                }
                 rows.columns[input.column] = column.clone();
                 let names =
                     if self.model.categories().is_empty() { vec![label] } else { self.model.categories().to_vec() };
@@ -126,7 +128,9 @@ impl Analysis<'_> {
                     points.push([places[complete[points.len()] as usize], fit, low, high]);
                 });
             }
-            curves.iter_mut().for_each(|curve| curve.points.retain(|point| point[1].is_finite()));
+            for curve in curves.iter_mut() {
+                curve.points.retain(|point| point[1].is_finite());
+            }
             profiles.push(EffectCurve {
                 name: input.name.clone(),
                 kind: input.kind,

@@ -94,7 +94,9 @@ impl Averager<'_> {
         let mut at = vec![0.0; eta.len()];
         let link = model.description.outcome.direct_link();
         for (row, weight) in weights.iter().enumerate() {
-            at.iter_mut().zip(&eta).for_each(|(at, eta)| *at = eta[row]);
+            for (at, eta) in at.iter_mut().zip(&eta) {
+                *at = eta[row];
+            }
             if self.at_means || link.is_some() {
                 for (output, &eta) in at.iter().enumerate().take(outputs) {
                     let (value, slope) =
@@ -105,7 +107,9 @@ impl Averager<'_> {
             }
             for (output, (value, by_predictor)) in model.kind.expectations(&at).into_iter().enumerate() {
                 sums[output].0 += weight * value;
-                slopes[output].iter_mut().zip(by_predictor).for_each(|(slopes, slope)| slopes[row] = weight * slope);
+                for (slopes, slope) in slopes[output].iter_mut().zip(by_predictor) {
+                    slopes[row] = weight * slope;
+                }
             }
         }
         for ((_, gradient), slopes) in sums.iter_mut().zip(&slopes) {
@@ -222,10 +226,9 @@ impl Averager<'_> {
         }
         let chained = |(value, slopes): (f64, Vec<f64>)| {
             let mut gradient = vec![0.0; means[0].1.len()];
-            means
-                .iter()
-                .zip(slopes)
-                .for_each(|((_, by_parameter), slope)| simd::add_scaled(&mut gradient, slope, by_parameter));
+            for ((_, by_parameter), slope) in means.iter().zip(slopes) {
+                simd::add_scaled(&mut gradient, slope, by_parameter);
+            }
             (value, gradient)
         };
         Ok(self

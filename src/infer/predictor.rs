@@ -113,7 +113,9 @@ impl FittedModel {
         if self.random.take().is_none() {
             return self.open();
         }
-        self.parts.iter_mut().for_each(|part| part.random.clear());
+        for part in self.parts.iter_mut() {
+            part.random.clear();
+        }
         self.recipe = self.recipe.for_terms(&self.parts);
         let model = self.family.model_beside_mixed(self.parts.clone(), &self.recipe, &self.response)?;
         Ok(Predictor { fitted: self, model })
@@ -219,14 +221,15 @@ impl Predictor {
     fn each_row(&self, columns: &Columns, is_needed: bool, mut visit: impl FnMut(&[f64], &[Entries], f64)) {
         let model = &self.model;
         let mut eta = model.linear_predictors(columns, &self.fitted.parameters);
-        self.fitted.random.iter().for_each(|random| random.add_to(&model.random, columns, &mut eta[0]));
+        if let Some(random) = &self.fitted.random {
+            random.add_to(&model.random, columns, &mut eta[0]);
+        }
         let (union, places) = crate::design::Design::union(&model.designs.iter().collect::<Vec<_>>());
         let parameter_of = |predictor: &crate::model::LinearPredictor| {
             let mut parameters = vec![None; union.width()];
-            places[predictor.design]
-                .iter()
-                .zip(predictor.parameters.clone())
-                .for_each(|(&column, at)| parameters[column] = Some(at));
+            for (&column, at) in places[predictor.design].iter().zip(predictor.parameters.clone()) {
+                parameters[column] = Some(at);
+            }
             parameters
         };
         let parameters: Vec<Vec<Option<usize>>> = model.predictors.iter().map(parameter_of).collect();
@@ -235,7 +238,9 @@ impl Predictor {
         let mut scratch = Vec::new();
         union.layout.tiles(columns, |tile| {
             for row in tile.rows.clone() {
-                at.iter_mut().zip(&eta).for_each(|(at, eta)| *at = eta[row]);
+                for (at, eta) in at.iter_mut().zip(&eta) {
+                    *at = eta[row];
+                }
                 if is_needed || !self.fitted.null_space.is_empty() {
                     tile.row(row - tile.rows.start, &mut entries);
                     absorbed.partial_out(columns, row, &mut entries);

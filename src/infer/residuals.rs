@@ -87,7 +87,9 @@ impl Analysis<'_> {
     /// Each linear predictor of a block's rows, with any random effects.
     pub fn predictors(&self, block: &Block) -> Vec<Vec<f64>> {
         let mut eta = self.model.linear_predictors(&block.columns, &self.fit.coefficients);
-        self.fit.random.iter().for_each(|random| random.add_to(&self.model.random, &block.columns, &mut eta[0]));
+        if let Some(random) = &self.fit.random {
+            random.add_to(&self.model.random, &block.columns, &mut eta[0]);
+        }
         eta
     }
 

@@ -84,7 +84,9 @@ impl<'a> Scoring<'a> {
         let (columns, complete) = self.encoder.encode(rows, |row| self.table.own_place(chunk.first_row + row))?;
         let spread = |values: Vec<f64>| {
             let mut all = vec![f64::NAN; rows.len];
-            complete.iter().zip(values).for_each(|(&row, value)| all[row as usize] = value);
+            for (&row, value) in complete.iter().zip(values) {
+                all[row as usize] = value;
+            }
             all
         };
         Ok(self.predictor.predict(&columns, self.scale, self.level).into_iter().map(spread).collect())

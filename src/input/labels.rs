@@ -25,8 +25,12 @@ pub struct Labels {
 pub fn count_codes(codes: &[u32], size: usize) -> Vec<usize> {
     // Four tallies keep neighbouring rows of one level from waiting on each other.
     let (mut counts, (runs, rest)) = (vec![[0u32; 4]; size], codes.as_chunks::<4>());
-    runs.iter().for_each(|run| (0..4).for_each(|lane| counts[run[lane] as usize][lane] += 1));
-    rest.iter().for_each(|&code| counts[code as usize][0] += 1);
+    for run in runs.iter() {
+        (0..4).for_each(|lane| counts[run[lane] as usize][lane] += 1);
+    }
+    for &code in rest.iter() {
+        counts[code as usize][0] += 1;
+    }
     counts.iter().map(|lanes| lanes.iter().sum::<u32>() as usize).collect()
 }
 

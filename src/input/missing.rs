@@ -37,7 +37,9 @@ impl MissingMarks {
 
     pub fn blank_out(&self, mut values: Vec<f64>) -> Cells {
         for code in &self.numbers {
-            values.iter_mut().filter(|value| *value == code).for_each(|value| *value = f64::NAN);
+            for value in values.iter_mut().filter(|value| *value == code) {
+                *value = f64::NAN;
+            }
         }
         Cells::Numbers(Arc::new(values))
     }

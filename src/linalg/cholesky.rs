@@ -40,7 +40,9 @@ impl Inverse {
         dependent: Vec<usize>,
         gram: &super::Gram,
     ) -> Self {
-        columns.for_each(|column| self.covariance.push_root_column(&column));
+        for column in columns {
+            self.covariance.push_root_column(&column);
+        }
         Self::new(self.covariance, dependent, false, |column| gram.get(column, column))
     }
 
@@ -79,7 +81,9 @@ fn factor(matrix: &mut Mat<f64>, scales: &[f64], pivots: Pivots) -> (Vec<usize>,
         let end = size.min(start + PANEL);
         for j in start..end {
             let mut column = matrix.col_as_slice(j)[j..].to_vec();
-            (start..j).for_each(|k| simd::add_scaled(&mut column, -matrix[(j, k)], &matrix.col_as_slice(k)[j..]));
+            for k in start..j {
+                simd::add_scaled(&mut column, -matrix[(j, k)], &matrix.col_as_slice(k)[j..]);
+            }
             let share = column[0] / scales[j];
             is_indefinite |= scales[j] < 0.0 || (scales[j] > 0.0 && share < -NEGATIVE_PIVOT);
             let is_usable = scales[j] > TINY && share.is_finite();
@@ -98,7 +102,9 @@ fn factor(matrix: &mut Mat<f64>, scales: &[f64], pivots: Pivots) -> (Vec<usize>,
                 }
             }
             let scale = if column[0] > 0.0 { column[0].sqrt().recip() } else { 0.0 };
-            matrix.col_as_slice_mut(j)[j..].iter_mut().zip(column).for_each(|(to, from)| *to = from * scale);
+            for (to, from) in matrix.col_as_slice_mut(j)[j..].iter_mut().zip(column) {
+                *to = from * scale;
+            }
         }
         if end < size {
             let (_, _, below, mut trailing) = matrix.as_mut().split_at_mut(end, end);
@@ -129,7 +135,9 @@ pub(super) fn invert_factor(mut lower: Mat<f64>, dependent: &[usize]) -> Mat<f64
     }
     let mut upper = Mat::zeros(size, size);
     invert_lower_triangular(upper.as_mut().transpose_mut(), lower.as_ref(), parallelism(size));
-    dependent.iter().for_each(|&j| upper[(j, j)] = 0.0);
+    for &j in dependent.iter() {
+        upper[(j, j)] = 0.0;
+    }
     upper
 }
 
@@ -150,6 +158,8 @@ pub fn invert_dense(matrix: &Mat<f64>, active: &[bool], pivots: Pivots) -> Inver
 pub fn lower_root(mut matrix: Mat<f64>) -> Mat<f64> {
     let scales: Vec<f64> = matrix.diagonal().column_vector().iter().copied().collect();
     factor(&mut matrix, &scales, Pivots::DropBelow(NULL_PIVOT));
-    (0..scales.len()).for_each(|j| matrix.col_as_slice_mut(j)[..j].fill(0.0));
+    for j in 0..scales.len() {
+        matrix.col_as_slice_mut(j)[..j].fill(0.0);
+    }
     matrix
 }

@@ -52,7 +52,9 @@ impl Covariance {
     }
 
     pub(super) fn push_root_column(&mut self, column: &[f64]) {
-        self.root.iter_mut().zip(column).for_each(|(row, &entry)| row.push(entry));
+        for (row, &entry) in self.root.iter_mut().zip(column) {
+            row.push(entry);
+        }
     }
 
     /// The same covariance with no block part, so that any of its rows can be combined.
@@ -61,8 +63,9 @@ impl Covariance {
         let size = blocks.iter().flatten().map(|row| (row.block + 1) * row.root.len()).max().unwrap_or(0);
         for (row, own) in self.root.iter_mut().zip(blocks.into_iter().chain(std::iter::repeat(None))) {
             row.resize(width + size, 0.0);
-            own.into_iter()
-                .for_each(|own| row[width + own.block * own.root.len()..][..own.root.len()].copy_from_slice(&own.root));
+            if let Some(own) = own {
+                row[width + own.block * own.root.len()..][..own.root.len()].copy_from_slice(&own.root);
+            }
         }
         self
     }
@@ -71,10 +74,12 @@ impl Covariance {
     /// them to `target`.
     pub fn move_mean(&mut self, columns: std::ops::Range<usize>, target: usize) {
         let mut mean = vec![0.0; self.width()];
-        self.root[columns.clone()]
-            .iter()
-            .for_each(|row| simd::add_scaled(&mut mean, 1.0 / (columns.len() + 1) as f64, row));
-        self.root[columns].iter_mut().for_each(|row| simd::add_scaled(row, -1.0, &mean));
+        for row in self.root[columns.clone()].iter() {
+            simd::add_scaled(&mut mean, 1.0 / (columns.len() + 1) as f64, row);
+        }
+        for row in self.root[columns].iter_mut() {
+            simd::add_scaled(row, -1.0, &mean);
+        }
         simd::add(&mut self.root[target], &mean);
     }
 
@@ -114,9 +119,9 @@ impl Covariance {
     /// The covariance once `coefficient[target] += Σ scale × coefficient[source]`. No source may be in a block.
     pub fn shear(&mut self, target: usize, sources: impl Iterator<Item = (usize, f64)>) {
         let mut row = self.root[target].clone();
-        sources
-            .filter(|(_, scale)| *scale != 0.0)
-            .for_each(|(source, scale)| simd::add_scaled(&mut row, scale, &self.root[source]));
+        for (source, scale) in sources.filter(|(_, scale)| *scale != 0.0) {
+            simd::add_scaled(&mut row, scale, &self.root[source]);
+        }
         self.root[target] = row;
     }
 
@@ -127,7 +132,9 @@ impl Covariance {
         touched.sort_by_key(|(row, _)| row.block);
         let combine = |rows: &[(&BlockRow, f64)]| {
             let mut part = vec![0.0; rows[0].0.root.len()];
-            rows.iter().for_each(|(row, value)| simd::add_scaled(&mut part, *value, &row.root));
+            for (row, value) in rows.iter() {
+                simd::add_scaled(&mut part, *value, &row.root);
+            }
             (rows[0].0.block, part)
         };
         touched.chunk_by(|a, b| a.0.block == b.0.block).map(combine).collect()
@@ -185,7 +192,9 @@ impl Covariance {
         for block in members.chunk_by(|a, b| a.1.block == b.1.block) {
             for ((i, a), (j, b)) in block.iter().flat_map(|a| block.iter().map(move |b| (a, b))) {
                 let scale = simd::dot(&a.root, &b.root);
-                (0..meat_root.ncols()).for_each(|k| outer[(*i, k)] += scale * meat_root[(*j, k)]);
+                for k in 0..meat_root.ncols() {
+                    outer[(*i, k)] += scale * meat_root[(*j, k)];
+                }
             }
         }
         Self::from_root(outer.as_ref())
@@ -198,12 +207,16 @@ impl Covariance {
             let own = self.block(row).map(|it| (it.block + 1, &it.root));
             for (block, root) in own.into_iter().chain([(0, &self.root[row])]) {
                 let entries = root.iter().enumerate().filter(|(_, value)| **value != 0.0);
-                entries.for_each(|(at, &value)| columns.entry((block, at)).or_default().push((row, value)));
+                for (at, &value) in entries {
+                    columns.entry((block, at)).or_default().push((row, value));
+                }
             }
         }
         let mut root = Mat::zeros(self.size(), columns.len());
         for (column, entries) in columns.values().enumerate() {
-            entries.iter().for_each(|&(row, value)| root[(row, column)] = value);
+            for &(row, value) in entries.iter() {
+                root[(row, column)] = value;
+            }
         }
         root
     }

@@ -12,10 +12,14 @@ const LEAST_PIVOT: f64 = 1e-7;
 pub fn trailing_pivots(mut vectors: Vec<Vec<f64>>, norms: &[f64]) -> Vec<usize> {
     let normalise = |vector: &mut Vec<f64>| {
         let largest = vector.iter().fold(0.0, |largest: f64, entry| largest.max(entry.abs()));
-        vector.iter_mut().for_each(|entry| *entry /= largest);
+        for entry in vector.iter_mut() {
+            *entry /= largest;
+        }
     };
     for vector in &mut vectors {
-        vector.iter_mut().zip(norms).for_each(|(entry, norm)| *entry *= norm);
+        for (entry, norm) in vector.iter_mut().zip(norms) {
+            *entry *= norm;
+        }
         normalise(vector);
     }
     let mut pivots = Vec::new();

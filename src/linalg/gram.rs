@@ -26,10 +26,14 @@ impl Split {
         let lead = blocks.concat();
         let mut places = vec![Membership::Rest(0); width];
         for (at, column) in lead.iter().enumerate() {
-            column.iter().for_each(|&column| places[column] = Membership::Lead(at));
+            if let Some(column) = *column {
+                places[column] = Membership::Lead(at);
+            }
         }
         let rest: Vec<usize> = (0..width).filter(|&column| matches!(places[column], Membership::Rest(_))).collect();
-        rest.iter().enumerate().for_each(|(at, &column)| places[column] = Membership::Rest(at));
+        for (at, &column) in rest.iter().enumerate() {
+            places[column] = Membership::Rest(at);
+        }
         Self { places, lead, block: blocks.first().map_or(0, Vec::len), rest }
     }
 }

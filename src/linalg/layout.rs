@@ -180,7 +180,9 @@ impl Layout {
         let mut layout =
             Self { width: 0, dense: vec![ones], expanded, keys, slots, expansion, partition: Arc::default() };
         let with_factors = products.iter().flat_map(|product| layout.append(product)).collect();
-        shared(with_factors).into_iter().for_each(|cells| layout.place(cells));
+        for cells in shared(with_factors) {
+            layout.place(cells);
+        }
         layout.partition = Arc::new(Split::new(layout.width, layout.diagonal_blocks()));
         layout
     }

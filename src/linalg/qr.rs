@@ -110,7 +110,9 @@ impl Triangle {
             });
             if left <= floor {
                 let mut vector = vec![0.0; width];
-                kept.iter().zip(back_substitute(&upper, &kept, j)).for_each(|(&k, share)| vector[k] = -share);
+                for (&k, share) in kept.iter().zip(back_substitute(&upper, &kept, j)) {
+                    vector[k] = -share;
+                }
                 vector[j] = 1.0;
                 dependent.push(j);
                 null_vectors.push(vector);
@@ -128,7 +130,9 @@ impl Triangle {
             kept.push(j);
         }
         let mut solution = vec![0.0; width];
-        kept.iter().zip(back_substitute(&upper, &kept, width)).for_each(|(&j, value)| solution[j] = value);
+        for (&j, value) in kept.iter().zip(back_substitute(&upper, &kept, width)) {
+            solution[j] = value;
+        }
         let lower = Mat::from_fn(kept.len(), kept.len(), |i, j| if j <= i { upper[(j, kept[i])] } else { 0.0 });
         let inverse = invert_factor(lower, &[]);
         let root = Mat::from_fn(width, kept.len(), |i, j| kept.binary_search(&i).map_or(0.0, |row| inverse[(row, j)]));

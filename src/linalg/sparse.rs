@@ -99,7 +99,9 @@ impl SparseCholesky<'_> {
         let (mut inverse, mut column, mut sums) = (vec![0.0; lower.len()], vec![0.0; size], vec![0.0; size]);
         for j in (0..size).rev() {
             let (pivot, below) = (lower[starts[j]], starts[j] + 1..starts[j + 1]);
-            below.clone().for_each(|at| (column[rows[at]], sums[rows[at]]) = (lower[at], 0.0));
+            for at in below.clone() {
+                (column[rows[at]], sums[rows[at]]) = (lower[at], 0.0);
+            }
             for k in below.clone().map(|at| rows[at]) {
                 let mut own = inverse[starts[k]] * column[k];
                 for at in starts[k] + 1..starts[k + 1] {

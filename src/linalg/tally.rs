@@ -146,7 +146,9 @@ impl Tally {
                 row[index] = (value - centre) * weight;
             }
         }
-        rows.chunks_exact_mut(stride).zip(vector).for_each(|(row, entry)| row[tile.dense.len()] = *entry);
+        for (row, entry) in rows.chunks_exact_mut(stride).zip(vector) {
+            row[tile.dense.len()] = *entry;
+        }
         for (slot, values) in tile.layout.slots.iter().zip(&tile.values) {
             let (table, cells) = (&mut self.by_cell[slot.start * stride..], tile.cells[slot.key]);
             match stride {
@@ -271,7 +273,9 @@ mod tests {
             Part::Expanded(_) => unreachable!("none is made here"),
             Part::Codes(column, coding) => {
                 let mut values = vec![0.0; coding.width];
-                coding.rows[columns.codes[*column][row] as usize].iter().for_each(|&(at, value)| values[at] = value);
+                for &(at, value) in coding.rows[columns.codes[*column][row] as usize].iter() {
+                    values[at] = value;
+                }
                 values
             }
         };

@@ -68,10 +68,14 @@ impl Layout {
     pub fn gather(&self, sums: &Spread) -> Vec<f64> {
         let mut total = vec![0.0; self.width];
         for (dense, sum) in self.dense.iter().zip(&sums.dense) {
-            dense.column.into_iter().for_each(|column| total[column] = *sum);
+            if let Some(column) = dense.column {
+                total[column] = *sum;
+            }
         }
         for (entries, sum) in self.expansion.iter().zip(&sums.cells) {
-            entries.iter().for_each(|&(column, value)| total[column] += value * sum);
+            for &(column, value) in entries.iter() {
+                total[column] += value * sum;
+            }
         }
         total
     }
@@ -120,10 +124,9 @@ impl Layout {
                 factors => {
                     cells.clear();
                     cells.resize(rows.len(), 0);
-                    factors
-                        .iter()
-                        .rev()
-                        .for_each(|&(column, levels)| append_digit(cells, levels as u32, codes(column)));
+                    for &(column, levels) in factors.iter().rev() {
+                        append_digit(cells, levels as u32, codes(column));
+                    }
                     cells.as_slice()
                 }
             });
@@ -139,7 +142,9 @@ impl Layout {
                             None => product.resize(rows.len(), 1.0),
                         }
                         for &source in *sources {
-                            product.iter_mut().zip(numbers(source)).for_each(|(product, value)| *product *= value);
+                            for (product, value) in product.iter_mut().zip(numbers(source)) {
+                                *product *= value;
+                            }
                         }
                         product.as_slice()
                     }

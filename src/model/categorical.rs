@@ -54,9 +54,13 @@ pub fn ordinal(choice: &FamilyChoice) -> Result<Arc<dyn ModelKind>> {
 /// Turns log odds into probabilities, and returns the logarithm of what they were divided by.
 fn normalise(shares: &mut [f64]) -> f64 {
     let largest = shares.iter().copied().fold(f64::NEG_INFINITY, f64::max);
-    shares.iter_mut().for_each(|share| *share = (*share - largest).exp());
+    for share in shares.iter_mut() {
+        *share = (*share - largest).exp();
+    }
     let total: f64 = shares.iter().sum();
-    shares.iter_mut().for_each(|share| *share /= total);
+    for share in shares.iter_mut() {
+        *share /= total;
+    }
     largest + total.ln()
 }
 
@@ -127,10 +131,9 @@ fn add(
     let (log_total, mut total, mut log_lik) = (normalise(scratch), 0.0, 0.0);
     for (category, count) in counts {
         (total, log_lik) = (total + count, log_lik + count * (log_odds(kind, eta, category) - log_total));
-        gradient
-            .iter_mut()
-            .enumerate()
-            .for_each(|(predictor, entry)| *entry += count * loading(kind, category, predictor));
+        for (predictor, entry) in gradient.iter_mut().enumerate() {
+            *entry += count * loading(kind, category, predictor);
+        }
     }
     for a in 0..eta.len() {
         let expect =
@@ -157,7 +160,9 @@ fn probabilities(&Categorical { odds: kind, link, .. }: &Categorical, eta: &[f64
         let one = |category: usize| {
             let ((ends, share), mut slopes) = (bounds(link, eta, category), vec![0.0; eta.len()]);
             for (at, slope) in [(category, ends[0].map(|it| -it.slope)), (category + 1, ends[1].map(|it| it.slope))] {
-                slope.into_iter().for_each(|slope| (slopes[at], slopes[0]) = (slope, slopes[0] - slope));
+                if let Some(slope) = slope {
+                    (slopes[at], slopes[0]) = (slope, slopes[0] - slope);
+                }
             }
             (if has_crossed { f64::NAN } else { share }, slopes)
         };

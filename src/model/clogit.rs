@@ -67,7 +67,9 @@ fn strata(model: &Model, frame: &Frame) -> Result<Vec<(usize, Vec<Member>)>> {
         let is_flipped = 2 * members.iter().filter(|member| member.is_case).count() > members.len();
         let sign = if is_flipped { -1.0 } else { 1.0 };
         for member in members {
-            member.x.iter_mut().zip(&first).for_each(|(x, first)| *x = sign * (*x - first));
+            for (x, first) in member.x.iter_mut().zip(&first) {
+                *x = sign * (*x - first);
+            }
             (member.offset, member.is_case) = (sign * member.offset, member.is_case != is_flipped);
         }
     }
@@ -115,7 +117,9 @@ fn stratum(members: &[Member], coefficients: &[f64]) -> Choices {
             let [fewer, own] = choices.get_disjoint_mut([chosen - 1, chosen]).expect("the two are distinct");
             let odds = Link::Logit.invert((fewer.log_total + eta - own.log_total).min(1e6));
             own.log_total = fewer.log_total + eta - odds.log_mean;
-            (0..width).for_each(|j| gap[j] = fewer.mean[j] + member.x[j] - own.mean[j]);
+            for (j, gap) in gap.iter_mut().enumerate() {
+                *gap = fewer.mean[j] + member.x[j] - own.mean[j];
+            }
             for i in 0..width {
                 for (at, other) in (pair_index(i, 0)..).zip(&gap[..=i]) {
                     own.covariance[at] = odds.complement * own.covariance[at]

@@ -70,8 +70,12 @@ pub fn each_row(
     let (mut derivatives, mut at, mut values) =
         (Derivatives::new(eta.len()), vec![0.0; eta.len()], vec![0.0; block.response.len()]);
     for row in rows {
-        at.iter_mut().zip(eta).for_each(|(at, eta)| *at = eta[row]);
-        values.iter_mut().zip(&block.response).for_each(|(value, column)| *value = column[row]);
+        for (at, eta) in at.iter_mut().zip(eta) {
+            *at = eta[row];
+        }
+        for (value, column) in values.iter_mut().zip(&block.response) {
+            *value = column[row];
+        }
         let trials = model.trials(block, row);
         let log_lik = density(&at, Observation { values: &values, trials }, &mut derivatives);
         take(row, block.weight(row) / trials, log_lik, &derivatives);
@@ -178,10 +182,9 @@ impl<'a> Joint<'a> {
                             let at = row - tile.rows.start;
                             sums.log_lik += weight * log_lik;
                             sums.cancelled += block.weight(row) * block.response[0][row] * (1.0 + eta[0][row].abs());
-                            gradients
-                                .iter_mut()
-                                .zip(&derivatives.gradient)
-                                .for_each(|(column, entry)| column[at] = weight * entry);
+                            for (column, entry) in gradients.iter_mut().zip(&derivatives.gradient) {
+                                column[at] = weight * entry;
+                            }
                             for (column, &(a, b)) in weights.iter_mut().zip(&self.pairs) {
                                 column[at] = weight * derivatives.information[pair_index(a, b)];
                             }
@@ -189,10 +192,9 @@ impl<'a> Joint<'a> {
                     )
                 },
             );
-            sums.gradients
-                .iter_mut()
-                .zip(&gradients)
-                .for_each(|(sums, column)| tile.accumulate(&column[..tile.len()], &self.centres, sums));
+            for (sums, column) in sums.gradients.iter_mut().zip(&gradients) {
+                tile.accumulate(&column[..tile.len()], &self.centres, sums);
+            }
             for (product, column) in sums.products.iter_mut().zip(&weights) {
                 let column = &column[..tile.len()];
                 match product {

@@ -270,7 +270,9 @@ impl<'a> Report<'a> {
     }
 
     pub fn set_numbers<'k>(&mut self, figures: impl IntoIterator<Item = (&'k str, f64)>) {
-        figures.into_iter().for_each(|(key, value)| self.set(key, figure(value)));
+        for (key, value) in figures {
+            self.set(key, figure(value));
+        }
     }
 
     pub fn fact(&mut self, topic: Topic, label: &'static str, text: impl Into<String>) {

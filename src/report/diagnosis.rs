@@ -125,10 +125,14 @@ pub fn report(subject: &Subject, analysis: &Analysis, found: &Diagnosis) -> Repo
             ));
         }
     }
-    found.withheld.into_iter().for_each(|reason| report.line(format!("No test of fit is given: {reason}.")));
+    if let Some(reason) = found.withheld {
+        report.line(format!("No test of fit is given: {reason}."));
+    }
     report.list_figures(&[("dispersion_ratio", "Dispersion ratio", found.dispersion_ratio)]);
     report.set("advice", found.advice);
-    found.advice.into_iter().for_each(|advice| report.line(format!("The data are {advice}.")));
+    if let Some(advice) = found.advice {
+        report.line(format!("The data are {advice}."));
+    }
     report.list_figures(&[
         ("mcfadden_r2", "McFadden's R²", found.mcfadden_r2),
         ("deviance_r2", "Share of the deviance explained", found.deviance_r2),

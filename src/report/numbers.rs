@@ -12,7 +12,9 @@ fn unless_vanished(mut texts: Vec<String>, values: &[f64], digits: usize) -> Vec
     let has_vanished = |at: &usize| values[*at] != 0.0 && texts[*at].parse() == Ok(0.0);
     let vanished: Vec<usize> = (0..values.len()).filter(has_vanished).collect();
     let exact = format_together(&vanished.iter().map(|&at| values[at]).collect::<Vec<_>>(), digits.max(2) - 1);
-    vanished.into_iter().zip(exact).for_each(|(at, text)| texts[at] = text);
+    for (at, text) in vanished.into_iter().zip(exact) {
+        texts[at] = text;
+    }
     texts
 }
 
@@ -95,7 +97,9 @@ pub fn p_values(values: &[f64], digits: usize) -> Vec<String> {
         if shown == 1 && widest.is_none_or(|widest| widest <= 6) { "" } else { " " },
         format(f64::EPSILON, shown)
     );
-    (0..values.len()).filter(|&at| values[at] < f64::EPSILON).for_each(|at| texts[at] = bound.clone());
+    for at in (0..values.len()).filter(|&at| values[at] < f64::EPSILON) {
+        texts[at] = bound.clone();
+    }
     texts
 }
 

@@ -79,8 +79,9 @@ fn write_table(table: &Listing, style: Style, out: Sink) -> Result<()> {
     writeln!(out, "{}", painted(&line(&mut names.iter()), BOLD, style))?;
     let render = |columns: &[Field], bytes: &mut Vec<u8>| {
         let texts = texts(columns);
-        (0..texts.first().map_or(0, Vec::len))
-            .for_each(|at| bytes.extend((line(&mut texts.iter().map(|column| &column[at])) + "\n").bytes()));
+        for at in 0..texts.first().map_or(0, Vec::len) {
+            bytes.extend((line(&mut texts.iter().map(|column| &column[at])) + "\n").bytes());
+        }
     };
     table.stream(render, 0, out)
 }

@@ -148,11 +148,13 @@ impl Solver<'_> {
             }
             let size = |at: usize, entry: f64| entry.abs() * gram.get(at, at).sqrt();
             let largest = simd::largest(vector.iter().enumerate().map(|(at, &entry)| size(at, entry)));
-            vector
+            for (_, entry) in vector
                 .iter_mut()
                 .enumerate()
                 .filter(|(at, entry)| size(*at, **entry) < CENTRED_NULL_ENTRY * largest && *at != column)
-                .for_each(|(_, entry)| *entry = 0.0);
+            {
+                *entry = 0.0;
+            }
             self.centring.restore(&mut vector);
             // A column of zeros, once centred, is a constant: the intercept's entry then cancels, and leaves its rounding.
             let size = |at: usize, entry: f64| size(at, entry).max(entry.abs() * raw[at]);

@@ -34,12 +34,14 @@ impl Centring {
     }
 
     pub fn restore_covariance(&self, covariance: &mut Covariance) {
-        self.shifts.iter().for_each(|(intercept, shifts)| covariance.shear(*intercept, shifts.iter().copied()));
+        for (intercept, shifts) in self.shifts.iter() {
+            covariance.shear(*intercept, shifts.iter().copied());
+        }
     }
 
     pub fn centre_covariance(&self, covariance: &mut Covariance) {
-        self.shifts.iter().for_each(|(intercept, shifts)| {
+        for (intercept, shifts) in self.shifts.iter() {
             covariance.shear(*intercept, shifts.iter().map(|&(at, shift)| (at, -shift)))
-        });
+        }
     }
 }

@@ -42,7 +42,9 @@ impl Solver<'_> {
             let mut entries = Vec::new();
             for at in 0..row.tile.len() {
                 row.tile.row(at, &mut entries);
-                entries.iter_mut().for_each(|(column, value)| *value -= self.centres[*column]);
+                for (column, value) in entries.iter_mut() {
+                    *value -= self.centres[*column];
+                }
                 take(at, &entries);
             }
         })?;
@@ -79,7 +81,9 @@ impl Solver<'_> {
         let spreads: Vec<_> = vectors.iter().map(spread).collect();
         let triangle = self.triangle(columns.len(), weigh, |row, take| {
             let (mut residuals, mut entries) = (vec![vec![0.0; row.tile.len()]; spreads.len()], Entries::new());
-            spreads.iter().zip(&mut residuals).for_each(|(spread, residual)| row.tile.multiply(spread, residual));
+            for (spread, residual) in spreads.iter().zip(&mut residuals) {
+                row.tile.multiply(spread, residual);
+            }
             for at in 0..row.tile.len() {
                 entries.clear();
                 entries.extend(residuals.iter().map(|residual| residual[at]).enumerate());
@@ -96,7 +100,9 @@ impl Solver<'_> {
         let (shares, small, null) = triangle.solve(&vec![true; columns.len()], finds_rank.then_some(&norms[..]));
         let combined = |shares: &[f64]| {
             let mut sum = vec![0.0; raw.len()];
-            vectors.iter().zip(shares).for_each(|(vector, &share)| simd::add_scaled(&mut sum, share, vector));
+            for (vector, &share) in vectors.iter().zip(shares) {
+                simd::add_scaled(&mut sum, share, vector);
+            }
             sum
         };
         let (mut dependent, mut null_vectors): (Vec<usize>, Vec<Vec<f64>>) = empty.into_iter().unzip();

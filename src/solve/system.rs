@@ -74,7 +74,9 @@ impl<'a> Solver<'a> {
     pub fn new(frame: &'a Frame, design: &'a Design, fixed: &[(usize, f64)]) -> Result<Self> {
         let width = design.width();
         let mut active = vec![true; width];
-        fixed.iter().for_each(|&(column, _)| active[column] = false);
+        for &(column, _) in fixed.iter() {
+            active[column] = false;
+        }
         let (mut centres, mut centring) = (vec![0.0; width], Centring::default());
         if let Some(intercept) = design.layout.intercept().filter(|&intercept| active[intercept]) {
             centres = Centring::centres(design, frame)?;

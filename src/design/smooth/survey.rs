@@ -48,7 +48,9 @@ impl Distinct {
 
 impl Sum for Distinct {
     fn merge(&mut self, later: Self) {
-        later.points.into_iter().for_each(|(_, point)| self.see(point));
+        for (_, point) in later.points {
+            self.see(point);
+        }
     }
 }
 

@@ -61,7 +61,9 @@ fn against_last_level(mut coefficients: Vec<f64>, columns: std::ops::Range<usize
 fn summing_to_zero(mut fit: Fit, columns: std::ops::Range<usize>) -> Fit {
     for coefficients in [&mut fit.coefficients, &mut fit.weights_at] {
         let mean = simd::sum(&coefficients[columns.clone()]) / (columns.len() + 1) as f64;
-        coefficients[columns.clone()].iter_mut().for_each(|effect| *effect -= mean);
+        for effect in coefficients[columns.clone()].iter_mut() {
+            *effect -= mean;
+        }
         coefficients[0] += mean;
     }
     fit.unscaled = fit.unscaled.without_blocks();
@@ -213,7 +215,9 @@ fn infinite_estimates(
 pub fn score_statistic(family: Family, fit: &Fit, smaller: &Design, larger: &Design, frame: &Frame) -> Result<f64> {
     let ((union, places), controls) = (Design::union(&[smaller, larger]), Controls::default());
     let mut coefficients = vec![0.0; union.width()];
-    places[0].iter().zip(&fit.coefficients).for_each(|(&at, &value)| coefficients[at] = value);
+    for (&at, &value) in places[0].iter().zip(&fit.coefficients) {
+        coefficients[at] = value;
+    }
     if !union.absorbed.is_empty() {
         let effects = fit.absorbed.as_ref().map_or(&[][..], |estimates| &estimates.effects);
         return super::absorbed::score_statistic(family, &union, frame, coefficients, effects);

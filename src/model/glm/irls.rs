@@ -99,7 +99,9 @@ impl Iterate {
 impl<'a> Irls<'a> {
     pub fn new(solver: Solver<'a>, family: Family, controls: &'a Controls, fixed: &[(usize, f64)]) -> Self {
         let mut origin = vec![0.0; solver.design.width()];
-        fixed.iter().for_each(|&(column, value)| origin[column] = value);
+        for &(column, value) in fixed.iter() {
+            origin[column] = value;
+        }
         Self {
             solver,
             family,
@@ -142,7 +144,9 @@ impl<'a> Irls<'a> {
             let at = if mode.is_start { &*start } else { &*eta };
             let deviance = glm.weigh([at, y, prior], mode.curvature, weights, scores);
             if mode.is_start {
-                (0..y.len()).for_each(|i| scores[i] += weights[i] * (start[i] - eta[i]));
+                for i in 0..y.len() {
+                    scores[i] += weights[i] * (start[i] - eta[i]);
+                }
             }
             let mut barrier = 0.0;
             for (edge, (strength, reach)) in
@@ -159,8 +163,9 @@ impl<'a> Irls<'a> {
             simd::vectorised(
                 #[inline(always)]
                 || {
-                    eta.iter_mut()
-                        .for_each(|eta| *eta = *eta * *eta + f64::from(!glm.is_linear() && mode.barrier.is_none()));
+                    for eta in eta.iter_mut() {
+                        *eta = *eta * *eta + f64::from(!glm.is_linear() && mode.barrier.is_none());
+                    }
                     sums.size = simd::dot(weights, eta);
                     for ((square, score), weight) in eta.iter_mut().zip(&*scores).zip(&*weights) {
                         *square = if *score == 0.0 { 0.0 } else { score * score / weight };
@@ -205,7 +210,9 @@ impl<'a> Irls<'a> {
         let is_fixed = |solver: &Solver, at: usize| !solver.active[at];
         let mut coefficients = start.to_vec();
         loop {
-            (0..start.len()).filter(|&at| is_fixed(&self.solver, at)).for_each(|at| coefficients[at] = self.origin[at]);
+            for at in (0..start.len()).filter(|&at| is_fixed(&self.solver, at)) {
+                coefficients[at] = self.origin[at];
+            }
             self.best = None;
             let position = self.visit(coefficients.clone(), SCORING)?;
             if position.deviance.is_nan() {

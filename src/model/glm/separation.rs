@@ -72,7 +72,9 @@ fn movable(rows: &[Entries], size: usize) -> Result<Vec<bool>> {
         if moved.is_empty() {
             return Ok(is_moved);
         }
-        moved.into_iter().for_each(|at| is_moved[at] = true);
+        for at in moved {
+            is_moved[at] = true;
+        }
     }
 }
 
@@ -137,10 +139,9 @@ impl<'a> Irls<'a> {
         let mut solver = self.fresh_solver()?;
         solver.find_rank(&|row, weights, scores| {
             let marks = candidates.at(row.place);
-            weights
-                .iter_mut()
-                .zip(&marks[row.tile.rows.clone()])
-                .for_each(|(weight, &mark)| *weight = f64::from(!mark));
+            for (weight, &mark) in weights.iter_mut().zip(&marks[row.tile.rows.clone()]) {
+                *weight = f64::from(!mark);
+            }
             scores.fill(0.0);
             PassSums::default()
         })?;
@@ -271,12 +272,13 @@ fn equilibrate(rows: &mut [Entries], directions: &mut [Entries]) {
         count => *sizes.select_nth_unstable_by(count / 2, f64::total_cmp).1,
     };
     let scales: Vec<f64> = sizes.into_iter().map(median).collect();
-    directions
-        .iter_mut()
-        .zip(&scales)
-        .for_each(|(direction, scale)| direction.iter_mut().for_each(|(_, value)| *value /= scale));
+    for (direction, scale) in directions.iter_mut().zip(&scales) {
+        direction.iter_mut().for_each(|(_, value)| *value /= scale);
+    }
     for row in rows {
         let largest = row.iter().fold(0.0, |largest: f64, &(at, value)| largest.max(value.abs() / scales[at]));
-        row.iter_mut().for_each(|(at, value)| *value /= scales[*at] * largest);
+        for (at, value) in row.iter_mut() {
+            *value /= scales[*at] * largest;
+        }
     }
 }

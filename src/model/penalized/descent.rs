@@ -69,7 +69,9 @@ impl Descent {
     fn shift(&mut self, coefficients: &mut [f64], column: usize, by: f64) {
         coefficients[column] += by;
         self.deviance += by * (by * self.diagonal[column] - 2.0 * self.score[column]);
-        self.columns[column].iter().for_each(|&(row, value)| self.score[row] -= by * value);
+        for &(row, value) in self.columns[column].iter() {
+            self.score[row] -= by * value;
+        }
     }
 
     /// A column's weighted mean, or 0 without an intercept. Every move is made as if the intercept followed.
@@ -216,7 +218,9 @@ impl Descent {
                 .filter(|group| largest <= enough || coefficients[group.columns.clone()].iter().any(|it| *it != 0.0))
                 .collect();
         }
-        intercept.into_iter().for_each(|ones| self.shift(coefficients, ones, self.score[ones] / self.diagonal[ones]));
+        if let Some(ones) = intercept {
+            self.shift(coefficients, ones, self.score[ones] / self.diagonal[ones]);
+        }
         let size =
             (0..before.len()).map(|at| (coefficients[at] - before[at]) * (score_before[at] - self.score[at])).sum();
         (size, is_settled)

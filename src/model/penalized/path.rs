@@ -229,7 +229,9 @@ impl<'a> Problem<'a> {
             };
             ((coefficients, model), _) = backtrack(&before, &step, SHORT_STEP, accept)?.ok_or_else(outside)?;
         }
-        columns.iter().zip(coefficients).for_each(|(&at, value)| all[at] = value);
+        for (&at, value) in columns.iter().zip(coefficients) {
+            all[at] = value;
+        }
         Ok((quadratic.insert(model).deviance, converged))
     }
 
@@ -267,7 +269,9 @@ impl<'a> Problem<'a> {
                     break solved;
                 }
                 if !entering.is_empty() {
-                    entering.into_iter().for_each(|term| is_in[term] = true);
+                    for term in entering {
+                        is_in[term] = true;
+                    }
                     working = self.working(&terms, &is_in)?;
                 }
                 (solved, bar) = (Some(self.descend(&mut working, &mut coefficients, lambda, accuracy)?), lambda);

@@ -51,10 +51,9 @@ impl Canvas {
     fn write(&mut self, (x, y): Coordinates, text: &str, ink: Option<Ink>) {
         if x.is_finite() && y.is_finite() {
             let (column, row) = (part(x, self.0[0].len()), part(1.0 - y, self.0.len()));
-            self.0[row][column..]
-                .iter_mut()
-                .zip(text.chars())
-                .for_each(|(cell, letter)| *cell = Glyph { dots: 0, letter: Some(letter), ink });
+            for (cell, letter) in self.0[row][column..].iter_mut().zip(text.chars()) {
+                *cell = Glyph { dots: 0, letter: Some(letter), ink };
+            }
         }
     }
 
@@ -84,7 +83,9 @@ impl Canvas {
             Layer::Line(points) => {
                 self.path(panel, points, ink, 1);
                 let keys = points.iter().rev().step_by(40).filter(|_| is_keyed && ink != Ink::Guide);
-                keys.for_each(|&point| self.write(panel.place(point), &symbol(ink).to_string(), Some(ink)));
+                for &point in keys {
+                    self.write(panel.place(point), &symbol(ink).to_string(), Some(ink));
+                }
             }
             Layer::Segments(segments) => segments.iter().for_each(|ends| self.path(panel, ends, ink, 1)),
             Layer::Rule(points) => self.path(panel, points, ink, 4),
@@ -103,19 +104,18 @@ fn panel_lines(panel: &Panel, is_keyed: bool, has_colour: bool) -> Vec<String> {
         (height, panel.y.low, panel.y.high) = (names.len().max(1), -0.5, names.len() as f64 - 0.5);
     }
     let mut labels = vec![String::new(); height];
-    panel
-        .y
-        .ticks(5, None)
-        .into_iter()
-        .for_each(|(value, label)| labels[part(1.0 - panel.y.share(value), height)] = label);
+    for (value, label) in panel.y.ticks(5, None) {
+        labels[part(1.0 - panel.y.share(value), height)] = label;
+    }
     let margin = labels.iter().map(|label| label.width()).max().unwrap_or(0) + 1;
     let width = WIDTH.saturating_sub(margin + 1).max(20);
     let mut canvas = Canvas(vec![vec![Glyph::default(); width]; height]);
-    panel.marks.iter().for_each(|(ink, mark)| canvas.mark(&panel, *ink, mark, is_keyed));
-    panel
-        .arranged((1.2 / width as f64, 1.0 / height as f64))
-        .into_iter()
-        .for_each(|(start, text)| canvas.write(start, text, None));
+    for (ink, mark) in panel.marks.iter() {
+        canvas.mark(&panel, *ink, mark, is_keyed);
+    }
+    for (start, text) in panel.arranged((1.2 / width as f64, 1.0 / height as f64)) {
+        canvas.write(start, text, None);
+    }
 
     let mut lines: Vec<String> =
         [&panel.title, &panel.y.title].into_iter().filter(|title| !title.is_empty()).cloned().collect();
