@@ -70,7 +70,11 @@ impl Glm {
             let (score, weight) = match self.variance {
                 Variance::Square => relative(1.0),
                 Variance::Cube => relative(1.0 / at.mean),
-                _ => ((y - at.mean) * gain, at.slope * gain),
+                Variance::Constant
+                | Variance::Binomial
+                | Variance::Mean
+                | Variance::Power(_)
+                | Variance::NegativeBinomial(_) => ((y - at.mean) * gain, at.slope * gain),
             };
             (score, weight, weight - score * (at.slope_growth - tilt))
         };

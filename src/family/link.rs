@@ -152,7 +152,18 @@ impl Link {
         match self {
             Link::Power(power) => format!("power({})", number::format(power, 7)),
             Link::NegativeBinomial(_) => "canonical".to_string(),
-            _ => NAMED.iter().find(|(_, link)| *link == self).map_or("", |(name, _)| name).to_string(),
+            Link::Identity
+            | Link::Log
+            | Link::Logit
+            | Link::Probit
+            | Link::Cloglog
+            | Link::Loglog
+            | Link::Cauchit
+            | Link::Sqrt
+            | Link::Inverse
+            | Link::InverseSquare => {
+                NAMED.iter().find(|(_, link)| *link == self).map_or("", |(name, _)| name).to_string()
+            }
         }
     }
 
@@ -269,10 +280,12 @@ impl Link {
     /// The mean at `eta`, its standard error, and its limits at so many errors. A limit stops at a pole or a floor.
     pub fn interval(self, eta: f64, error: f64, critical: f64) -> [f64; 4] {
         const JUST_ABOVE_ZERO: f64 = 1e-320;
-        let limit = |end: f64| match self {
-            Link::NegativeBinomial(_) if eta < 0.0 && end >= 0.0 => f64::INFINITY,
-            _ if self.is_power() && eta > 0.0 && end < JUST_ABOVE_ZERO => self.extrapolate(JUST_ABOVE_ZERO).0,
-            _ => self.extrapolate(end).0,
+        let limit = |end: f64| {
+            if matches!(self, Link::NegativeBinomial(_)) && eta < 0.0 && end >= 0.0 {
+                return f64::INFINITY;
+            }
+            let passes_zero = self.is_power() && eta > 0.0 && end < JUST_ABOVE_ZERO;
+            self.extrapolate(if passes_zero { JUST_ABOVE_ZERO } else { end }).0
         };
         let (mean, slope) = self.extrapolate(eta);
         let [a, b] = [eta - critical * error, eta + critical * error].map(limit);

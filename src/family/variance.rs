@@ -114,7 +114,9 @@ impl Variance {
         match self {
             Variance::Binomial => at.mean * at.complement,
             Variance::NegativeBinomial(theta) => at.mean * (1.0 + at.mean / theta),
-            _ => at.mean.powf(self.power().unwrap_or(0.0)),
+            Variance::Constant | Variance::Mean | Variance::Square | Variance::Cube | Variance::Power(_) => {
+                at.mean.powf(self.power().unwrap_or(0.0))
+            }
         }
     }
 

@@ -110,10 +110,13 @@ fn response_rule(family: Family) -> ResponseRule {
 pub fn describe(name: &str, family: Family, is_variance_chosen: bool) -> Description {
     let Family { distribution, link, variance, .. } = family;
     let outcome = if variance == Variance::Binomial { Outcome::Share(link) } else { Outcome::Mean(link) };
+    let chosen = |name: String| if is_variance_chosen { format!(", variance {name}") } else { String::new() };
     let detail = match variance {
         Variance::NegativeBinomial(theta) => format!(", theta {}", number::format(theta, 7)),
-        _ if !is_variance_chosen => String::new(),
-        _ => format!(", variance {}", variance.power().map_or("mu(1-mu)".to_string(), |power| format!("mu^{power}"))),
+        Variance::Binomial => chosen("mu(1-mu)".to_string()),
+        Variance::Constant | Variance::Mean | Variance::Square | Variance::Cube | Variance::Power(_) => {
+            chosen(format!("mu^{}", variance.power().unwrap_or_default()))
+        }
     };
     let remedies = [
         (

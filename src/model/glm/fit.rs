@@ -261,7 +261,9 @@ pub fn null_deviance(family: Family, design: &Design, frame: &Frame, controls: &
         glm.link = match glm.variance {
             Variance::Constant => Link::Identity,
             Variance::Binomial => Link::Logit,
-            _ => Link::Log,
+            Variance::Mean | Variance::Square | Variance::Cube | Variance::Power(_) | Variance::NegativeBinomial(_) => {
+                Link::Log
+            }
         };
         constant = glm.link.apply(total / exposure);
         if constant.is_infinite() {
