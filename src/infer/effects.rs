@@ -60,9 +60,9 @@ enum Smoothness {
 }
 
 /// Values with their gradients by the parameters: one for each category, or for each linear predictor.
-type Totals = Vec<(f64, Vec<f64>)>;
+type ValuesWithGradients = Vec<(f64, Vec<f64>)>;
 
-fn add(sums: &mut Totals, other: &Totals, scale: f64) {
+fn add(sums: &mut ValuesWithGradients, other: &ValuesWithGradients, scale: f64) {
     sums.resize(other.len(), (0.0, vec![0.0; other.first().map_or(0, |first| first.1.len())]));
     for (ours, theirs) in sums.iter_mut().zip(other) {
         ours.0 += scale * theirs.0;
@@ -80,7 +80,7 @@ struct Averager<'a> {
 
 impl Averager<'_> {
     /// The weighted sum over rows of each expectation, or if `at_means` of each linear predictor.
-    fn sum(&self, columns: &Columns, weights: &[f64]) -> Totals {
+    fn sum(&self, columns: &Columns, weights: &[f64]) -> ValuesWithGradients {
         let (model, fit) = (&self.analysis.model, &self.analysis.fit);
         let mut eta = model.linear_predictors(columns, &fit.coefficients);
         if let Some(random) = &fit.random {
@@ -134,7 +134,7 @@ impl Averager<'_> {
 
     /// Under a log link, a factor in no interaction multiplies every mean alike. The averages at one of its levels
     /// then follow from those at the first, with no pass of their own.
-    fn by_proportion(&self, change: &Change, first: &Totals) -> Result<Option<Totals>> {
+    fn by_proportion(&self, change: &Change, first: &ValuesWithGradients) -> Result<Option<ValuesWithGradients>> {
         let Analysis { model, fit, study, .. } = self.analysis;
         let &Change::Code(column, code) = change else { return Ok(None) };
         let is_factor = |label: &String| {
@@ -158,12 +158,19 @@ impl Averager<'_> {
         Ok(Some(vec![(ratio * mean, gradient)]).filter(|_| ratio.is_normal() && mean.is_normal()))
     }
 
-    fn derivative(&self, rows: &Rows, columns: &Columns, weights: &[f64], column: usize, spread: f64) -> Totals {
+    fn derivative(
+        &self,
+        rows: &Rows,
+        columns: &Columns,
+        weights: &[f64],
+        column: usize,
+        spread: f64,
+    ) -> ValuesWithGradients {
         let Slopes { steps, changes } = match self.stored_bare(column) {
             Some(own) => bare_slopes(&columns.numbers, &own, spread),
             None => slopes(&self.encoder, rows, &columns.numbers, column, spread),
         };
-        let mut sums = Totals::new();
+        let mut sums = ValuesWithGradients::new();
         for sign in [-1.0, 1.0] {
             let nudged = |(values, changes): (&Arc<Vec<f64>>, &Vec<f64>)| {
                 if changes.is_empty() {
@@ -184,7 +191,7 @@ impl Averager<'_> {
         sums
     }
 
-    fn of_rows(&self, rows: &Rows, block: &Block, change: &Change) -> Result<Totals> {
+    fn of_rows(&self, rows: &Rows, block: &Block, change: &Change) -> Result<ValuesWithGradients> {
         let (mut rows, weights): (Rows, Vec<f64>) =
             (rows.clone(), (0..rows.len).map(|row| block.frequency(row)).collect());
         for input in &self.inputs {
@@ -217,9 +224,9 @@ impl Averager<'_> {
         Ok(self.sum(&columns, &weights))
     }
 
-    fn average(&self, change: &Change) -> Result<Totals> {
+    fn average(&self, change: &Change) -> Result<ValuesWithGradients> {
         let sums = self.analysis.fold_used(|rows, block| self.of_rows(rows, block, change))?;
-        let mut means = Totals::new();
+        let mut means = ValuesWithGradients::new();
         add(&mut means, &sums, 1.0 / self.analysis.study.frame().total_frequency());
         if !self.at_means {
             return Ok(means);
@@ -390,7 +397,7 @@ impl Analysis<'_> {
         let mut only_random = Vec::new();
         for (term, changes) in averager.comparisons(between.unwrap_or(&Between::default()))? {
             let has_baseline = !matches!(changes[0].1, Change::Slope(..) | Change::NoDerivative);
-            let baseline = if has_baseline { averager.average(&changes[0].1)? } else { Totals::new() };
+            let baseline = if has_baseline { averager.average(&changes[0].1)? } else { ValuesWithGradients::new() };
             let is_fixed = averager.has_fixed_effect(&term);
             only_random.extend((!is_fixed).then(|| term.clone()));
             for (name, change) in &changes[usize::from(has_baseline)..] {

@@ -63,7 +63,7 @@ pub struct Means {
 
 /// A smooth function of the parameters, at the estimates.
 #[derive(Clone)]
-struct Value {
+struct Differentiated {
     at: f64,
     gradient: Entries,
 }
@@ -124,9 +124,9 @@ impl BackTransform {
 }
 
 /// Σ slope × value, as a function of the parameters.
-fn chained(at: f64, slopes: &[f64], values: &[Value]) -> Value {
+fn chained(at: f64, slopes: &[f64], values: &[Differentiated]) -> Differentiated {
     let terms = values.iter().zip(slopes).filter(|(_, slope)| **slope != 0.0);
-    Value {
+    Differentiated {
         at,
         gradient: collected(
             terms
@@ -173,15 +173,15 @@ fn critical_value(adjustment: Adjustment, means: usize, level: f64, df: f64) -> 
 
 impl Predictor {
     /// What is compared and given limits, for each category or for the one mean: its link, or the scale that stands for one.
-    fn on_link_scale(&self, averages: Vec<Linear>, scale: Scale) -> Vec<Value> {
+    fn on_link_scale(&self, averages: Vec<Linear>, scale: Scale) -> Vec<Differentiated> {
         let at_estimates = |Linear { constant, weights }| {
             let gradient = collected(weights);
-            Value {
+            Differentiated {
                 at: constant + gradient.iter().map(|&(at, weight)| weight * self.fitted.parameters[at]).sum::<f64>(),
                 gradient,
             }
         };
-        let mut values: Vec<Value> = averages.into_iter().map(at_estimates).collect();
+        let mut values: Vec<Differentiated> = averages.into_iter().map(at_estimates).collect();
         let eta: Vec<f64> = values.iter().map(|value| value.at).collect();
         let outcome = self.model.description.outcome;
         match (outcome, scale) {
@@ -204,7 +204,7 @@ impl Predictor {
         }
     }
 
-    fn estimate(&self, value: &Value, df: f64, critical: f64) -> Estimate {
+    fn estimate(&self, value: &Differentiated, df: f64, critical: f64) -> Estimate {
         let at = if is_estimable(&self.fitted.null_space, &value.gradient) { value.at } else { f64::NAN };
         let variance =
             self.fitted.vcov.as_ref().map_or(f64::NAN, |vcov| vcov.variance_of(&value.gradient, &mut Vec::new()));
@@ -251,7 +251,8 @@ impl Predictor {
             return Err(refusal(cause, "choose fewer with --of and --at"));
         }
         let cells = grid.linear_predictors(&kept, question.is_proportional)?;
-        let values: Vec<Vec<Value>> = cells.into_iter().map(|cell| self.on_link_scale(cell, question.scale)).collect();
+        let values: Vec<Vec<Differentiated>> =
+            cells.into_iter().map(|cell| self.on_link_scale(cell, question.scale)).collect();
         let name = |axes: &[usize], cell: usize| {
             let labels: Vec<&str> =
                 axes.iter().map(|&axis| grid.axes[axis].labels[grid.position(&kept, cell, axis)].as_str()).collect();
@@ -280,7 +281,7 @@ impl Predictor {
                     let both = [values[a][output].clone(), values[b][output].clone()];
                     (format!("{} {sign} {}", level(a), level(b)), chained(both[0].at - both[1].at, &[1.0, -1.0], &both))
                 };
-                let estimated = |(name, value): (String, Value)| {
+                let estimated = |(name, value): (String, Differentiated)| {
                     let own = analysis.and_then(|analysis| analysis.own_df(&value.gradient));
                     (name, self.estimate(&value, own.unwrap_or(df), own.map_or(critical, critical_at)))
                 };

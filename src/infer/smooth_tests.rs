@@ -23,7 +23,7 @@ pub struct SmoothTest {
 }
 
 /// A statistic, or two whose p-values are averaged, which under the hypothesis is a sum of chi-squareds of these weights.
-struct Form {
+struct QuadraticStatistic {
     statistics: Vec<f64>,
     weights: Vec<f64>,
     df: f64,
@@ -32,7 +32,7 @@ struct Form {
 impl Analysis<'_> {
     /// Wald's statistic for the smooth's values, with the inverse of their covariance cut to the smooth's degrees of freedom
     /// (Wood 2013a). A fraction of one is shared between the last two directions, whose signs are arbitrary.
-    fn by_values(&self, smoothed: &Smoothed, columns: &[usize], df: f64) -> Option<Form> {
+    fn by_values(&self, smoothed: &Smoothed, columns: &[usize], df: f64) -> Option<QuadraticStatistic> {
         let size = columns.len();
         let root = lower_root(Mat::from_fn(size, size, |i, j| smoothed.information[(columns[i], columns[j])]));
         let eigen =
@@ -47,12 +47,12 @@ impl Analysis<'_> {
         let part = df.fract();
         let mut weights = vec![1.0; whole];
         if part == 0.0 {
-            return Some(Form { statistics: vec![squares], weights, df });
+            return Some(QuadraticStatistic { statistics: vec![squares], weights, df });
         }
         let cross = (2.0 * part * (1.0 - part)).sqrt() * z[whole - 1] * z[whole];
         let larger = (1.0 + part + (1.0 - part * part).sqrt()) / 2.0;
         weights.splice(whole - 1.., [larger, 1.0 + part - larger]);
-        Some(Form {
+        Some(QuadraticStatistic {
             statistics: [-cross, cross].map(|cross| squares + part * z[whole].powi(2) + cross).into(),
             weights,
             df,
@@ -61,7 +61,7 @@ impl Analysis<'_> {
 
     /// For a smooth that its penalty can shrink to nothing (Wood 2013b): b'V⁻¹b over its own coefficients b. Under the
     /// hypothesis their covariance is V - V S V, where S leaves out the other random effects, which stay random.
-    fn by_variance(&self, smoothed: &Smoothed, columns: &[usize]) -> Option<Form> {
+    fn by_variance(&self, smoothed: &Smoothed, columns: &[usize]) -> Option<QuadraticStatistic> {
         let random = self.model.smooths().iter().filter(|it| it.smooth.basis.is_none());
         let is_random = |at: &usize| !columns.contains(at) && random.clone().any(|it| it.columns.contains(at));
         let fixed: Vec<usize> =
@@ -77,7 +77,7 @@ impl Analysis<'_> {
         let largest = weights[0];
         weights.retain(|weight| *weight > NEGLIGIBLE * largest.max(0.1));
         let statistic = whitened.col(fixed.len()).squared_norm_l2() / self.dispersion;
-        Some(Form { statistics: vec![statistic], df: weights.len() as f64, weights })
+        Some(QuadraticStatistic { statistics: vec![statistic], df: weights.len() as f64, weights })
     }
 
     fn smooth_test(&self, smoothed: &Smoothed, own: &SmoothColumns, smoothing_parameters: Vec<f64>) -> SmoothTest {
@@ -88,8 +88,8 @@ impl Analysis<'_> {
             true => self.by_variance(smoothed, &columns),
             false => self.by_values(smoothed, &columns, total(&smoothed.reference_df)),
         };
-        let Form { statistics, weights, df } =
-            form.unwrap_or(Form { statistics: Vec::new(), weights: Vec::new(), df: f64::NAN });
+        let QuadraticStatistic { statistics, weights, df } =
+            form.unwrap_or(QuadraticStatistic { statistics: Vec::new(), weights: Vec::new(), df: f64::NAN });
         let tail = |&statistic: &f64| {
             let mut terms: Vec<(f64, f64)> = weights.iter().map(|&weight| (weight, 1.0)).collect();
             terms.extend(self.df.is_finite().then(|| (-statistic / self.df, self.df)));

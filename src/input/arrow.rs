@@ -18,7 +18,7 @@ use std::collections::HashMap;
 use std::ops::Range;
 
 /// Its rows, and an array for each column in use.
-pub type Batch = (usize, Vec<Box<dyn Array>>);
+pub type ArrayBatch = (usize, Vec<Box<dyn Array>>);
 
 pub struct Arrow {
     schema: Schema,
@@ -241,7 +241,7 @@ impl Arrow {
         &self,
         mut file: Seekable,
         positions: &[usize],
-    ) -> Result<impl Iterator<Item = Result<Batch>> + Send> {
+    ) -> Result<impl Iterator<Item = Result<ArrayBatch>> + Send> {
         let wanted: Vec<Wanted> = positions.iter().map(|&position| self.wanted(position)).collect::<Result<_>>()?;
         let mut dictionaries = HashMap::<i64, Box<dyn Array>>::new();
         let mut take = move |offset: u64| match message(&file, offset)?.context("a batch is missing")? {

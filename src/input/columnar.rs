@@ -11,7 +11,7 @@ use super::arrays::{self, Conversion, Ranks};
 use super::arrow::{self, Arrow};
 use super::cells::Cells;
 use super::evidence::Evidence;
-use super::format::{ChunkSink, Declared, FileFormat, Options, Pick, Setting};
+use super::format::{ChunkSink, Declared, FileFormat, FormatSetting, Options, Pick};
 use super::missing::MissingMarks;
 use super::parquet::{Parquet, Slice};
 use super::portions::Portion;
@@ -245,7 +245,7 @@ impl Columnar {
                 Ok(batch) => (0..batch.0).step_by(CHUNK_ROWS).map(|start| Ok((batch.clone(), start))).collect(),
                 Err(error) => vec![Err(error)],
             });
-        let convert = |chunk: Result<(Arc<arrow::Batch>, usize)>| {
+        let convert = |chunk: Result<(Arc<arrow::ArrayBatch>, usize)>| {
             let (batch, start) = chunk?;
             let rows = CHUNK_ROWS.min(batch.0 - start);
             let cells = |(conversion, array)| self.chunk(conversion, array, start, rows);
@@ -274,7 +274,7 @@ impl FileFormat for Columnar {
         "row"
     }
 
-    fn settings(&self) -> &'static [Setting] {
+    fn settings(&self) -> &'static [FormatSetting] {
         &[]
     }
 

@@ -11,7 +11,7 @@ use anyhow::Result;
 use super::blocks::{self, Blocks, SAMPLE_BYTES};
 use super::cuts::{BlockReader, Cuts};
 use super::dialect::{self, Dialect};
-use super::format::{ChunkSink, FileFormat, Options, Pick, Setting};
+use super::format::{ChunkSink, FileFormat, FormatSetting, Options, Pick};
 use super::missing::MissingMarks;
 use super::portions::{LineFault, Portion};
 use super::records::{self, Record, Records, SPACES};
@@ -52,10 +52,10 @@ thread_local! {
 }
 
 /// The lines of a block, and its rows.
-type Parsed = (usize, Result<Examined, Flaw>);
+type ParsedBlock = (usize, Result<Examined, BlockFault>);
 
 /// A fault on a line that counts from the start of its block.
-struct Flaw {
+struct BlockFault {
     line: usize,
     cause: String,
     remedy: &'static str,
@@ -141,7 +141,7 @@ impl Delimited {
     }
 
     /// A regular block's rows follow line by line, and it ends outside quotes.
-    fn regularly(&self, text: &str, picks: &[Pick], missing: &MissingMarks) -> Option<Parsed> {
+    fn regularly(&self, text: &str, picks: &[Pick], missing: &MissingMarks) -> Option<ParsedBlock> {
         let Dialect { separator, mark, ref names, .. } = self.dialect;
         if separator == SPACES {
             return None;
@@ -155,7 +155,7 @@ impl Delimited {
         })
     }
 
-    fn carefully(&self, text: &str, picks: &[Pick], missing: &MissingMarks) -> Result<Examined, Flaw> {
+    fn carefully(&self, text: &str, picks: &[Pick], missing: &MissingMarks) -> Result<Examined, BlockFault> {
         let names = &self.dialect.names;
         let mut columns: Vec<Vec<Cow<str>>> = vec![Vec::new(); picks.len()];
         let mut lines = Vec::new();
@@ -163,7 +163,7 @@ impl Delimited {
         for mut record in Records::new(text, self.dialect.separator) {
             let (line, fields) = (record.line, record.fields.len());
             if record.unclosed_quote {
-                return Err(Flaw {
+                return Err(BlockFault {
                     line,
                     cause: "a quote is never closed".into(),
                     remedy: "close it, or write it as \"\"",
@@ -183,7 +183,7 @@ impl Delimited {
                     }
                 };
                 let cause = format!("a row has {}, but the header has {}", count(fields, "field"), names.len());
-                return Err(Flaw { line, cause, remedy });
+                return Err(BlockFault { line, cause, remedy });
             }
             for (column, pick) in columns.iter_mut().zip(picks) {
                 column.push(record.fields.get_mut(pick.position).map(std::mem::take).unwrap_or_default());
@@ -211,9 +211,9 @@ struct Picked<'a> {
 }
 
 impl BlockReader for Picked<'_> {
-    type Parsed = Parsed;
+    type Parsed = ParsedBlock;
 
-    fn parse(&self, block: &[u8], is_guessed: bool) -> Option<Parsed> {
+    fn parse(&self, block: &[u8], is_guessed: bool) -> Option<ParsedBlock> {
         let Picked { file, picks, missing } = self;
         let text = blocks::as_text(block);
         file.met_windows_1252.fetch_or(matches!(text, Cow::Owned(_)), Relaxed);
@@ -241,8 +241,8 @@ impl FileFormat for Delimited {
         &self.dialect.names
     }
 
-    fn settings(&self) -> &'static [Setting] {
-        &[Setting::Separator, Setting::Spelling, Setting::Encoding, Setting::Margins]
+    fn settings(&self) -> &'static [FormatSetting] {
+        &[FormatSetting::Separator, FormatSetting::Spelling, FormatSetting::Encoding, FormatSetting::Margins]
     }
 
     fn conventions(&self) -> Conventions {
@@ -273,7 +273,7 @@ impl FileFormat for Delimited {
         let first_line = self.options.skip + self.dialect.header_lines + 1;
         let mut next_line = first_line;
         cuts.read(portion, &Picked { file: self, picks, missing: self.options.missing() }, |(lines, parsed)| {
-            let mut examined = parsed.map_err(|Flaw { line, cause, remedy }| LineFault {
+            let mut examined = parsed.map_err(|BlockFault { line, cause, remedy }| LineFault {
                 cause,
                 file: self.source.name.clone(),
                 line: next_line + line,

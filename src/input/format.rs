@@ -47,17 +47,17 @@ impl Options {
     }
 
     /// The flags that were given, of those that only some formats have a use for.
-    pub(super) fn given(&self) -> impl Iterator<Item = (&'static str, Setting)> {
+    pub(super) fn given(&self) -> impl Iterator<Item = (&'static str, FormatSetting)> {
         let flags = [
-            (self.separator.is_some(), "--sep", Setting::Separator),
-            (self.decimal.is_some(), "--decimal", Setting::Spelling),
-            (self.date_order.is_some(), "--date-order", Setting::Spelling),
-            (self.encoding.is_some(), "--encoding", Setting::Encoding),
-            (self.skip > 0, "--skip", Setting::Margins),
-            (self.skip_rows > 0, "--skip-rows", Setting::Margins),
-            (self.skip_footer > 0, "--skip-footer", Setting::Margins),
-            (self.names.is_some(), "--names", Setting::Margins),
-            (self.sheet.is_some(), "--sheet", Setting::Sheet),
+            (self.separator.is_some(), "--sep", FormatSetting::Separator),
+            (self.decimal.is_some(), "--decimal", FormatSetting::Spelling),
+            (self.date_order.is_some(), "--date-order", FormatSetting::Spelling),
+            (self.encoding.is_some(), "--encoding", FormatSetting::Encoding),
+            (self.skip > 0, "--skip", FormatSetting::Margins),
+            (self.skip_rows > 0, "--skip-rows", FormatSetting::Margins),
+            (self.skip_footer > 0, "--skip-footer", FormatSetting::Margins),
+            (self.names.is_some(), "--names", FormatSetting::Margins),
+            (self.sheet.is_some(), "--sheet", FormatSetting::Sheet),
         ];
         flags.into_iter().filter_map(|(is_given, flag, setting)| is_given.then_some((flag, setting)))
     }
@@ -65,7 +65,7 @@ impl Options {
 
 /// What a format leaves open, for flags to settle.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Setting {
+pub(super) enum FormatSetting {
     Separator,
     Spelling,
     Encoding,
@@ -93,7 +93,7 @@ pub(super) type ChunkSink<'a> = &'a mut (dyn FnMut(Examined) -> Result<()> + Sen
 
 pub(super) trait FileFormat {
     fn names(&self) -> &[String];
-    fn settings(&self) -> &'static [Setting];
+    fn settings(&self) -> &'static [FormatSetting];
     fn conventions(&self) -> Conventions;
     /// Hands over the picked columns of a portion's rows, in order. A format that cannot be cut is read whole by the
     /// portion that has its middle.

@@ -2,7 +2,7 @@
 
 use super::blocks::{self, Blocks};
 use super::compression::Stream;
-use super::format::{ChunkSink, FileFormat, Options, Pick, Setting};
+use super::format::{ChunkSink, FileFormat, FormatSetting, Options, Pick};
 use super::portions::Portion;
 use super::source::Source;
 use super::spelling::Mark;
@@ -170,8 +170,8 @@ impl FileFormat for JsonLines {
         if self.is_array { "record" } else { "line" }
     }
 
-    fn settings(&self) -> &'static [Setting] {
-        &[Setting::Spelling, Setting::Encoding]
+    fn settings(&self) -> &'static [FormatSetting] {
+        &[FormatSetting::Spelling, FormatSetting::Encoding]
     }
 
     fn read(&self, picks: &[Pick], portion: &mut Portion, sink: ChunkSink) -> Result<()> {

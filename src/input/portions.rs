@@ -78,7 +78,7 @@ struct PortionsRead {
     fault: Option<(String, Option<LineFault>)>,
 }
 
-enum Verdict {
+enum StartVerdict {
     /// With each process's file that it started within, and the lines before that.
     Sound(Vec<Option<(usize, usize)>>),
     /// With the starts that some processes must read again from.
@@ -86,7 +86,7 @@ enum Verdict {
 }
 
 /// Follows the readings in order. A fault counts only if every start up to it was right.
-fn judge(readings: &[PortionsRead]) -> Result<Verdict> {
+fn judge(readings: &[PortionsRead]) -> Result<StartVerdict> {
     let mut lines_before = vec![None; readings.len()];
     let mut restarts = vec![None; readings.len()];
     // The file that was last cut, where, and after how many lines.
@@ -111,7 +111,11 @@ fn judge(readings: &[PortionsRead]) -> Result<Verdict> {
             None => {}
         }
     }
-    Ok(if restarts.iter().any(Option::is_some) { Verdict::Miscut(restarts) } else { Verdict::Sound(lines_before) })
+    Ok(if restarts.iter().any(Option::is_some) {
+        StartVerdict::Miscut(restarts)
+    } else {
+        StartVerdict::Sound(lines_before)
+    })
 }
 
 /// Has `read` go through this process's portions, and leave out those after a fault, until all processes' portions
@@ -131,8 +135,8 @@ pub fn read_all<T>(
             cluster::total(Ok(Gathered(vec![PortionsRead { portions: portions.clone(), fault }])))?;
         let own = cluster::partition().unwrap_or(readings.len() - 1);
         match judge(&readings)? {
-            Verdict::Sound(lines_before) => return Ok((outcome?, lines_before[own])),
-            Verdict::Miscut(restarts) => {
+            StartVerdict::Sound(lines_before) => return Ok((outcome?, lines_before[own])),
+            StartVerdict::Miscut(restarts) => {
                 if let Some((file, start)) = restarts[own] {
                     drop(outcome);
                     portions = Portion::of_files(sizes);

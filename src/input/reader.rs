@@ -10,7 +10,7 @@ use super::cells::Cells;
 use super::columnar::Columnar;
 use super::delimited::{self, Delimited};
 use super::evidence::Evidence;
-use super::format::{ChunkSink, Declared, FileFormat, Options, Pick, Setting};
+use super::format::{ChunkSink, Declared, FileFormat, FormatSetting, Options, Pick};
 use super::json_lines::JsonLines;
 use super::missing::MissingMarks;
 use super::paths::{self, Located};
@@ -184,8 +184,9 @@ impl Reader {
 
     /// The cause to give if a flag has no meaning for any of the files.
     pub fn idle_flag(&self) -> Option<String> {
-        let is_idle =
-            |(_, setting): &(&str, Setting)| self.files.iter().all(|file| !file.format.settings().contains(setting));
+        let is_idle = |(_, setting): &(&str, FormatSetting)| {
+            self.files.iter().all(|file| !file.format.settings().contains(setting))
+        };
         let (flag, _) = self.options.given().find(is_idle)?;
         Some(format!("{flag} has no meaning for the format of {}", self.files[0].name))
     }
@@ -295,7 +296,7 @@ impl Reader {
         const LABEL_COLUMNS: usize = 3;
         if self.files.iter().map(|file| file.bytes).sum::<u64>() > PRINTED_BYTES
             || rows > suspects::MOST_ROWS_WITH_SUBTOTALS
-            || self.files.iter().any(|file| !file.format.settings().contains(&Setting::Margins))
+            || self.files.iter().any(|file| !file.format.settings().contains(&FormatSetting::Margins))
         {
             return Vec::new();
         }

@@ -5,7 +5,7 @@ use anyhow::Result;
 use super::cells::{Reading, Type};
 use super::declarations;
 use super::evidence::{CellKind, Evidence};
-use super::format::{Declared, Setting};
+use super::format::{Declared, FormatSetting};
 use super::reader::{Reader, Want};
 use super::table::ColumnInfo;
 use super::verdict::{self, Doubt};
@@ -62,8 +62,10 @@ impl Reader {
         }
         // A stored 1.0 would be a level beside the text "1".
         let stores_numbers = |(at, (evidence, First(own))): (usize, &&Finding)| {
-            (own.is_none() && evidence.parsed > 0 && !self.files[at].format.settings().contains(&Setting::Spelling))
-                .then_some(at)
+            (own.is_none()
+                && evidence.parsed > 0
+                && !self.files[at].format.settings().contains(&FormatSetting::Spelling))
+            .then_some(at)
         };
         if let Some(numbers) =
             findings.iter().enumerate().find_map(stores_numbers).filter(|_| declared.is_some() && want != Want::Text)

@@ -1,6 +1,6 @@
 //! One sheet of a spreadsheet, through calamine.
 
-use super::format::{ChunkSink, FileFormat, Options, Pick, Setting};
+use super::format::{ChunkSink, FileFormat, FormatSetting, Options, Pick};
 use super::grids::Grids;
 use super::portions::Portion;
 use super::records::Record;
@@ -237,8 +237,8 @@ impl FileFormat for Workbook {
         "row"
     }
 
-    fn settings(&self) -> &'static [Setting] {
-        &[Setting::Spelling, Setting::Margins, Setting::Sheet]
+    fn settings(&self) -> &'static [FormatSetting] {
+        &[FormatSetting::Spelling, FormatSetting::Margins, FormatSetting::Sheet]
     }
 
     fn conventions(&self) -> Conventions {

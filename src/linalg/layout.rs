@@ -86,7 +86,7 @@ impl Key {
 
 /// A column of numbers.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Source {
+pub(super) enum NumberSource {
     Stored(usize),
     /// One of the layout's `expanded`, and which of its functions.
     Expanded(usize, usize),
@@ -95,7 +95,7 @@ pub(super) enum Source {
 #[derive(Debug)]
 pub(super) struct Dense {
     /// The columns to multiply.
-    pub sources: Vec<Source>,
+    pub sources: Vec<NumberSource>,
     /// A key, and a further factor for each of its cells.
     pub lookup: Option<(usize, Vec<f64>)>,
     pub column: Option<usize>,
@@ -104,7 +104,7 @@ pub(super) struct Dense {
 #[derive(Debug)]
 pub(super) struct Slot {
     pub key: usize,
-    pub sources: Vec<Source>,
+    pub sources: Vec<NumberSource>,
     /// The index of its first cell among the cells of all slots.
     pub start: usize,
 }
@@ -136,7 +136,7 @@ pub struct Layout {
 /// The columns that some factors give, times the product of some stored numbers.
 struct TermCells {
     key: Key,
-    sources: Vec<Source>,
+    sources: Vec<NumberSource>,
     /// By cell.
     expansion: Vec<Entries>,
     width: usize,
@@ -187,13 +187,13 @@ impl Layout {
         layout
     }
 
-    fn sources_of(&mut self, part: &Part) -> Vec<Source> {
+    fn sources_of(&mut self, part: &Part) -> Vec<NumberSource> {
         match part {
-            Part::Numbers(columns) => columns.clone().map(Source::Stored).collect(),
+            Part::Numbers(columns) => columns.clone().map(NumberSource::Stored).collect(),
             Part::Expanded(expanded) => {
                 let known = self.expanded.iter().position(|known| known == expanded).unwrap_or(self.expanded.len());
                 self.expanded.extend((known == self.expanded.len()).then(|| expanded.clone()));
-                (0..part.width()).map(|function| Source::Expanded(known, function)).collect()
+                (0..part.width()).map(|function| NumberSource::Expanded(known, function)).collect()
             }
             Part::Codes(..) => Vec::new(),
         }
@@ -206,7 +206,7 @@ impl Layout {
             if let Part::Codes(column, coding) = part {
                 factors.push((*column, coding, stride));
             } else {
-                let with = |(step, source): (usize, Source)| {
+                let with = |(step, source): (usize, NumberSource)| {
                     numeric
                         .iter()
                         .map(move |(first, sources)| (first + step * stride, [&sources[..], &[source]].concat()))
@@ -233,7 +233,7 @@ impl Layout {
             Key(factors.iter().map(|(column, coding, _)| (*column, coding.rows.len())).collect()),
             stride / numeric.len(),
         );
-        let cells = |(first, sources): (usize, Vec<Source>)| {
+        let cells = |(first, sources): (usize, Vec<NumberSource>)| {
             let mut expansion: Vec<Entries> = vec![vec![(first, 1.0)]];
             for (_, coding, stride) in &factors {
                 let times = |level: &Entries, cell: &Entries| -> Entries {

@@ -1,6 +1,6 @@
 //! A cache-sized run of rows of a design, and its products with vectors.
 
-use super::layout::{Layout, Source};
+use super::layout::{Layout, NumberSource};
 use super::{Entries, Strip};
 use crate::base::simd;
 use crate::base::sum::sum;
@@ -115,9 +115,9 @@ impl Layout {
             let rows = start..columns.rows.min(start + step);
             let codes = |column: usize| &columns.codes[column][rows.clone()];
             let strips: Vec<Strip> = self.expanded.iter().map(|it| it.over(columns, rows.clone())).collect();
-            let numbers = |source: Source| match source {
-                Source::Stored(column) => &columns.numbers[column][rows.clone()],
-                Source::Expanded(number, function) => strips[number].column(function),
+            let numbers = |source: NumberSource| match source {
+                NumberSource::Stored(column) => &columns.numbers[column][rows.clone()],
+                NumberSource::Expanded(number, function) => strips[number].column(function),
             };
             let cells = self.keys.iter().zip(&mut combined).map(|(key, cells)| match key.0.as_slice() {
                 [(column, _)] => codes(*column),

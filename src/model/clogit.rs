@@ -26,14 +26,14 @@ const INVOLVED: f64 = 1e-14;
 
 /// A row less the first row of its stratum, which changes no conditional probability.
 #[derive(Clone)]
-struct Member {
+struct StratumRow {
     x: Vec<f64>,
     offset: f64,
     is_case: bool,
 }
 
 /// The strata that have both cases and controls. A weight repeats its row.
-fn strata(model: &Model, frame: &Frame) -> Result<Vec<(usize, Vec<Member>)>> {
+fn strata(model: &Model, frame: &Frame) -> Result<Vec<(usize, Vec<StratumRow>)>> {
     let (design, block) = (&model.designs[0], frame.in_memory("conditional logistic regression")?);
     let weights = (0..block.columns.rows).map(|row| block.weight(row));
     if weights.clone().any(|weight| weight.fract() != 0.0) || block.response[0].iter().any(|y| y.fract() != 0.0) {
@@ -45,9 +45,9 @@ fn strata(model: &Model, frame: &Frame) -> Result<Vec<(usize, Vec<Member>)>> {
     limits::reserve(weights.sum::<f64>() * (design.width() + 6) as f64, "conditional logistic regression")?;
     let (offsets, matrix) =
         (design.predictors(&block.columns, &vec![0.0; design.width()]), design.dense(&block.columns));
-    let mut strata: IndexMap<Vec<u32>, (usize, Vec<Member>)> = IndexMap::new();
+    let mut strata: IndexMap<Vec<u32>, (usize, Vec<StratumRow>)> = IndexMap::new();
     for (row, offset) in offsets.into_iter().enumerate() {
-        let member = Member {
+        let member = StratumRow {
             x: matrix.iter().map(|column| column[row]).collect(),
             offset,
             is_case: block.response[0][row] == 1.0,
@@ -59,7 +59,7 @@ fn strata(model: &Model, frame: &Frame) -> Result<Vec<(usize, Vec<Member>)>> {
             .1
             .extend(std::iter::repeat_n(member, block.weight(row) as usize));
     }
-    let mut strata: Vec<(usize, Vec<Member>)> = strata.into_values().collect();
+    let mut strata: Vec<(usize, Vec<StratumRow>)> = strata.into_values().collect();
     strata.retain(|(_, members)| members.iter().any(|member| member.is_case != members[0].is_case));
     for (_, members) in &mut strata {
         let first = members[0].x.clone();
@@ -102,7 +102,7 @@ impl Choices {
 
 /// A stratum's log-likelihood, score and information. Each row is either left out or added to a choice of one
 /// fewer, and the two are mixed by their probabilities, so nothing overflows.
-fn stratum(members: &[Member], coefficients: &[f64]) -> Choices {
+fn stratum(members: &[StratumRow], coefficients: &[f64]) -> Choices {
     let (width, cases) = (coefficients.len(), members.iter().filter(|member| member.is_case).count());
     let mut choices = vec![Choices::none(width, f64::NEG_INFINITY); cases + 1];
     let (mut observed, mut gap) = (Choices::none(width, 0.0), vec![0.0; width]);
@@ -231,7 +231,7 @@ impl ModelKind for Clogit {
 }
 
 struct Conditional {
-    strata: Vec<(usize, Vec<Member>)>,
+    strata: Vec<(usize, Vec<StratumRow>)>,
     active: Vec<bool>,
     /// None is needed, as each row is taken less the first of its stratum.
     centring: Centring,
@@ -241,7 +241,7 @@ impl Likelihood for Conditional {
     fn evaluate(&self, coefficients: &[f64]) -> Result<Evaluation> {
         let width = coefficients.len();
         let mut total = Choices::none(width, 0.0);
-        let sum_run = |run: &[(usize, Vec<Member>)]| {
+        let sum_run = |run: &[(usize, Vec<StratumRow>)]| {
             let mut sum = Choices::none(width, 0.0);
             for (_, members) in run {
                 sum.add(&stratum(members, coefficients));
@@ -290,7 +290,7 @@ impl Likelihood for Conditional {
 fn fit(model: &Model, frame: &Frame, controls: &Controls, request: &Request) -> Result<Fit> {
     let (strata, width) = (strata(model, frame)?, model.parameters());
     let effort =
-        |members: &[Member]| members.len() as f64 * members.iter().filter(|member| member.is_case).count() as f64;
+        |members: &[StratumRow]| members.len() as f64 * members.iter().filter(|member| member.is_case).count() as f64;
     if strata.iter().map(|(_, members)| effort(members)).sum::<f64>() * (20 + pair_index(width, 0)) as f64 > 1e11 {
         return Err(refusal(
             "the strata are over the limit for the exact likelihood",

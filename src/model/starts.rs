@@ -5,7 +5,7 @@ use crate::base::sizes::sizes;
 use crate::design::{Design, Frame};
 use crate::family::Family;
 use crate::model::{Request, glm};
-use crate::solve::{Controls, Doubt, Effort, Evaluation, Peak, Rank, climb, climb_unless, highest_peak, no_start};
+use crate::solve::{Controls, Effort, Evaluation, Misgiving, Peak, Rank, climb, climb_unless, highest_peak, no_start};
 use anyhow::Result;
 
 /// A sample can tell peaks apart if it has so many rows for each parameter.
@@ -48,7 +48,7 @@ pub fn climb_from(
     trial: &StartRows,
     starts: &[Vec<f64>],
     controls: &Controls,
-    doubt: Doubt,
+    doubt: Misgiving,
 ) -> Result<Peak<Evaluation>> {
     let climb_each = |joint: &Joint, starts: &[Vec<f64>], controls: &Controls| {
         highest_peak(starts, Effort::Every, controls, |start, controls| climb(joint, start.clone(), controls))

@@ -6,9 +6,9 @@ use super::numbers;
 use crate::infer::Analysis;
 use crate::infer::calibration::{CalibrationLine, Grouping};
 
-type Figure = fn(&CalibrationLine) -> f64;
+type OfLine = fn(&CalibrationLine) -> f64;
 
-const FIGURES: [(&str, Figure); 6] = [
+const FIGURES: [(&str, OfLine); 6] = [
     ("n", |line| line.totals.rows),
     ("observed", |line| line.totals.observed),
     ("expected", |line| line.totals.expected),

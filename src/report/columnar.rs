@@ -26,7 +26,7 @@ const MICROSECONDS_PER_DAY: f64 = 86_400e6;
 
 /// Where cells of a column differ, the later one here holds them all.
 #[derive(Clone, Copy, PartialEq, PartialOrd, serde::Serialize, serde::Deserialize)]
-enum Storage {
+enum ArrowStorage {
     Truth,
     Whole,
     /// Some have more digits than a double.
@@ -44,47 +44,52 @@ fn is_lost_in_a_double(cell: &str) -> bool {
         || (digits > 17 && !cell.contains(['e', 'E']))
 }
 
-impl Storage {
+impl ArrowStorage {
     /// The narrowest that keeps a copied cell as it is.
     fn of_cell(cell: &str, kind: Type) -> Self {
         match kind {
             Type::Number if cell.parse::<i64>().is_ok_and(|whole| whole.to_string() == cell) => {
-                if cell.trim_start_matches('-').len() > f64::DIGITS as usize { Storage::Long } else { Storage::Whole }
+                if cell.trim_start_matches('-').len() > f64::DIGITS as usize {
+                    ArrowStorage::Long
+                } else {
+                    ArrowStorage::Whole
+                }
             }
             Type::Number if !is_code(cell) && !is_lost_in_a_double(cell) && cell.parse::<f64>().is_ok() => {
-                Storage::Number
+                ArrowStorage::Number
             }
-            Type::Logical => Storage::Truth,
-            Type::Date => iso_date(cell)
-                .map_or(Storage::Text, |days| if days.fract() == 0.0 { Storage::Day } else { Storage::Moment }),
-            Type::Number | Type::Text => Storage::Text,
+            Type::Logical => ArrowStorage::Truth,
+            Type::Date => iso_date(cell).map_or(ArrowStorage::Text, |days| {
+                if days.fract() == 0.0 { ArrowStorage::Day } else { ArrowStorage::Moment }
+            }),
+            Type::Number | Type::Text => ArrowStorage::Text,
         }
     }
 
     fn of(field: &Field) -> Self {
         match field {
-            Field::Numbers(_) => Storage::Number,
-            Field::Text(_) | Field::Signed(_) | Field::Copied(_, Type::Text) => Storage::Text,
+            Field::Numbers(_) => ArrowStorage::Number,
+            Field::Text(_) | Field::Signed(_) | Field::Copied(_, Type::Text) => ArrowStorage::Text,
             Field::Copied(labels, kind) => {
-                let narrowest = Storage::of_cell(if *kind == Type::Date { "1970-01-01" } else { "0" }, *kind);
-                labels.in_use().map(|cell| Storage::of_cell(cell, *kind)).fold(narrowest, Storage::wider)
+                let narrowest = ArrowStorage::of_cell(if *kind == Type::Date { "1970-01-01" } else { "0" }, *kind);
+                labels.in_use().map(|cell| ArrowStorage::of_cell(cell, *kind)).fold(narrowest, ArrowStorage::wider)
             }
         }
     }
 
     fn wider(self, other: Self) -> Self {
         let (narrow, wide) = if other > self { (self, other) } else { (other, self) };
-        if (narrow, wide) == (Storage::Long, Storage::Number) { Storage::Text } else { wide }
+        if (narrow, wide) == (ArrowStorage::Long, ArrowStorage::Number) { ArrowStorage::Text } else { wide }
     }
 
     fn data_type(self) -> ArrowDataType {
         match self {
-            Storage::Truth => ArrowDataType::Boolean,
-            Storage::Whole | Storage::Long => ArrowDataType::Int64,
-            Storage::Number => ArrowDataType::Float64,
-            Storage::Day => ArrowDataType::Date32,
-            Storage::Moment => ArrowDataType::Timestamp(TimeUnit::Microsecond, None),
-            Storage::Text => ArrowDataType::Utf8View,
+            ArrowStorage::Truth => ArrowDataType::Boolean,
+            ArrowStorage::Whole | ArrowStorage::Long => ArrowDataType::Int64,
+            ArrowStorage::Number => ArrowDataType::Float64,
+            ArrowStorage::Day => ArrowDataType::Date32,
+            ArrowStorage::Moment => ArrowDataType::Timestamp(TimeUnit::Microsecond, None),
+            ArrowStorage::Text => ArrowDataType::Utf8View,
         }
     }
 
@@ -106,21 +111,21 @@ impl Storage {
                 + (days.rem_euclid(1.0) * MICROSECONDS_PER_DAY).round() as i64
         };
         match self {
-            Storage::Truth => BooleanArray::from_iter(texts.map(|text| Some(text? == "TRUE"))).boxed(),
-            Storage::Whole | Storage::Long => PrimitiveArray::<i64>::from_iter(rows.map(whole)).boxed(),
-            Storage::Number => PrimitiveArray::<f64>::from_iter(rows.map(number)).boxed(),
-            Storage::Day => {
+            ArrowStorage::Truth => BooleanArray::from_iter(texts.map(|text| Some(text? == "TRUE"))).boxed(),
+            ArrowStorage::Whole | ArrowStorage::Long => PrimitiveArray::<i64>::from_iter(rows.map(whole)).boxed(),
+            ArrowStorage::Number => PrimitiveArray::<f64>::from_iter(rows.map(number)).boxed(),
+            ArrowStorage::Day => {
                 PrimitiveArray::<i32>::from_iter(days.map(|days| Some(days? as i32))).to(self.data_type()).boxed()
             }
-            Storage::Moment => {
+            ArrowStorage::Moment => {
                 PrimitiveArray::<i64>::from_iter(days.map(|days| days.map(microseconds))).to(self.data_type()).boxed()
             }
-            Storage::Text => Utf8ViewArray::from_slice(texts.collect::<Vec<_>>()).boxed(),
+            ArrowStorage::Text => Utf8ViewArray::from_slice(texts.collect::<Vec<_>>()).boxed(),
         }
     }
 }
 
-impl Sum for Storage {
+impl Sum for ArrowStorage {
     fn merge(&mut self, later: Self) {
         *self = self.wider(later);
     }
@@ -128,7 +133,7 @@ impl Sum for Storage {
 
 struct Typed<'a> {
     table: &'a Listing<'a>,
-    storages: Vec<Storage>,
+    storages: Vec<ArrowStorage>,
     schema: Arc<ArrowSchema>,
     batches_per_group: usize,
 }
@@ -141,10 +146,10 @@ impl<'a> Typed<'a> {
             return Err(refusal(cause, "rename a column or a level, or write CSV"));
         }
         let first = if table.batches > 0 { (table.batch)(0)? } else { Vec::new() };
-        let mut storages: Vec<Storage> = first.iter().map(Storage::of).collect();
+        let mut storages: Vec<ArrowStorage> = first.iter().map(ArrowStorage::of).collect();
         // The type of a copied column must suit its every cell, and must be known before the first is written.
         if first.iter().any(|field| matches!(field, Field::Copied(_, Type::Number | Type::Date))) {
-            let survey = |index: usize| Ok((table.batch)(index)?.iter().map(Storage::of).collect::<Vec<_>>());
+            let survey = |index: usize| Ok((table.batch)(index)?.iter().map(ArrowStorage::of).collect::<Vec<_>>());
             map_in_order(1..table.batches, survey, |found| {
                 storages.merge(found);
                 Ok(())
@@ -152,10 +157,10 @@ impl<'a> Typed<'a> {
         }
         if table.is_numbered {
             storages = cluster::total(Ok(storages))?;
-            storages[0] = Storage::Whole;
+            storages[0] = ArrowStorage::Whole;
         }
         let field =
-            |(name, storage): (&String, &Storage)| datatypes::Field::new(name.into(), storage.data_type(), true);
+            |(name, storage): (&String, &ArrowStorage)| datatypes::Field::new(name.into(), storage.data_type(), true);
         let schema = Arc::new(table.names.iter().zip(&storages).map(field).collect());
         let cells: usize = first.iter().map(Field::len).sum();
         Ok(Self { table, storages, schema, batches_per_group: (GROUP_CELLS / cells.max(GROUP_CELLS / 32)).max(1) })
@@ -167,7 +172,7 @@ impl<'a> Typed<'a> {
             let made = (first..batches.min(first + self.batches_per_group))
                 .map(&self.table.batch)
                 .collect::<Result<Vec<_>>>()?;
-            let array = |(column, storage): (usize, &Storage)| {
+            let array = |(column, storage): (usize, &ArrowStorage)| {
                 storage.array(&Vec::from_iter(made.iter().map(|batch| &batch[column])))
             };
             let arrays: Vec<_> = self.storages.iter().enumerate().map(array).collect();

@@ -3,7 +3,7 @@
 use indexmap::IndexSet;
 use serde_json::json;
 
-use super::content::{Field, Grid, Listing, Mark, Report, Section, Subject, Topic, figure};
+use super::content::{Field, Grid, Listing, Report, RowMark, Section, Subject, Topic, figure};
 use super::estimates::{self, View};
 use super::numbers;
 use crate::base::number::format;
@@ -24,7 +24,7 @@ fn cells(estimate: Estimate, view: View, digits: usize) -> [String; 2] {
     } else {
         format!("({})", number(estimate.std_error))
     };
-    let stars = numbers::stars(&[estimate.p_value]).pop().unwrap_or(Mark::NONE);
+    let stars = numbers::stars(&[estimate.p_value]).pop().unwrap_or(RowMark::NONE);
     [
         format!("{} {:<3}", number(estimate.value), stars.text()),
         if estimate.value.is_nan() { String::new() } else { spread + "   " },

@@ -132,19 +132,19 @@ pub fn write_exactly(value: f64, bytes: &mut Vec<u8>) {
 }
 
 #[derive(Clone, Debug)]
-pub enum Mark {
+pub enum RowMark {
     /// There may be none.
     Stars(&'static str),
     Alarm(String),
 }
 
-impl Mark {
-    pub const NONE: Self = Mark::Stars("");
+impl RowMark {
+    pub const NONE: Self = RowMark::Stars("");
 
     pub fn text(&self) -> &str {
         match self {
-            Mark::Stars(text) => text,
-            Mark::Alarm(text) => text,
+            RowMark::Stars(text) => text,
+            RowMark::Alarm(text) => text,
         }
     }
 }
@@ -157,7 +157,7 @@ pub struct Grid {
     /// How many of the columns are aligned to the left.
     pub left: usize,
     /// What follows each row.
-    pub marks: Vec<Mark>,
+    pub marks: Vec<RowMark>,
     /// How many of the last rows are about the columns as a whole.
     pub footer: usize,
 }

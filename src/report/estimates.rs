@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::content::{Contents, Field, Grid, Listing, Mark, Report, Section, Subject, figure};
+use super::content::{Contents, Field, Grid, Listing, Report, RowMark, Section, Subject, figure};
 use super::numbers;
 use crate::base::number::format_together;
 use crate::infer::effects::Effect;
@@ -144,7 +144,7 @@ impl Grid {
 
 impl Report<'_> {
     pub(super) fn legend(&mut self) {
-        let has_stars = |block: &Section| matches!(block, Section::Grid(grid) | Section::Extra(grid) if grid.marks.iter().any(|mark| matches!(mark, Mark::Stars(stars) if !stars.is_empty())));
+        let has_stars = |block: &Section| matches!(block, Section::Grid(grid) | Section::Extra(grid) if grid.marks.iter().any(|mark| matches!(mark, RowMark::Stars(stars) if !stars.is_empty())));
         if self.blocks.iter().any(has_stars) {
             self.blocks.extend([Section::Aside("---".to_string()), Section::Aside(numbers::LEGEND.to_string())]);
         }

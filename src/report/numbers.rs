@@ -1,6 +1,6 @@
 //! The columns of a coefficient table or an analysis of deviance, formatted as R prints them.
 
-use super::content::Mark;
+use super::content::RowMark;
 use crate::base::number::{format, format_together, round};
 
 fn magnitudes(values: &[f64]) -> impl Iterator<Item = f64> {
@@ -111,10 +111,10 @@ pub fn p_phrase(value: f64, digits: usize) -> String {
 pub const LEGEND: &str = "Signif. codes:  0 ‘***’ 0.001 ‘**’ 0.01 ‘*’ 0.05 ‘.’ 0.1 ‘ ’ 1";
 
 /// None at all unless some p-value is below 0.1.
-pub fn stars(p_values: &[f64]) -> Vec<Mark> {
+pub fn stars(p_values: &[f64]) -> Vec<RowMark> {
     let stars = |p: &f64| {
         let earned = [(0.001, "***"), (0.01, "**"), (0.05, "*"), (0.1, ".")].into_iter().find(|(bar, _)| p <= bar);
-        earned.map_or(Mark::NONE, |(_, stars)| Mark::Stars(stars))
+        earned.map_or(RowMark::NONE, |(_, stars)| RowMark::Stars(stars))
     };
     if p_values.iter().any(|p| *p < 0.1) { p_values.iter().map(stars).collect() } else { Vec::new() }
 }

@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use super::content::{Contents, Field, Grid, Listing, Mark, Report, Section, Subject, figure};
+use super::content::{Contents, Field, Grid, Listing, Report, RowMark, Section, Subject, figure};
 use super::estimates::{self, View, test_figure};
 use super::mixed::add_random_effects;
 use super::numbers;
@@ -27,10 +27,10 @@ fn part_grid(analysis: &Analysis, lines: &[Level], view: View, has_volumes: bool
     let estimates = view.apply(&Vec::from_iter(lines.iter().map(|line| line.estimate)));
     let ratio = analysis.model.role_of(lines[0].coefficient.part.as_ref()).ratio;
     let mut grid = estimates::grid(names, &estimates, analysis.df, (view, ratio), false, digits);
-    grid.marks.resize(lines.len(), Mark::NONE);
+    grid.marks.resize(lines.len(), RowMark::NONE);
     for (row, Level { coefficient, estimate, .. }) in lines.iter().enumerate() {
         if let Some(heading) = fit.conditions.direction_of(coefficient.index) {
-            grid.marks[row] = Mark::Alarm(format!("(tends to {})", heading.name()));
+            grid.marks[row] = RowMark::Alarm(format!("(tends to {})", heading.name()));
         }
         if coefficient.index == Coefficient::NO_PARAMETER && estimate.value == 0.0 {
             for (_, cells) in &mut grid.columns[1..] {

@@ -5,7 +5,7 @@ use anyhow::Result;
 use comfy_table::{CellAlignment, presets};
 use unicode_width::UnicodeWidthStr;
 
-use super::content::{Fact, Field, Grid, Listing, Mark, Report, Section};
+use super::content::{Fact, Field, Grid, Listing, Report, RowMark, Section};
 use super::{Sink, Style};
 use crate::base::text::printable;
 
@@ -36,8 +36,8 @@ fn write_grid(grid: &Grid, style: Style, out: Sink) -> Result<()> {
         match at.checked_sub(1).and_then(|row| grid.marks.get(row)).filter(|mark| !mark.text().is_empty()) {
             Some(mark) => {
                 let colour = match mark {
-                    Mark::Alarm(_) => AnsiColor::Red,
-                    Mark::Stars(_) => AnsiColor::Green,
+                    RowMark::Alarm(_) => AnsiColor::Red,
+                    RowMark::Stars(_) => AnsiColor::Green,
                 };
                 writeln!(out, "{line} {}", painted(mark.text(), colour.on_default(), style))?;
             }

@@ -56,7 +56,7 @@ impl<P> Peak<P> {
     }
 }
 
-type Found<P> = Option<(Vec<f64>, Height<P>)>;
+type Accepted<P> = Option<(Vec<f64>, Height<P>)>;
 
 fn line_search<O: Objective>(
     objective: &O,
@@ -64,7 +64,7 @@ fn line_search<O: Objective>(
     at: &Height<O::Point>,
     step: &Step,
     stride: f64,
-) -> Result<Found<O::Point>> {
+) -> Result<Accepted<O::Point>> {
     let change: Vec<f64> = step.change.iter().map(|entry| stride * entry).collect();
     let accept = |trial: Vec<f64>, length: f64| {
         let least = at.log_lik + SUFFICIENT_GAIN * length * step.promise - at.noise;
@@ -78,9 +78,9 @@ fn line_search<O: Objective>(
 }
 
 /// From some parameters and their log-likelihood, the reason why climbing on is of no use, if there is one.
-pub type Doubt<'a> = &'a (dyn Fn(&[f64], f64) -> Result<Option<&'static str>> + Sync);
+pub type Misgiving<'a> = &'a (dyn Fn(&[f64], f64) -> Result<Option<&'static str>> + Sync);
 
-pub const NO_DOUBT: Doubt = &|_, _| Ok(None);
+pub const NO_DOUBT: Misgiving = &|_, _| Ok(None);
 
 /// `None` if the likelihood is 0 at the start.
 pub fn climb<O: Objective>(objective: &O, start: Vec<f64>, controls: &Controls) -> Result<Option<Peak<O::Point>>> {
@@ -92,7 +92,7 @@ pub fn climb_unless<O: Objective>(
     objective: &O,
     start: Vec<f64>,
     controls: &Controls,
-    doubt: Doubt,
+    doubt: Misgiving,
 ) -> Result<Option<Peak<O::Point>>> {
     objective.height(&start, None)?.map(|height| climb_from(objective, start, height, controls, doubt)).transpose()
 }
@@ -103,7 +103,7 @@ pub fn climb_from<O: Objective>(
     mut parameters: Vec<f64>,
     mut height: Height<O::Point>,
     controls: &Controls,
-    doubt: Doubt,
+    doubt: Misgiving,
 ) -> Result<Peak<O::Point>> {
     let unit = objective.mean_weight().min(1.0);
     let mut iterations = 0;

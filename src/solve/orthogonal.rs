@@ -7,7 +7,7 @@ use crate::linalg::{Entries, Gram, Inverse, Pivots, Triangle};
 use anyhow::Result;
 
 /// The step in centred coordinates, the inverse, and the relative error to expect in it.
-type Solved = (Vec<f64>, Inverse, f64);
+type QrSolution = (Vec<f64>, Inverse, f64);
 
 /// Columns with a smaller pivot than this are taken out of the normal equations.
 const SAFE_PIVOT: f64 = 1e-7;
@@ -37,7 +37,7 @@ impl Solver<'_> {
     }
 
     /// QR of all columns.
-    pub(super) fn solve_by_qr(&mut self, gram: &Gram, weigh: Weigh, finds_rank: bool) -> Result<Option<Solved>> {
+    pub(super) fn solve_by_qr(&mut self, gram: &Gram, weigh: Weigh, finds_rank: bool) -> Result<Option<QrSolution>> {
         let triangle = self.triangle(self.design.width(), weigh, |row, take| {
             let mut entries = Vec::new();
             for at in 0..row.tile.len() {
@@ -65,7 +65,7 @@ impl Solver<'_> {
         gram: &Gram,
         weigh: Weigh,
         finds_rank: bool,
-    ) -> Result<Option<Solved>> {
+    ) -> Result<Option<QrSolution>> {
         let sound = gram.invert(&self.active, Pivots::DropBelow(SAFE_PIVOT));
         let (empty, doubtful): (Vec<_>, Vec<_>) =
             sound.dependent.iter().copied().zip(self.null_vectors(gram, &sound)).partition(|it| it.1.is_empty());

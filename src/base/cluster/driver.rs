@@ -4,7 +4,7 @@ use super::super::error::refusal;
 use super::super::progress;
 use super::super::sum::Sum;
 use super::super::text::shortened;
-use super::wire::{self, Command, GREETING, Kind, Message, Packet};
+use super::wire::{self, Command, GREETING, Message, MessageKind, Packet};
 use anyhow::{Result, anyhow};
 use serde::Serialize;
 use serde_json::json;
@@ -76,12 +76,12 @@ impl Bridge {
         let frames = BufReader::new(process.stdout.take().expect("it is piped"));
         let mut bridge = Self { process, frames, errors, partitions: 0 };
         let start = json!({"address": address, "executable": executable.to_string_lossy(), "greeting": GREETING});
-        bridge.send(Kind::Start, start.to_string().as_bytes());
+        bridge.send(MessageKind::Start, start.to_string().as_bytes());
         Ok(bridge)
     }
 
     /// If the bridge has ended, the next frame to be received says why.
-    fn send(&mut self, kind: Kind, payload: &[u8]) {
+    fn send(&mut self, kind: MessageKind, payload: &[u8]) {
         if let Some(pipe) = &mut self.process.stdin {
             let _ = wire::write(pipe, kind, payload);
         }
@@ -89,7 +89,9 @@ impl Bridge {
 
     fn receive(&mut self) -> Result<Packet> {
         match wire::read(&mut self.frames) {
-            Ok(frame) if frame.kind == Kind::Failure => Err(anyhow!("{}", String::from_utf8_lossy(&frame.payload))),
+            Ok(frame) if frame.kind == MessageKind::Failure => {
+                Err(anyhow!("{}", String::from_utf8_lossy(&frame.payload)))
+            }
             Ok(frame) => Ok(frame),
             Err(_) => {
                 let mut printed = String::new();
@@ -110,10 +112,11 @@ impl Bridge {
         progress::sweep(1000 * self.partitions as u64);
         while sums.contains(&None) {
             let Packet { kind, partition, payload } = self.receive()?;
-            let now = if kind == Kind::Sum { 1000 } else { String::from_utf8_lossy(&payload).parse().unwrap_or(0) };
+            let now =
+                if kind == MessageKind::Sum { 1000 } else { String::from_utf8_lossy(&payload).parse().unwrap_or(0) };
             progress::advance(u64::saturating_sub(now, done[partition]));
             done[partition] = done[partition].max(now);
-            if kind == Kind::Sum {
+            if kind == MessageKind::Sum {
                 sums[partition] = Some(payload);
             }
         }
@@ -139,7 +142,7 @@ impl Driver {
         };
         for entry in self.unsent.drain(..) {
             self.traffic.1 += entry.len() * bridge.partitions;
-            bridge.send(Kind::Entry, &entry);
+            bridge.send(MessageKind::Entry, &entry);
         }
         Ok(bridge)
     }
@@ -181,7 +184,7 @@ impl Driver {
     }
 
     pub fn discard_at_end(&mut self, folder: &Path) -> Result<()> {
-        self.bridge()?.send(Kind::Discard, folder.as_os_str().as_encoded_bytes());
+        self.bridge()?.send(MessageKind::Discard, folder.as_os_str().as_encoded_bytes());
         Ok(())
     }
 

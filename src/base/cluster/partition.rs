@@ -2,7 +2,7 @@
 
 use super::super::parallel::lock;
 use super::super::progress;
-use super::wire::{self, Command, GREETING, Kind, Message, Seat};
+use super::wire::{self, Command, GREETING, Message, MessageKind, Seat};
 use anyhow::{Context, Result};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -24,7 +24,7 @@ pub struct Partition {
 }
 
 /// Sends a frame, and waits for the next entry of the log.
-fn ask<T: DeserializeOwned>(entries: &Receiver<Vec<u8>>, kind: Kind, payload: &[u8]) -> Result<T> {
+fn ask<T: DeserializeOwned>(entries: &Receiver<Vec<u8>>, kind: MessageKind, payload: &[u8]) -> Result<T> {
     {
         let mut is_at_work = lock(&IS_AT_WORK);
         *is_at_work = false;
@@ -53,27 +53,27 @@ impl Partition {
                 if *is_at_work {
                     let _ = wire::write(
                         &mut io::stdout().lock(),
-                        Kind::Progress,
+                        MessageKind::Progress,
                         progress::thousandths().to_string().as_bytes(),
                     );
                 }
             }
         });
-        Ok(Self { seat, command: ask(&entries, Kind::Waiting, &[])?, entries: Mutex::new(entries) })
+        Ok(Self { seat, command: ask(&entries, MessageKind::Waiting, &[])?, entries: Mutex::new(entries) })
     }
 
     pub fn total<S: Serialize + DeserializeOwned>(&self, own: &Message<S>) -> Result<Message<S>> {
-        ask(&lock(&self.entries), Kind::Sum, &wire::encode(own)?)
+        ask(&lock(&self.entries), MessageKind::Sum, &wire::encode(own)?)
     }
 
     pub fn listen<T: DeserializeOwned>(&self) -> Result<T> {
-        ask(&lock(&self.entries), Kind::Waiting, &[])
+        ask(&lock(&self.entries), MessageKind::Waiting, &[])
     }
 
     /// It stays until its pipe is closed, so that its end is not taken for a death.
     pub fn leave(&self, error: Option<&anyhow::Error>) {
         let message =
             error.map_or("it has fallen out of step with the driver".to_string(), |error| format!("{error:#}"));
-        let _ = ask::<()>(&lock(&self.entries), Kind::Failure, message.as_bytes());
+        let _ = ask::<()>(&lock(&self.entries), MessageKind::Failure, message.as_bytes());
     }
 }

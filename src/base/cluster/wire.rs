@@ -10,7 +10,7 @@ use std::io::{self, Read, Write};
 pub const GREETING: &str = concat!("glmfit ", env!("CARGO_PKG_VERSION"), " (source ", env!("GLMFIT_SOURCE"), ")");
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Kind {
+pub enum MessageKind {
     /// As JSON: from the driver, where to run; to a partition, its `Seat`; back to the driver, the number of partitions.
     Start,
     /// An entry of the log, which every partition gets.
@@ -27,18 +27,25 @@ pub enum Kind {
     Discard,
 }
 
-const KINDS: [Kind; 7] =
-    [Kind::Start, Kind::Entry, Kind::Sum, Kind::Waiting, Kind::Progress, Kind::Failure, Kind::Discard];
+const KINDS: [MessageKind; 7] = [
+    MessageKind::Start,
+    MessageKind::Entry,
+    MessageKind::Sum,
+    MessageKind::Waiting,
+    MessageKind::Progress,
+    MessageKind::Failure,
+    MessageKind::Discard,
+];
 
 pub struct Packet {
-    pub kind: Kind,
+    pub kind: MessageKind,
     /// The bridge fills it in for the driver.
     pub partition: usize,
     pub payload: Vec<u8>,
 }
 
 /// A byte for the kind, 4 for the partition and 8 for the length, and then the payload.
-pub fn write(out: &mut impl Write, kind: Kind, payload: &[u8]) -> io::Result<()> {
+pub fn write(out: &mut impl Write, kind: MessageKind, payload: &[u8]) -> io::Result<()> {
     out.write_all(&[&[kind as u8, 0, 0, 0, 0][..], &(payload.len() as u64).to_le_bytes(), payload].concat())?;
     out.flush()
 }

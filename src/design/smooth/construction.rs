@@ -5,7 +5,7 @@ use faer::linalg::solvers::DenseSolveCore;
 use faer::{Mat, Side};
 
 use super::basis::{Basis, Penalised, complement};
-use super::request::{BasisKind, MarginRequest, Request, SmoothKind};
+use super::request::{BasisKind, MarginRequest, SmoothKind, SmoothRequest};
 use super::survey::{BasisSums, Extent};
 use super::{splines, thin_plate};
 use crate::base::simd;
@@ -100,7 +100,7 @@ fn centring(sums: &[f64], is_penalised: impl Fn(usize) -> bool) -> Option<(Mat<f
 }
 
 /// `columns` are the stored variables. An error completes "the smooth cannot be built:".
-pub fn construct(request: &Request, frame: &Frame, columns: &[usize], is_centred: bool) -> Result<Constructed> {
+pub fn construct(request: &SmoothRequest, frame: &Frame, columns: &[usize], is_centred: bool) -> Result<Constructed> {
     let mut margins = Vec::new();
     let mut quantiles = Vec::new();
     for (margin, columns) in request.margins.iter().zip(columns.chunks(columns.len() / request.margins.len())) {

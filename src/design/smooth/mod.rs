@@ -25,11 +25,11 @@ use crate::base::sum::Extremes;
 use crate::base::warning::{Code, Remarks};
 use crate::formula::{SmoothTerm, parse_expression};
 use crate::linalg::{Coding, Expanded, Part, Product};
-use request::Request;
+use request::SmoothRequest;
 
 /// Σ entry × coefficient², to be multiplied by a smoothing parameter.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Penalty {
+pub struct SmoothPenalty {
     pub diagonal: Vec<f64>,
     /// The smoothing parameter, unless it is to be estimated.
     pub given: Option<f64>,
@@ -42,7 +42,7 @@ pub struct Smooth {
     /// Its `by` is an ordered factor, whose first level has no curve of its own.
     pub skips_first_level: bool,
     /// A saved model has none of these two.
-    pub penalties: Vec<Penalty>,
+    pub penalties: Vec<SmoothPenalty>,
     /// By variable, some of its distinct values, evenly from the least to the greatest.
     pub quantiles: Vec<Vec<f64>>,
 }
@@ -82,7 +82,7 @@ impl Smooth {
         frame: &Frame,
         remarks: &mut Remarks,
     ) -> Result<Self> {
-        let request = Request::read(&parse_expression(&term.written)?, binder)?;
+        let request = SmoothRequest::read(&parse_expression(&term.written)?, binder)?;
         if request.shape == request::SmoothKind::Random {
             return Self::random(term, request.given[0], recipe, frame, remarks);
         }
@@ -97,7 +97,7 @@ impl Smooth {
                 )
             })?;
         let penalties =
-            found.penalties.into_iter().zip(request.given).map(|(diagonal, given)| Penalty { diagonal, given });
+            found.penalties.into_iter().zip(request.given).map(|(diagonal, given)| SmoothPenalty { diagonal, given });
         Ok(Self {
             basis: Some(Arc::new(found.basis)),
             penalties: penalties.collect(),
@@ -132,7 +132,7 @@ impl Smooth {
             }
         })?;
         Ok(Self {
-            penalties: vec![Penalty { diagonal: vec![sizes.greatest; product.width()], given }],
+            penalties: vec![SmoothPenalty { diagonal: vec![sizes.greatest; product.width()], given }],
             ..Self::default()
         })
     }

@@ -31,7 +31,7 @@ pub struct MarginRequest {
     pub size: usize,
 }
 
-pub struct Request {
+pub struct SmoothRequest {
     pub shape: SmoothKind,
     pub margins: Vec<MarginRequest>,
     /// By penalty: the smoothing parameter if it is given, which is 0 under `fx`.
@@ -60,7 +60,7 @@ fn basis_named(name: &str, written: &Expr) -> Result<Option<BasisKind>> {
     found.ok_or_else(|| written.span.error(format!("glmfit has no basis \"{name}\""), "use tp, cr, cc, ps or re"))
 }
 
-impl Request {
+impl SmoothRequest {
     pub fn read(call: &Expr, binder: &mut Binder) -> Result<Self> {
         const PARAMETERS: [&str; 5] = ["k", "bs", "by", "fx", "sp"];
         let arguments = if let Kind::Call(_, arguments) = &call.kind { &arguments[..] } else { &[] };

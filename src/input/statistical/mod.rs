@@ -20,7 +20,7 @@ use encoding_rs::Encoding;
 use indexmap::IndexSet;
 
 use super::cells::Cells;
-use super::format::{ChunkSink, Declared, FileFormat, Options, Pick, Setting};
+use super::format::{ChunkSink, Declared, FileFormat, FormatSetting, Options, Pick};
 use super::missing::MissingMarks;
 use super::portions::Portion;
 use super::source::Source;
@@ -51,20 +51,20 @@ enum Storage {
 }
 
 #[derive(Clone, PartialEq, PartialOrd)]
-enum Code {
+enum LabelledCode {
     Number(f64),
     Text(String),
 }
 
-pub(super) struct Variable {
+pub(super) struct PackageVariable {
     name: String,
     storage: Storage,
-    labels: Vec<(Code, String)>,
+    labels: Vec<(LabelledCode, String)>,
     /// The ranges of numbers, and the texts, that stand for a missing value.
-    missing: Vec<(Code, Code)>,
+    missing: Vec<(LabelledCode, LabelledCode)>,
 }
 
-impl Variable {
+impl PackageVariable {
     fn new(name: impl Into<String>, storage: Storage) -> Self {
         Self { name: name.into(), storage, labels: Vec::new(), missing: Vec::new() }
     }
@@ -72,20 +72,22 @@ impl Variable {
 
 /// A variable's values. A text is the number of its word, and NaN is missing.
 #[derive(Clone, Default)]
-pub(super) struct Values {
+pub(super) struct PackageValues {
     numbers: Vec<f64>,
     words: IndexSet<String>,
 }
 
-impl Values {
+impl PackageValues {
     fn push_text(&mut self, text: &str) {
         let text = text.trim();
         let at = self.words.get_index_of(text).unwrap_or_else(|| self.words.insert_full(text.to_string()).0);
         self.numbers.push(if text.is_empty() { f64::NAN } else { at as f64 });
     }
 
-    fn code(&self, number: f64) -> Code {
-        self.words.get_index(number as usize).map_or(Code::Number(number), |word| Code::Text(word.clone()))
+    fn code(&self, number: f64) -> LabelledCode {
+        self.words
+            .get_index(number as usize)
+            .map_or(LabelledCode::Number(number), |word| LabelledCode::Text(word.clone()))
     }
 }
 
@@ -93,11 +95,11 @@ pub(super) trait Package {
     /// Whether `--encoding` can overrule the file's own.
     fn takes_encoding(&self) -> bool;
 
-    fn open(source: &Source, encoding: Option<&'static Encoding>) -> Result<(Self, Vec<Variable>)>
+    fn open(source: &Source, encoding: Option<&'static Encoding>) -> Result<(Self, Vec<PackageVariable>)>
     where
         Self: Sized;
 
-    fn load(&self, source: &Source, positions: &[usize]) -> Result<Vec<Values>>;
+    fn load(&self, source: &Source, positions: &[usize]) -> Result<Vec<PackageValues>>;
 }
 
 /// A reader's complaint is about the file's bytes, unless it comes with its own remedy.
@@ -121,15 +123,15 @@ fn reserve(source: &Source, rows: f64, columns: usize) -> Result<()> {
 pub(super) struct Statistical {
     source: Source,
     package: Box<dyn Package>,
-    variables: Vec<Variable>,
+    variables: Vec<PackageVariable>,
     names: Vec<String>,
     missing: MissingMarks,
     declared: Mutex<BTreeMap<usize, Declared>>,
 }
 
 /// The labels in the order of their codes, if every value in use has one. The values become those labels' numbers.
-fn apply_labels(variable: &Variable, values: &mut Values) -> Option<Declared> {
-    let mut labels: Vec<&(Code, String)> = variable
+fn apply_labels(variable: &PackageVariable, values: &mut PackageValues) -> Option<Declared> {
+    let mut labels: Vec<&(LabelledCode, String)> = variable
         .labels
         .iter()
         .filter(|(code, label)| !label.trim().is_empty() && code.partial_cmp(code).is_some())
@@ -149,11 +151,11 @@ fn apply_labels(variable: &Variable, values: &mut Values) -> Option<Declared> {
     let mut codes = Vec::new();
     for (code, label) in labels {
         let spelled = match code {
-            Code::Number(code) => {
+            LabelledCode::Number(code) => {
                 codes.push(*code);
                 number::level(*code)
             }
-            Code::Text(code) => code.clone(),
+            LabelledCode::Text(code) => code.clone(),
         };
         // Codes that share a label are still different codes.
         let mut word = label.trim().to_string();
@@ -162,7 +164,7 @@ fn apply_labels(variable: &Variable, values: &mut Values) -> Option<Declared> {
         }
     }
     let levels = words.iter().cloned().collect();
-    *values = Values { numbers, words };
+    *values = PackageValues { numbers, words };
     Some(Declared { levels, codes })
 }
 
@@ -184,7 +186,7 @@ impl Statistical {
     }
 
     /// Blanks the missing values and applies the labels. Returns whether the values are now words.
-    fn interpret(&self, position: usize, values: &mut Values) -> Result<bool> {
+    fn interpret(&self, position: usize, values: &mut PackageValues) -> Result<bool> {
         let variable = &self.variables[position];
         if let Storage::Unusable(what) = variable.storage {
             let cause = format!("`{}` in {} is {what}", printable(&variable.name), self.source.name);
@@ -192,11 +194,11 @@ impl Statistical {
         }
         let given =
             if variable.storage == Storage::Single { self.missing.in_single_precision() } else { self.missing.clone() };
-        let is_missing = |code: Code| {
+        let is_missing = |code: LabelledCode| {
             variable.missing.iter().any(|(low, high)| *low <= code && code <= *high)
                 || match code {
-                    Code::Number(number) => given.has_number(number),
-                    Code::Text(text) => given.matches(&text),
+                    LabelledCode::Number(number) => given.has_number(number),
+                    LabelledCode::Text(text) => given.matches(&text),
                 }
         };
         for row in 0..values.numbers.len() {
@@ -244,8 +246,8 @@ impl FileFormat for Statistical {
         "row"
     }
 
-    fn settings(&self) -> &'static [Setting] {
-        if self.package.takes_encoding() { &[Setting::Encoding] } else { &[] }
+    fn settings(&self) -> &'static [FormatSetting] {
+        if self.package.takes_encoding() { &[FormatSetting::Encoding] } else { &[] }
     }
 
     fn conventions(&self) -> Conventions {

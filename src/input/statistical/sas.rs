@@ -1,6 +1,6 @@
 //! SAS's .sas7bdat, through the sas7bdat crate. Its value labels are in a catalogue apart, which is not read.
 
-use super::{DAYS_OF_1960, Package, Storage, Values, Variable, reserve};
+use super::{DAYS_OF_1960, Package, PackageValues, PackageVariable, Storage, reserve};
 use crate::input::dates::SECONDS_PER_DAY;
 use crate::input::source::Source;
 use anyhow::{Result, ensure};
@@ -15,7 +15,7 @@ impl Package for Sas {
         false
     }
 
-    fn open(source: &Source, _: Option<&'static Encoding>) -> Result<(Self, Vec<Variable>)> {
+    fn open(source: &Source, _: Option<&'static Encoding>) -> Result<(Self, Vec<PackageVariable>)> {
         let dataset = Dataset::from_bytes(source.bytes()?)?;
         let storage = |kind: LogicalType| match kind {
             LogicalType::Integer | LogicalType::Float | LogicalType::Time => Storage::Number,
@@ -23,15 +23,18 @@ impl Package for Sas {
             LogicalType::DateTime => Storage::Moment { ticks_per_day: SECONDS_PER_DAY, epoch: DAYS_OF_1960 },
             LogicalType::String | LogicalType::Bytes => Storage::Text,
         };
-        let variables =
-            dataset.columns().iter().map(|column| Variable::new(&column.name, storage(column.logical_type))).collect();
+        let variables = dataset
+            .columns()
+            .iter()
+            .map(|column| PackageVariable::new(&column.name, storage(column.logical_type)))
+            .collect();
         Ok((Self(dataset), variables))
     }
 
-    fn load(&self, source: &Source, positions: &[usize]) -> Result<Vec<Values>> {
+    fn load(&self, source: &Source, positions: &[usize]) -> Result<Vec<PackageValues>> {
         let rows = self.0.metadata().row_count;
         reserve(source, rows as f64, positions.len())?;
-        let mut columns = vec![Values::default(); positions.len()];
+        let mut columns = vec![PackageValues::default(); positions.len()];
         self.0.visit_rows(|row| {
             for (values, &position) in columns.iter_mut().zip(positions) {
                 match row.get(position).unwrap_or(&CellValue::Null) {

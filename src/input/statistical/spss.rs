@@ -1,6 +1,6 @@
 //! SPSS's .sav and .zsav: a dictionary of records, and then cases in slots of 8 bytes.
 
-use super::{Code, Package, Storage, Values, Variable, reserve, text};
+use super::{LabelledCode, Package, PackageValues, PackageVariable, Storage, reserve, text};
 use crate::input::dates::SECONDS_PER_DAY;
 use crate::input::source::Source;
 use anyhow::{Context, Result, bail, ensure};
@@ -13,20 +13,20 @@ const DATE_FORMATS: [i32; 10] = [20, 22, 23, 24, 28, 29, 30, 38, 39, 41];
 /// A longer string is stored as several variables, which its length is counted against at this rate.
 const SEGMENT: usize = 252;
 
-type Slot = [u8; 8];
+type SavCell = [u8; 8];
 
 #[derive(Clone, Copy)]
-struct Bytes<'a> {
+struct SavBytes<'a> {
     rest: &'a [u8],
     is_big_endian: bool,
 }
 
-impl<'a> Bytes<'a> {
+impl<'a> SavBytes<'a> {
     fn take(&mut self, length: usize) -> Result<&'a [u8]> {
         self.rest.split_off(..length).context("it ends too soon")
     }
 
-    fn slot(&mut self) -> Result<Slot> {
+    fn slot(&mut self) -> Result<SavCell> {
         Ok(self.take(8)?.try_into()?)
     }
 
@@ -43,14 +43,14 @@ impl<'a> Bytes<'a> {
         self.count().and_then(|length| self.take(length))
     }
 
-    fn number(self, slot: Slot) -> f64 {
+    fn number(self, slot: SavCell) -> f64 {
         if self.is_big_endian { f64::from_be_bytes(slot) } else { f64::from_le_bytes(slot) }
     }
 }
 
 /// A variable as its record has it, before the encoding is known.
 #[derive(Default)]
-struct Entry<'a> {
+struct VariableRecord<'a> {
     name: &'a [u8],
     slot: usize,
     /// 0 for a number.
@@ -61,15 +61,15 @@ struct Entry<'a> {
 }
 
 #[derive(Default)]
-struct Dictionary<'a> {
-    entries: Vec<Entry<'a>>,
+struct SavDictionary<'a> {
+    entries: Vec<VariableRecord<'a>>,
     slots: usize,
     /// The extension records, by subtype.
     extensions: foldhash::HashMap<i32, &'a [u8]>,
 }
 
-impl<'a> Dictionary<'a> {
-    fn read(bytes: &mut Bytes<'a>) -> Result<Self> {
+impl<'a> SavDictionary<'a> {
+    fn read(bytes: &mut SavBytes<'a>) -> Result<Self> {
         let mut dictionary = Self::default();
         loop {
             match bytes.integer()? {
@@ -87,7 +87,7 @@ impl<'a> Dictionary<'a> {
         }
     }
 
-    fn read_variable(&mut self, bytes: &mut Bytes<'a>) -> Result<()> {
+    fn read_variable(&mut self, bytes: &mut SavBytes<'a>) -> Result<()> {
         let width = bytes.integer()?;
         let has_label = bytes.integer()? != 0;
         let missing_codes = bytes.integer()?;
@@ -103,13 +103,13 @@ impl<'a> Dictionary<'a> {
         }
         // A width of -1 continues the string before it.
         if let Ok(width) = width.try_into() {
-            self.entries.push(Entry { name, slot: self.slots, width, format, missing, labels: Vec::new() });
+            self.entries.push(VariableRecord { name, slot: self.slots, width, format, missing, labels: Vec::new() });
         }
         self.slots += 1;
         Ok(())
     }
 
-    fn read_labels(&mut self, bytes: &mut Bytes<'a>) -> Result<()> {
+    fn read_labels(&mut self, bytes: &mut SavBytes<'a>) -> Result<()> {
         let mut labels = Vec::new();
         for _ in 0..bytes.count()? {
             let code = bytes.take(8)?;
@@ -138,9 +138,9 @@ impl<'a> Dictionary<'a> {
     }
 
     /// Strings of over 8 bytes have their labels and missing values in extensions, under their long names.
-    fn add_long_codes(&mut self, like: Bytes<'a>) -> Result<()> {
+    fn add_long_codes(&mut self, like: SavBytes<'a>) -> Result<()> {
         for (subtype, are_labels) in [(21, true), (22, false)] {
-            let mut bytes = Bytes { rest: self.extensions.get(&subtype).copied().unwrap_or_default(), ..like };
+            let mut bytes = SavBytes { rest: self.extensions.get(&subtype).copied().unwrap_or_default(), ..like };
             while !bytes.rest.is_empty() {
                 let name = bytes.counted()?;
                 let owner = self
@@ -164,9 +164,9 @@ impl<'a> Dictionary<'a> {
         Ok(())
     }
 
-    fn encoding(&self, like: Bytes) -> Option<&'static Encoding> {
+    fn encoding(&self, like: SavBytes) -> Option<&'static Encoding> {
         let named = self.extensions.get(&20).and_then(|label| Encoding::for_label(label));
-        named.or_else(|| match (Bytes { rest: self.extensions.get(&3)?.get(28..)?, ..like }).integer().ok()? {
+        named.or_else(|| match (SavBytes { rest: self.extensions.get(&3)?.get(28..)?, ..like }).integer().ok()? {
             65001 => Some(encoding_rs::UTF_8),
             page => Encoding::for_label(format!("windows-{page}").as_bytes()),
         })
@@ -188,7 +188,7 @@ pub struct Spss {
 }
 
 /// The zlib blocks between a header, which gives their place in the file, and a trailer.
-fn inflated(source: &Source, file: &[u8], mut bytes: Bytes) -> Result<Vec<u8>> {
+fn inflated(source: &Source, file: &[u8], mut bytes: SavBytes) -> Result<Vec<u8>> {
     let [start, end] = [bytes.slot()?, bytes.slot()?].map(|slot| bytes.number(slot).to_bits() as usize);
     let mut blocks = file.get(start.saturating_add(24)..end).context("it ends too soon")?;
     let mut cases = Vec::new();
@@ -201,8 +201,8 @@ fn inflated(source: &Source, file: &[u8], mut bytes: Bytes) -> Result<Vec<u8>> {
 
 impl Spss {
     /// Hands over each slot of each case in turn.
-    fn each_slot(&self, mut visit: impl FnMut(Slot)) -> Result<()> {
-        let mut bytes = Bytes { rest: &self.cases, is_big_endian: self.is_big_endian };
+    fn each_slot(&self, mut visit: impl FnMut(SavCell)) -> Result<()> {
+        let mut bytes = SavBytes { rest: &self.cases, is_big_endian: self.is_big_endian };
         let stored = |number: f64| if self.is_big_endian { number.to_be_bytes() } else { number.to_le_bytes() };
         while !bytes.rest.is_empty() {
             let Some(bias) = self.bias else {
@@ -229,15 +229,15 @@ impl Package for Spss {
         true
     }
 
-    fn open(source: &Source, encoding: Option<&'static Encoding>) -> Result<(Self, Vec<Variable>)> {
+    fn open(source: &Source, encoding: Option<&'static Encoding>) -> Result<(Self, Vec<PackageVariable>)> {
         let file = source.bytes()?;
         let is_big_endian = file.get(64) == Some(&0);
-        let mut bytes = Bytes { rest: &file, is_big_endian };
-        let mut header = Bytes { rest: &bytes.take(176)?[72..], is_big_endian };
+        let mut bytes = SavBytes { rest: &file, is_big_endian };
+        let mut header = SavBytes { rest: &bytes.take(176)?[72..], is_big_endian };
         let compression = header.integer()?;
         let rows = header.integer().and_then(|_| header.integer())?;
         let bias = header.slot().map(|slot| (compression != 0).then(|| bytes.number(slot)))?;
-        let mut dictionary = Dictionary::read(&mut bytes)?;
+        let mut dictionary = SavDictionary::read(&mut bytes)?;
         dictionary.add_long_codes(bytes)?;
         let encoding = encoding.or(dictionary.encoding(bytes));
         let mut variables = Vec::new();
@@ -255,11 +255,11 @@ impl Package for Spss {
             );
             segments.push(own.iter().map(|part| (part.slot, part.width)).collect());
             let code = |raw: &[u8]| match raw.try_into() {
-                Ok(slot) if entry.width == 0 => Code::Number(bytes.number(slot)),
-                _ => Code::Text(text(raw, encoding)),
+                Ok(slot) if entry.width == 0 => LabelledCode::Number(bytes.number(slot)),
+                _ => LabelledCode::Text(text(raw, encoding)),
             };
             let numeric = if DATE_FORMATS.contains(&entry.format) { MOMENT } else { Storage::Number };
-            variables.push(Variable {
+            variables.push(PackageVariable {
                 name: text(dictionary.looked_up(13, entry.name).unwrap_or(entry.name), encoding),
                 storage: if entry.width > 0 { Storage::Text } else { numeric },
                 labels: entry.labels.iter().map(|(raw, label)| (code(raw), text(label, encoding))).collect(),
@@ -270,11 +270,11 @@ impl Package for Spss {
         Ok((Self { cases, rows, slots: dictionary.slots, bias, is_big_endian, encoding, segments }, variables))
     }
 
-    fn load(&self, source: &Source, positions: &[usize]) -> Result<Vec<Values>> {
+    fn load(&self, source: &Source, positions: &[usize]) -> Result<Vec<PackageValues>> {
         reserve(source, (self.cases.len() / self.slots).min(self.rows as usize) as f64, positions.len())?;
-        let order = Bytes { rest: &[], is_big_endian: self.is_big_endian };
-        let mut columns = vec![Values::default(); positions.len()];
-        let mut case: Vec<Slot> = Vec::new();
+        let order = SavBytes { rest: &[], is_big_endian: self.is_big_endian };
+        let mut columns = vec![PackageValues::default(); positions.len()];
+        let mut case: Vec<SavCell> = Vec::new();
         self.each_slot(|slot| {
             case.push(slot);
             if case.len() < self.slots {

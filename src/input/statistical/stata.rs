@@ -1,6 +1,6 @@
 //! Stata's .dta, through the dta crate.
 
-use super::{Code, DAYS_OF_1960, Package, Storage, Values, Variable, reserve};
+use super::{DAYS_OF_1960, LabelledCode, Package, PackageValues, PackageVariable, Storage, reserve};
 use crate::base::error::refusal;
 use crate::input::source::{Seekable, Source};
 use anyhow::Result;
@@ -35,7 +35,7 @@ impl Package for Stata {
         true
     }
 
-    fn open(source: &Source, encoding: Option<&'static Encoding>) -> Result<(Self, Vec<Variable>)> {
+    fn open(source: &Source, encoding: Option<&'static Encoding>) -> Result<(Self, Vec<PackageVariable>)> {
         let stata = Self(encoding);
         let records = stata.records(source)?;
         let schema = records.schema().clone();
@@ -57,16 +57,16 @@ impl Package for Stata {
             let labels = entries
                 .iter()
                 .filter(|entry| entry.value() <= 2_147_483_620)
-                .map(|entry| (Code::Number(entry.value().into()), stata.text(entry.label(), encoding)));
-            variables.push(Variable {
+                .map(|entry| (LabelledCode::Number(entry.value().into()), stata.text(entry.label(), encoding)));
+            variables.push(PackageVariable {
                 labels: labels.collect(),
-                ..Variable::new(stata.text(variable.name(), encoding), storage)
+                ..PackageVariable::new(stata.text(variable.name(), encoding), storage)
             });
         }
         Ok((stata, variables))
     }
 
-    fn load(&self, source: &Source, positions: &[usize]) -> Result<Vec<Values>> {
+    fn load(&self, source: &Source, positions: &[usize]) -> Result<Vec<PackageValues>> {
         let mut records = self.records(source)?;
         reserve(source, records.header().observation_count() as f64, positions.len())?;
         let encoding = records.encoding();
@@ -77,7 +77,7 @@ impl Package for Stata {
             strings.read_remaining_into(&mut long_strings)?;
             records = strings.seek_records()?;
         }
-        let mut columns = vec![Values::default(); positions.len()];
+        let mut columns = vec![PackageValues::default(); positions.len()];
         while let Some(record) = records.read_lazy_record()? {
             for (values, &position) in columns.iter_mut().zip(positions) {
                 let number = match record.value(position)? {

@@ -1,6 +1,6 @@
 //! SAS's transport format, versions 5 and 8: cards of 80 bytes, and numbers in IBM's floating point.
 
-use super::{DAYS_OF_1960, Package, Storage, Values, Variable, text};
+use super::{DAYS_OF_1960, Package, PackageValues, PackageVariable, Storage, text};
 use crate::base::error::refusal;
 use crate::input::dates::SECONDS_PER_DAY;
 use crate::input::source::Source;
@@ -44,7 +44,7 @@ impl Package for Transport {
         true
     }
 
-    fn open(source: &Source, encoding: Option<&'static Encoding>) -> Result<(Self, Vec<Variable>)> {
+    fn open(source: &Source, encoding: Option<&'static Encoding>) -> Result<(Self, Vec<PackageVariable>)> {
         let mut bytes = source.bytes()?;
         ensure!(bytes.len() % CARD == 0, "it ends within a card");
         let member = header(&bytes, 0, "MEMB").context("it has no member")?;
@@ -75,7 +75,7 @@ impl Package for Transport {
                 () => Storage::Number,
             };
             let long_name = Some(text(&about[88..120], encoding)).filter(|name| has_long_names && !name.is_empty());
-            variables.push(Variable::new(long_name.unwrap_or_else(|| text(&about[8..16], encoding)), storage));
+            variables.push(PackageVariable::new(long_name.unwrap_or_else(|| text(&about[8..16], encoding)), storage));
             let start = fields.last().map_or(0, |(before, _)| before.end);
             fields.push((start..start + length, is_text));
         }
@@ -83,12 +83,12 @@ impl Package for Transport {
         Ok((Self { bytes, fields, encoding }, variables))
     }
 
-    fn load(&self, _: &Source, positions: &[usize]) -> Result<Vec<Values>> {
+    fn load(&self, _: &Source, positions: &[usize]) -> Result<Vec<PackageValues>> {
         let width = self.fields.last().map_or(1, |(last, _)| last.end);
         // Blanks fill the last card.
         let filled = self.bytes.trim_ascii_end().len().max(self.bytes.len().saturating_sub(CARD - 1));
         let rows = self.bytes.get(..filled.next_multiple_of(width)).context("its last observation is cut short")?;
-        let mut columns = vec![Values::default(); positions.len()];
+        let mut columns = vec![PackageValues::default(); positions.len()];
         for row in rows.chunks_exact(width) {
             for (values, &position) in columns.iter_mut().zip(positions) {
                 match &self.fields[position] {

@@ -172,7 +172,7 @@ pub struct Quadratic<'a> {
 }
 
 /// The penalised estimates at some ρ.
-pub struct Solved {
+pub struct PenalisedSolution {
     pub step: Vec<f64>,
     coefficients: Vec<f64>,
     parts: Vec<Entries>,
@@ -182,7 +182,7 @@ pub struct Solved {
     pub slopes: Vec<Vec<f64>>,
 }
 
-impl Solved {
+impl PenalisedSolution {
     /// vector' Sⱼ dβ/dρₖ.
     fn pull(&self, vector: &[f64], j: usize, k: usize) -> f64 {
         weighted(&self.parts[j], |at| vector[at] * self.slopes[k][at])
@@ -204,7 +204,7 @@ impl Solved {
 }
 
 impl Quadratic<'_> {
-    pub fn solve(&self, rho: &[f64]) -> Option<Solved> {
+    pub fn solve(&self, rho: &[f64]) -> Option<PenalisedSolution> {
         let diagonal = self.penalties.diagonal(rho);
         let posterior = Posterior::new(&self.information, &diagonal, &self.active)?;
         let pulls = (0..diagonal.len()).map(|at| self.score[at] - diagonal[at] * self.coefficients[at]);
@@ -224,7 +224,7 @@ impl Quadratic<'_> {
                 .apply_sparse(&Vec::from_iter(part.iter().map(|&(at, entry)| (at, -entry * coefficients[at]))))
         };
         let slopes = parts.iter().map(slope).collect();
-        Some(Solved { step, coefficients, parts, diagonal, posterior, slopes })
+        Some(PenalisedSolution { step, coefficients, parts, diagonal, posterior, slopes })
     }
 
     pub fn deviance_after(&self, step: &[f64]) -> f64 {
@@ -244,8 +244,8 @@ impl Quadratic<'_> {
         if self.method == Smoothing::Ml { self.penalties.are_penalised() } else { self.active.clone() }
     }
 
-    fn by_likelihood(&self, solved: &Solved) -> Option<Local> {
-        let Solved { coefficients, parts, diagonal, .. } = solved;
+    fn by_likelihood(&self, solved: &PenalisedSolution) -> Option<Local> {
+        let PenalisedSolution { coefficients, parts, diagonal, .. } = solved;
         let penalised_deviance = Local::new(
             self.deviance_after(&solved.step) + penalty_of(diagonal, coefficients),
             parts.iter().map(|part| weighted(part, |at| coefficients[at].powi(2))).collect(),
@@ -272,8 +272,8 @@ impl Quadratic<'_> {
     }
 
     /// The gradient of D by β is -2 S β at the estimates, and τ = p - tr(V S).
-    fn by_prediction(&self, solved: &Solved) -> Local {
-        let Solved { coefficients, parts, diagonal, slopes, .. } = solved;
+    fn by_prediction(&self, solved: &PenalisedSolution) -> Local {
+        let PenalisedSolution { coefficients, parts, diagonal, slopes, .. } = solved;
         let gradient = Vec::from_iter(diagonal.iter().zip(coefficients).map(|(entry, value)| -2.0 * entry * value));
         let mut deviance = Local { value: self.deviance_after(&solved.step), ..solved.along(&gradient) };
         let slopes = Mat::from_fn(diagonal.len(), slopes.len(), |i, j| slopes[j][i]);

@@ -24,7 +24,7 @@ const ADRIFT: f64 = 30.0;
 const SHORTEST_STEP: f64 = 1e-4;
 
 /// The penalised estimates at some smoothing parameters.
-pub struct State<'a> {
+pub struct SmoothingState<'a> {
     pub rho: Vec<f64>,
     /// On the scale of its search.
     shape: f64,
@@ -34,21 +34,21 @@ pub struct State<'a> {
     is_settled: bool,
 }
 
-pub struct Search<'a> {
+pub struct SmoothingSearch<'a> {
     pub rows: SmoothPasses<'a>,
     shape: Option<ShapeSearch>,
     origin: Vec<f64>,
 }
 
-pub struct Found<'a> {
+pub struct SmoothingOptimum<'a> {
     pub rows: SmoothPasses<'a>,
-    pub state: State<'a>,
+    pub state: SmoothingState<'a>,
     pub shape: Option<ShapeEstimate>,
     pub iterations: usize,
     pub converged: bool,
 }
 
-impl<'a> Search<'a> {
+impl<'a> SmoothingSearch<'a> {
     /// With the coefficients to start from.
     fn new(
         kind: GeneralisedLinear,
@@ -94,18 +94,18 @@ impl<'a> Search<'a> {
         shape: f64,
         start: Vec<f64>,
         earlier: Option<&Quadratic>,
-    ) -> Result<Option<State<'a>>> {
+    ) -> Result<Option<SmoothingState<'a>>> {
         self.set_shape(shape);
         let Some((position, is_settled)) = self.rows.settle(start, &self.rows.penalties.diagonal(&rho))? else {
             return Ok(None);
         };
         let quadratic = self.rows.quadratic(&position, &rho, self.shape.is_some(), earlier)?;
         let criterion = quadratic.criterion(&rho).map(|local| local.value);
-        Ok(criterion.map(|criterion| State { rho, shape, position, quadratic, criterion, is_settled }))
+        Ok(criterion.map(|criterion| SmoothingState { rho, shape, position, quadratic, criterion, is_settled }))
     }
 
     /// The state at other parameters, from the coefficients that the quadratic model expects there.
-    fn neighbour(&mut self, from: &State, rho: Vec<f64>, shape: f64) -> Result<Option<State<'a>>> {
+    fn neighbour(&mut self, from: &SmoothingState, rho: Vec<f64>, shape: f64) -> Result<Option<SmoothingState<'a>>> {
         let present = &from.position.coefficients;
         let expected = from.quadratic.solve(&rho).map(|solved| moved(present, &self.rows.restored(solved.step), 1.0));
         for start in expected.into_iter().chain([present.clone()]) {
@@ -116,7 +116,7 @@ impl<'a> Search<'a> {
         Ok(None)
     }
 
-    fn lower(&mut self, from: &State, rho: Vec<f64>, shape: f64) -> Result<Option<State<'a>>> {
+    fn lower(&mut self, from: &SmoothingState, rho: Vec<f64>, shape: f64) -> Result<Option<SmoothingState<'a>>> {
         let noise = from.position.noise / self.rows.irls.unit(from.position.deviance).max(f64::MIN_POSITIVE);
         let ceiling = from.criterion + SLACK + noise;
         Ok(self
@@ -154,7 +154,7 @@ impl<'a> Search<'a> {
     }
 
     /// A step of the smoothing parameters, with the fall that was promised. A last step is taken too.
-    fn smoothing_step(&mut self, state: &mut State<'a>) -> Result<f64> {
+    fn smoothing_step(&mut self, state: &mut SmoothingState<'a>) -> Result<f64> {
         self.set_shape(state.shape);
         state.quadratic.tilt = self.rows.tilt(&state.quadratic, &state.rho)?;
         let Some(local) = state.quadratic.criterion(&state.rho) else { return Ok(f64::NAN) };
@@ -175,7 +175,7 @@ impl<'a> Search<'a> {
     }
 
     /// A step of theta or the power, with the fall that was promised and the standard error on the scale of the search.
-    fn shape_step(&mut self, state: &mut State<'a>, [low, high]: [f64; 2]) -> Result<(f64, f64)> {
+    fn shape_step(&mut self, state: &mut SmoothingState<'a>, [low, high]: [f64; 2]) -> Result<(f64, f64)> {
         let mut beside = [f64::NAN; 2];
         for (criterion, sign) in beside.iter_mut().zip([-1.0, 1.0]) {
             let found = self.neighbour(state, state.rho.clone(), state.shape + sign * DIFFERENCE)?;
@@ -199,7 +199,7 @@ impl<'a> Search<'a> {
     }
 
     /// Moves to another minimum, if the quadratic model sees one and the rows agree.
-    fn jump(&mut self, state: &mut State<'a>) -> Result<bool> {
+    fn jump(&mut self, state: &mut SmoothingState<'a>) -> Result<bool> {
         let ceiling = state.criterion - WORTHWHILE;
         let Some((rho, _)) = lowest_elsewhere(&state.quadratic, &state.rho, &self.origin)?.filter(|it| it.1 < ceiling)
         else {
@@ -224,14 +224,14 @@ pub fn run<'a>(
     frame: &'a Frame,
     penalties: &'a Penalties,
     controls: &'a Controls,
-) -> Result<Found<'a>> {
+) -> Result<SmoothingOptimum<'a>> {
     limits::reserve(
         16.0 * (design.width() as f64).powi(2),
         &format!("a model of {} coefficients with smooths", design.width()),
     )?;
     let held =
         Vec::from_iter(penalties.are_penalised().iter().enumerate().filter(|(_, is)| **is).map(|(at, _)| (at, 0.0)));
-    let (mut search, start) = Search::new(kind, Solver::new(frame, design, &held)?, penalties, controls)?;
+    let (mut search, start) = SmoothingSearch::new(kind, Solver::new(frame, design, &held)?, penalties, controls)?;
     let (rho, start) =
         if search.rows.irls.is_large() { search.approach(start)? } else { (search.origin.clone(), start) };
     let mut state = search.state(rho, 0.0, start, None)?;
@@ -262,5 +262,5 @@ pub fn run<'a>(
         let is_inside = std_error < ADRIFT && !search.ends.contains(&state.shape);
         ShapeEstimate { name: search.name, value, std_error: if is_inside { slope * std_error } else { f64::NAN } }
     });
-    Ok(Found { rows: search.rows, converged: converged && state.is_settled, state, shape, iterations })
+    Ok(SmoothingOptimum { rows: search.rows, converged: converged && state.is_settled, state, shape, iterations })
 }

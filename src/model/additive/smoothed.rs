@@ -5,7 +5,7 @@ use faer::{Mat, Side};
 
 use super::criterion::{Misfit, Posterior, shrinkage_root, weighted};
 use super::penalised::dense;
-use super::search::{Found, State};
+use super::search::{SmoothingOptimum, SmoothingState};
 use crate::base::sum::sum;
 use crate::family::{Distribution, Family};
 use crate::linalg::TILE_ROWS;
@@ -101,14 +101,14 @@ impl Scatter {
 /// The degrees of freedom that the estimation of ρ adds (Wood, Pya and Säfken 2016). With C the covariance of ρ, they are
 /// Σ Cⱼₖ (dβ/dρⱼ' G dβ/dρₖ / φ + tr(Sⱼ V Sₖ V G V) / 4), for the changes in β and in the symmetric root of V.
 fn cost_of_smoothing(
-    state: &State,
+    state: &SmoothingState,
     information: &Mat<f64>,
     [inverse, frequentist]: [&Mat<f64>; 2],
     dispersion: f64,
 ) -> Option<f64> {
     /// In the second part, a flat direction of the criterion is given this curvature, as in mgcv.
     const PRIOR: f64 = 0.1;
-    let State { quadratic, rho, .. } = state;
+    let SmoothingState { quadratic, rho, .. } = state;
     if quadratic.method == Smoothing::Gcv || rho.is_empty() {
         return None;
     }
@@ -136,7 +136,7 @@ fn fletcher(pearson: f64, df_residual: f64, mean_skew: f64) -> f64 {
     pearson / df_residual / (1.0 + mean_skew.max(LEAST_SKEW))
 }
 
-pub fn summarise(Found { mut rows, state, shape, iterations, converged }: Found) -> Result<Fit> {
+pub fn summarise(SmoothingOptimum { mut rows, state, shape, iterations, converged }: SmoothingOptimum) -> Result<Fit> {
     let penalty = rows.penalties.diagonal(&state.rho);
     let coefficients = state.position.coefficients.clone();
     let information = match rows.irls.glm.is_canonical() {

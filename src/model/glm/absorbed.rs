@@ -21,28 +21,28 @@ use std::sync::Arc;
 const BELOW_NOISE: f64 = 1e-3;
 
 /// The state of the rows at some slopes and effects.
-struct Point {
+struct AbsorbedState {
     parameters: Vec<f64>,
     mode: Mode,
     sums: (PassSums, CrossProducts),
 }
 
 /// The same, with the step from there in place of the sums.
-struct Solved {
+struct AbsorbedStep {
     parameters: Vec<f64>,
     sums: PassSums,
     is_rough: bool,
     solution: AbsorbedSolution,
 }
 
-impl Solved {
+impl AbsorbedStep {
     fn step(&self) -> Vec<f64> {
         [&self.solution.slopes.step[..], &self.solution.effects].concat()
     }
 }
 
 /// IRLS that only counts the iterations and knows the tolerances, and the solver that does its work.
-struct Search<'a> {
+struct AbsorbedIrls<'a> {
     irls: Irls<'a>,
     absorber: Absorber<'a>,
     separated_rows: usize,
@@ -60,7 +60,7 @@ fn holding<T>(irls: &Irls, parameters: &[f64], work: impl FnOnce(&Irls, &[f64]) 
     work(&Irls { typical_count: irls.typical_count, ..held }, slopes)
 }
 
-impl<'a> Search<'a> {
+impl<'a> AbsorbedIrls<'a> {
     fn new(
         family: Family,
         design: &'a Design,
@@ -76,18 +76,22 @@ impl<'a> Search<'a> {
     }
 
     /// `None` if some mean is not valid.
-    fn visit(&self, parameters: Vec<f64>, mode: Mode) -> Result<Option<Point>> {
+    fn visit(&self, parameters: Vec<f64>, mode: Mode) -> Result<Option<AbsorbedState>> {
         let sums = holding(&self.irls, &parameters, |irls, slopes| self.absorber.pass(&irls.weigher(slopes, mode)))?;
-        Ok((sums.0.deviance + sums.0.size).is_finite().then_some(Point { parameters, mode, sums }))
+        Ok((sums.0.deviance + sums.0.size).is_finite().then_some(AbsorbedState { parameters, mode, sums }))
     }
 
     /// The point must be the latest that was visited.
-    fn solve(&mut self, Point { parameters, mode, sums }: Point, is_rough: bool) -> Result<Solved> {
+    fn solve(
+        &mut self,
+        AbsorbedState { parameters, mode, sums }: AbsorbedState,
+        is_rough: bool,
+    ) -> Result<AbsorbedStep> {
         let pass = sums.0;
         let solution = holding(&self.irls, &parameters, |irls, slopes| {
             self.absorber.solve(sums, &irls.weigher(slopes, mode), is_rough)
         })?;
-        Ok(Solved { parameters, sums: pass, is_rough, solution })
+        Ok(AbsorbedStep { parameters, sums: pass, is_rough, solution })
     }
 
     /// The slopes of a request with the effects that go with them, if the design holds those of other slopes.
@@ -105,7 +109,7 @@ impl<'a> Search<'a> {
     }
 
     /// One step from the starting means, or else the same mean for every row.
-    fn cold_start(&mut self, mode: Mode) -> Result<Point> {
+    fn cold_start(&mut self, mode: Mode) -> Result<AbsorbedState> {
         let design = self.irls.solver.design;
         let mut origin = [self.irls.origin.clone(), vec![0.0; design.absorbed.levels()]].concat();
         self.irls.find_typical_count()?;
@@ -126,7 +130,7 @@ impl<'a> Search<'a> {
     }
 
     /// `None` if no part of the step lowers the deviance.
-    fn line_search(&self, from: &Solved, mode: Mode, noise: f64) -> Result<Option<Point>> {
+    fn line_search(&self, from: &AbsorbedStep, mode: Mode, noise: f64) -> Result<Option<AbsorbedState>> {
         let promise = from.solution.slopes.decrement;
         let accept = |trial: Vec<f64>, length: f64| {
             let most = from.sums.deviance - SUFFICIENT_GAIN * length * promise
@@ -138,7 +142,7 @@ impl<'a> Search<'a> {
     }
 
     /// The rows that the next step takes on towards an infinite edge, if it moves no others.
-    fn fleeing_rows(&self, here: &Solved) -> Result<usize> {
+    fn fleeing_rows(&self, here: &AbsorbedStep) -> Result<usize> {
         let Irls { solver, glm, .. } = &self.irls;
         let width = solver.design.width();
         let is_gaussian = glm.variance == Variance::Constant;
@@ -169,7 +173,7 @@ impl<'a> Search<'a> {
 
     /// The last point, whether it is the optimum, and the slopes that head for infinity. Their variance goes on growing
     /// when next to nothing is left to gain. Rows that go on fleeing then are separated too, if only by the effects.
-    fn descend(&mut self, start: Point, is_rough: bool) -> Result<(Solved, bool, Vec<usize>)> {
+    fn descend(&mut self, start: AbsorbedState, is_rough: bool) -> Result<(AbsorbedStep, bool, Vec<usize>)> {
         let mode = start.mode;
         let can_separate = self.irls.glm.can_separate();
         let mut here = self.solve(start, is_rough)?;
@@ -223,7 +227,7 @@ impl<'a> Search<'a> {
 }
 
 pub fn fit(family: Family, design: &Design, frame: &Frame, controls: &Controls, request: &Request) -> Result<Fit> {
-    let mut search = Search::new(family, design, frame, controls, &request.fixed)?;
+    let mut search = AbsorbedIrls::new(family, design, frame, controls, &request.fixed)?;
     let glm = family.glm();
     let is_interior = !glm.has_finite_edge();
     let is_newton = !glm.is_canonical() && glm.is_convex() && is_interior;
@@ -254,7 +258,7 @@ pub fn fit(family: Family, design: &Design, frame: &Frame, controls: &Controls, 
         converged,
         last_pass: None,
     };
-    let Search { mut irls, absorber, separated_rows } = search;
+    let AbsorbedIrls { mut irls, absorber, separated_rows } = search;
     let final_pass = holding(&irls, &parameters, |irls, _| irls.final_pass(&estimate))?;
     let LevelRank { rank, is_exact, signatures } = LevelRank::of(frame, &design.absorbed)?;
     let conditions = Conditions { infinite, separated_rows, is_rank_a_bound: !is_exact, ..Conditions::default() };
@@ -285,7 +289,7 @@ pub fn score_statistic(
 ) -> Result<f64> {
     let mut parameters = [&slopes[..], effects].concat();
     parameters.resize(design.width() + design.absorbed.levels(), 0.0);
-    let mut search = Search::new(family, design, frame, &Controls::USUAL, &[])?;
+    let mut search = AbsorbedIrls::new(family, design, frame, &Controls::USUAL, &[])?;
     let Some(point) = search.visit(parameters, SCORING)? else { return Ok(f64::NAN) };
     let solution = search.solve(point, false)?.solution;
     Ok(if solution.is_solved { solution.slopes.decrement } else { f64::NAN })

@@ -34,7 +34,7 @@ pub fn with_shape(
     choice: &FamilyChoice,
     stand_in: Family,
     search: ShapeSearch,
-    likelihood: Option<super::Likelihood>,
+    likelihood: Option<super::LikelihoodOfLink>,
 ) -> Made {
     Ok(Arc::new(GeneralisedLinear {
         name: choice.name,

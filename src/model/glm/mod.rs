@@ -39,10 +39,10 @@ pub(super) struct GeneralisedLinear {
     /// With one, `family` only stands in for the family that a fit finds.
     pub shape: Option<ShapeSearch>,
     /// What random effects are integrated out of, where the family has a parameter beside the mean.
-    pub likelihood: Option<Likelihood>,
+    pub likelihood: Option<LikelihoodOfLink>,
 }
 
-pub(super) type Likelihood = fn(Link) -> std::sync::Arc<dyn super::likelihood::RowLikelihood>;
+pub(super) type LikelihoodOfLink = fn(Link) -> std::sync::Arc<dyn super::likelihood::RowLikelihood>;
 
 /// How a GLM estimates a parameter of its variance function.
 #[derive(Clone, Copy)]

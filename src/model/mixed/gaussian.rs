@@ -26,7 +26,7 @@ struct Profiled<'a> {
     profile: Option<Projection>,
 }
 
-struct Linear<'a> {
+struct LinearMixed<'a> {
     system: &'a System<'a>,
     /// For REML, the log determinant of the whitening of the fixed effects.
     restricted: Option<f64>,
@@ -37,7 +37,7 @@ fn log_determinant(matrix: &Mat<f64>) -> f64 {
     matrix.partial_piv_lu().U().diagonal().column_vector().iter().map(|pivot| pivot.abs().ln()).sum()
 }
 
-impl<'a> Marginal for Linear<'a> {
+impl<'a> Marginal for LinearMixed<'a> {
     type Point = Profiled<'a>;
 
     fn system(&self) -> &System<'_> {
@@ -121,7 +121,7 @@ pub fn fit(system: &System, whitening: &Mat<f64>, controls: &Controls) -> Result
     let estimable: Vec<usize> = (0..whitening.nrows()).filter(|&at| whitening.row(at).norm_max() > 0.0).collect();
     let square = Mat::from_fn(estimable.len(), whitening.ncols(), |i, j| whitening[(estimable[i], j)]);
     let log_weights = system.prior.iter().filter(|w| **w != 1.0).map(|w| w.ln()).sum();
-    let linear = Linear { system, restricted: controls.reml.then(|| log_determinant(&square)), log_weights };
+    let linear = LinearMixed { system, restricted: controls.reml.then(|| log_determinant(&square)), log_weights };
     let starts = [0.1, 0.3, 1.0, 3.0, 30.0].map(|spread| system.starting_theta(spread * system.typical_spread));
     let Some((peak, curvature)) = Search(&linear).maximise(starts.into(), controls)? else { return Ok(None) };
     let precision = precision(system, &peak.parameters, &curvature);
@@ -161,7 +161,7 @@ mod tests {
     fn the_gradient_agrees_with_differences() {
         with_system("gaussian", "count ~ x + (x | some) + (1 | many)", |system, _| {
             for restricted in [None, Some(0.0)] {
-                check_gradient(&Linear { system, restricted, log_weights: 0.0 }, system.thetas());
+                check_gradient(&LinearMixed { system, restricted, log_weights: 0.0 }, system.thetas());
             }
         });
     }

@@ -103,7 +103,7 @@ impl RowLikelihoods<'_> {
     }
 }
 
-pub struct Point<'a> {
+pub struct GeneralPoint<'a> {
     a: Loadings<'a>,
     further: Vec<Vec<f64>>,
     pub state: State,
@@ -122,13 +122,13 @@ impl General<'_> {
 }
 
 impl<'a> Marginal for General<'a> {
-    type Point = Point<'a>;
+    type Point = GeneralPoint<'a>;
 
     fn system(&self) -> &System<'_> {
         self.system
     }
 
-    fn at(&self, parameters: &[f64], near: Option<&Point>) -> Option<Height<Point<'a>>> {
+    fn at(&self, parameters: &[f64], near: Option<&GeneralPoint>) -> Option<Height<GeneralPoint<'a>>> {
         let system = self.system;
         let (fixed, theta) = parameters.split_at(self.fixed());
         let (own, rest) = fixed.split_at(system.x.ncols());
@@ -166,11 +166,11 @@ impl<'a> Marginal for General<'a> {
         deviance.is_finite().then_some(Height {
             log_lik: -deviance / 2.0,
             noise,
-            point: Point { a, further, state, factor },
+            point: GeneralPoint { a, further, state, factor },
         })
     }
 
-    fn gradient(&self, Point { a, further, state, factor }: &Point) -> Vec<f64> {
+    fn gradient(&self, GeneralPoint { a, further, state, factor }: &GeneralPoint) -> Vec<f64> {
         let system = self.system;
         let step = DIFFERENCE * system.typical_spread;
 
@@ -207,7 +207,7 @@ impl<'a> Marginal for General<'a> {
 
     /// With the modes profiled out, a direction moves the first predictor by R = x - A S, where H S = A' (I x) over all the
     /// predictors. Its information is then that of R and the further predictors, plus S'S.
-    fn fixed_information(&self, Point { a, further, state, factor }: &Point) -> Mat<f64> {
+    fn fixed_information(&self, GeneralPoint { a, further, state, factor }: &GeneralPoint) -> Mat<f64> {
         let system = self.system;
         let rows = state.eta.len();
         let pairs = pair_index(further.len() + 1, 0);
@@ -249,7 +249,7 @@ impl<'a> Marginal for General<'a> {
         information
     }
 
-    fn flaw(&self, Point { state, factor, .. }: &Point) -> Option<Flaw> {
+    fn flaw(&self, GeneralPoint { state, factor, .. }: &GeneralPoint) -> Option<Flaw> {
         let system = self.system;
         let information = simd::sum(&state.observed) / simd::sum(&system.prior) * system.typical_spread.powi(2);
         if !system.model.description.is_discrete && information > EXACT_FIT {

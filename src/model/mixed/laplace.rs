@@ -27,7 +27,7 @@ struct Quadrature {
     stretches: Option<Vec<f64>>,
 }
 
-struct Point<'a> {
+struct LaplacePoint<'a> {
     a: Loadings<'a>,
     state: State,
     posterior: Quadrature,
@@ -105,14 +105,14 @@ impl Laplace<'_> {
 }
 
 impl<'a> Marginal for Laplace<'a> {
-    type Point = Point<'a>;
+    type Point = LaplacePoint<'a>;
 
     fn system(&self) -> &System<'_> {
         self.system
     }
 
     /// -2 log L = deviance + u'u + log |A'WA + I| at the modes u, less that of the saturated model.
-    fn at(&self, parameters: &[f64], near: Option<&Point>) -> Option<Height<Point<'a>>> {
+    fn at(&self, parameters: &[f64], near: Option<&LaplacePoint>) -> Option<Height<LaplacePoint<'a>>> {
         let system = self.system;
         let (fixed, theta) = parameters.split_at(system.x.ncols());
         let a = Loadings::new(system, theta);
@@ -144,13 +144,13 @@ impl<'a> Marginal for Laplace<'a> {
         deviance.is_finite().then_some(Height {
             log_lik: -deviance / 2.0,
             noise,
-            point: Point { a, state, posterior, expected, factors },
+            point: LaplacePoint { a, state, posterior, expected, factors },
         })
     }
 
     /// Quadrature takes the posterior's means in place of values at the mode.
-    fn gradient(&self, point: &Point) -> Vec<f64> {
-        let Point { a, state, posterior, expected, factors } = point;
+    fn gradient(&self, point: &LaplacePoint) -> Vec<f64> {
+        let LaplacePoint { a, state, posterior, expected, factors } = point;
 
         let mut inverse = factors.0.selected_inverse();
         inverse.iter_mut().zip(posterior.stretches.iter().flatten()).for_each(|(entry, stretch)| *entry *= stretch);
@@ -170,12 +170,12 @@ impl<'a> Marginal for Laplace<'a> {
         by_fixed.into_iter().chain(by_theta).map(|slope| -slope / 2.0).collect()
     }
 
-    fn fixed_information(&self, point: &Point) -> Mat<f64> {
+    fn fixed_information(&self, point: &LaplacePoint) -> Mat<f64> {
         point.a.project(point.expected.as_ref().unwrap_or(&point.state.observed), &point.factors.0).information
     }
 
     /// The determinant is that of the expected weights, which are never negative.
-    fn flaw(&self, _: &Point) -> Option<Flaw> {
+    fn flaw(&self, _: &LaplacePoint) -> Option<Flaw> {
         None
     }
 

@@ -27,14 +27,14 @@ pub struct State {
 }
 
 /// Fills in the observed weights and the scores at a linear predictor, and returns the deviance.
-type Weigh<'a> = &'a dyn Fn(&[f64], &mut [f64], &mut [f64]) -> f64;
+type WeighAtModes<'a> = &'a dyn Fn(&[f64], &mut [f64], &mut [f64]) -> f64;
 
 /// The rows, given all parameters but the random effects.
 pub struct GivenParameters<'a, 's> {
     pub a: &'a Loadings<'s>,
     /// The first linear predictor without the random effects.
     pub base: &'a [f64],
-    pub weigh: Weigh<'a>,
+    pub weigh: WeighAtModes<'a>,
     /// The rounding error of a deviance, whose terms are as large as the counts before they cancel.
     pub noise: f64,
 }

@@ -83,7 +83,7 @@ impl TermBlock {
 }
 
 /// One of the effects that each row has.
-pub struct Slot {
+pub struct RowEffect {
     pub effect_of: Arc<Vec<u32>>,
     pub values: SlotValues,
 }
@@ -104,7 +104,7 @@ pub struct System<'a> {
     pub x: Mat<f64>,
     pub blocks: Vec<TermBlock>,
     pub effects: usize,
-    pub slots: Vec<Slot>,
+    pub slots: Vec<RowEffect>,
     pub pattern: SparsePattern,
     /// By pair of slots and row, a place in a list of the diagonal and then of the pattern's entries.
     pub entry_of: Vec<Arc<Vec<u32>>>,
@@ -162,10 +162,10 @@ fn whitening_of(part: &RandomPart, plain: &Mat<f64>, groups: usize, is_linear: b
 }
 
 /// The pairs of effects that some row has, and for each pair of slots each row's entry among them.
-fn pattern_of(slots: &[Slot], effects: usize) -> Result<(SparsePattern, Vec<Arc<Vec<u32>>>)> {
-    let pairs: Vec<(&Slot, &Slot)> =
+fn pattern_of(slots: &[RowEffect], effects: usize) -> Result<(SparsePattern, Vec<Arc<Vec<u32>>>)> {
+    let pairs: Vec<(&RowEffect, &RowEffect)> =
         (0..slots.len()).flat_map(|i| (0..=i).map(move |j| (&slots[i], &slots[j]))).collect();
-    let is_diagonal = |(later, earlier): &(&Slot, &Slot)| Arc::ptr_eq(&later.effect_of, &earlier.effect_of);
+    let is_diagonal = |(later, earlier): &(&RowEffect, &RowEffect)| Arc::ptr_eq(&later.effect_of, &earlier.effect_of);
     let mut entries: Vec<(usize, usize)> = (0..effects).map(|effect| (effect, effect)).collect();
     for (later, earlier) in pairs.iter().filter(|pair| !is_diagonal(pair)) {
         let mut seen = foldhash::HashSet::default();
@@ -176,7 +176,7 @@ fn pattern_of(slots: &[Slot], effects: usize) -> Result<(SparsePattern, Vec<Arc<
     }
     entries.sort_unstable();
     let pattern = SparsePattern::new(effects, &entries)?;
-    let of_pair = |pair @ (later, earlier): &(&Slot, &Slot)| {
+    let of_pair = |pair @ (later, earlier): &(&RowEffect, &RowEffect)| {
         if is_diagonal(pair) {
             return later.effect_of.clone();
         }
@@ -211,7 +211,7 @@ impl<'a> System<'a> {
             for j in 0..size {
                 let column = whitened.col_as_slice(j);
                 let is_constant = column.iter().all(|value| *value == column[0]);
-                slots.push(Slot {
+                slots.push(RowEffect {
                     effect_of: Arc::new(
                         groups.iter().map(|&group| (effects + size * group as usize + j) as u32).collect(),
                     ),

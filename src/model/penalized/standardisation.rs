@@ -9,13 +9,13 @@ use anyhow::Result;
 
 sum! {
     /// Weighted, and about some value amid the data.
-    struct Moments { sum: f64, squares: f64 }
+    struct ColumnMoments { sum: f64, squares: f64 }
 }
 
 /// A column that keeps less of its squares about its mean is constant.
 const CONSTANT: f64 = 1e-12;
 
-impl Moments {
+impl ColumnMoments {
     fn add(&mut self, weight: f64, x: f64) {
         self.sum += weight * x;
         self.squares += weight * x * x;
@@ -30,7 +30,7 @@ impl Moments {
 
 sum! {
     /// Of each column, and of the response less the offset. Without an intercept, the response's is taken about 0.
-    pub struct Standardisation { weight: f64, columns: Vec<Moments>, response: Moments }
+    pub struct Standardisation { weight: f64, columns: Vec<ColumnMoments>, response: ColumnMoments }
 }
 
 impl Standardisation {
@@ -51,7 +51,7 @@ impl Standardisation {
                 sums.response.add(weight, rows.response()[at] - offsets[at] - origin);
             }
         };
-        let empty = || Self { columns: vec![Moments::default(); centres.len()], ..Self::default() };
+        let empty = || Self { columns: vec![ColumnMoments::default(); centres.len()], ..Self::default() };
         let mut sums = Solver::new(frame, design, &[])?.fold(0, empty, add)?;
         sums.weight = frame.total_frequency();
         if !has_intercept {

@@ -18,7 +18,7 @@ const LETTER: f64 = 0.64;
 const LINE: f64 = 20.0;
 
 /// Draws in pixels from the top left.
-struct Sheet<'a>(DrawingArea<SVGBackend<'a>, Shift>);
+struct Drawing<'a>(DrawingArea<SVGBackend<'a>, Shift>);
 
 fn fine((x, y): Coordinates) -> (i32, i32) {
     ((x * FINE).round() as i32, (y * FINE).round() as i32)
@@ -29,7 +29,7 @@ fn colour(ink: Ink) -> RGBColor {
     RGBColor(red, green, blue)
 }
 
-impl Sheet<'_> {
+impl Drawing<'_> {
     fn text(&self, text: &str, at: Coordinates, size: f64, side: HPos, turn: FontTransform) -> Result<()> {
         // plotters shrinks a font by 1.24.
         let style = (FONT, 1.24 * size * FINE)
@@ -150,7 +150,7 @@ pub fn to_svg(figure: &Figure) -> Result<String> {
     let (mut svg, (fine_width, fine_height)) = (String::new(), fine((width, height)));
     {
         let sheet =
-            Sheet(SVGBackend::with_string(&mut svg, (fine_width as u32, fine_height as u32)).into_drawing_area());
+            Drawing(SVGBackend::with_string(&mut svg, (fine_width as u32, fine_height as u32)).into_drawing_area());
         sheet.0.fill(&WHITE)?;
         sheet.text(
             &shortened(&figure.title, ((width - 40.0) / (LETTER * 13.0)) as usize),

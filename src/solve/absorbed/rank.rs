@@ -27,7 +27,7 @@ pub struct LevelRank {
 /// Unknowns with their multiples, by rising unknown.
 type Equation = Vec<(usize, u64)>;
 
-struct Elimination {
+struct ExactElimination {
     /// What an unknown equals, in others that were free when it was last rewritten.
     solved: Vec<Option<Equation>>,
     order: Vec<usize>,
@@ -43,7 +43,7 @@ fn reciprocal(value: u64) -> u64 {
         .fold(1, |power, bit| power * power % PRIME * if (PRIME - 2) >> bit & 1 == 1 { value } else { 1 } % PRIME)
 }
 
-impl Elimination {
+impl ExactElimination {
     fn new(unknowns: usize) -> Self {
         Self { solved: vec![None; unknowns], order: Vec::new(), rewritten_at: vec![0; unknowns], work: 0 }
     }
@@ -148,7 +148,7 @@ fn eliminate(
         (0..=others.len()).map(|at| others[..at].iter().map(|factor| factor.levels.len()).sum()).collect();
     let unknowns =
         |codes: &[u32]| codes[1..].iter().zip(&starts).map(|(&code, start)| start + code as usize).collect::<Vec<_>>();
-    let mut elimination = Elimination::new(starts[others.len()]);
+    let mut elimination = ExactElimination::new(starts[others.len()]);
     let mut rng =
         fastrand::Rng::with_seed(factors.iter().fold(1u64, |seed, factor| seed.rotate_left(16) ^ factor.column as u64));
     // Each round takes in the rows of more levels of the lead.
@@ -238,7 +238,7 @@ mod tests {
         for _ in 0..300 {
             let (rows, unknowns) = (rng.usize(1..20), rng.usize(1..20));
             let mut matrix = faer::Mat::<f64>::zeros(rows, unknowns);
-            let mut elimination = Elimination::new(unknowns);
+            let mut elimination = ExactElimination::new(unknowns);
             let mut equations = Vec::new();
             for row in 0..rows {
                 let terms = [1, 1, PRIME - 1, PRIME - 1].map(|multiple| (rng.usize(..unknowns), multiple));
