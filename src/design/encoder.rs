@@ -6,7 +6,8 @@ use anyhow::{Result, ensure};
 
 use super::binder::Binder;
 use super::bound::{Bound, Computed, assemble};
-use super::levels::{Lookup, Matching, coded, equal_as_number};
+use super::levels::{coded, equal_as_number};
+use super::lookup::{Lookup, Matching};
 use super::recipe::{Recipe, Shape, Variable};
 use super::value::{Eval, Factor, Unseen};
 use crate::base::error::{refusal, suggestion};

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use anyhow::Result;
 
 use super::binder::Binder;
-use super::levels::{Lookup, Matching};
+use super::lookup::{Lookup, Matching};
 use super::value::{Constant, Eval, Value};
 use crate::base::limits;
 use crate::base::text::{collate, quoted};

@@ -1,14 +1,16 @@
 //! `<`, `<=`, `>` and `>=` between factors whose order was chosen.
 
+use anyhow::Result;
+
 use super::binder::Binder;
 use super::learn;
-use super::levels::{Lookup, Matching, coded};
+use super::levels::coded;
+use super::lookup::{Lookup, Matching};
 use super::value::{Constant, Eval, Value};
 use crate::base::error::suggestion;
 use crate::base::text::{list, quoted};
 use crate::formula::Expr;
 use crate::input::{Numbers, Type};
-use anyhow::Result;
 
 fn is_subsequence(part: &[String], whole: &[String]) -> bool {
     let mut rest = whole.iter();

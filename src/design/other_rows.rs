@@ -4,21 +4,15 @@ use anyhow::Result;
 
 use super::bound::Bound;
 use super::filter::RowFilter;
-use super::levels::{Matching, coded};
+use super::levels::coded;
+use super::lookup::Matching;
 use super::prepare::Prepared;
 use super::recipe::{Recipe, Variable};
-use super::response::{self, ResponseRule};
+use super::response;
 use super::value::Factor;
 use crate::base::warning::Remarks;
 use crate::formula::parse_expression;
 use crate::input::{Reader, Table, Want};
-
-/// How the response and the weights were computed. Their shapes say nothing.
-#[derive(Clone, Default)]
-pub struct Observed {
-    pub response: Option<(Variable, ResponseRule)>,
-    pub weights: Option<Variable>,
-}
 
 impl Prepared {
     /// The columns to read from other data.

@@ -13,10 +13,9 @@ use super::filter::{RowCounts, RowFilter};
 use super::frame::Frame;
 use super::givens::Input;
 use super::levels::Twins;
-use super::other_rows::Observed;
 use super::plan::{Plan, Resolved};
 use super::recipe::{Recipe, Shape, Variable};
-use super::response::{self, Form, Response};
+use super::response::{self, Form, Response, ResponseRule};
 use super::review::{review_absorbed, review_levels};
 use super::smooth::Smooth;
 use super::subset::Subset;
@@ -26,6 +25,13 @@ use crate::base::text::{list, quoted};
 use crate::base::warning::{Code, Remarks};
 use crate::formula::{Expr, RandomTerm, Term, Terms};
 use crate::input::Table;
+
+/// How the response and the weights were computed. Their shapes say nothing.
+#[derive(Clone, Default)]
+pub struct Observed {
+    pub response: Option<(Variable, ResponseRule)>,
+    pub weights: Option<Variable>,
+}
 
 pub struct Prepared {
     pub table: Arc<Table>,

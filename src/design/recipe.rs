@@ -8,7 +8,7 @@ use indexmap::IndexMap;
 use super::binder::Binder;
 use super::contrast::Contrast;
 use super::givens::{FactorOptions, Input, Learned};
-use super::levels::{Lookup, Matching};
+use super::lookup::{Lookup, Matching};
 use super::smooth::Smooth;
 use super::value::Eval;
 use crate::base::text::quoted;
