@@ -5,6 +5,7 @@ mod beta;
 mod beta_binomial;
 mod bound;
 mod categorical;
+mod choice;
 mod clogit;
 mod dependent;
 mod description;
@@ -26,12 +27,13 @@ mod zero_heavy;
 
 pub use additive::Smoothed;
 pub use bound::{Coefficient, LinearPredictor, Model, Request};
+pub use choice::FamilyChoice;
 pub use dependent::{Correlation, Dependence, KnownCovariance, WorkingCorrelation};
 pub use description::{Closing, Comparison, Description, Flag, ModelPart, Outcome, Role, Structure};
 pub use glm::NoValidMeans;
 pub use mixed::Satterthwaite;
 pub use random::{RandomBlock, RandomEffects, RandomPart, Unidentified};
-pub use registry::{FamilyChoice, FamilyOptions, family_names};
+pub use registry::{FamilyOptions, family_names};
 pub use result::{Conditions, Fit, ShapeEstimate};
 
 use anyhow::Result;

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use anyhow::Result;
 
-use super::{Model, ModelKind, beta_binomial, categorical, clogit, glm, mixed, negbin, zero_heavy};
+use super::{FamilyChoice, Model, ModelKind, beta_binomial, categorical, clogit, glm, mixed, negbin, zero_heavy};
 use crate::base::error::{misuse, refusal, suggestion};
 use crate::design::{Recipe, Response};
 use crate::family::{Link, Variance};
@@ -38,16 +38,6 @@ const FAMILIES: &[(&str, Link, Maker)] = &[
 
 pub fn family_names() -> Vec<&'static str> {
     FAMILIES.iter().map(|(name, ..)| *name).collect()
-}
-
-/// A family as the user chose it.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct FamilyChoice {
-    pub name: &'static str,
-    /// For a zero-heavy model, the zero part's.
-    pub link: Link,
-    /// What `--variance`, `--theta` or `--power` gave.
-    pub variance: Option<Variance>,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -192,18 +182,5 @@ impl FamilyChoice {
             Some(kind) => Model::new(kind, parts, recipe, response),
             None => self.model(parts, recipe, response),
         }
-    }
-
-    /// Refuses the link unless it `fits`.
-    pub(super) fn check_link(&self, fits: bool, remedy: &str) -> Result<()> {
-        if fits {
-            Ok(())
-        } else {
-            Err(misuse(format!("the {} family cannot take the {} link", self.name, self.link.name()), remedy))
-        }
-    }
-
-    pub(super) fn sigmoid_link(&self) -> Result<Link> {
-        self.check_link(self.link.is_sigmoid(), "use logit, probit, cloglog, loglog or cauchit").map(|()| self.link)
     }
 }

@@ -14,6 +14,7 @@ mod probes;
 mod runs;
 mod satterthwaite;
 mod search;
+mod slot_values;
 mod system;
 
 pub use satterthwaite::Satterthwaite;

@@ -1,7 +1,13 @@
 //! The rows of a mixed model, its random-effects design, and the pattern of the sparse system of its spherical effects.
 
-use super::loadings::SlotValues;
+use std::sync::Arc;
+
+use anyhow::Result;
+use faer::Mat;
+use rayon::prelude::*;
+
 use super::runs;
+use super::slot_values::SlotValues;
 use crate::base::error::refusal;
 use crate::base::number::TINY_SIZE;
 use crate::base::sizes::sizes;
@@ -11,10 +17,6 @@ use crate::family::Link;
 use crate::input::Numbers;
 use crate::linalg::{Pivots, SparsePattern, invert_dense};
 use crate::model::{Fit, Model, RandomPart};
-use anyhow::Result;
-use faer::Mat;
-use rayon::prelude::*;
-use std::sync::Arc;
 
 /// A random slope that keeps less of its mean square beside the others is a combination of them.
 const COLLINEAR: f64 = 1e-13;
