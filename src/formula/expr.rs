@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use unicode_width::UnicodeWidthStr;
 
-use super::function::Function;
+use super::function::{Function, remedy_for};
 use super::operator::{Operator, Prefix};
 use crate::base::error::refusal;
 use crate::base::{number, text};
@@ -141,6 +141,20 @@ impl Expr {
                 .filter(|_| has_text(right))
                 .or(right.unwrapped().name().filter(|_| has_text(left))),
             _ => None,
+        })
+    }
+
+    /// What it calls, if it is a call of a function that there is.
+    pub fn function(&self) -> Option<Function> {
+        Function::named(self.function_name()?)
+    }
+
+    /// What a call calls, or else the error that suggests another name.
+    pub fn known_function(&self) -> anyhow::Result<Function> {
+        self.function().ok_or_else(|| {
+            let name = self.function_name().unwrap_or_default();
+            let span = Span { end: self.span.start + self.span.text().find('(').unwrap_or(0), ..self.span.clone() };
+            span.error(format!("there is no function `{name}`"), remedy_for(name))
         })
     }
 

@@ -1,8 +1,5 @@
 //! The one table of functions. Beyond it, a function is known by its variant and never by its name.
 
-use anyhow::Result;
-
-use super::expr::{Expr, Span};
 use crate::base::error::nearest;
 
 #[derive(Clone, Copy)]
@@ -183,6 +180,9 @@ pub const FUNCTIONS: &[(&str, Function)] = &[
 ];
 
 impl Function {
+    pub(super) fn named(name: &str) -> Option<Self> {
+        FUNCTIONS.iter().find(|(known, _)| *known == name).map(|(_, function)| *function)
+    }
     /// Whether its bare arguments are factors or text, so that a code's spelling matters.
     pub fn makes_factor(self) -> bool {
         use Function::{Combination, Strata, Text};
@@ -200,38 +200,19 @@ impl Function {
     }
 }
 
-impl Expr {
-    /// What it calls, if it is a call of a function that there is.
-    pub fn function(&self) -> Option<Function> {
-        let name = self.function_name()?;
-        FUNCTIONS.iter().find(|(known, _)| *known == name).map(|(_, function)| *function)
-    }
-
-    /// What a call calls, or else the error that suggests another name.
-    pub fn known_function(&self) -> Result<Function> {
-        self.function().ok_or_else(|| self.unknown_function())
-    }
-
-    fn unknown_function(&self) -> anyhow::Error {
-        let name = self.function_name().unwrap_or_default();
-        let remedy = match name {
-            "ln" => "did you mean `log`?".to_string(),
-            "Surv" => {
-                "there are no survival models; for rates, use --family poisson with offset(log(time))".to_string()
-            }
-            "i" => "for a term with a coefficient for each value, write factor(x)".to_string(),
-            "t2" | "lo" | "pspline" | "rcs" => {
-                "for a smooth curve, use s(x), te(x, z) or a spline such as ns(x, 4)".to_string()
-            }
-            unknown => match nearest(unknown, FUNCTIONS.iter().map(|(name, _)| *name)) {
-                Some(near) => format!("did you mean `{near}`?"),
-                None => {
-                    "the functions include log, sqrt, I, factor, cut, poly, ns and s; docs/formulas.md lists them all"
-                        .to_string()
-                }
-            },
-        };
-        let span = Span { end: self.span.start + self.span.text().find('(').unwrap_or(0), ..self.span.clone() };
-        span.error(format!("there is no function `{name}`"), remedy)
+/// What to try in place of a function that there is not.
+pub(super) fn remedy_for(name: &str) -> String {
+    match name {
+        "ln" => "did you mean `log`?".to_string(),
+        "Surv" => "there are no survival models; for rates, use --family poisson with offset(log(time))".to_string(),
+        "i" => "for a term with a coefficient for each value, write factor(x)".to_string(),
+        "t2" | "lo" | "pspline" | "rcs" => {
+            "for a smooth curve, use s(x), te(x, z) or a spline such as ns(x, 4)".to_string()
+        }
+        unknown => match nearest(unknown, FUNCTIONS.iter().map(|(name, _)| *name)) {
+            Some(near) => format!("did you mean `{near}`?"),
+            None => "the functions include log, sqrt, I, factor, cut, poly, ns and s; docs/formulas.md lists them all"
+                .to_string(),
+        },
     }
 }

@@ -3,15 +3,18 @@
 //! With B B' the inverse of the lead and C the cross block, W = C B, and U U' inverts the complement, rest - W W'.
 //! The inverse of the whole is then F F' plus B B' on the lead, where F is U on the rest and -B W' U on the lead.
 
-use super::cholesky::{Inverse, Pivots, Root, inverse_root};
-use super::covariance::Covariance;
-use super::gram::{Gram, Split};
-use super::parallelism;
-use crate::base::simd;
+use std::sync::Arc;
+
 use faer::linalg::matmul::matmul;
 use faer::linalg::matmul::triangular::{self, BlockStructure};
 use faer::{Accum, Mat, Par};
-use std::sync::Arc;
+
+use super::cholesky::{Inverse, Pivots, Root, inverse_root};
+use super::covariance::Covariance;
+use super::gram::Gram;
+use super::parallelism;
+use super::split::Split;
+use crate::base::simd;
 
 pub struct Elimination {
     split: Arc<Split>,

@@ -4,11 +4,12 @@
 //! slot has one non-zero entry, at the row's cell. Slots stand for full indicator columns, and the
 //! `expansion` maps those to the contrast columns.
 
-use super::gram::Split;
-use super::{Entries, Expanded};
-use crate::base::sizes::sizes;
 use std::ops::Range;
 use std::sync::Arc;
+
+use super::split::Split;
+use super::{Entries, Expanded};
+use crate::base::sizes::sizes;
 
 /// A factor's contrast matrix, by level.
 #[derive(Clone, Debug, PartialEq)]

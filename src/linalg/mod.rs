@@ -1,6 +1,7 @@
 //! Cross products, factorisations and aliasing. Nothing here knows statistics.
 
 mod cholesky;
+mod columns;
 mod complement;
 mod covariance;
 mod echelon;
@@ -10,10 +11,12 @@ mod gram;
 mod layout;
 mod qr;
 mod sparse;
+mod split;
 mod tally;
 mod tile;
 
 pub use cholesky::{Inverse, Pivots, invert_dense, lower_root};
+pub use columns::{Codes, Columns};
 pub use complement::free_directions;
 pub use covariance::{BlockRow, Covariance};
 pub use echelon::{orthogonal_complement, trailing_pivots};
@@ -24,7 +27,7 @@ pub use layout::{Coding, Layout, Part, Product};
 pub use qr::Triangle;
 pub use sparse::{SparseCholesky, SparsePattern};
 pub use tally::Tally;
-pub use tile::{Codes, Columns, Spread, TILE_ROWS, Tile};
+pub use tile::{Spread, TILE_ROWS, Tile};
 
 /// The non-zero entries of a row or a vector.
 pub type Entries = Vec<(usize, f64)>;

@@ -1,27 +1,15 @@
 //! A cache-sized run of rows of a design, and its products with vectors.
 
-use super::layout::{Layout, NumberSource};
-use super::{Entries, Strip};
-use crate::base::simd;
-use crate::base::sum::sum;
-use serde::{Deserialize, Serialize};
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::layout::{Layout, NumberSource};
+use super::{Columns, Entries, Strip};
+use crate::base::simd;
+use crate::base::sum::sum;
+
 pub const TILE_ROWS: usize = 512;
 static ONES: [f64; TILE_ROWS] = [1.0; TILE_ROWS];
-
-pub type Codes = Arc<Vec<u32>>;
-
-/// The stored columns of one chunk of rows.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Columns {
-    pub rows: usize,
-    #[serde(with = "crate::base::packed")]
-    pub numbers: Vec<Arc<Vec<f64>>>,
-    #[serde(with = "crate::base::packed")]
-    pub codes: Vec<Codes>,
-}
 
 sum! {
     /// A vector over a layout's dense columns and the cells of its slots.
