@@ -93,7 +93,7 @@ VARIATIONS = {
         "an aliased column": ("-f", "poisson", "y ~ . + I(f0 < 'g2500')"),
     },
 }
-#: The data have no extra zeros, so thousands of this model's estimates are infinite. It alone may fail to converge.
+#: The data have no extra zeros, so this model has no maximum. It alone must end as not converged.
 ILL_POSED = {"zip, all terms in both parts"}
 
 

@@ -39,13 +39,15 @@ class Run:
     traffic: Sequence[str]
 
 
-def timed(command: Sequence[str | Path], keeps_output: bool = True) -> Run:
-    """Runs a command that prints `read=S fit=S`. GNU time gives its peak memory."""
+def timed(command: Sequence[str | Path], keeps_output: bool = True, status: int = 0) -> Run:
+    """Runs a command that prints `read=S fit=S` and exits with `status`. GNU time gives its peak memory."""
     with tempfile.TemporaryFile() as sink:
         started = time.perf_counter()
         done = subprocess.run(["/usr/bin/time", "-f", "peak=%M", *command], stdout=sink, stderr=subprocess.PIPE,
-                              check=True, text=True)
+                              check=False, text=True)
         whole = time.perf_counter() - started
+        if done.returncode != status:
+            raise subprocess.CalledProcessError(done.returncode, command, stderr=done.stderr)
         sink.seek(0)
         output = sink.read().decode() if keeps_output else ""
     figures = {key: float(value) for key, value in re.findall(r"(read|fit|peak)=([\d.]+)", done.stderr + output)}
@@ -83,11 +85,11 @@ class Bench:
         os.sync()
         return path
 
-    def glmfit(self, *arguments: str | Path, keeps_output: bool = True) -> Run:
-        return timed([self.binary, *arguments, "--timing", "--quiet"], keeps_output)
+    def glmfit(self, *arguments: str | Path, keeps_output: bool = True, status: int = 0) -> Run:
+        return timed([self.binary, *arguments, "--timing", "--quiet"], keeps_output, status)
 
-    def repeated(self, *arguments: str | Path) -> Run:
-        return typical([self.glmfit(*arguments, keeps_output=False) for _ in range(self.repeats)])
+    def repeated(self, *arguments: str | Path, status: int = 0) -> Run:
+        return typical([self.glmfit(*arguments, keeps_output=False, status=status) for _ in range(self.repeats)])
 
     def main(self) -> None:
         header("workload", "peer", "its read + fit", "glmfit's read + fit", "whole process", "ratio", "fit ratio", "MB")
@@ -126,15 +128,9 @@ class Bench:
         header("workload", "variation", "whole process", "fit", "MB")
         for name, variations in models.VARIATIONS.items():
             for label, arguments in variations.items():
-                started = time.perf_counter()
-                try:
-                    run = self.repeated(*arguments, self.data(name))
-                except subprocess.CalledProcessError as failure:
-                    if failure.returncode != NOT_CONVERGED or label not in models.ILL_POSED:
-                        raise
-                    row(name, label, f"{time.perf_counter() - started:.0f}, and it does not converge", "", "")
-                else:
-                    row(name, label, f"{run.whole:.2f}", f"{run.fit:.2f}", f"{run.megabytes:.0f}")
+                status = NOT_CONVERGED if label in models.ILL_POSED else 0
+                run = self.repeated(*arguments, self.data(name), status=status)
+                row(name, label, f"{run.whole:.2f}", f"{run.fit:.2f}", f"{run.megabytes:.0f}")
 
     def models(self) -> None:
         header("model", "peer", "its read + fit", "glmfit's whole process", "ratio", "glmfit's objective less peer's")
