@@ -3,7 +3,7 @@
 use faer::Mat;
 
 use super::curves::Curves;
-use super::thin_plate::Surfaces;
+use super::surfaces::Surfaces;
 use crate::base::simd;
 use crate::linalg::{Entries, Expand, Strip, free_directions};
 

@@ -5,12 +5,13 @@ mod construction;
 mod curves;
 mod request;
 mod splines;
+mod surfaces;
 mod survey;
 mod thin_plate;
 
 pub use basis::{Basis, Margin};
 pub use curves::Curves;
-pub use thin_plate::{Plates, Surfaces};
+pub use surfaces::{Plates, Surfaces};
 
 use std::sync::Arc;
 
