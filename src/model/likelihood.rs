@@ -13,7 +13,7 @@ use crate::design::{Block, Design, Frame, Response};
 use crate::family::{Derivatives, Family, Link};
 use crate::formula::Terms;
 use crate::linalg::Entries;
-use crate::solve::{Controls, Direction, Likelihood, NO_DOUBT, Rank, climb, judge, moved};
+use crate::solve::{Controls, Direction, Likelihood, NEVER_GIVE_UP, Rank, climb, judge, moved};
 
 /// The first three methods are those of `ModelKind`.
 pub trait RowLikelihood: Send + Sync {
@@ -327,8 +327,15 @@ pub fn fit(
                     starts.extend(one_sided(model, frame, points, model.predictor_of(at))?);
                 }
             }
-            let doubt = |parameters: &[f64], log_lik: f64| kind.why_no_maximum(model, frame, (parameters, log_lik));
-            climb_from(&joint, &trial, &starts, controls, if request.fixed.is_empty() { &doubt } else { NO_DOUBT })?
+            let why_give_up =
+                |parameters: &[f64], log_lik: f64| kind.why_no_maximum(model, frame, (parameters, log_lik));
+            climb_from(
+                &joint,
+                &trial,
+                &starts,
+                controls,
+                if request.fixed.is_empty() { &why_give_up } else { NEVER_GIVE_UP },
+            )?
         }
     };
     let Aliasing { aliased, null_space, absorbed_space, reference, .. } = aliasing;

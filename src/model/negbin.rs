@@ -14,7 +14,7 @@ use crate::design::{Design, Frame, Response};
 use crate::family::{Count, CountLaw, Derivatives, Family, Jet, Law, Link, Variance};
 use crate::formula::Terms;
 use crate::model::{Fit, Model, Request, glm};
-use crate::solve::NO_DOUBT;
+use crate::solve::NEVER_GIVE_UP;
 use crate::solve::{Controls, Direction, Effort, Evaluation, Likelihood, Peak, climb, highest_peak, no_start};
 
 const NAME: &str = "negbin";
@@ -173,7 +173,7 @@ fn fit(link: Link, model: &Model, frame: &Frame, controls: &Controls, request: &
     }
     let peak = if kind.0 == Link::Log && model.absorbed().is_empty() {
         let starts: Vec<Vec<f64>> = log_thetas.into_iter().map(start).collect();
-        climb_from(&joint, &StartRows::new(frame, active.len())?, &starts, controls, NO_DOUBT)?
+        climb_from(&joint, &StartRows::new(frame, active.len())?, &starts, controls, NEVER_GIVE_UP)?
     } else {
         let effort = if is_costly { Effort::UntilConverged } else { Effort::Every };
         let from =

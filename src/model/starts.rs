@@ -5,7 +5,7 @@ use crate::base::sizes::sizes;
 use crate::design::{Design, Frame};
 use crate::family::Family;
 use crate::model::{Request, glm};
-use crate::solve::{Controls, Effort, Evaluation, Misgiving, Peak, Rank, climb, climb_unless, highest_peak, no_start};
+use crate::solve::{Controls, Effort, Evaluation, Peak, Rank, WhyGiveUp, climb, climb_unless, highest_peak, no_start};
 use anyhow::Result;
 
 /// A sample can tell peaks apart if it has so many rows for each parameter.
@@ -42,13 +42,13 @@ impl<'a> StartRows<'a> {
 }
 
 /// On many rows the first start is climbed from, and another only if it does better on a sample.
-/// Where there can be no sample each climb is dear, and `doubt` may end the search.
+/// Where there can be no sample each climb is dear, and `why_give_up` may end the search.
 pub fn climb_from(
     joint: &Joint,
     trial: &StartRows,
     starts: &[Vec<f64>],
     controls: &Controls,
-    doubt: Misgiving,
+    why_give_up: WhyGiveUp,
 ) -> Result<Peak<Evaluation>> {
     let climb_each = |joint: &Joint, starts: &[Vec<f64>], controls: &Controls| {
         highest_peak(starts, Effort::Every, controls, |start, controls| climb(joint, start.clone(), controls))
@@ -65,7 +65,7 @@ pub fn climb_from(
             }
         }
         StartRows::None => highest_peak(starts, Effort::UntilConverged, controls, |start, controls| {
-            climb_unless(joint, start.clone(), controls, doubt)
+            climb_unless(joint, start.clone(), controls, why_give_up)
         })?,
     };
     best.map(|(_, peak)| peak).ok_or_else(no_start)

@@ -61,6 +61,8 @@ sum! {
 /// Above this ratio of the squares to the chances, most of the extra zeros are already rows picked out for sure.
 const NEARLY_A_STEP: f64 = 0.8;
 
+const STEP_AT_EACH_LEVEL: &str = "the likelihood is higher where the zero part has infinite coefficients, and picks out a few zeros at each level; give that part fewer terms, as in y ~ x | 1, or if there are no extra zeros use poisson or negbin";
+
 /// A share of extra zeros that could be chance.
 fn few_zeros(frame: &Frame) -> f64 {
     1.0 / (frame.rows() as f64).sqrt()
@@ -284,9 +286,7 @@ impl<const N: usize> RowLikelihood for ZeroHeavy<N> {
             let counts = rough_fit(Family::poisson(Link::Log), &model.designs[0], frame)?;
             self.zeros(model, frame)? <= expected_zeros(model, frame, &counts)?
         };
-        Ok(is_hopeless.then_some(
-        "the likelihood is higher where the zero part has infinite coefficients, and picks out a few zeros at each level; give that part fewer terms, as in y ~ x | 1, or if there are no extra zeros use poisson or negbin",
-    ))
+        Ok(is_hopeless.then_some(STEP_AT_EACH_LEVEL))
     }
 
     fn finish(&self, _: &Model, _: &Frame, fit: &mut Fit) -> Result<()> {

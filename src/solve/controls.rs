@@ -49,7 +49,7 @@ impl Controls {
         100 * self.max_iterations.max(10)
     }
 
-    /// The iterations between a climb's doubts that it leads to a maximum.
+    /// The iterations before a climb asks, or asks again, whether it leads to a maximum.
     pub fn patience(&self) -> usize {
         PATIENCE.max((PATIENT_SHARE * self.max_iterations as f64) as usize)
     }

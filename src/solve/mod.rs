@@ -17,6 +17,6 @@ pub use centring::Centring;
 pub use controls::{Controls, Smoothing};
 pub use information::{Direction, Evaluation, Likelihood, judge};
 pub use line_search::{backtrack, moved};
-pub use newton::{Height, Misgiving, NO_DOUBT, Objective, Peak, Step, climb, climb_from, climb_unless, no_start};
+pub use newton::{Height, NEVER_GIVE_UP, Objective, Peak, Step, WhyGiveUp, climb, climb_from, climb_unless, no_start};
 pub use peaks::{Effort, highest_peak};
 pub use system::{PassSums, Solution, Solver, TileRows, Weigh};

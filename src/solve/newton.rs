@@ -78,23 +78,26 @@ fn line_search<O: Objective>(
 }
 
 /// From some parameters and their log-likelihood, the reason why climbing on is of no use, if there is one.
-pub type Misgiving<'a> = &'a (dyn Fn(&[f64], f64) -> Result<Option<&'static str>> + Sync);
+pub type WhyGiveUp<'a> = &'a (dyn Fn(&[f64], f64) -> Result<Option<&'static str>> + Sync);
 
-pub const NO_DOUBT: Misgiving = &|_, _| Ok(None);
+pub const NEVER_GIVE_UP: WhyGiveUp = &|_, _| Ok(None);
 
 /// `None` if the likelihood is 0 at the start.
 pub fn climb<O: Objective>(objective: &O, start: Vec<f64>, controls: &Controls) -> Result<Option<Peak<O::Point>>> {
-    climb_unless(objective, start, controls, NO_DOUBT)
+    climb_unless(objective, start, controls, NEVER_GIVE_UP)
 }
 
-/// The same, but a climb that goes on meeting the wrong curvature is given up if `doubt` has a reason.
+/// The same, but a climb that goes on meeting the wrong curvature is given up if `why_give_up` has a reason.
 pub fn climb_unless<O: Objective>(
     objective: &O,
     start: Vec<f64>,
     controls: &Controls,
-    doubt: Misgiving,
+    why_give_up: WhyGiveUp,
 ) -> Result<Option<Peak<O::Point>>> {
-    objective.height(&start, None)?.map(|height| climb_from(objective, start, height, controls, doubt)).transpose()
+    objective
+        .height(&start, None)?
+        .map(|height| climb_from(objective, start, height, controls, why_give_up))
+        .transpose()
 }
 
 /// The same where the height at the start is known.
@@ -103,11 +106,11 @@ pub fn climb_from<O: Objective>(
     mut parameters: Vec<f64>,
     mut height: Height<O::Point>,
     controls: &Controls,
-    doubt: Misgiving,
+    why_give_up: WhyGiveUp,
 ) -> Result<Peak<O::Point>> {
     let unit = objective.mean_weight().min(1.0);
     let mut iterations = 0;
-    let mut next_doubt = controls.patience();
+    let mut next_check = controls.patience();
     let mut is_on_tail = false;
     loop {
         let step = objective.step(&parameters, &height.point, iterations);
@@ -115,9 +118,9 @@ pub fn climb_from<O: Objective>(
         let is_done = step.promise <= 0.01 * (controls.tolerance * unit).max(noise);
         let is_flat = step.promise <= NEGLIGIBLE * unit + noise;
         let mut abandoned = None;
-        if step.is_modified && !is_flat && iterations >= next_doubt {
-            abandoned = doubt(&parameters, height.log_lik)?;
-            next_doubt = iterations + controls.patience();
+        if step.is_modified && !is_flat && iterations >= next_check {
+            abandoned = why_give_up(&parameters, height.log_lik)?;
+            next_check = iterations + controls.patience();
         }
         let may_go_on = iterations < controls.max_iterations && abandoned.is_none();
         let stride = if is_on_tail && objective.is_costly() { TAIL_STRIDE } else { 1.0 };

@@ -15,7 +15,7 @@ use super::system::{System, TermBlock};
 use crate::base::simd;
 use crate::base::sizes::sizes;
 use crate::linalg::{Pivots, invert_dense};
-use crate::solve::NO_DOUBT;
+use crate::solve::NEVER_GIVE_UP;
 use crate::solve::{Controls, Effort, Height, Objective, Peak, Step, climb, climb_from, highest_peak, moved};
 
 /// A likelihood with the random effects integrated out. Its parameters are any fixed effects, and then theta.
@@ -275,7 +275,13 @@ impl<M: Marginal> Search<'_, M> {
             return self
                 .scored(starts)
                 .map(|(start, height)| {
-                    climb_from(&Climb { search: self, last: RefCell::default() }, start, height, controls, NO_DOUBT)
+                    climb_from(
+                        &Climb { search: self, last: RefCell::default() },
+                        start,
+                        height,
+                        controls,
+                        NEVER_GIVE_UP,
+                    )
                 })
                 .transpose();
         }
