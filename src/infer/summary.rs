@@ -48,10 +48,7 @@ impl Analysis<'_> {
             df_null,
             against_poisson,
             against_saturated: self.against_saturated()?.map(|(test, _)| test),
-            explained: self
-                .glm
-                .filter(|family| family.is_least_squares() && !self.fit.has_effective_df())
-                .map(|_| self.explained(null_deviance, df_null)),
+            explained: self.model.description.has_r_squared.then(|| self.explained(null_deviance, df_null)),
         })
     }
 

@@ -122,6 +122,8 @@ pub struct Description {
     pub tests_terms_as_added: bool,
     /// Where nothing has asked for degrees of freedom.
     pub shows_p_values: bool,
+    /// Its deviance is a sum of squares, which its terms split by whole degrees of freedom.
+    pub has_r_squared: bool,
     pub closing: Closing,
     /// What fits that are not nested are compared by.
     pub criterion: &'static str,
@@ -155,6 +157,7 @@ impl Description {
             scores_scale_with_weights: true,
             tests_terms_as_added: false,
             shows_p_values: true,
+            has_r_squared: false,
             closing: Closing::Deviances { iterations: "Newton" },
             criterion: "AIC",
             infinite_at: Vec::new(),

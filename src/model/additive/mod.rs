@@ -37,7 +37,12 @@ impl ModelKind for Additive {
     fn description(&self) -> Description {
         let flags: &[Flag] =
             if self.0.shape.is_some() { &[Flag::Smoothing] } else { &[Flag::Smoothing, Flag::Dispersion] };
-        Description { flags, closing: Closing::Deviances { iterations: "smoothing" }, ..self.0.description() }
+        Description {
+            flags,
+            has_r_squared: false,
+            closing: Closing::Deviances { iterations: "smoothing" },
+            ..self.0.description()
+        }
     }
 
     fn structure(&self, parts: Vec<Terms>, response: &Response) -> Result<Structure> {

@@ -134,6 +134,7 @@ impl ModelKind for Dependent {
             flags: &[],
             is_sum_over_rows: false,
             has_independent_rows: false,
+            has_r_squared: false,
             ..self.independent.description()
         };
         match self.dependence {

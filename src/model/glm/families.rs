@@ -144,6 +144,7 @@ pub fn describe(name: &str, family: Family, is_variance_chosen: bool) -> Descrip
             .filter_map(|edge| edge.response)
             .collect(),
         comparison: Comparison::Deviance,
+        has_r_squared: family.is_least_squares(),
         closing: Closing::Deviances { iterations: "Fisher Scoring" },
         is_discrete: family.is_discrete(),
         means_by_t: matches!(distribution, Distribution::Normal | Distribution::Gamma),

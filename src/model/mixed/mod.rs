@@ -107,6 +107,7 @@ impl ModelKind for Mixed {
             flags,
             comparison: Comparison::LikelihoodOfVariances,
             closing: Closing::Shape,
+            has_r_squared: false,
             is_sum_over_rows: false,
             ..fixed
         }
