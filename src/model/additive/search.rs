@@ -185,8 +185,10 @@ impl<'a> SmoothingSearch<'a> {
         let curvature = (beside[0] - 2.0 * state.criterion + beside[1]) / DIFFERENCE.powi(2);
         let free = Bracket { low: f64::NEG_INFINITY, high: f64::INFINITY }.step(state.shape, -slope, -curvature);
         let step = (state.shape + free).clamp(low, high) - state.shape;
+        let std_error = (2.0 / curvature).sqrt();
+        // There is no step at an end of the range, but nor is there at a minimum that was hit exactly.
         if slope.is_nan() || step == 0.0 {
-            return Ok((0.0 * slope, f64::NAN));
+            return Ok((0.0 * slope, std_error));
         }
         let found =
             backtrack(&[state.shape], &[step], 0.01, |shape, _| self.lower(state, state.rho.clone(), shape[0]))?;
@@ -195,7 +197,7 @@ impl<'a> SmoothingSearch<'a> {
         }
         // Where theta runs to infinity, the slope ends as rounding error.
         let is_flat = (beside[1] - beside[0]).abs() < 0.01 * SLACK;
-        Ok((if is_flat { 0.0 } else { (slope * step / 2.0).abs() }, (2.0 / curvature).sqrt()))
+        Ok((if is_flat { 0.0 } else { (slope * step / 2.0).abs() }, std_error))
     }
 
     /// Moves to another minimum, if the quadratic model sees one and the rows agree.
