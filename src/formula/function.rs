@@ -209,7 +209,10 @@ pub(super) fn remedy_for(name: &str) -> String {
         "t2" | "lo" | "pspline" | "rcs" => {
             "for a smooth curve, use s(x), te(x, z) or a spline such as ns(x, 4)".to_string()
         }
-        unknown => match nearest(unknown, FUNCTIONS.iter().map(|(name, _)| *name)) {
+        unknown => match nearest(
+            unknown,
+            FUNCTIONS.iter().filter(|it| !matches!(it.1, Function::Matrix)).map(|(name, _)| *name),
+        ) {
             Some(near) => format!("did you mean `{near}`?"),
             None => "the functions include log, sqrt, I, factor, cut, poly, ns and s; docs/formulas.md lists them all"
                 .to_string(),
