@@ -109,11 +109,16 @@ pub struct Verdict {
 /// scale nor its origin matters, nor the order of the rows.
 pub fn judge(likelihood: &impl Likelihood, peak: &Peak<Evaluation>, reference: &[f64]) -> Result<Verdict> {
     let invert_at = |point: &Evaluation| {
-        let mut inverse = factor(point, likelihood).0.inverse();
+        let (factored, is_modified) = factor(point, likelihood);
+        let mut inverse = factored.inverse();
         likelihood.centring().restore_covariance(&mut inverse.covariance);
-        inverse
+        (inverse, is_modified)
     };
-    let here = invert_at(&peak.height.point);
+    let (mut here, is_modified) = invert_at(&peak.height.point);
+    // Away from a peak, a ridge can make the variances as small as it likes.
+    if is_modified && !peak.converged {
+        here.covariance = here.covariance.scaled(f64::NAN);
+    }
     let ratio = |at: usize| {
         if here.dependent.contains(&at) { f64::INFINITY } else { here.covariance.variance(at) / reference[at] }
     };
@@ -123,7 +128,7 @@ pub fn judge(likelihood: &impl Likelihood, peak: &Peak<Evaluation>, reference: &
     let mut infinite = Vec::new();
     if !doubtful.is_empty() {
         let further = likelihood.height(&moved(&peak.parameters, &peak.next_step, 1.0), None)?;
-        let further = further.map(|height| invert_at(&height.point).covariance);
+        let further = further.map(|height| invert_at(&height.point).0.covariance);
         for at in doubtful {
             let variance = here.covariance.variance(at);
             let grows = further.as_ref().is_some_and(|further| further.variance(at) > GROWTH * variance);
