@@ -15,7 +15,7 @@ use super::{
 };
 use crate::base::error::refusal;
 use crate::base::sizes::sizes;
-use crate::base::sum::{Extremes, sum};
+use crate::base::sum::Extremes;
 use crate::design::{Block, Frame, Response};
 use crate::family::{Count, CountLaw, Derivatives, Family, Jet, Law, Link};
 use crate::formula::Terms;
@@ -53,15 +53,7 @@ fn expected_zeros(model: &Model, frame: &Frame, coefficients: &[f64]) -> Result<
     Ok(zeros / frame.total_frequency())
 }
 
-sum! {
-    /// The log-likelihood of a step, and the present chances of an extra zero with their squares.
-    struct StepSums { log_lik: f64, chances: f64, squares: f64 }
-}
-
-/// Above this ratio of the squares to the chances, most of the extra zeros are already rows picked out for sure.
-const NEARLY_A_STEP: f64 = 0.8;
-
-const STEP_AT_EACH_LEVEL: &str = "the likelihood is higher where the zero part has infinite coefficients, and picks out a few zeros at each level; give that part fewer terms, as in y ~ x | 1, or if there are no extra zeros use poisson or negbin";
+const STEP_AT_EACH_LEVEL: &str = "the likelihood is higher where the zero part has infinite coefficients, and picks out a few zeros at each level; the data have no more zeros than Poisson counts do, so use poisson, or give that part fewer terms, as in y ~ x | 1";
 
 /// A share of extra zeros that could be chance.
 fn few_zeros(frame: &Frame) -> f64 {
@@ -84,15 +76,15 @@ impl<const N: usize> ZeroHeavy<N> {
         (self.log_scale(eta) + self.count(eta).log_mean).exp()
     }
 
-    /// The limit of an inflated zero part that steepens in its present direction. In each level of a factor, the zeros
-    /// beyond the last count are then surely extra, and no other row is.
-    fn step(
+    /// The log-likelihood in the limit where an inflated zero part has steepened to a step, in its present direction.
+    /// In each level of a factor, the zeros beyond the last count are then surely extra, and no other row is.
+    fn height_of_step(
         &self,
         model: &Model,
         frame: &Frame,
         parameters: &[f64],
         (column, levels): (usize, usize),
-    ) -> Result<StepSums> {
+    ) -> Result<f64> {
         let design = &model.designs[1];
         let level = |block: &Block, row: usize| block.columns.codes[column][row] as usize;
         // An offset does not grow with the coefficients.
@@ -108,23 +100,29 @@ impl<const N: usize> ZeroHeavy<N> {
                 of_counts[level(block, row)].see(place);
             }
         })?;
-        frame.fold(|sums: &mut StepSums, block| {
+        frame.fold(|log_lik: &mut f64, block| {
             let eta = model.linear_predictors(&block.columns, parameters);
             for (row, place) in places(block).into_iter().enumerate() {
-                let weight = block.weight(row);
-                let last_count = of_counts[level(block, row)].greatest;
-                if place <= last_count {
+                if place <= of_counts[level(block, row)].greatest {
                     let at: [f64; N] = std::array::from_fn(|predictor| eta[predictor][row]);
-                    sums.log_lik += weight * self.count(&at).log_density(block.response[0][row]).value;
-                }
-                // A level of zeros alone is sure of them in any fit.
-                if last_count.is_finite() {
-                    let chance = self.link.extrapolate(eta[1][row]).0;
-                    sums.chances += weight * chance;
-                    sums.squares += weight * chance * chance;
+                    *log_lik += block.weight(row) * self.count(&at).log_density(block.response[0][row]).value;
                 }
             }
         })
+    }
+
+    /// Whether a Poisson model that has all the zero part's terms expects the zeros that there are.
+    /// Far fewer would be underdispersion, which can hide extra zeros.
+    fn has_poisson_zeros(&self, model: &Model, frame: &Frame) -> Result<bool> {
+        let [counts, zeros] = [0, 1].map(|part| &model.parts()[part].terms);
+        if !zeros.iter().all(|term| counts.contains(term)) {
+            return Ok(false);
+        }
+        let fitted = rough_fit(Family::poisson(Link::Log), &model.designs[0], frame)?;
+        let lacking = expected_zeros(model, frame, &fitted)? - self.zeros(model, frame)?;
+        // The errors of p coefficients add about p mu exp(-mu) / 2n to the share expected, and so at most p / 2en.
+        let by_errors = fitted.len() as f64 / (2.0 * std::f64::consts::E * frame.rows() as f64);
+        Ok((0.0..=by_errors + few_zeros(frame)).contains(&lacking))
     }
 
     /// The share of the rows' weight that is on zeros. There must be both zeros and other counts.
@@ -266,8 +264,7 @@ impl<const N: usize> RowLikelihood for ZeroHeavy<N> {
         Ok(starts)
     }
 
-    /// A step can be higher than a finite peak that is still worth reaching. So the climb must be well on its way to the
-    /// step, or have no extra zeros for a peak to describe.
+    /// A step can be higher than a finite peak that is still worth reaching. So there must be no extra zeros for a peak to describe.
     fn why_no_maximum(
         &self,
         model: &Model,
@@ -278,14 +275,8 @@ impl<const N: usize> RowLikelihood for ZeroHeavy<N> {
         let Some(factor) = model.designs[1].largest_free_factor().filter(|it| !self.is_hurdle && is_large(it)) else {
             return Ok(None);
         };
-        let step = self.step(model, frame, parameters, factor)?;
-        if step.log_lik <= log_lik {
-            return Ok(None);
-        }
-        let is_hopeless = step.squares > NEARLY_A_STEP * step.chances || {
-            let counts = rough_fit(Family::poisson(Link::Log), &model.designs[0], frame)?;
-            self.zeros(model, frame)? <= expected_zeros(model, frame, &counts)?
-        };
+        let is_hopeless =
+            self.height_of_step(model, frame, parameters, factor)? > log_lik && self.has_poisson_zeros(model, frame)?;
         Ok(is_hopeless.then_some(STEP_AT_EACH_LEVEL))
     }
 

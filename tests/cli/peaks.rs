@@ -158,6 +158,7 @@ fn a_zero_part_that_picks_out_zeros_at_each_level_is_given_up_with_the_reason() 
     let fit: serde_json::Value = serde_json::from_str(&run.stdout).unwrap();
     assert_eq!(fit["converged"], false);
     assert!(fit["iterations"].as_u64().unwrap() < 30);
+    assert!(fit["coefficients"][1]["std_error"].is_null());
 }
 
 /// The extra zeros do not depend on x, so the zero part's slope is near 0 at the peak, however high a step may be.
@@ -182,5 +183,30 @@ fn longer_steps_towards_infinite_estimates_end_at_the_same_fit_sooner() {
         assert_close(&column(&long, "estimate")[1..2], &column(&plain, "estimate")[1..2], 1e-6, model);
         assert_eq!(warnings(&long), warnings(&plain), "{model}");
         assert!(long["iterations"].as_u64() < plain["iterations"].as_u64(), "{model}");
+    }
+}
+
+/// A steep zero part looks much like a step, and binomial counts hide their extra zeros from a Poisson model.
+#[test]
+fn steep_or_hidden_extra_zeros_are_not_given_up() {
+    for (is_binomial, base, slope) in [(false, -1.0, 6.0), (true, -3.0, 2.0)] {
+        let mut rng = fastrand::Rng::with_seed(5);
+        let mut text = String::from("y,z,g\n");
+        for row in 0..12_000 {
+            let z = normal(&mut rng);
+            let count =
+                if is_binomial { (0..4).filter(|_| rng.f64() < 0.3).count() as f64 } else { poisson(&mut rng, 0.6) };
+            let is_extra = rng.f64() < 1.0 / (1.0 + f64::exp(-base - slope * z));
+            text += &format!("{},{z},g{}\n", if is_extra { 0.0 } else { count }, row % 200);
+        }
+        for formula in ["y ~ 1 | z + g", "y ~ z + g"] {
+            let run =
+                Scratch::with(&text).with_sizes(WIDE_AND_LONG).run(&format!("-f zip '{formula}' d.csv --max-iter 40"));
+            assert!(
+                run.stdout.contains("Zero-inflation") && !run.stderr.contains("picks out"),
+                "{formula}: {}",
+                run.stderr
+            );
+        }
     }
 }
