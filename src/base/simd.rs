@@ -71,6 +71,12 @@ pub fn ln(x: f64) -> f64 {
 /// `ln(1 + x)` for finite `x > -1`.
 #[inline(always)]
 pub fn ln_1p(x: f64) -> f64 {
+    ln_1p_by(ln, x)
+}
+
+/// The same from any logarithm, with a correction for the rounding of `1 + x`.
+#[inline(always)]
+pub fn ln_1p_by(ln: impl Fn(f64) -> f64, x: f64) -> f64 {
     let sum = 1.0 + x;
     ln(sum) + (x - (sum - 1.0)) / sum
 }

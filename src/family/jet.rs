@@ -34,8 +34,9 @@ impl<const N: usize> Jet<N> {
     pub fn softplus(self) -> Self {
         let odds = (-self.value.abs()).exp();
         let larger = 1.0 / (1.0 + odds);
+        // The library's ln_1p has branches that rows take at random, and its ln has none.
         self.chain([
-            self.value.max(0.0) + ln_1p(odds),
+            self.value.max(0.0) + crate::base::simd::ln_1p_by(f64::ln, odds),
             if self.value > 0.0 { larger } else { odds * larger },
             odds * larger * larger,
         ])
@@ -122,13 +123,6 @@ impl<const N: usize> Mul for Jet<N> {
         });
         product
     }
-}
-
-/// `ln(1 + x)` for `x` in 0 to 1. The library's own has branches that rows take at random, and costs three times as much.
-#[inline(always)]
-fn ln_1p(x: f64) -> f64 {
-    let sum = 1.0 + x;
-    sum.ln() + (x - (sum - 1.0)) / sum
 }
 
 /// The place of entry (`a`, `b`), with `a >= b`, in a lower triangle stored by rows.
