@@ -1,4 +1,4 @@
-//! Tail probabilities and quantiles, accurate down to TINY and at any degrees of freedom.
+//! Tail probabilities and quantiles, accurate down to 1e-300 and at any degrees of freedom.
 //!
 //! statrs serves where it is accurate. Its normal distribution has 10 digits, and its incomplete beta
 //! function stops short at large degrees of freedom, so those two are computed here.

@@ -1,6 +1,5 @@
 //! The derivatives of a model's stored columns by one column of the data, and whether they exist.
 
-use crate::base::number::TINY;
 use crate::base::simd;
 use crate::design::Encoder;
 use crate::input::{Column, Numbers, Rows};
@@ -79,8 +78,10 @@ fn usual_step(x: f64, spread: f64) -> f64 {
     const NEAR_ZERO: f64 = 1e-4;
     /// A step below this share of the value has only four digits.
     const LEAST_SHARE: f64 = 1e-12;
+    /// What is divided by a step must have room to stay finite.
+    const LEAST_STEP: f64 = 1e-290;
     let size = if x == 0.0 { spread } else { spread.min(x.abs().max(NEAR_ZERO * spread)) };
-    (STEP * size).max(LEAST_SHARE * x.abs()).max(TINY)
+    (STEP * size).max(LEAST_SHARE * x.abs()).max(LEAST_STEP)
 }
 
 /// For a column of the data that no term transforms, and that is stored as the columns `own`.

@@ -199,9 +199,11 @@ impl<'a> Problem<'a> {
         let mut model = quadratic.take().map_or_else(|| expand(&coefficients), Ok)?;
         let (centres, glm) =
             (columns.iter().map(|&at| self.whole.solver.centres[at]).collect::<Vec<f64>>(), self.family.glm());
+        /// A deviance has no digits beyond this share.
+        const FINEST_ACCURACY: f64 = 1e-16;
         // A Newton step squares the error that is left, so a last one may be fairly large.
         let last_step = self.null_deviance
-            * if glm.is_canonical() { 0.1 * accuracy.sqrt() } else { accuracy.max(f64::EPSILON / 2.0) * 10.0 };
+            * if glm.is_canonical() { 0.1 * accuracy.sqrt() } else { accuracy.max(FINEST_ACCURACY) * 10.0 };
         let mut converged = false;
         for round in 0..controls.max_iterations {
             let (before, objective) = (coefficients.clone(), model.deviance + cost(&coefficients));
