@@ -53,7 +53,7 @@ pub struct Sizes {
     pub start_sample_rows: usize,
     /// A wide model needs a larger sample. Above this, all the climbs on it would cost more than the fit itself.
     pub most_start_sample_rows: usize,
-    /// With so many levels in its zero part, a wide model that is heading for a step at each level is given up. With fewer it gets there.
+    /// With so many levels in its zero part, a wide model that is heading for a step at each level is given up. With fewer it often gets there.
     pub unsettled_levels: usize,
     /// Up to so many rows, a mixed model is climbed from every probe, however low it lies.
     pub every_probe_rows: usize,
