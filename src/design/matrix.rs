@@ -1,5 +1,6 @@
 //! Terms as the columns of a design matrix, with R's choice of contrasts and R's names.
 
+use std::collections::BTreeSet;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -284,6 +285,20 @@ impl Design {
             _ => None,
         });
         free.max_by_key(|(_, levels)| *levels)
+    }
+
+    /// The stored numbers that the terms are made of, and the stored codes with their levels.
+    pub fn stored_columns(&self) -> (BTreeSet<usize>, BTreeSet<(usize, usize)>) {
+        let mut numbers = BTreeSet::new();
+        let mut codes = BTreeSet::new();
+        for part in self.coded.iter().flat_map(|it| &it.product.0) {
+            match part {
+                Part::Numbers(columns) => numbers.extend(columns.clone()),
+                Part::Expanded(expanded) => numbers.extend(&expanded.arguments),
+                Part::Codes(column, coding) => codes.extend([(*column, coding.rows.len())]),
+            }
+        }
+        (numbers, codes)
     }
 
     /// Whether some term codes a factor by contrasts, rather than by a column for each level.

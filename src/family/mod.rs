@@ -19,6 +19,6 @@ pub use glm::{Curvature, Glm};
 pub use jet::{Derivatives, Jet, pair_index};
 pub use law::{CountLaw, Law};
 pub use link::{Link, Mean};
-pub use special::{gauss_hermite, ln_choose, rising, stirling_rest};
+pub use special::{gauss_hermite, half_deviance, ln_choose, rising, stirling_rest};
 pub use tweedie::TweedieDensity;
 pub use variance::Variance;

@@ -210,3 +210,23 @@ fn steep_or_hidden_extra_zeros_are_not_given_up() {
         }
     }
 }
+
+/// Too few to show in the total of zeros. Each lies in a tail of one variable, of both ends of one, or of a sum of two.
+#[test]
+fn extra_zeros_in_a_corner_of_the_data_are_not_given_up() {
+    let corners: [fn(f64, f64) -> bool; 4] =
+        [|x, _| x > 2.9, |x, _| x < -2.6, |x, _| x.abs() > 3.0, |x, z| x + z > 4.1];
+    for (number, is_in_corner) in corners.into_iter().enumerate() {
+        let mut rng = fastrand::Rng::with_seed(6);
+        let mut text = String::from("y,x,z,g\n");
+        for row in 0..20_000 {
+            let x = normal(&mut rng);
+            let z = normal(&mut rng);
+            let count = poisson(&mut rng, (0.7 + 0.1 * x).exp());
+            let is_extra = is_in_corner(x, z) && rng.f64() < 0.8;
+            text += &format!("{},{x},{z},g{}\n", if is_extra { 0.0 } else { count }, row % 200);
+        }
+        let run = Scratch::with(&text).with_sizes(WIDE_AND_LONG).run("-f zip 'y ~ x + z + g' d.csv --max-iter 25");
+        assert!(run.stdout.contains("Zero-inflation") && !run.stderr.contains("picks out"), "{number}: {}", run.stderr);
+    }
+}

@@ -2,23 +2,26 @@
 //!
 //! As in pscl, the zero part models an extra zero when inflated, and a count above zero in a hurdle.
 
+mod extra_zeros;
+
 use std::sync::Arc;
 
 use anyhow::Result;
 
-use super::description::numbers;
-use super::joint::Observation;
-use super::likelihood::{RowLikelihood, describe_shape};
-use super::starts::{StartRows, constant, ones, rough_fit};
-use super::{
-    Description, FamilyChoice, Fit, Model, ModelKind, ModelPart, Outcome, Role, RowLaw, RowVariance, Structure,
-};
 use crate::base::error::refusal;
 use crate::base::sizes::sizes;
 use crate::base::sum::Extremes;
 use crate::design::{Block, Frame, Response};
 use crate::family::{Count, CountLaw, Derivatives, Family, Jet, Law, Link};
 use crate::formula::Terms;
+use crate::linalg::Columns;
+use crate::model::description::numbers;
+use crate::model::joint::Observation;
+use crate::model::likelihood::{RowLikelihood, describe_shape};
+use crate::model::starts::{StartRows, constant, ones, rough_fit};
+use crate::model::{
+    Description, FamilyChoice, Fit, Model, ModelKind, ModelPart, Outcome, Role, RowLaw, RowVariance, Structure,
+};
 use crate::solve::{Direction, moved};
 
 struct ZeroHeavy<const N: usize> {
@@ -53,7 +56,18 @@ fn expected_zeros(model: &Model, frame: &Frame, coefficients: &[f64]) -> Result<
     Ok(zeros / frame.total_frequency())
 }
 
-const STEP_AT_EACH_LEVEL: &str = "the likelihood is higher where the zero part has infinite coefficients, and picks out a few zeros at each level; the data have no more zeros than Poisson counts do, so use poisson, or give that part fewer terms, as in y ~ x | 1";
+const STEP_AT_EACH_LEVEL: &str = "the likelihood is higher where the zero part has infinite coefficients, and picks out a few zeros at each level; no more zeros were found than Poisson counts have, so give that part fewer terms, as in y ~ x | 1, or use poisson; a large --max-iter, such as 10000, searches on";
+
+/// The zero part's linear predictor without its offset, which does not grow with the coefficients.
+fn zero_direction(model: &Model, parameters: &[f64]) -> impl Fn(&Columns) -> Vec<f64> + Sync {
+    let layout = &model.designs[1].layout;
+    let direction = layout.spread(&parameters[model.predictors[1].parameters.clone()]);
+    move |columns| {
+        let mut places = vec![0.0; columns.rows];
+        layout.tiles(columns, |tile| tile.multiply(&direction, &mut places[tile.rows.clone()]));
+        places
+    }
+}
 
 /// A share of extra zeros that could be chance.
 fn few_zeros(frame: &Frame) -> f64 {
@@ -85,24 +99,19 @@ impl<const N: usize> ZeroHeavy<N> {
         parameters: &[f64],
         (column, levels): (usize, usize),
     ) -> Result<f64> {
-        let design = &model.designs[1];
         let level = |block: &Block, row: usize| block.columns.codes[column][row] as usize;
-        // An offset does not grow with the coefficients.
-        let direction = design.layout.spread(&parameters[model.predictors[1].parameters.clone()]);
-        let places = |block: &Block| {
-            let mut places = vec![0.0; block.columns.rows];
-            design.layout.tiles(&block.columns, |tile| tile.multiply(&direction, &mut places[tile.rows.clone()]));
-            places
-        };
+        let places = zero_direction(model, parameters);
         let of_counts = frame.fold(|of_counts: &mut Vec<Extremes>, block| {
             of_counts.resize(levels, Extremes::default());
-            for (row, place) in places(block).into_iter().enumerate().filter(|(row, _)| block.response[0][*row] > 0.0) {
+            for (row, place) in
+                places(&block.columns).into_iter().enumerate().filter(|(row, _)| block.response[0][*row] > 0.0)
+            {
                 of_counts[level(block, row)].see(place);
             }
         })?;
         frame.fold(|log_lik: &mut f64, block| {
             let eta = model.linear_predictors(&block.columns, parameters);
-            for (row, place) in places(block).into_iter().enumerate() {
+            for (row, place) in places(&block.columns).into_iter().enumerate() {
                 if place <= of_counts[level(block, row)].greatest {
                     let at: [f64; N] = std::array::from_fn(|predictor| eta[predictor][row]);
                     *log_lik += block.weight(row) * self.count(&at).log_density(block.response[0][row]).value;
@@ -111,18 +120,24 @@ impl<const N: usize> ZeroHeavy<N> {
         })
     }
 
-    /// Whether a Poisson model that has all the zero part's terms expects the zeros that there are.
+    /// Whether a Poisson model of the counts expects the zeros that there are, in all and wherever the zero part could look.
     /// Far fewer would be underdispersion, which can hide extra zeros.
-    fn has_poisson_zeros(&self, model: &Model, frame: &Frame) -> Result<bool> {
-        let [counts, zeros] = [0, 1].map(|part| &model.parts()[part].terms);
-        if !zeros.iter().all(|term| counts.contains(term)) {
-            return Ok(false);
-        }
+    fn has_poisson_zeros(&self, model: &Model, frame: &Frame, parameters: &[f64], factor: usize) -> Result<bool> {
         let fitted = rough_fit(Family::poisson(Link::Log), &model.designs[0], frame)?;
         let lacking = expected_zeros(model, frame, &fitted)? - self.zeros(model, frame)?;
         // The errors of p coefficients add about p mu exp(-mu) / 2n to the share expected, and so at most p / 2en.
         let by_errors = fitted.len() as f64 / (2.0 * std::f64::consts::E * frame.rows() as f64);
-        Ok((0.0..=by_errors + few_zeros(frame)).contains(&lacking))
+        if !(0.0..=by_errors + few_zeros(frame)).contains(&lacking) {
+            return Ok(false);
+        }
+        // The levels' own effects have been fitted to the zeros, so every row is put at the first level.
+        let places = zero_direction(model, parameters);
+        let slopes = |columns: &Columns| {
+            let mut at_first = columns.clone();
+            at_first.codes[factor] = Arc::new(vec![0; columns.rows]);
+            places(&at_first)
+        };
+        Ok(!extra_zeros::has_local_excess(&model.designs[0], &fitted, frame, slopes)?)
     }
 
     /// The share of the rows' weight that is on zeros. There must be both zeros and other counts.
@@ -275,8 +290,11 @@ impl<const N: usize> RowLikelihood for ZeroHeavy<N> {
         let Some(factor) = model.designs[1].largest_free_factor().filter(|it| !self.is_hurdle && is_large(it)) else {
             return Ok(None);
         };
-        let is_hopeless =
-            self.height_of_step(model, frame, parameters, factor)? > log_lik && self.has_poisson_zeros(model, frame)?;
+        // A term that the counts lack could hide extra zeros from a Poisson model of them.
+        let [counts, zeros] = [0, 1].map(|part| &model.parts()[part].terms);
+        let is_hopeless = zeros.iter().all(|term| counts.contains(term))
+            && self.height_of_step(model, frame, parameters, factor)? > log_lik
+            && self.has_poisson_zeros(model, frame, parameters, factor.0)?;
         Ok(is_hopeless.then_some(STEP_AT_EACH_LEVEL))
     }
 
@@ -290,9 +308,9 @@ impl<const N: usize> RowLikelihood for ZeroHeavy<N> {
 
 #[cfg(test)]
 mod tests {
-    use super::super::joint::Joint;
-    use super::super::testing::{check_likelihood, check_row, model, random_vector};
     use super::*;
+    use crate::model::joint::Joint;
+    use crate::model::testing::{check_likelihood, check_row, model, random_vector};
 
     #[test]
     fn derivatives_agree_with_differences() {
