@@ -113,12 +113,13 @@ pub fn grid(
     let mut columns: Vec<(String, Vec<String>)> = headings.into_iter().zip(texts).collect();
     columns.push((format!("{letter} value"), numbers::statistics(&of(|it| it.statistic), digits)));
     columns.push((format!("Pr(>|{letter}|)"), numbers::p_values(&of(|it| it.p_value), digits)));
-    // R tells what is undefined from what is absent.
+    // R tells what is undefined, as 0/0 is, from what is absent.
+    let is_undefined = |it: &Estimate| !it.value.is_nan() && (df == 0.0 || !it.std_error.is_nan());
     for (_, cells) in &mut columns {
         cells
             .iter_mut()
             .zip(estimates)
-            .filter(|(cell, it)| *cell == "NA" && !it.value.is_nan())
+            .filter(|(cell, it)| *cell == "NA" && is_undefined(it))
             .for_each(|(cell, _)| *cell = "NaN".to_string());
     }
     Grid { names, columns, left: 0, marks: numbers::stars(&of(|it| it.p_value)), footer: 0 }
