@@ -194,7 +194,10 @@ impl Analysis<'_> {
 
     /// The warning for figures that are NA, if that is the doing of a robust covariance.
     pub fn unsupported(&self, figure: &str, names: impl Iterator<Item = String>) -> Option<Warning> {
-        self.study.is_robust().then(|| few_clusters(figure, names.collect())).flatten()
+        // An unconverged fit may have no errors of its own to build on, and has its own warning.
+        let lacks_own =
+            !self.fit.converged && (0..self.fit.unscaled.size()).any(|at| self.fit.unscaled.variance(at).is_nan());
+        (self.study.is_robust() && !lacks_own).then(|| few_clusters(figure, names.collect())).flatten()
     }
 
     /// One for each of `Model::coefficients`.

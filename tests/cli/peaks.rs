@@ -230,3 +230,11 @@ fn extra_zeros_in_a_corner_of_the_data_are_not_given_up() {
         assert!(run.stdout.contains("Zero-inflation") && !run.stderr.contains("picks out"), "{number}: {}", run.stderr);
     }
 }
+
+#[test]
+fn a_fit_without_errors_shows_na_and_blames_no_clusters() {
+    let scratch = Scratch::with(zeros_at_many_levels(0.0)).with_sizes(WIDE_AND_LONG);
+    let run = scratch.run("-f zip 'y ~ x + g' d.csv --vcov hc0");
+    assert!(run.stderr.contains("did not converge") && !run.stderr.contains("clusters"), "{}", run.stderr);
+    assert!(run.stdout.contains(" NA") && !run.stdout.contains("NaN"), "{}", run.stdout);
+}
