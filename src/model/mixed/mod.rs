@@ -250,7 +250,7 @@ fn summarise(
 }
 
 /// The Laplace approximation grew without bound, at a mode that was about to vanish.
-const FLAT_MODE: &str = "the effect of some group has two modes, where the Laplace approximation fails; use groups of more rows, or negbin or a hurdle model in place of zero inflation";
+const FLAT_MODE: &str = "the effect of some group has two modes, where the Laplace approximation fails; use groups of more rows; zero inflation and the cauchit link are prone to this, and a hurdle and the logit link are not";
 
 #[cfg(test)]
 mod tests {
