@@ -26,7 +26,12 @@ const LOG_THETA_STARTS: [f64; 2] = [0.5, -2.5];
 const POISSON_LOG_THETA: f64 = 60.0;
 
 const THETA: glm::ShapeSearch =
-    glm::ShapeSearch { fit, family_at, name: "theta", value_at: |log| (log.exp(), log.exp()), ends: [-12.0, 16.0] };
+    glm::ShapeSearch { fit, family_at, name: "theta", value_at: |log| (log.exp(), log.exp()), ends: ends_of_log_theta };
+
+/// Theta adds the share mu / theta to the variance. At the upper end that is below e^-10, however large the counts.
+fn ends_of_log_theta(largest_count: f64) -> [f64; 2] {
+    [-12.0, (largest_count.ln() + 10.0).max(16.0)]
+}
 
 /// R's allowance for a count that is whole but for rounding.
 const WHOLE: f64 = 1e-7;

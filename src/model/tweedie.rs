@@ -18,7 +18,8 @@ const DIFFERENCE: f64 = 1e-3;
 /// Each step leaves a small share of itself to do, so after this one the power has 7 digits.
 const LAST_STEP: f64 = 1e-6;
 
-const POWER: ShapeSearch = ShapeSearch { fit, family_at, name: "power", value_at: power_and_slope, ends: [-END, END] };
+const POWER: ShapeSearch =
+    ShapeSearch { fit, family_at, name: "power", value_at: power_and_slope, ends: |_| [-END, END] };
 
 fn power_and_slope(logit: f64) -> (f64, f64) {
     let share = Link::Logit.invert(logit);

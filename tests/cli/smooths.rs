@@ -134,3 +134,21 @@ fn warnings_name_the_smooth_that_repeats_another_or_separates() {
     let separated = scratch.json("-f binomial 'I(x > 0.5) ~ s(x)' d.csv");
     assert!(separated["warnings"][0]["terms"].as_array().unwrap().contains(&"s(x)".into()), "{separated}");
 }
+
+/// Counts near 1e8 show a theta of 3e7 plainly. The curve is a line, whose fit without a smooth is the reference.
+#[test]
+fn a_large_theta_of_large_counts_is_estimated() {
+    let mut rng = fastrand::Rng::with_seed(2);
+    let mut text = String::from("y,x\n");
+    for _ in 0..2000 {
+        let x = rng.f64();
+        let mean = 1e8 * x.exp();
+        text += &format!("{},{x}\n", (mean + (mean + mean * mean / 3e7).sqrt() * normal(&mut rng)).round());
+    }
+    let scratch = Scratch::with(text);
+    let [smooth, line] = ["s(x)", "x"].map(|term| scratch.json(&format!("-f negbin 'y ~ {term}' d.csv")));
+    assert!(warnings(&smooth).is_empty(), "{smooth}");
+    let theta = smooth["theta"].as_f64().unwrap();
+    assert_close(&[theta], &[line["theta"].as_f64().unwrap()], 5e-3, "theta");
+    assert_close(&[theta], &[3e7], 0.1, "theta");
+}

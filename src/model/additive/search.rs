@@ -7,6 +7,7 @@ use super::minimum::{descend, first_guess, lowest_elsewhere, newton_step};
 use super::penalised::{NEWTON, SmoothPasses, dense};
 use crate::base::error::refusal;
 use crate::base::limits;
+use crate::base::sum::Extremes;
 use crate::design::{Design, Frame};
 use crate::model::glm::{self, Bracket, GeneralisedLinear, Irls, Mode, Position, SCORING, ShapeSearch};
 use crate::model::{Request, ShapeEstimate};
@@ -220,6 +221,11 @@ fn null_start(irls: &Irls) -> Result<Vec<f64>> {
     Ok(start)
 }
 
+fn largest_response(frame: &Frame) -> Result<f64> {
+    let seen = frame.fold(|seen: &mut Extremes, block| block.response[0].iter().for_each(|&y| seen.see(y)))?;
+    Ok(seen.greatest)
+}
+
 pub fn run<'a>(
     kind: GeneralisedLinear,
     design: &'a Design,
@@ -241,6 +247,7 @@ pub fn run<'a>(
         state = search.state(search.origin.clone(), 0.0, null_start(&search.rows.irls)?, None)?;
     }
     let mut state = state.ok_or_else(no_start)?;
+    let ends = kind.shape.map(|search| largest_response(frame).map(search.ends)).transpose()?;
     let mut std_error = f64::NAN;
     let mut iterations = 0;
     let mut converged = false;
@@ -248,8 +255,8 @@ pub fn run<'a>(
     while !converged && iterations < controls.max_iterations && stalls < 5 {
         let before = state.criterion;
         let mut promise = 0.0;
-        if let Some(shape) = kind.shape {
-            (promise, std_error) = search.shape_step(&mut state, shape.ends)?;
+        if let Some(ends) = ends {
+            (promise, std_error) = search.shape_step(&mut state, ends)?;
         }
         promise += search.smoothing_step(&mut state)?;
         iterations += 1;
@@ -259,9 +266,9 @@ pub fn run<'a>(
         converged = is_least && !search.jump(&mut state)?;
     }
     search.set_shape(state.shape);
-    let shape = kind.shape.map(|search| {
+    let shape = kind.shape.zip(ends).map(|(search, ends)| {
         let (value, slope) = (search.value_at)(state.shape);
-        let is_inside = std_error < ADRIFT && !search.ends.contains(&state.shape);
+        let is_inside = std_error < ADRIFT && !ends.contains(&state.shape);
         ShapeEstimate { name: search.name, value, std_error: if is_inside { slope * std_error } else { f64::NAN } }
     });
     Ok(SmoothingOptimum { rows: search.rows, converged: converged && state.is_settled, state, shape, iterations })

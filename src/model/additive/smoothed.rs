@@ -177,7 +177,7 @@ pub fn summarise(SmoothingOptimum { mut rows, state, shape, iterations, converge
     let mut unscaled = posterior.covariance;
     irls.solver.centring.restore_covariance(&mut unscaled);
     if let Some(shape) = shape.filter(|shape| shape.std_error.is_nan() && converged) {
-        fit.conditions.boundary.get_or_insert(format!("the {} is at an end of its range", shape.name));
+        fit.conditions.boundary.get_or_insert(format!("{} is at an end of its range", shape.name));
     }
     if scatter.is_at_edge && fit.conditions.infinite.is_empty() {
         let what = "some fitted means are all but 0 or 1, as when a smooth separates the data";

@@ -52,8 +52,8 @@ pub(super) struct ShapeSearch {
     pub name: &'static str,
     /// The parameter at a point of the scale that it is searched on, and its slope there.
     pub value_at: fn(f64) -> (f64, f64),
-    /// The ends of that search.
-    pub ends: [f64; 2],
+    /// The ends of that search, given the largest response.
+    pub ends: fn(f64) -> [f64; 2],
 }
 
 impl GeneralisedLinear {
