@@ -42,7 +42,7 @@ pub fn report(
     report.leave_out(&[Topic::Baselines, Topic::OtherContrasts]);
     report.set("level", level);
     let mut columns = Vec::from_iter((!parts.is_empty()).then(|| ("Category".to_string(), parts)));
-    columns.push((group_title(grouping).to_string(), groups.rounded("group", 0)));
+    columns.push((group_title(grouping).to_string(), groups.rounded(0)));
     let left = columns.len();
     let [low, high] = View { level, exponentiate: false, shows_limits: true }.limit_headings();
     for (heading, (_, of)) in ["Rows", "Observed", "Expected", "Ratio", &low, &high].into_iter().zip(FIGURES) {

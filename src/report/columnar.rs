@@ -68,7 +68,7 @@ impl ArrowStorage {
 
     fn of(field: &Field) -> Self {
         match field {
-            Field::Numbers(_) => ArrowStorage::Number,
+            Field::Numbers(_) | Field::PValues(_) => ArrowStorage::Number,
             Field::Text(_) | Field::Signed(_) | Field::Copied(_, Type::Text) => ArrowStorage::Text,
             Field::Copied(labels, kind) => {
                 let narrowest = ArrowStorage::of_cell(if *kind == Type::Date { "1970-01-01" } else { "0" }, *kind);
@@ -98,7 +98,7 @@ impl ArrowStorage {
         let rows = fields.iter().flat_map(|&field| (0..field.len()).map(move |row| (field, row)));
         let texts = rows.clone().map(|(field, row)| field.text_at(row));
         let number = |(field, row): (&Field, usize)| match field {
-            Field::Numbers(values) => Some(values[row]).filter(|value| !value.is_nan()),
+            Field::Numbers(values) | Field::PValues(values) => Some(values[row]).filter(|value| !value.is_nan()),
             text => text.text_at(row)?.parse().ok(),
         };
         let whole = |(field, row): (&Field, usize)| match field.text_at(row) {

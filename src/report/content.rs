@@ -17,6 +17,8 @@ use crate::model::FamilyChoice;
 #[derive(Clone, Debug)]
 pub enum Field {
     Numbers(Vec<f64>),
+    /// Numbers that people read as "<2e-16" where they are tiny.
+    PValues(Vec<f64>),
     /// Text that may have come from the data.
     Text(Vec<Option<String>>),
     /// Text that glmfit or its user wrote, whose leading sign is meant.
@@ -36,7 +38,7 @@ impl Field {
 
     pub fn len(&self) -> usize {
         match self {
-            Field::Numbers(values) => values.len(),
+            Field::Numbers(values) | Field::PValues(values) => values.len(),
             Field::Text(cells) => cells.len(),
             Field::Signed(cells) => cells.len(),
             Field::Copied(labels, _) => labels.codes.len(),
@@ -45,7 +47,7 @@ impl Field {
 
     pub fn text_at(&self, row: usize) -> Option<&str> {
         match self {
-            Field::Numbers(_) => None,
+            Field::Numbers(_) | Field::PValues(_) => None,
             Field::Text(cells) => cells[row].as_deref(),
             Field::Signed(cells) => Some(&cells[row]),
             Field::Copied(labels, _) => labels.cell(row),
@@ -53,16 +55,16 @@ impl Field {
     }
 
     /// For people to read.
-    pub fn rounded(&self, name: &str, digits: usize) -> Vec<String> {
+    pub fn rounded(&self, digits: usize) -> Vec<String> {
         match self {
-            Field::Numbers(values) if name == "p_value" => super::numbers::p_values(values, digits),
+            Field::PValues(values) => super::numbers::p_values(values, digits),
             Field::Numbers(values) => super::numbers::column(values, digits),
             text => (0..text.len()).map(|row| text.text_at(row).unwrap_or("NA").to_string()).collect(),
         }
     }
 
     pub fn is_numeric(&self) -> bool {
-        matches!(self, Field::Numbers(_) | Field::Copied(_, Type::Number))
+        matches!(self, Field::Numbers(_) | Field::PValues(_) | Field::Copied(_, Type::Number))
     }
 }
 
@@ -87,11 +89,8 @@ impl Listing<'_> {
     /// Writes what `render` makes of each row, as people read it.
     pub fn stream_rounded(&self, style: Style, render: impl Fn(&[&str]) -> String + Sync, out: Sink) -> Result<()> {
         let of_batch = |columns: &[Field], bytes: &mut Vec<u8>| {
-            let texts: Vec<Vec<String>> = columns
-                .iter()
-                .zip(&self.names)
-                .map(|(cells, name)| cells.rounded(name, style.digits.unwrap_or(4)))
-                .collect();
+            let texts: Vec<Vec<String>> =
+                columns.iter().map(|cells| cells.rounded(style.digits.unwrap_or(4))).collect();
             for row in 0..texts.first().map_or(0, Vec::len) {
                 bytes.extend(render(&Vec::from_iter(texts.iter().map(|column| column[row].as_str()))).bytes());
             }

@@ -39,9 +39,11 @@ pub fn write(table: &Listing, separator: u8, style: Style, out: Sink) -> Result<
         for row in 0..columns.first().map_or(0, Field::len) {
             for column in columns {
                 match column {
-                    Field::Numbers(values) if values[row].is_finite() => write_exactly(values[row], bytes),
-                    Field::Numbers(values) if values[row].is_nan() => {}
-                    Field::Numbers(values) => bytes.extend_from_slice(if values[row] > 0.0 { b"Inf" } else { b"-Inf" }),
+                    Field::Numbers(values) | Field::PValues(values) => match values[row] {
+                        value if value.is_finite() => write_exactly(value, bytes),
+                        value if value.is_nan() => {}
+                        value => bytes.extend_from_slice(if value > 0.0 { b"Inf" } else { b"-Inf" }),
+                    },
                     Field::Copied(labels, _) => {
                         write_text(labels.spelling(labels.codes[row] as usize), true, separator, style, bytes)
                     }

@@ -53,7 +53,7 @@ impl Quantity {
             Quantity::ResidualDeviance => "residual_deviance",
             Quantity::Aic => "aic",
             Quantity::Statistic | Quantity::Difference => "statistic",
-            Quantity::PValue => "p_value",
+            Quantity::PValue => return ("p_value", Field::PValues(self.values(lines))),
         };
         (name, Field::Numbers(self.values(lines)))
     }

@@ -59,7 +59,8 @@ pub fn columns_with(
     let of = |field: fn(&Estimate) -> f64| Field::numbers(estimates, field);
     labels.extend([("estimate", of(|it| it.value)), ("std_error", of(|it| it.std_error))]);
     if has_tests {
-        labels.extend([("statistic", of(|it| it.statistic)), ("p_value", of(|it| it.p_value))]);
+        let p_values = Field::PValues(estimates.iter().map(|it| it.p_value).collect());
+        labels.extend([("statistic", of(|it| it.statistic)), ("p_value", p_values)]);
     }
     labels.extend([("conf_low", of(|it| it.low)), ("conf_high", of(|it| it.high))]);
     labels

@@ -28,8 +28,10 @@ fn copied(cell: &str, kind: Type) -> Value {
 
 fn write_cell(column: &Field, row: usize, bytes: &mut Vec<u8>) {
     match (column, column.text_at(row)) {
-        (Field::Numbers(values), _) if values[row].is_finite() => write_exactly(values[row], bytes),
-        (Field::Numbers(values), _) if values[row].is_infinite() => {
+        (Field::Numbers(values) | Field::PValues(values), _) if values[row].is_finite() => {
+            write_exactly(values[row], bytes)
+        }
+        (Field::Numbers(values) | Field::PValues(values), _) if values[row].is_infinite() => {
             bytes.extend_from_slice(if values[row] > 0.0 { b"\"Inf\"" } else { b"\"-Inf\"" })
         }
         (_, None) => bytes.extend_from_slice(b"null"),

@@ -55,11 +55,7 @@ fn write_grid(grid: &Grid, style: Style, out: Sink) -> Result<()> {
 fn write_table(table: &Listing, style: Style, out: Sink) -> Result<()> {
     let texts = |columns: &[Field]| -> Vec<Vec<String>> {
         let safe = |cell: String| printable(&cell).into_owned();
-        columns
-            .iter()
-            .zip(&table.names)
-            .map(|(cells, name)| cells.rounded(name, style.digits.unwrap_or(4)).into_iter().map(safe).collect())
-            .collect()
+        columns.iter().map(|cells| cells.rounded(style.digits.unwrap_or(4)).into_iter().map(safe).collect()).collect()
     };
     let (first, names): (_, Vec<String>) =
         ((table.batch)(0)?, table.names.iter().map(|name| printable(name).into_owned()).collect());

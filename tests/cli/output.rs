@@ -181,3 +181,12 @@ fn a_copied_column_is_no_double_where_that_would_change_it() {
     let copied = scratch.run("predict 'fit ~ 1' p.parquet --keep id,phone,sum --csv --raw").text();
     assert!(rows.iter().all(|row| copied.contains(row)), "{copied}");
 }
+
+#[test]
+fn only_a_p_value_is_rounded_as_one() {
+    let scratch = Scratch::with("y,p_value\n1000,-3\n1000.000001,0\n1000,7\n1000,2\n");
+    let matrix = scratch.run("matrix 'y ~ p_value' d.csv --format markdown").text();
+    assert!(matrix.contains("| 1 | -3 |") && matrix.contains("| 1 | 0 |"), "{matrix}");
+    let fit = scratch.run("'y ~ p_value' d.csv --format markdown").text();
+    assert!(fit.contains("&lt;2e-16"), "{fit}");
+}
