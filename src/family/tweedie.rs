@@ -103,7 +103,8 @@ impl TweedieDensity {
         Self { power, step: (power - 1.0).min(1.0) / NODES_PER_BEND, nodes: vec![OnceLock::new(); 2 * NODES] }
     }
 
-    fn computed(&self, log_xi: f64) -> [f64; 3] {
+    /// `log_g` without the table.
+    pub fn computed(&self, log_xi: f64) -> [f64; 3] {
         /// Below this xi, the normal limit errs by less than the sums would.
         const NORMAL_LOG_XI: f64 = -32.0;
         let normal = [-LN_ROOT_2_PI - log_xi / 2.0, -0.5, 0.0];

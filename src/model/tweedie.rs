@@ -108,6 +108,8 @@ fn fit(link: Link, model: &Model, frame: &Frame, controls: &Controls, request: &
         fit.conditions.boundary = Some(format!("the power is all but {advice}"));
         std_error = f64::NAN;
     }
+    // Without a curvature to give an error, the slope changed its sign at no peak.
+    has_settled &= logit.abs() == END || std_error.is_finite();
     let shape = Some(ShapeEstimate { name: POWER.name, value: power, std_error });
     let iterations = if has_settled { fit.iterations } else { rounds };
     Ok(Fit { shape, counted: fit.counted + 1.0, converged: fit.converged && has_settled, iterations, ..fit })

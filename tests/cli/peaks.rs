@@ -1,6 +1,6 @@
 //! Likelihoods with several peaks or none, and their profiles.
 
-use crate::support::{Scratch, assert_close, column, normal, poisson, simulated, warnings};
+use crate::support::{Scratch, assert_close, column, data, normal, poisson, simulated, warnings};
 
 /// With the zero part switched off its slope does not matter, and plain Poisson counts fit about as well.
 #[test]
@@ -237,4 +237,22 @@ fn a_fit_without_errors_shows_na_and_blames_no_clusters() {
     let run = scratch.run("-f zip 'y ~ x + g' d.csv --vcov hc0");
     assert!(run.stderr.contains("did not converge") && !run.stderr.contains("clusters"), "{}", run.stderr);
     assert!(run.stdout.contains(" NA") && !run.stdout.contains("NaN"), "{}", run.stdout);
+}
+
+/// Near a power of 1, counts give the dispersion a peak at 1, 1/2, 1/3 and so on. The highest is from a grid of mgcv's `ldTweedie`.
+#[test]
+fn a_tweedie_likelihood_of_counts_is_at_the_highest_peak_of_its_dispersion() {
+    let model = format!("-f tweedie 'art ~ ment' {}", data("bioChemists.csv"));
+    for (power, log_lik) in [(1.1, -1548.31331029), (1.05, -1460.96588344), (1.02, -1218.80730312)] {
+        let fit = Scratch::new().json(&format!("{model} --power {power}"));
+        assert_close(&[fit["log_lik"].as_f64().unwrap()], &[log_lik], 1e-7, "log-likelihood");
+    }
+}
+
+#[test]
+fn the_power_of_counts_has_an_error_or_lies_on_the_boundary() {
+    for seed in 0..12 {
+        let fit = Scratch::with(simulated(seed, 150, 5)).json("-f tweedie 'I(count*(1 + event*(w > 2))) ~ x' d.csv");
+        assert_eq!(fit["power_std_error"].is_null(), warnings(&fit) == ["boundary"], "{seed}");
+    }
 }
