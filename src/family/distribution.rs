@@ -1,10 +1,8 @@
 //! A family of generalised linear models: its link and variance, and the distribution that gives it a likelihood.
 
-use super::count::Count;
 use super::glm::Glm;
-use super::jet::Jet;
 use super::link::Link;
-use super::special::{ln_choose, ln_factorial, stirling_rest};
+use super::special::{ln_choose, ln_factorial, stirling_error, stirling_rest};
 use super::tails::LN_ROOT_2_PI;
 use super::variance::Variance;
 use crate::base::number;
@@ -240,13 +238,12 @@ impl Family {
                 }
             }
             Distribution::NegativeBinomial => {
-                let log_theta = if let Variance::NegativeBinomial(theta) = self.variance {
-                    Some(Jet::variable(0, theta.ln()))
-                } else {
-                    None
-                };
-                let saturated = Count::<0> { log_mean: Jet::variable(0, y.ln()), log_theta }.log_density(y);
-                Rest { has_fractional_counts: !is_whole(y, WHOLE_COUNT), ..Rest::of(weight * saturated.value) }
+                let theta = if let Variance::NegativeBinomial(theta) = self.variance { theta } else { f64::INFINITY };
+                // By Stirling's formula with its error e, the terms of size y ln y cancel, and leave
+                // -ln(2 π y (1 + y / θ)) / 2 + e(y + θ) - e(θ) - e(y).
+                let errors = stirling_error(y + theta) - stirling_error(theta) - stirling_error(y);
+                let saturated = errors - LN_ROOT_2_PI - 0.5 * (y.ln() + (y / theta).ln_1p());
+                Rest { has_fractional_counts: !is_whole(y, WHOLE_COUNT), ..Rest::of(weight * saturated) }
             }
             Distribution::Tweedie | Distribution::Quasi => Rest::of(0.0),
         }

@@ -31,6 +31,13 @@ fn entropy(y: f64, at: Mean) -> f64 {
     if y > 0.0 { y * log_ratio(y, at) } else { 0.0 }
 }
 
+/// What the rounding of y / mu takes from `entropy`: about y × 1e-16, which would hide the theta of large counts.
+#[inline(always)]
+fn lost_entropy(y: f64, mean: f64) -> f64 {
+    let excess = y / mean - 1.0;
+    if excess.abs() < 0.5 { (y - mean) - excess * mean } else { 0.0 }
+}
+
 impl Variance {
     pub fn parse(name: &str) -> anyhow::Result<Self> {
         let names = ["constant", "mu", "mu^2", "mu^3", "mu(1-mu)"];
@@ -146,7 +153,8 @@ impl Variance {
                 (crossed - (of_y - exp((2.0 - power) * at.log_mean)) / (2.0 - power), is_positive)
             }
             Variance::NegativeBinomial(theta) => {
-                (entropy(y, at) - (y + theta) * ln_1p((y - mean) / (mean + theta)), is_positive)
+                let of_theta = (y + theta) * ln_1p((y - mean) / (mean + theta));
+                (entropy(y, at) + lost_entropy(y, mean) - of_theta, is_positive)
             }
         };
         if is_valid { 2.0 * half } else { f64::NAN }
