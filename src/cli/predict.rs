@@ -119,14 +119,15 @@ impl Flags {
         job.remarks.add(scoring.warnings());
         job.remarks.add(saved.recipe.respellings(table)?);
         if scoring.counts.incomplete > 0 {
-            job.remarks
-                .note(format!("no prediction for {} with missing values", count(scoring.counts.incomplete, "row")));
+            let rows = count(scoring.counts.incomplete, "row");
+            let or_unseen = if is_own { ", or with a level that no fitted row has" } else { "" };
+            job.remarks.note(format!("no prediction for {rows} with missing values{or_unseen}"));
         }
         if scoring.counts.beyond_absorbed > 0 {
+            let rows = count(scoring.counts.beyond_absorbed, "row");
             job.remarks.note(format!(
-        "no prediction for {} whose absorbed levels are missing, new or dropped, or are not connected through the rows that were fitted",
-        count(scoring.counts.beyond_absorbed, "row")
-    ));
+                "no prediction for {rows} whose absorbed levels are missing, new or dropped, or are not connected through the rows that were fitted"
+            ));
         }
         if saved.absorbed.is_some() && saved.vcov.is_none() && self.saved.is_some() {
             job.remarks.note(

@@ -23,11 +23,11 @@ pub struct Scoring<'a> {
 
 sum! {
     pub struct Unscored {
-        /// The rows that get no prediction because a value is missing.
+        /// The rows that get no prediction because a value is missing, or on the model's own data was never fitted.
         pub incomplete: usize,
         /// The rows that get none because of their absorbed levels.
-pub beyond_absorbed: usize,
-/// The rows whose standard error a robust covariance cannot support.
+        pub beyond_absorbed: usize,
+        /// The rows whose standard error a robust covariance cannot support.
         unsupported: usize,
         crossings: usize,
     }

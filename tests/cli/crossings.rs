@@ -190,3 +190,9 @@ fn a_mixed_model_of_fractional_counts_keeps_its_tests() {
         .map(|model| column(&scratch.json(&format!("drop1 -f poisson {model} d.csv")), "statistic"));
     assert_close(&halved[1..], &whole[1..], 1e-6, "the likelihood ratios");
 }
+
+#[test]
+fn a_level_that_has_only_weights_of_zero_is_not_called_missing() {
+    let run = Scratch::with("y,g,w\n1,a,1\n3,a,1\n2,b,1\n6,b,1\n5,c,0\n").run("predict 'y ~ g' d.csv -w w --csv");
+    assert!(run.stderr.contains("1 row with missing values, or with a level that no fitted row has"), "{}", run.stderr);
+}
