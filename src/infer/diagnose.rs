@@ -127,6 +127,9 @@ impl Analysis<'_> {
         limits::reserve(6.0 * (self.model.parameters() as f64).powi(2), "the collinearity measures")?;
         let ((pearson, is_binary), (null_deviance, _), grouped) =
             (self.pearson()?, self.null()?, self.against_saturated()?);
+        // Beyond a GLM a weight can only be a frequency, and Pearson's statistic counts its row so many times.
+        let repeats = if self.glm.is_some() { 0.0 } else { self.study.frame().total_frequency() - fit.size };
+        let df_of_rows = fit.df_residual + repeats;
         let withheld = match saturated {
             Saturated::Absent(reason) => Some(reason),
             Saturated::EachPattern => {
@@ -140,15 +143,16 @@ impl Analysis<'_> {
             {
                 Some("the dispersion is estimated from these same residuals")
             }
-            Saturated::EachRow => (fit.df_residual == 0.0).then_some("the model is saturated"),
+            Saturated::EachRow if fit.df_residual == 0.0 => Some("the model is saturated"),
+            Saturated::EachRow => (df_of_rows <= 0.0).then_some("the weights add up to no more than the parameters"),
         };
-        let own = (if self.glm.is_some() { fit.deviance } else { f64::NAN }, fit.df_residual);
+        let own = (if self.glm.is_some() { fit.deviance } else { f64::NAN }, df_of_rows);
         let ((deviance, df), pearson) =
             grouped.map_or((own, pearson), |(test, pearson)| ((test.statistic, test.df as f64), pearson));
         let tail = |statistic: f64| {
             if withheld.is_some() { f64::NAN } else { tails::chi_squared_upper(statistic / self.scale(), df) }
         };
-        let (pearson_p, dispersion_ratio) = (tail(pearson), pearson / df);
+        let (pearson_p, dispersion_ratio) = (tail(pearson), if df > 0.0 { pearson / df } else { f64::NAN });
         let description = &self.model.description;
         let advice = description
             .overdispersed

@@ -196,3 +196,26 @@ fn a_level_that_has_only_weights_of_zero_is_not_called_missing() {
     let run = Scratch::with("y,g,w\n1,a,1\n3,a,1\n2,b,1\n6,b,1\n5,c,0\n").run("predict 'y ~ g' d.csv -w w --csv");
     assert!(run.stderr.contains("1 row with missing values, or with a level that no fitted row has"), "{}", run.stderr);
 }
+
+/// R's GLMs count rows whatever their weights. In the other models a weight is a frequency.
+#[test]
+fn pearsons_test_counts_a_row_as_often_as_its_frequency() {
+    let rows = simulated(3, 80, 1);
+    let mut repeated = String::new();
+    for line in rows.lines() {
+        let frequency = line.rsplit(',').next().unwrap().parse().unwrap_or(1);
+        repeated += &format!("{line}\n").repeat(frequency);
+    }
+    for model in [
+        "beta 'I(amount/(2 + amount)) ~ x + g'",
+        "zip 'I(count*event) ~ x | 1'",
+        "hurdle-negbin 'I(count^2) ~ x'",
+        "betabinomial 'cbind(count^2, 5) ~ x'",
+    ] {
+        let figures = |rows: &str, weights: &str| {
+            let checks = Scratch::with(rows).json(&format!("diagnose -f {model} d.csv {weights}"));
+            ["pearson_chisq", "pearson_p", "dispersion_ratio"].map(|name| checks[name].as_f64().unwrap())
+        };
+        assert_close(&figures(&rows, "-w w"), &figures(&repeated, ""), 1e-5, model);
+    }
+}
