@@ -55,6 +55,8 @@ pub struct Sizes {
     pub most_start_sample_rows: usize,
     /// With so many levels in its zero part, a wide model that is heading for a step at each level is given up. With fewer it often gets there.
     pub unsettled_levels: usize,
+    /// Nor is it given up before its iterations have passed over so many rows in all, which takes a second or two.
+    pub searched_rows: usize,
     /// Up to so many rows, a mixed model is climbed from every probe, however low it lies.
     pub every_probe_rows: usize,
     /// The rows of a mixed model that one thread takes at a time. Their columns then stay in cache.
@@ -88,6 +90,7 @@ impl Default for Sizes {
             start_sample_rows: 4_000,
             most_start_sample_rows: 40_000,
             unsettled_levels: 1_000,
+            searched_rows: 4_000_000,
             mixed_run_rows: 8192,
             every_probe_rows: 1_000,
             screened_sums: 20_000,

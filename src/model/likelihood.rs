@@ -8,6 +8,7 @@ use super::{
     Description, Fit, Model, ModelKind, OfBlock, Request, Residuals, RowLaw, RowVariance, Saturated, Scores,
     ShapeEstimate, Structure,
 };
+use crate::base::sizes::sizes;
 use crate::base::sum::Extremes;
 use crate::design::{Block, Design, Frame, Response};
 use crate::family::{Derivatives, Family, Link};
@@ -327,8 +328,10 @@ pub fn fit(
                     starts.extend(one_sided(model, frame, points, model.predictor_of(at))?);
                 }
             }
-            let why_give_up =
-                |parameters: &[f64], log_lik: f64| kind.why_no_maximum(model, frame, (parameters, log_lik));
+            let why_give_up = |parameters: &[f64], log_lik: f64, iterations: usize| {
+                let is_dear = iterations * frame.rows() >= sizes().searched_rows;
+                if is_dear { kind.why_no_maximum(model, frame, (parameters, log_lik)) } else { Ok(None) }
+            };
             climb_from(
                 &joint,
                 &trial,

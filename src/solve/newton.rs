@@ -77,10 +77,10 @@ fn line_search<O: Objective>(
     Ok(backtrack(from, &change, shortest / stride, accept)?.map(|(found, _)| found))
 }
 
-/// From some parameters and their log-likelihood, the reason why climbing on is of no use, if there is one.
-pub type WhyGiveUp<'a> = &'a (dyn Fn(&[f64], f64) -> Result<Option<&'static str>> + Sync);
+/// From some parameters, their log-likelihood and the iterations so far, the reason why climbing on is of no use, if there is one.
+pub type WhyGiveUp<'a> = &'a (dyn Fn(&[f64], f64, usize) -> Result<Option<&'static str>> + Sync);
 
-pub const NEVER_GIVE_UP: WhyGiveUp = &|_, _| Ok(None);
+pub const NEVER_GIVE_UP: WhyGiveUp = &|_, _, _| Ok(None);
 
 /// `None` if the likelihood is 0 at the start.
 pub fn climb<O: Objective>(objective: &O, start: Vec<f64>, controls: &Controls) -> Result<Option<Peak<O::Point>>> {
@@ -119,7 +119,7 @@ pub fn climb_from<O: Objective>(
         let is_flat = step.promise <= NEGLIGIBLE * unit + noise;
         let mut abandoned = None;
         if step.is_modified && !is_flat && iterations >= next_check {
-            abandoned = why_give_up(&parameters, height.log_lik)?;
+            abandoned = why_give_up(&parameters, height.log_lik, iterations)?;
             next_check = iterations + controls.patience();
         }
         let may_go_on = iterations < controls.max_iterations && abandoned.is_none();

@@ -147,7 +147,7 @@ fn zeros_at_many_levels(extra: f64) -> String {
     text
 }
 
-const WIDE_AND_LONG: &str = r#"{"every_start_rows": 0, "most_start_sample_rows": 0, "large_rows": 1000, "eliminated_columns": 1, "unsettled_levels": 200}"#;
+const WIDE_AND_LONG: &str = r#"{"every_start_rows": 0, "most_start_sample_rows": 0, "large_rows": 1000, "eliminated_columns": 1, "unsettled_levels": 200, "searched_rows": 0}"#;
 
 #[test]
 fn a_zero_part_that_picks_out_zeros_at_each_level_is_given_up_with_the_reason() {
@@ -255,4 +255,11 @@ fn the_power_of_counts_has_an_error_or_lies_on_the_boundary() {
         let fit = Scratch::with(simulated(seed, 150, 5)).json("-f tweedie 'I(count*(1 + event*(w > 2))) ~ x' d.csv");
         assert_eq!(fit["power_std_error"].is_null(), warnings(&fit) == ["boundary"], "{seed}");
     }
+}
+
+#[test]
+fn a_search_that_has_cost_little_is_not_given_up() {
+    let sizes = r#"{"every_start_rows": 0, "most_start_sample_rows": 0, "large_rows": 1000, "eliminated_columns": 1, "unsettled_levels": 200}"#;
+    let run = Scratch::with(zeros_at_many_levels(0.0)).with_sizes(sizes).run("-f zip 'y ~ x + g' d.csv --max-iter 30");
+    assert!(run.stdout.contains("Zero-inflation") && !run.stderr.contains("picks out"), "{}", run.stderr);
 }

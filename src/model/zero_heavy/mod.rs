@@ -56,7 +56,7 @@ fn expected_zeros(model: &Model, frame: &Frame, coefficients: &[f64]) -> Result<
     Ok(zeros / frame.total_frequency())
 }
 
-const STEP_AT_EACH_LEVEL: &str = "the likelihood is higher where the zero part has infinite coefficients, and picks out a few zeros at each level; no more zeros were found than Poisson counts have, so give that part fewer terms, as in y ~ x | 1, or use poisson; a large --max-iter, such as 10000, searches on";
+const STEP_AT_EACH_LEVEL: &str = "the likelihood is higher where the zero part has infinite coefficients, and picks out a few zeros at each level; no more zeros were found than Poisson counts have, so the search was stopped; give that part fewer terms, as in y ~ x | 1, or search on with --max-iter 10000";
 
 /// The zero part's linear predictor without its offset, which does not grow with the coefficients.
 fn zero_direction(model: &Model, parameters: &[f64]) -> impl Fn(&Columns) -> Vec<f64> + Sync {
@@ -130,12 +130,12 @@ impl<const N: usize> ZeroHeavy<N> {
         if !(0.0..=by_errors + few_zeros(frame)).contains(&lacking) {
             return Ok(false);
         }
-        // The levels' own effects have been fitted to the zeros, so every row is put at the first level.
-        let places = zero_direction(model, parameters);
+        // The zero part's predictor, with its offset. The levels' own effects were fitted to the zeros, so every row is put at the first.
+        let own = &parameters[model.predictors[1].parameters.clone()];
         let slopes = |columns: &Columns| {
             let mut at_first = columns.clone();
             at_first.codes[factor] = Arc::new(vec![0; columns.rows]);
-            places(&at_first)
+            model.designs[1].predictors(&at_first, own)
         };
         Ok(!extra_zeros::has_local_excess(&model.designs[0], &fitted, frame, slopes)?)
     }
