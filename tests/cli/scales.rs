@@ -111,28 +111,28 @@ fn an_effect_keeps_its_digits_in_a_column_of_zeros_and_trillions() {
     );
 }
 
-/// Huge counts are normal, with the variance v = mu + mu² / theta. The estimate of v has the error v √(2/n).
+/// Huge counts are normal, with the variance v = mu + mu² / theta. On df degrees of freedom the estimate of v has the error v √(2/df).
+/// The counts at each x lie evenly about the mean, so a smooth finds nothing, and REML takes 2 for its straight line.
 #[test]
 fn theta_keeps_its_digits_on_huge_counts() {
     for (mean, excess) in [(1e7, 1.0), (1e9, 1.0), (1e9, 0.3), (1e10, 3.0)] {
         let mut rng = fastrand::Rng::with_seed(2);
         let spread = f64::sqrt(mean * (1.0 + excess));
-        let counts: Vec<f64> = (0..400).map(|_| (mean + spread * normal(&mut rng)).round()).collect();
-        let centre = counts.iter().sum::<f64>() / 400.0;
-        let variance = counts.iter().map(|count| (count - centre).powi(2)).sum::<f64>() / 400.0;
-        let theta = centre * centre / (variance - centre);
-        let error = theta * variance * f64::sqrt(2.0 / 400.0) / (variance - centre);
+        let mut squares = 0.0;
         let mut text = String::from("y,x\n");
-        for (row, count) in counts.iter().enumerate() {
-            text += &format!("{count},{row}\n");
+        for x in 0..200 {
+            let residual = (spread * normal(&mut rng)).round();
+            squares += 2.0 * residual * residual;
+            text += &format!("{},{x}\n{},{x}\n", mean + residual, mean - residual);
         }
         let scratch = Scratch::with(text);
-        let fit = scratch.json("-f negbin 'y ~ 1' d.csv");
-        let found = ["theta", "theta_std_error"].map(|name| fit[name].as_f64().unwrap());
-        assert_close(&found, &[theta, error], 1e-3, "theta");
-        // The smooth takes a degree of freedom or two of the 400, and REML gives them back.
-        let smooth = scratch.json("-f negbin 'y ~ s(x)' d.csv");
-        let found = ["theta", "theta_std_error"].map(|name| smooth[name].as_f64().unwrap());
-        assert_close(&found, &[theta, error], 0.1, "theta beside a smooth");
+        for (terms, df) in [("1", 400.0), ("s(x)", 398.0)] {
+            let variance = squares / df;
+            let theta = mean * mean / (variance - mean);
+            let error = theta * variance * f64::sqrt(2.0 / df) / (variance - mean);
+            let fit = scratch.json(&format!("-f negbin 'y ~ {terms}' d.csv"));
+            let found = ["theta", "theta_std_error"].map(|name| fit[name].as_f64().unwrap());
+            assert_close(&found, &[theta, error], 1e-3, terms);
+        }
     }
 }
