@@ -53,7 +53,8 @@ pub struct Sizes {
     pub start_sample_rows: usize,
     /// A wide model needs a larger sample. Above this, all the climbs on it would cost more than the fit itself.
     pub most_start_sample_rows: usize,
-    /// With so many levels in its zero part, a wide model that is heading for a step at each level is given up. With fewer it often gets there.
+    /// With so many levels in its zero part, a wide model that is heading for a step at each level is given up. With fewer it often gets there,
+    /// and is worth a second start.
     pub unsettled_levels: usize,
     /// Nor is it given up before its iterations have passed over so many rows in all, which takes a second or two.
     pub searched_rows: usize,

@@ -3,7 +3,7 @@
 use anyhow::Result;
 
 use super::joint::{Joint, Observation, each_row};
-use super::starts::{StartRows, climb_from};
+use super::starts::{StartRows, climb_from, second_start};
 use super::{
     Description, Fit, Model, ModelKind, OfBlock, Request, Residuals, RowLaw, RowVariance, Saturated, Scores,
     ShapeEstimate, Structure,
@@ -310,8 +310,14 @@ pub fn fit(
     };
     let given = request.start.clone().map(hold);
     let warm = given.clone().filter(|_| request.is_warm).map(|start| climb(&joint, start, controls)).transpose()?;
+    let why_no_maximum = |parameters: &[f64], log_lik: f64, iterations: usize| {
+        let is_dear = iterations * frame.rows() >= sizes().searched_rows;
+        if is_dear { kind.why_no_maximum(model, frame, (parameters, log_lik)) } else { Ok(None) }
+    };
+    let why_give_up = if request.fixed.is_empty() { &why_no_maximum } else { NEVER_GIVE_UP };
+    let mut has_few_starts = false;
     let mut has_one_start = false;
-    let peak = match warm.flatten().filter(|peak| peak.converged) {
+    let mut peak = match warm.flatten().filter(|peak| peak.converged) {
         Some(peak) => peak,
         None => {
             let trial = if model.description.has_several_peaks {
@@ -319,6 +325,7 @@ pub fn fit(
             } else {
                 StartRows::None
             };
+            has_few_starts = model.description.has_several_peaks && !matches!(trial, StartRows::All(_));
             has_one_start = model.description.has_several_peaks && trial.frame().is_none();
             let free = kind.starts(model, frame, &trial)?;
             let mut starts: Vec<Vec<f64>> = given.into_iter().chain(free.iter().cloned().map(hold)).collect();
@@ -328,21 +335,19 @@ pub fn fit(
                     starts.extend(one_sided(model, frame, points, model.predictor_of(at))?);
                 }
             }
-            let why_give_up = |parameters: &[f64], log_lik: f64, iterations: usize| {
-                let is_dear = iterations * frame.rows() >= sizes().searched_rows;
-                if is_dear { kind.why_no_maximum(model, frame, (parameters, log_lik)) } else { Ok(None) }
-            };
-            climb_from(
-                &joint,
-                &trial,
-                &starts,
-                controls,
-                if request.fixed.is_empty() { &why_give_up } else { NEVER_GIVE_UP },
-            )?
+            climb_from(&joint, &trial, &starts, controls, why_give_up)?
         }
     };
     let Aliasing { aliased, null_space, absorbed_space, reference, .. } = aliasing;
-    let verdict = judge(&joint, &peak, &reference)?;
+    let mut verdict = judge(&joint, &peak, &reference)?;
+    if has_few_starts
+        && let Some(start) = second_start(model, &active, &peak.parameters, &verdict.doubtful)
+        && let Some(second) = climb(&joint, start, &controls.quiet())?
+        && second.beats(&peak)
+    {
+        peak = second;
+        verdict = judge(&joint, &peak, &reference)?;
+    }
     let size = if model.categories().is_empty() { frame.rows() as f64 } else { frame.total_frequency() };
     let mut fit = Fit {
         null_space,

@@ -4,7 +4,7 @@ use super::joint::Joint;
 use crate::base::sizes::sizes;
 use crate::design::{Design, Frame};
 use crate::family::Family;
-use crate::model::{Request, glm};
+use crate::model::{Model, Request, glm};
 use crate::solve::{Controls, Effort, Evaluation, Peak, Rank, WhyGiveUp, climb, climb_unless, highest_peak, no_start};
 use anyhow::Result;
 
@@ -69,6 +69,22 @@ pub fn climb_from(
         })?,
     };
     best.map(|(_, peak)| peak).ok_or_else(no_start)
+}
+
+/// Where a log-likelihood is c e^x, its slope vanishes as x falls, whatever the sign of c. A poor start can send a rare category
+/// down there, and c may turn positive only once the rest is fitted. So a later predictor that has doubtful estimates is started
+/// again from 0, beside the others as they were fitted. One with a large factor nearly always has some, and is left.
+pub fn second_start(model: &Model, active: &[bool], fitted: &[f64], doubtful: &[usize]) -> Option<Vec<f64>> {
+    let mut start = fitted.to_vec();
+    for predictor in &model.predictors[1..] {
+        let own = &predictor.parameters;
+        if (2..sizes().unsettled_levels).contains(&own.len()) && doubtful.iter().any(|at| own.contains(at)) {
+            for at in own.clone().filter(|&at| active[at]) {
+                start[at] = 0.0;
+            }
+        }
+    }
+    (start != fitted).then_some(start)
 }
 
 /// A few steps of a GLM.

@@ -100,6 +100,8 @@ impl Direction {
 /// What the information at a peak says.
 pub struct Verdict {
     pub covariance: Covariance,
+    /// The parameters that the data say little of. The infinite ones are among them.
+    pub doubtful: Vec<usize>,
     pub infinite: Vec<(usize, Direction)>,
     /// The digits of the standard errors that survive, if few do.
     pub digits_left: Option<usize>,
@@ -129,7 +131,7 @@ pub fn judge(likelihood: &impl Likelihood, peak: &Peak<Evaluation>, reference: &
     if !doubtful.is_empty() {
         let further = likelihood.height(&moved(&peak.parameters, &peak.next_step, 1.0), None)?;
         let further = further.map(|height| invert_at(&height.point).0.covariance);
-        for at in doubtful {
+        for &at in &doubtful {
             let variance = here.covariance.variance(at);
             let grows = further.as_ref().is_some_and(|further| further.variance(at) > GROWTH * variance);
             let moves = peak.next_step[at].powi(2) > MOVING * reference[at];
@@ -141,5 +143,5 @@ pub fn judge(likelihood: &impl Likelihood, peak: &Peak<Evaluation>, reference: &
     }
     let digits_left = (here.inflation > 1e11 && infinite.is_empty())
         .then(|| (-(f64::EPSILON * here.inflation).log10()).max(0.0) as usize);
-    Ok(Verdict { covariance: here.covariance, infinite, digits_left })
+    Ok(Verdict { covariance: here.covariance, doubtful, infinite, digits_left })
 }

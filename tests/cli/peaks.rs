@@ -263,3 +263,27 @@ fn a_search_that_has_cost_little_is_not_given_up() {
     let run = Scratch::with(zeros_at_many_levels(0.0)).with_sizes(sizes).run("-f zip 'y ~ x + g' d.csv --max-iter 30");
     assert!(run.stdout.contains("Zero-inflation") && !run.stderr.contains("picks out"), "{}", run.stderr);
 }
+
+/// A poor start sends the rare rows to where the likelihood is flat. A few starts must reach the peak that all of them reach.
+#[test]
+fn extra_zeros_in_a_rare_category_are_found_from_few_starts() {
+    let one_start = r#"{"every_start_rows": 0, "most_start_sample_rows": 0, "large_rows": 1000}"#;
+    let sampled = r#"{"every_start_rows": 0, "start_sample_rows": 500, "large_rows": 1000}"#;
+    for seed in 0..7 {
+        let mut rng = fastrand::Rng::with_seed(seed);
+        let mut text = String::from("y,x,rare\n");
+        for _ in 0..6000 {
+            let x = normal(&mut rng);
+            let is_rare = rng.f64() < 0.005;
+            let count = poisson(&mut rng, (0.3 + 0.3 * x).exp());
+            text += &format!("{},{x},{}\n", if is_rare && rng.f64() < 0.7 { 0.0 } else { count }, u8::from(is_rare));
+        }
+        for family in ["zip", "zinb"] {
+            let [highest, found @ ..] = ["{}", one_start, sampled].map(|sizes| {
+                let command = format!("-f {family} 'y ~ x + rare | rare + x' d.csv");
+                Scratch::with(&text).with_sizes(sizes).json(&command)["log_lik"].as_f64().unwrap()
+            });
+            assert_close(&found, &[highest; 2], 1e-8, family);
+        }
+    }
+}
