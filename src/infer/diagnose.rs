@@ -121,15 +121,26 @@ impl Analysis<'_> {
         Ok((if is_summed { squares } else { self.fit.pearson }, self.can_classify() && !has_groups))
     }
 
+    /// How many more rows Pearson's statistic counts than the residual degrees of freedom do.
+    /// Beyond a GLM, a weight that is not the row's trials can only be a frequency. Categories are counted so already.
+    fn repeats(&self) -> Result<f64> {
+        if self.glm.is_some() || !self.model.categories().is_empty() {
+            return Ok(0.0);
+        }
+        self.study.frame().fold(|repeats: &mut f64, block| {
+            for row in 0..block.columns.rows {
+                *repeats += block.weight(row) / self.model.trials(block, row) - 1.0;
+            }
+        })
+    }
+
     pub fn diagnose(&self) -> Result<Diagnosis> {
         let fit = &self.fit;
         let saturated = self.model.kind.saturated()?;
         limits::reserve(6.0 * (self.model.parameters() as f64).powi(2), "the collinearity measures")?;
         let ((pearson, is_binary), (null_deviance, _), grouped) =
             (self.pearson()?, self.null()?, self.against_saturated()?);
-        // Beyond a GLM a weight can only be a frequency, and Pearson's statistic counts its row so many times.
-        let repeats = if self.glm.is_some() { 0.0 } else { self.study.frame().total_frequency() - fit.size };
-        let df_of_rows = fit.df_residual + repeats;
+        let df_of_rows = (fit.df_residual + self.repeats()?).max(0.0);
         let withheld = match saturated {
             Saturated::Absent(reason) => Some(reason),
             Saturated::EachPattern => {
@@ -144,7 +155,7 @@ impl Analysis<'_> {
                 Some("the dispersion is estimated from these same residuals")
             }
             Saturated::EachRow if fit.df_residual == 0.0 => Some("the model is saturated"),
-            Saturated::EachRow => (df_of_rows <= 0.0).then_some("the weights add up to no more than the parameters"),
+            Saturated::EachRow => (df_of_rows == 0.0).then_some("the weights add up to no more than the parameters"),
         };
         let own = (if self.glm.is_some() { fit.deviance } else { f64::NAN }, df_of_rows);
         let ((deviance, df), pearson) =

@@ -1,6 +1,6 @@
 //! Where two features meet, neither is lost.
 
-use crate::support::{Scratch, assert_close, assert_same_fit, column, matrix, simulated, warnings};
+use crate::support::{Scratch, assert_close, assert_same_fit, column, data, matrix, simulated, warnings};
 
 #[test]
 fn a_special_in_an_interaction_is_kept_or_refused() {
@@ -217,5 +217,15 @@ fn pearsons_test_counts_a_row_as_often_as_its_frequency() {
             ["pearson_chisq", "pearson_p", "dispersion_ratio"].map(|name| checks[name].as_f64().unwrap())
         };
         assert_close(&figures(&rows, "-w w"), &figures(&repeated, ""), 1e-5, model);
+    }
+}
+
+/// There are 58 litters and 5 parameters. The statistic is from glmmTMB's fit.
+#[test]
+fn pearsons_test_counts_litters_and_not_their_trials() {
+    for response in ["'cbind(R, N - R) ~ factor(grp)'", "'I(R/N) ~ factor(grp)' -w N"] {
+        let checks = Scratch::new().json(&format!("diagnose -f betabinomial {response} {}", data("lirat.csv")));
+        let found = ["pearson_chisq", "dispersion_ratio"].map(|name| checks[name].as_f64().unwrap());
+        assert_close(&found, &[47.977, 47.977 / 53.0], 1e-4, response);
     }
 }
