@@ -315,39 +315,39 @@ pub fn fit(
         if is_dear { kind.why_no_maximum(model, frame, (parameters, log_lik)) } else { Ok(None) }
     };
     let why_give_up = if request.fixed.is_empty() { &why_no_maximum } else { NEVER_GIVE_UP };
-    let mut has_few_starts = false;
-    let mut has_one_start = false;
-    let mut peak = match warm.flatten().filter(|peak| peak.converged) {
-        Some(peak) => peak,
-        None => {
-            let trial = if model.description.has_several_peaks {
-                StartRows::new(frame, active.len())?
-            } else {
-                StartRows::None
-            };
-            has_few_starts = model.description.has_several_peaks && !matches!(trial, StartRows::All(_));
-            has_one_start = model.description.has_several_peaks && trial.frame().is_none();
-            let free = kind.starts(model, frame, &trial)?;
-            let mut starts: Vec<Vec<f64>> = given.into_iter().chain(free.iter().cloned().map(hold)).collect();
-            for &(at, _) in &request.fixed {
-                if model.description.has_several_peaks && !model.structure.absorbs_intercept && !aliasing.aliased[at] {
-                    let points: [&[f64]; 3] = [&free[0], &hold(free[0].clone()), &aliasing.lift(model, at)];
-                    starts.extend(one_sided(model, frame, points, model.predictor_of(at))?);
-                }
+    let has_several_peaks = model.description.has_several_peaks;
+    let search = |trial: &StartRows, controls: &Controls| {
+        let free = kind.starts(model, frame, trial)?;
+        let mut starts: Vec<Vec<f64>> = given.iter().cloned().chain(free.iter().cloned().map(hold)).collect();
+        for &(at, _) in &request.fixed {
+            if has_several_peaks && !model.structure.absorbs_intercept && !aliasing.aliased[at] {
+                let points: [&[f64]; 3] = [&free[0], &hold(free[0].clone()), &aliasing.lift(model, at)];
+                starts.extend(one_sided(model, frame, points, model.predictor_of(at))?);
             }
-            climb_from(&joint, &trial, &starts, controls, why_give_up)?
         }
+        climb_from(&joint, trial, &starts, controls, why_give_up)
     };
-    let Aliasing { aliased, null_space, absorbed_space, reference, .. } = aliasing;
-    let mut verdict = judge(&joint, &peak, &reference)?;
-    if has_few_starts
+    let warm = warm.flatten().filter(|peak| peak.converged);
+    let is_searched = has_several_peaks && warm.is_none();
+    let trial = if is_searched { StartRows::new(frame, active.len())? } else { StartRows::None };
+    let has_one_start = is_searched && trial.frame().is_none();
+    let mut peak = warm.map_or_else(|| search(&trial, controls), Ok)?;
+    let mut verdict = judge(&joint, &peak, &aliasing.reference)?;
+    if is_searched
+        && !matches!(trial, StartRows::All(_))
         && let Some(start) = second_start(model, &active, &peak.parameters, &verdict.doubtful)
-        && let Some(second) = climb(&joint, start, &controls.quiet())?
-        && second.beats(&peak)
     {
-        peak = second;
-        verdict = judge(&joint, &peak, &reference)?;
+        let quiet = controls.quiet();
+        // What all the rows say little of, a sample cannot have told apart.
+        let on_all = trial.frame().map(|_| search(&StartRows::All(frame), &quiet)).transpose()?;
+        for other in on_all.into_iter().chain(climb(&joint, start, &quiet)?) {
+            if other.beats(&peak) {
+                peak = other;
+                verdict = judge(&joint, &peak, &aliasing.reference)?;
+            }
+        }
     }
+    let Aliasing { aliased, null_space, absorbed_space, .. } = aliasing;
     let size = if model.categories().is_empty() { frame.rows() as f64 } else { frame.total_frequency() };
     let mut fit = Fit {
         null_space,

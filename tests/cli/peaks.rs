@@ -287,3 +287,21 @@ fn extra_zeros_in_a_rare_category_are_found_from_few_starts() {
         }
     }
 }
+
+/// A sample holds too few of the rows in the tail to tell the starts apart.
+#[test]
+fn a_sample_does_not_pick_the_starts_for_a_faint_zero_part() {
+    for seed in 0..10 {
+        let mut rng = fastrand::Rng::with_seed(seed);
+        let mut text = String::from("y,x\n");
+        for _ in 0..8000 {
+            let x = normal(&mut rng);
+            let count = poisson(&mut rng, (0.7 + 0.3 * x).exp());
+            text += &format!("{},{x}\n", if x < -2.7 && rng.f64() < 0.5 { 0.0 } else { count });
+        }
+        let [on_all, sampled] = ["{}", r#"{"every_start_rows": 0, "start_sample_rows": 500}"#].map(|sizes| {
+            Scratch::with(&text).with_sizes(sizes).json("-f zip 'y ~ x' d.csv")["log_lik"].as_f64().unwrap()
+        });
+        assert!(sampled > on_all - 1e-4, "{seed}: {sampled} against {on_all}");
+    }
+}
