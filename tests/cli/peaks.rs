@@ -305,3 +305,11 @@ fn a_sample_does_not_pick_the_starts_for_a_faint_zero_part() {
         assert!(sampled > on_all - 1e-4, "{seed}: {sampled} against {on_all}");
     }
 }
+
+/// The highest peak is at 1.09, and the mean deviance is 241. The value is from a grid of mgcv's `ldTweedie`.
+#[test]
+fn an_outlier_does_not_hide_the_peaks_of_a_tweedie_dispersion() {
+    let text = format!("y\n{}4000\n", "1\n2\n3\n1\n2\n1\n0\n1\n".repeat(20));
+    let fit = Scratch::with(text).json("-f tweedie 'y ~ 1' d.csv --power 1.001");
+    assert_close(&[fit["log_lik"].as_f64().unwrap()], &[-18438.54365425], 1e-7, "log-likelihood");
+}

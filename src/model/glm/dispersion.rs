@@ -22,8 +22,12 @@ const RIPPLED_BELOW: f64 = 1.3;
 /// The grid of ln phi, as a share of p - 1, which is about the width of the narrowest ripple that matters.
 const SPACING: f64 = 0.25;
 const FINEST_SPACING: f64 = 1e-3;
-/// The grid reaches so far to each side of the mean deviance. Beyond, a row loses more than a ripple can gain.
+/// The grid reaches so far to each side of the mean deviance.
 const REACH: f64 = 5.0;
+/// An outlier can raise that far above the peaks, so the grid goes down to where the smallest response has this ln xi,
+/// which is about seven amounts. A response near 0 would take it too far.
+const SEVERAL_AMOUNTS: f64 = -2.0;
+const FURTHEST_REACH: f64 = 15.0;
 /// The grid can misjudge the order of peaks that are about as high.
 const PEAKS_CLIMBED: usize = 3;
 
@@ -94,23 +98,26 @@ impl DispersionLikelihood<'_> {
                 *rows_at.entry((log_xi / spacing).round() as i64).or_default() += 1.0;
             }
         })?;
-        let reach = (REACH / spacing) as i64;
-        let log_phi = |point: usize| centre + (point as i64 - reach) as f64 * spacing;
+        let first = rows_at.keys().min().copied().unwrap_or(0);
+        let last = rows_at.keys().max().copied().unwrap_or(0);
+        let above = (REACH / spacing) as i64;
+        let below = ((last as f64 * spacing - SEVERAL_AMOUNTS).clamp(REACH, FURTHEST_REACH) / spacing) as i64;
+        let log_phi = |point: usize| centre + (point as i64 - below) as f64 * spacing;
         let mut heights = Vec::from_iter(
-            (0..=2 * reach as usize)
+            (0..=(below + above) as usize)
                 .map(|point| self.integrated * log_phi(point) / 2.0 - self.deviance / (2.0 * log_phi(point).exp())),
         );
-        let lowest = rows_at.keys().min().map_or(0, |place| place - reach);
-        let highest = rows_at.keys().max().map_or(0, |place| place + reach);
-        let log_g = Vec::from_iter((lowest..=highest).map(|place| self.density.computed(place as f64 * spacing)[0]));
+        let log_g = Vec::from_iter(
+            (first - below..=last + above).map(|place| self.density.computed(place as f64 * spacing)[0]),
+        );
         for (place, &rows) in &rows_at {
-            let own = &log_g[(place - reach - lowest) as usize..][..heights.len()];
+            let own = &log_g[(place - first) as usize..][..heights.len()];
             simd::add_scaled(&mut heights, rows, own);
         }
-        let last = heights.len() - 1;
+        let end = heights.len() - 1;
         let is_peak =
-            |&at: &usize| heights[at] >= heights[at.saturating_sub(1)] && heights[at] >= heights[last.min(at + 1)];
-        let mut peaks: Vec<usize> = (0..=last).filter(is_peak).collect();
+            |&at: &usize| heights[at] >= heights[at.saturating_sub(1)] && heights[at] >= heights[end.min(at + 1)];
+        let mut peaks: Vec<usize> = (0..=end).filter(is_peak).collect();
         peaks.sort_by(|&a, &b| heights[b].total_cmp(&heights[a]));
         Ok(peaks.into_iter().take(PEAKS_CLIMBED).map(log_phi).collect())
     }
