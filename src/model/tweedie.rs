@@ -103,7 +103,7 @@ fn fit(link: Link, model: &Model, frame: &Frame, controls: &Controls, request: &
         let advice = if logit > 0.0 {
             "2, the end of its search; try gamma, or a larger --power"
         } else {
-            "1, the end of its search; try quasipoisson"
+            "1, the end of its search; try quasipoisson, or give one --power to models that are to be compared"
         };
         fit.conditions.boundary = Some(format!("the power is all but {advice}"));
         std_error = f64::NAN;
