@@ -121,7 +121,13 @@ impl Flags {
         if scoring.counts.incomplete > 0 {
             let rows = count(scoring.counts.incomplete, "row");
             let or_unseen = if is_own { ", or with a level that no fitted row has" } else { "" };
-            job.remarks.note(format!("no prediction for {rows} with missing values{or_unseen}"));
+            job.remarks.note(format!("no prediction for {rows} with missing or undefined values{or_unseen}"));
+        }
+        if scoring.counts.beyond_link > 0 {
+            let rows = count(scoring.counts.beyond_link, "row");
+            job.remarks.note(format!(
+                "no prediction for {rows} whose linear predictor is not above 0, as this link needs; --type link shows it"
+            ));
         }
         if scoring.counts.beyond_absorbed > 0 {
             let rows = count(scoring.counts.beyond_absorbed, "row");

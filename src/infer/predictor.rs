@@ -184,13 +184,19 @@ impl Predictor {
         self.model.crossings(columns, &self.fitted.parameters)
     }
 
-    /// The rows that get no prediction because of their absorbed levels.
-    pub(super) fn beyond_absorbed(&self, columns: &Columns) -> usize {
-        let mut rows = 0;
-        if !self.model.absorbed().is_empty() {
-            self.each_row(columns, false, |eta, _, _| rows += usize::from(eta[0].is_nan()));
+    /// How many complete rows get no prediction: those that are not estimable, and those outside the link's domain.
+    pub(super) fn unpredicted(&self, columns: &Columns, scale: Scale) -> (usize, usize) {
+        let needs_positive = |link: &Link| scale == Scale::Response && link.invert(-1.0).mean.is_nan();
+        let link = self.model.description.outcome.direct_link().filter(needs_positive);
+        let mut inestimable = 0;
+        let mut outside = 0;
+        if link.is_some() || !self.model.absorbed().is_empty() || !self.fitted.null_space.is_empty() {
+            self.each_row(columns, false, |eta, _, _| match eta[0].is_nan() {
+                true => inestimable += 1,
+                false => outside += usize::from(link.is_some_and(|link| link.invert(eta[0]).mean.is_nan())),
+            });
         }
-        rows
+        (inestimable, outside)
     }
 
     /// The rows that get a prediction.

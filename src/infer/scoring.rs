@@ -7,7 +7,7 @@ use crate::base::error::refusal;
 use crate::base::rows::Place;
 use crate::base::sum::sum;
 use crate::base::text::count;
-use crate::base::warning::Warning;
+use crate::base::warning::{Code, Warning};
 use crate::design::Encoder;
 use crate::input::{Rows, Table};
 use anyhow::Result;
@@ -27,6 +27,10 @@ sum! {
         pub incomplete: usize,
         /// The rows that get none because of their absorbed levels.
         pub beyond_absorbed: usize,
+        /// Those whose linear predictor has no mean under the link.
+        pub beyond_link: usize,
+        /// Those that would need an aliased coefficient.
+        inestimable: usize,
         /// The rows whose standard error a robust covariance cannot support.
         unsupported: usize,
         crossings: usize,
@@ -58,17 +62,29 @@ impl<'a> Scoring<'a> {
             }
             counts.incomplete += rows.len - columns.rows;
             counts.crossings += predictor.crossings(&columns);
-            counts.beyond_absorbed += predictor.beyond_absorbed(&columns);
+            let (inestimable, outside) = predictor.unpredicted(&columns, scale);
+            match predictor.model.absorbed().is_empty() {
+                true => counts.inestimable += inestimable,
+                false => counts.beyond_absorbed += inestimable,
+            }
+            counts.beyond_link += outside;
             Ok(())
         })?;
         Ok(Self { predictor, table, encoder, scale, level, counts })
     }
 
     pub fn warnings(&self) -> Vec<Warning> {
-        let Unscored { unsupported, crossings, .. } = self.counts;
+        let Unscored { unsupported, crossings, inestimable, .. } = self.counts;
         let rows = (unsupported > 0).then(|| count(unsupported, "prediction"));
         let crossed = (crossings > 0).then(|| crossing(&format!("{} scored", count(crossings, "row"))));
-        few_clusters("standard error", rows.into_iter().collect()).into_iter().chain(crossed).collect()
+        let aliased = (inestimable > 0).then(|| {
+            let rows = count(inestimable, "row");
+            let message = format!(
+                "not estimable, and shown as NA: {rows}; each needs a coefficient that is aliased, as in a cell that the data say nothing about; drop the term to predict there"
+            );
+            Warning::new(Code::Aliased, message)
+        });
+        few_clusters("standard error", rows.into_iter().collect()).into_iter().chain(crossed).chain(aliased).collect()
     }
 
     pub fn names(&self) -> Vec<String> {

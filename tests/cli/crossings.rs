@@ -194,7 +194,11 @@ fn a_mixed_model_of_fractional_counts_keeps_its_tests() {
 #[test]
 fn a_level_that_has_only_weights_of_zero_is_not_called_missing() {
     let run = Scratch::with("y,g,w\n1,a,1\n3,a,1\n2,b,1\n6,b,1\n5,c,0\n").run("predict 'y ~ g' d.csv -w w --csv");
-    assert!(run.stderr.contains("1 row with missing values, or with a level that no fitted row has"), "{}", run.stderr);
+    assert!(
+        run.stderr.contains("1 row with missing or undefined values, or with a level that no fitted row has"),
+        "{}",
+        run.stderr
+    );
 }
 
 /// R's GLMs count rows whatever their weights. In the other models a weight is a frequency.
@@ -228,4 +232,16 @@ fn pearsons_test_counts_litters_and_not_their_trials() {
         let found = ["pearson_chisq", "dispersion_ratio"].map(|name| checks[name].as_f64().unwrap());
         assert_close(&found, &[47.977, 47.977 / 53.0], 1e-4, response);
     }
+}
+
+#[test]
+fn a_saved_model_says_why_a_complete_row_has_no_prediction() {
+    let scratch = Scratch::with("y,g,h,x\n1,a,u,1\n2,a,u,2\n2,b,u,3\n3,b,u,4\n5,b,v,5\n9,b,v,6\n");
+    scratch.write("new.csv", "g,h,x\na,u,1\na,v,50\n");
+    scratch.run("-f poisson 'y ~ g*h' d.csv --save cells.json");
+    assert_eq!(warnings(&scratch.json("predict --model cells.json new.csv")), ["aliased"]);
+    scratch.run("-f inverse.gaussian 'y ~ x' d.csv --save slope.json");
+    let notes = |scale: &str| scratch.run(&format!("predict --model slope.json new.csv --type {scale}")).stderr;
+    assert!(notes("response").contains("no prediction for 1 row whose linear predictor is not above 0"));
+    assert_eq!(notes("link"), "");
 }
