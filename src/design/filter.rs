@@ -59,7 +59,7 @@ fn takes_logarithm(label: &str) -> bool {
     parse_expression(label).is_ok_and(|expr| expr.walk().any(is_logarithm))
 }
 
-pub fn infinite(label: &str, value: f64, place: &str) -> anyhow::Error {
+fn infinite(label: &str, value: f64, place: &str) -> anyhow::Error {
     let remedy = match takes_logarithm(label) && value < 0.0 {
         true => "the logarithm of 0 is infinite; leave such rows out with --subset, or change the term",
         false => "mend the value, leave the row out with --subset, or treat it as missing with --also-na Inf,-Inf",

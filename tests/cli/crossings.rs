@@ -245,3 +245,15 @@ fn a_saved_model_says_why_a_complete_row_has_no_prediction() {
     assert!(notes("response").contains("no prediction for 1 row whose linear predictor is not above 0"));
     assert_eq!(notes("link"), "");
 }
+
+/// `--subset` picks the rows to fit, so it is no remedy here.
+#[test]
+fn an_infinite_value_in_a_row_to_predict_has_a_remedy_that_works() {
+    let scratch = Scratch::with("y,t\n1,1\n3,2\n4,5\n");
+    let command = "predict -f poisson 'y ~ log(t)' d.csv --new new.csv";
+    scratch.write("new.csv", "t\n0\n2\n");
+    let refused = scratch.run(command).stderr;
+    assert!(refused.contains("left blank") && !refused.contains("--subset"), "{refused}");
+    scratch.write("new.csv", "t\n\n2\n");
+    assert!(scratch.run(command).stderr.contains("no prediction for 1 row"));
+}
