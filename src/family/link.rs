@@ -279,15 +279,20 @@ impl Link {
 
     /// The mean at `eta`, its standard error, and its limits at so many errors. A limit stops at a pole or a floor.
     pub fn interval(self, eta: f64, error: f64, critical: f64) -> [f64; 4] {
-        const JUST_ABOVE_ZERO: f64 = 1e-320;
+        let (mean, slope) = self.extrapolate(eta);
+        if mean.is_nan() {
+            return [f64::NAN; 4];
+        }
         let limit = |end: f64| {
             if matches!(self, Link::NegativeBinomial(_)) && eta < 0.0 && end >= 0.0 {
                 return f64::INFINITY;
             }
-            let passes_zero = self.is_power() && eta > 0.0 && end < JUST_ABOVE_ZERO;
-            self.extrapolate(if passes_zero { JUST_ABOVE_ZERO } else { end }).0
+            if self.is_power() && end * eta.signum() <= 0.0 {
+                let has_pole = self.invert(1.0).slope < 0.0;
+                return if has_pole { f64::INFINITY.copysign(mean) } else { 0.0 };
+            }
+            self.extrapolate(end).0
         };
-        let (mean, slope) = self.extrapolate(eta);
         let [a, b] = [eta - critical * error, eta + critical * error].map(limit);
         if a <= b { [mean, slope.abs() * error, a, b] } else { [mean, slope.abs() * error, b, a] }
     }
@@ -305,6 +310,17 @@ mod tests {
 
     fn close(got: f64, want: f64, tolerance: f64) -> bool {
         (got - want).abs() <= tolerance * want.abs()
+    }
+
+    #[test]
+    fn limits_that_pass_a_linear_predictor_of_0_stop_there_from_either_side() {
+        let limits = |link: Link, eta: f64| link.interval(eta, 1.0, 3.0)[2..].to_vec();
+        assert_eq!(limits(Link::Sqrt, 1.0), [0.0, 16.0]);
+        assert_eq!(limits(Link::Sqrt, -1.0), [0.0, 16.0]);
+        assert_eq!(limits(Link::Inverse, 1.0), [0.25, f64::INFINITY]);
+        assert_eq!(limits(Link::Inverse, -1.0), [f64::NEG_INFINITY, -0.25]);
+        assert_eq!(limits(Link::InverseSquare, 1.0), [0.5, f64::INFINITY]);
+        assert!(limits(Link::InverseSquare, -1.0).iter().all(|limit| limit.is_nan()));
     }
 
     #[test]
