@@ -123,14 +123,15 @@ impl Flags {
             let or_unseen = if is_own { ", or with a level that no fitted row has" } else { "" };
             job.remarks.note(format!("no prediction for {rows} with missing or undefined values{or_unseen}"));
         }
-        if scoring.counts.beyond_link > 0 {
-            let rows = count(scoring.counts.beyond_link, "row");
+        let unpredicted = &scoring.counts.unpredicted;
+        if unpredicted.beyond_link > 0 {
+            let rows = count(unpredicted.beyond_link, "row");
             job.remarks.note(format!(
                 "no prediction for {rows} whose linear predictor is not above 0, as this link needs; --type link shows it"
             ));
         }
-        if scoring.counts.beyond_absorbed > 0 {
-            let rows = count(scoring.counts.beyond_absorbed, "row");
+        if unpredicted.beyond_absorbed > 0 {
+            let rows = count(unpredicted.beyond_absorbed, "row");
             job.remarks.note(format!(
                 "no prediction for {rows} whose absorbed levels are missing, new or dropped, or are not connected through the rows that were fitted"
             ));

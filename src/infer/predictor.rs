@@ -8,6 +8,7 @@ use anyhow::{Result, ensure};
 
 use super::analysis::Analysis;
 use super::vcov::Vcov;
+use crate::base::sum::sum;
 use crate::design::{LevelEstimates, Recipe, Response};
 use crate::family::{Link, tails};
 use crate::formula::Terms;
@@ -165,6 +166,18 @@ impl FittedModel {
     }
 }
 
+sum! {
+    /// The complete rows that get no prediction, by cause.
+    pub struct Unpredicted {
+        /// Their absorbed levels have no effects, or are not connected.
+        pub beyond_absorbed: usize,
+        /// They would need an aliased coefficient.
+        pub inestimable: usize,
+        /// The link has no mean for their linear predictor.
+        pub beyond_link: usize,
+    }
+}
+
 pub struct Predictor {
     pub fitted: FittedModel,
     pub model: Model,
@@ -184,19 +197,31 @@ impl Predictor {
         self.model.crossings(columns, &self.fitted.parameters)
     }
 
-    /// How many complete rows get no prediction: those that are not estimable, and those outside the link's domain.
-    pub(super) fn unpredicted(&self, columns: &Columns, scale: Scale) -> (usize, usize) {
-        let needs_positive = |link: &Link| scale == Scale::Response && link.invert(-1.0).mean.is_nan();
-        let link = self.model.description.outcome.direct_link().filter(needs_positive);
-        let mut inestimable = 0;
-        let mut outside = 0;
-        if link.is_some() || !self.model.absorbed().is_empty() || !self.fitted.null_space.is_empty() {
-            self.each_row(columns, false, |eta, _, _| match eta[0].is_nan() {
-                true => inestimable += 1,
-                false => outside += usize::from(link.is_some_and(|link| link.invert(eta[0]).mean.is_nan())),
-            });
+    pub(super) fn unpredicted(&self, columns: &Columns, scale: Scale) -> Unpredicted {
+        let has_no_mean = |link: Link, eta: f64| scale == Scale::Response && link.extrapolate(eta).0.is_nan();
+        let link = self.model.description.outcome.direct_link().filter(|&link| has_no_mean(link, -1.0));
+        let absorbed = self.model.absorbed();
+        let mut counts = Unpredicted::default();
+        if link.is_none() && absorbed.is_empty() && self.fitted.null_space.is_empty() {
+            return counts;
         }
-        (inestimable, outside)
+        let with_levels = self.model.linear_predictors(columns, &self.fitted.parameters).swap_remove(0);
+        let has_levels = |row: usize| {
+            absorbed.is_empty()
+                || (!with_levels[row].is_nan() && absorbed.is_estimable(columns, row, &Entries::new(), &[]))
+        };
+        let mut row = 0;
+        self.each_row(columns, false, |eta, _, _| {
+            if !has_levels(row) {
+                counts.beyond_absorbed += 1;
+            } else if eta[0].is_nan() {
+                counts.inestimable += 1;
+            } else if link.is_some_and(|link| has_no_mean(link, eta[0])) {
+                counts.beyond_link += 1;
+            }
+            row += 1;
+        });
+        counts
     }
 
     /// The rows that get a prediction.

@@ -1,11 +1,11 @@
 //! Predictions for every row of a table, complete or not.
 
-use super::predictor::{Predictor, Scale};
+use super::predictor::{Predictor, Scale, Unpredicted};
 use super::vcov::few_clusters;
 use super::verdict::crossing;
 use crate::base::error::refusal;
 use crate::base::rows::Place;
-use crate::base::sum::sum;
+use crate::base::sum::{Sum, sum};
 use crate::base::text::count;
 use crate::base::warning::{Code, Warning};
 use crate::design::Encoder;
@@ -25,12 +25,7 @@ sum! {
     pub struct Unscored {
         /// The rows that get no prediction because a value is missing, or on the model's own data was never fitted.
         pub incomplete: usize,
-        /// The rows that get none because of their absorbed levels.
-        pub beyond_absorbed: usize,
-        /// Those whose linear predictor has no mean under the link.
-        pub beyond_link: usize,
-        /// Those that would need an aliased coefficient.
-        inestimable: usize,
+        pub unpredicted: Unpredicted,
         /// The rows whose standard error a robust covariance cannot support.
         unsupported: usize,
         crossings: usize,
@@ -62,19 +57,14 @@ impl<'a> Scoring<'a> {
             }
             counts.incomplete += rows.len - columns.rows;
             counts.crossings += predictor.crossings(&columns);
-            let (inestimable, outside) = predictor.unpredicted(&columns, scale);
-            match predictor.model.absorbed().is_empty() {
-                true => counts.inestimable += inestimable,
-                false => counts.beyond_absorbed += inestimable,
-            }
-            counts.beyond_link += outside;
+            counts.unpredicted.merge(predictor.unpredicted(&columns, scale));
             Ok(())
         })?;
         Ok(Self { predictor, table, encoder, scale, level, counts })
     }
 
     pub fn warnings(&self) -> Vec<Warning> {
-        let Unscored { unsupported, crossings, inestimable, .. } = self.counts;
+        let Unscored { unsupported, crossings, unpredicted: Unpredicted { inestimable, .. }, .. } = self.counts;
         let rows = (unsupported > 0).then(|| count(unsupported, "prediction"));
         let crossed = (crossings > 0).then(|| crossing(&format!("{} scored", count(crossings, "row"))));
         let aliased = (inestimable > 0).then(|| {

@@ -244,6 +244,18 @@ fn a_saved_model_says_why_a_complete_row_has_no_prediction() {
     let notes = |scale: &str| scratch.run(&format!("predict --model slope.json new.csv --type {scale}")).stderr;
     assert!(notes("response").contains("no prediction for 1 row whose linear predictor is not above 0"));
     assert_eq!(notes("link"), "");
+    // As in R, a negative root is squared.
+    scratch.run("-f 'poisson(sqrt)' 'I(10 - y) ~ x' d.csv --save slope.json");
+    assert_eq!(notes("response"), "");
+}
+
+#[test]
+fn an_empty_cell_is_not_blamed_on_the_absorbed_levels() {
+    let scratch = Scratch::with("y,g,h,id\n1,a,u,i\n2,a,v,i\n4,b,u,i\n3,a,u,j\n5,a,v,j\n9,b,u,j\n");
+    scratch.write("new.csv", "g,h,id\nb,v,i\na,u,k\na,u,i\n");
+    scratch.run("'y ~ g*h | id' d.csv --save model.json");
+    let remarks = scratch.run("predict --model model.json new.csv").stderr;
+    assert!(remarks.contains("shown as NA: 1 row") && remarks.contains("1 row whose absorbed levels"), "{remarks}");
 }
 
 /// `--subset` picks the rows to fit, so it is no remedy here.
