@@ -11,7 +11,6 @@ use super::lookup::{Lookup, Matching};
 use super::recipe::{Recipe, Shape, Variable};
 use super::value::{Eval, Factor, Unseen};
 use crate::base::error::{refusal, suggestion};
-use crate::base::number;
 use crate::base::text::quoted;
 use crate::formula::{Expr, parse_expression};
 use crate::input::{Numbers, Rows, Table, Type};
@@ -144,10 +143,7 @@ impl Encoder {
         for (variable, label) in computed.iter().zip(&self.labels) {
             for (row, value) in variable.gaps() {
                 if value.is_infinite() && !self.is_lenient {
-                    return Err(refusal(
-                        format!("`{label}` is infinite: {} ({})", number::format(value, 7), place(row)),
-                        "mend that row or take it out of the file; a value left blank gets no prediction",
-                    ));
+                    return Err(super::filter::infinite(label, value, &place(row), true));
                 }
                 is_complete[row] = false;
             }

@@ -31,6 +31,8 @@ pub struct RowFilter<'a> {
     pub rule: Option<&'a ResponseRule>,
     pub weights: Option<(String, Eval<Numbers>)>,
     pub subset: Option<(String, Subset)>,
+    /// The rows are not those of the fit, so no `--subset` could leave one out.
+    pub is_new: bool,
 }
 
 sum! {
@@ -59,8 +61,9 @@ fn takes_logarithm(label: &str) -> bool {
     parse_expression(label).is_ok_and(|expr| expr.walk().any(is_logarithm))
 }
 
-fn infinite(label: &str, value: f64, place: &str) -> anyhow::Error {
+pub fn infinite(label: &str, value: f64, place: &str, is_new: bool) -> anyhow::Error {
     let remedy = match takes_logarithm(label) && value < 0.0 {
+        _ if is_new => "mend that row or take it out of the file; a value left blank gets no prediction",
         true => "the logarithm of 0 is infinite; leave such rows out with --subset, or change the term",
         false => "mend the value, leave the row out with --subset, or treat it as missing with --also-na Inf,-Inf",
     };
@@ -155,7 +158,7 @@ impl RowFilter<'_> {
         let labels = self.columns.iter().map(|(label, _)| label).chain(self.weights.iter().map(|(label, _)| label));
         for (gaps, label) in gaps[..=computed.len()].iter().zip(labels) {
             if let Some(&(row, value)) = gaps.iter().find(|(row, _)| statuses[*row] == RowStatus::Used) {
-                return Err(infinite(label, value, &place(row)));
+                return Err(infinite(label, value, &place(row), self.is_new));
             }
         }
 

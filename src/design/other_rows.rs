@@ -71,6 +71,7 @@ impl Prepared {
             rule: Some(rule),
             weights,
             subset: None,
+            is_new: true,
         };
         let (frame, counts) = filter.run()?;
         let gaps = filter.account(&frame, &counts, " of the new data", remarks)?;

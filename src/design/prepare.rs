@@ -238,7 +238,8 @@ impl Plan {
         observed.weights = self.weights.as_ref().map(|expr| record(binder, expr));
         let subset =
             self.subset.as_ref().map(|expr| anyhow::Ok((expr.to_string(), Subset::new(binder, expr)?))).transpose()?;
-        let filter = RowFilter { table, columns, is_complete, variables: variables.len(), rule, weights, subset };
+        let filter =
+            RowFilter { table, columns, is_complete, variables: variables.len(), rule, weights, subset, is_new: false };
         Ok((variables, observed, filter))
     }
 

@@ -263,9 +263,11 @@ fn an_empty_cell_is_not_blamed_on_the_absorbed_levels() {
 fn an_infinite_value_in_a_row_to_predict_has_a_remedy_that_works() {
     let scratch = Scratch::with("y,t\n1,1\n3,2\n4,5\n");
     let command = "predict -f poisson 'y ~ log(t)' d.csv --new new.csv";
-    scratch.write("new.csv", "t\n0\n2\n");
-    let refused = scratch.run(command).stderr;
-    assert!(refused.contains("left blank") && !refused.contains("--subset"), "{refused}");
+    scratch.write("new.csv", "y,t\n1,0\n2,2\n");
+    for command in [command, &command.replace("predict", "diagnose")] {
+        let refused = scratch.run(command).stderr;
+        assert!(refused.contains("left blank") && !refused.contains("--subset"), "{refused}");
+    }
     scratch.write("new.csv", "t\n\n2\n");
     assert!(scratch.run(command).stderr.contains("no prediction for 1 row"));
 }
