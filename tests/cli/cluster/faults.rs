@@ -1,6 +1,6 @@
 //! What goes wrong on a cluster ends in the same answer or in a clear error, and leaves nothing behind.
 
-use super::{Cluster, processes, python, wait_until};
+use super::{Cluster, PARTITION, processes, python, wait_until};
 use crate::invariance::refused_on_a_cluster;
 use crate::support::{BINARY, Run, Scratch, data, simulated};
 use std::process::Stdio;
@@ -15,7 +15,7 @@ fn small() -> String {
 fn partitions(cluster: &Cluster) -> Vec<String> {
     let mut found = Vec::new();
     wait_until("three partitions run", || {
-        found = processes(&cluster.home, "--partition");
+        found = processes(&cluster.home, PARTITION);
         found.len() == 3
     });
     found
@@ -70,7 +70,7 @@ fn a_killed_worker_is_replaced_and_the_answer_is_the_same() {
         run.join().unwrap()
     });
     assert_eq!(got.text(), want);
-    wait_until("no partition is left", || processes(&cluster.home, "--partition").is_empty());
+    wait_until("no partition is left", || processes(&cluster.home, PARTITION).is_empty());
 }
 
 #[test]
@@ -100,7 +100,7 @@ fn local_listens_on_loopback_only_and_an_interrupt_leaves_no_process() {
     let mut command = scratch.command("env");
     command.args(["--default-signal=INT", BINARY]).args(shlex::split(LONG).unwrap()).args(["--dask", "local:2"]);
     let mut driver = command.stdout(Stdio::null()).spawn().unwrap();
-    wait_until("two partitions run", || processes(&scratch, "--partition").len() == 2);
+    wait_until("two partitions run", || processes(&scratch, PARTITION).len() == 2);
     scratch.shell(&format!("kill -STOP {}", driver.id())).text();
 
     let files = processes(&scratch, "").into_iter().flat_map(|it| glob::glob(&format!("/proc/{it}/fd/*")).unwrap());

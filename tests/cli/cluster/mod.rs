@@ -23,6 +23,9 @@ fn wait_until(what: &str, mut is_so: impl FnMut() -> bool) {
     }
 }
 
+/// The whole argument. The bridge's command line has the same word within its source.
+const PARTITION: &str = "\0--partition\0";
+
 /// The live processes that were started from a scratch folder, and whose command line has a word.
 fn processes(scratch: &Scratch, word: &str) -> Vec<String> {
     let own = format!("TMPDIR={}", scratch.path("").display().to_string().trim_end_matches('/'));
