@@ -205,10 +205,12 @@ impl Predictor {
         if link.is_none() && absorbed.is_empty() && self.fitted.null_space.is_empty() {
             return counts;
         }
-        let with_levels = self.model.linear_predictors(columns, &self.fitted.parameters).swap_remove(0);
+        let with_levels = (!absorbed.is_empty())
+            .then(|| self.model.linear_predictors(columns, &self.fitted.parameters).swap_remove(0));
         let has_levels = |row: usize| {
-            absorbed.is_empty()
-                || (!with_levels[row].is_nan() && absorbed.is_estimable(columns, row, &Entries::new(), &[]))
+            with_levels
+                .as_ref()
+                .is_none_or(|eta| !eta[row].is_nan() && absorbed.is_estimable(columns, row, &Entries::new(), &[]))
         };
         let mut row = 0;
         self.each_row(columns, false, |eta, _, _| {
