@@ -62,10 +62,12 @@ fn takes_logarithm(label: &str) -> bool {
 }
 
 pub fn infinite(label: &str, value: f64, place: &str, is_new: bool) -> anyhow::Error {
-    let remedy = match takes_logarithm(label) && value < 0.0 {
-        _ if is_new => "mend that row or take it out of the file; a value left blank gets no prediction",
-        true => "the logarithm of 0 is infinite; leave such rows out with --subset, or change the term",
-        false => "mend the value, leave the row out with --subset, or treat it as missing with --also-na Inf,-Inf",
+    let remedy = if is_new {
+        "mend that row or take it out of the file; a value left blank gets no prediction"
+    } else if takes_logarithm(label) && value < 0.0 {
+        "the logarithm of 0 is infinite; leave such rows out with --subset, or change the term"
+    } else {
+        "mend the value, leave the row out with --subset, or treat it as missing with --also-na Inf,-Inf"
     };
     refusal(format!("`{label}` is infinite: {} ({place})", number::format(value, 7)), remedy)
 }
